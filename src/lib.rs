@@ -6,13 +6,13 @@ mod cli;
 mod daemon;
 mod doctor;
 mod format;
+mod import;
 mod pool;
 mod predict;
 mod preload;
-mod ring;
-mod size;
 mod store;
-mod text;
+mod uring;
+mod util;
 mod vhost;
 mod volume;
 

@@ -19,8 +19,8 @@ use crate::catalog::keys;
 use crate::format::frame;
 use crate::format::object::{FrameRef, FrameTable, Object};
 use crate::predict::evict::Admission;
-use crate::ring::blocking;
 use crate::store::{Store, StoreError};
+use crate::uring::blocking;
 
 /// The most frames unpacked in one go: few, since the first may be a miss.
 const BATCH: usize = 4;

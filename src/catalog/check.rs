@@ -10,8 +10,8 @@ use serde::Serialize;
 use super::{Catalog, Error, READ_TRIES, Result, Source, View, keys};
 use crate::format::object::{Header, Object, damaged_frames};
 use crate::format::{Layout, Piece};
-use crate::ring::blocking;
 use crate::store::StoreError;
+use crate::uring::blocking;
 
 const PARALLEL_OBJECTS: usize = 4;
 

@@ -13,8 +13,9 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::View;
-use super::import::{Progress, is_zero};
 use crate::format::{SECTOR_BYTES, Sector};
+use crate::util::is_zero;
+use crate::util::progress::Progress;
 
 /// The smallest run of zeros that is worth a hole.
 const HOLE_BYTES: usize = 4096;

@@ -11,7 +11,6 @@ mod error;
 mod export;
 mod holds;
 mod image_writer;
-pub mod import;
 pub mod keys;
 mod lease;
 mod names;

@@ -8,7 +8,7 @@ use super::{Catalog, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::{FrameTable, Header, Object};
 use crate::format::{FormatError, Position, StreamId, ensure, frame};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 /// Unwanted frames between two wanted ones are fetched too, up to this many, to save a request.
 const MAX_FRAME_GAP: u32 = 8;

@@ -6,7 +6,7 @@ use clap::Args;
 use super::output::{self, Format};
 use super::{Context, progress};
 use crate::catalog::{CheckReport, Fault, Problem, Source};
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Args)]
 pub struct Command {

@@ -12,8 +12,8 @@ use super::logging::{LogFormat, LogLevel};
 use crate::daemon::SocketMode;
 use crate::predict::evict::Policy;
 use crate::preload::after_boot;
-use crate::size::Size;
 use crate::store::{Link, Location};
+use crate::util::size::Size;
 
 const SYSTEM_FILE: &str = "/etc/foreblk/config.toml";
 
@@ -66,7 +66,7 @@ impl Config {
     }
 
     fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = crate::text::decode(bytes)?;
+        let text = crate::util::text::decode(bytes)?;
         let locate = |error: toml::de::Error| {
             let message = error.message().replace("unknown field", "unknown key");
             match error.span().and_then(|span| text.get(..span.start)) {

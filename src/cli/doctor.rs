@@ -10,7 +10,7 @@ use super::output::{self, Format, Table};
 use super::{Context, progress};
 use crate::daemon::DEFAULT_CACHE_BYTES;
 use crate::doctor::{Finding, Verdict, host, store};
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Args)]
 pub struct Command {

@@ -10,7 +10,7 @@ use super::output::{self, Format};
 use crate::catalog::Source;
 use crate::daemon::qemu::{self, Version};
 use crate::daemon::{ClientError, DiskName, StateDir, default_socket};
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Args)]
 pub struct QemuArgs {

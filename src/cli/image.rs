@@ -13,7 +13,7 @@ use super::train::{self, PlanSummary};
 use crate::format::record::ImageRecord;
 use crate::format::{Name, StreamId};
 use crate::preload::Library;
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Subcommand)]
 pub enum Command {

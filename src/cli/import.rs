@@ -9,12 +9,12 @@ use clap::Args;
 use super::progress::Stages;
 use super::{Context, output, train};
 use crate::catalog::Source;
-use crate::catalog::import::{Format, Input, NewImage, Options};
 use crate::daemon::stop_requested;
 use crate::format::Name;
 use crate::format::record::{ImageRecord, Labels};
+use crate::import::{self, Format, Input, NewImage, Options};
 use crate::preload::{self, Matcher};
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Args)]
 pub struct Import {
@@ -94,9 +94,8 @@ impl Import {
                 .clone()
                 .map(|matcher| Arc::new(inspect(matcher)) as _),
         };
-        let imported = catalog
-            .import(input.clone(), options, image, stop_requested()?)
-            .await;
+        let imported =
+            import::import(&catalog, input.clone(), options, image, stop_requested()?).await;
         progress.clear();
         let (image, found) = imported.with_context(|| format!("cannot import {input}"))?;
         let packing = found.compression.map(|how| format!(" ({how})"));
@@ -132,7 +131,7 @@ impl Commit {
                 progress: progress.clone(),
                 inspect: None,
             };
-            anyhow::Ok(catalog.commit(&view, image, stop_requested()?).await?)
+            anyhow::Ok(import::commit(&catalog, &view, image, stop_requested()?).await?)
         };
         let committed = commit.await;
         progress.clear();

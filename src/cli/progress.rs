@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::catalog::import::Progress;
+use crate::util::progress::Progress;
 
 /// Counts bytes. Without a total it shows only the count and the rate.
 pub fn bytes(message: &str, total: Option<u64>) -> ProgressBar {

@@ -8,8 +8,8 @@ use clap::Args;
 use super::{Context, output, progress};
 use crate::catalog::{Catalog, Error, Replicated, Replicator, Source};
 use crate::daemon::{stop_requested, store_identity};
-use crate::size::Size;
 use crate::store;
+use crate::util::size::Size;
 
 /// The pause between a follower's passes, which is about how often a volume uploads.
 const FOLLOW_INTERVAL: Duration = Duration::from_secs(5);

@@ -12,8 +12,8 @@ use super::Context;
 use super::attach::AccessArgs;
 use crate::daemon::{self, DEFAULT_CACHE_BYTES, DiskName, SocketAccess, StateDir};
 use crate::preload;
-use crate::ring::IoMode;
-use crate::size::Size;
+use crate::uring::IoMode;
+use crate::util::size::Size;
 use crate::volume::MIN_LOG_BYTES;
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;

@@ -16,8 +16,8 @@ use crate::format::Name;
 use crate::preload::sim::{self, Experiment, Link, Pacing, PolicyName, Row};
 use crate::preload::trace::{self, Trace};
 use crate::preload::{self, BLOCK_BYTES, Settings};
-use crate::ring::blocking;
-use crate::size::Size;
+use crate::uring::blocking;
+use crate::util::size::Size;
 
 const MB: f64 = 1e6;
 const MAX_BLOCK: Size = Size(64 << 20);

@@ -11,7 +11,7 @@ use crate::cache::LinkEstimate;
 use crate::predict::{Request, Versus};
 use crate::preload::after_boot::sim::{Report, compare};
 use crate::preload::trace::{Op, Trace};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 const MB: f64 = 1e6;
 

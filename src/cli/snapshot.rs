@@ -9,7 +9,7 @@ use super::output::{self, Format, Table};
 use super::{Context, progress};
 use crate::daemon::Job;
 use crate::format::Name;
-use crate::size::Size;
+use crate::util::size::Size;
 
 #[derive(Subcommand)]
 pub enum Command {

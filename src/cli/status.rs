@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::Context;
 use super::output::{Format, Table, or_dash};
 use crate::daemon::{Status, VolumeState, VolumeStatus};
-use crate::size::Size;
+use crate::util::size::Size;
 
 pub async fn run(context: &Context, format: Format) -> Result<()> {
     let status = context.daemon().status().await?;

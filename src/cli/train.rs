@@ -19,7 +19,7 @@ use crate::format::plan::{Basis, Group, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::trace::{About, Recording};
 use crate::preload::{self, Fitness, KEPT_BOOTS, Library, Matcher, Settings, report, trace};
-use crate::size::Size;
+use crate::util::size::Size;
 
 /// How the score's weights are searched for.
 #[derive(Args, Clone, Copy)]

@@ -11,7 +11,7 @@ use crate::catalog::{Base, Source, VolumeInfo};
 use crate::daemon::Job;
 use crate::format::record::Phase;
 use crate::format::{Name, StreamId};
-use crate::size::Size;
+use crate::util::size::Size;
 use crate::volume::Collected;
 
 #[derive(Subcommand)]

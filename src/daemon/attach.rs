@@ -12,7 +12,7 @@ use super::socket::{self, Bound, Permissions};
 use super::{AttachOptions, Attachment, Daemon, DiskName, State, default_socket};
 use crate::format::Name;
 use crate::format::attachment::AttachmentRecord;
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 impl Daemon {
     pub(super) async fn attach(
@@ -20,7 +20,7 @@ impl Daemon {
         disk: DiskName,
         options: AttachOptions,
     ) -> Result<Attached> {
-        let _turn = self.turns.take(&disk).await;
+        let _lock = self.locks.lock(&disk).await;
         // Its old guest may still be there, so a disk that waits is resumed, with the checks of that.
         if let Some(Attachment {
             record,
@@ -127,7 +127,7 @@ impl Daemon {
 
     pub(super) async fn promote(&self, volume: Name) -> Result<()> {
         let disk = volume.into();
-        let _turn = self.turns.take(&disk).await;
+        let _lock = self.locks.lock(&disk).await;
         let Attachment { mut record, state } = self.require(&disk)?;
         record.options.standby = false;
         self.remember(&record).await?;
@@ -142,8 +142,8 @@ impl Daemon {
         let (from, to) = (DiskName::from(volume), DiskName::from(name));
         ensure!(from != to, "volume {to} already has that name");
         // Always in this order, so that two renames cannot wait for each other.
-        let _first = self.turns.take((&from).min(&to)).await;
-        let _second = self.turns.take((&from).max(&to)).await;
+        let _first = self.locks.lock((&from).min(&to)).await;
+        let _second = self.locks.lock((&from).max(&to)).await;
         let Attachment { mut record, state } = self.require(&from)?;
         state.served(&from)?;
         ensure!(self.attachment(&to).is_none(), "volume {to} already exists");

@@ -7,13 +7,13 @@ use anyhow::{Context, Result, bail, ensure};
 use super::protocol::Detach;
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 const NOT_ALL_STORED: &str = "it is detached, but its last writes here may not be in the store";
 
 impl Daemon {
     pub(super) async fn detach(self: &Arc<Self>, disk: DiskName, how: Detach) -> Result<()> {
-        let _turn = self.turns.take(&disk).await;
+        let _lock = self.locks.lock(&disk).await;
         let Attachment { mut record, state } = self.require(&disk)?;
         if let State::Open(served) = &state {
             ensure!(

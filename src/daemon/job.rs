@@ -11,7 +11,7 @@ use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::Name;
 use crate::format::record::{Phase, VolumeRecord};
-use crate::ring::{IoMode, SystemDisk};
+use crate::uring::{IoMode, SystemDisk};
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,10 +41,10 @@ impl Job {
 impl Daemon {
     pub(super) async fn run_job(&self, volume: Name, job: Job) -> Result<Option<Collected>> {
         let disk = volume.into();
-        // The turn waits out an attach or a detach. It is not kept: a long job must delay neither.
-        let turn = self.turns.take(&disk).await;
+        // The lock waits out an attach or a detach. It is not kept: a long job must delay neither.
+        let lock = self.locks.lock(&disk).await;
         let served = self.require(&disk)?.state.served(&disk)?;
-        drop(turn);
+        drop(lock);
         let outcome = job.run(&served.volume).await?;
         if let Job::Resize(_) = job {
             served.size_changed();

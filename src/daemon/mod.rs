@@ -20,7 +20,6 @@ mod signals;
 mod socket;
 mod state_dir;
 mod status;
-mod turns;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -45,9 +44,9 @@ use crate::catalog::Catalog;
 use crate::format::attachment::AttachmentRecord;
 use crate::predict::evict::Policy;
 use crate::preload::{self, Preloader, after_boot};
+use crate::util::keyed_mutex::KeyedMutex;
 use crate::volume::Host;
 use served::Served;
-use turns::Turns;
 
 pub const DEFAULT_CACHE_BYTES: u64 = 20 << 30;
 pub const DEFAULT_LOG_BYTES: u64 = 4 << 30;
@@ -65,7 +64,7 @@ pub struct Options {
     /// For each volume.
     pub log_bytes: u64,
     /// Whether the guests' I/O to the log and the cache goes through the page cache.
-    pub io_mode: crate::ring::IoMode,
+    pub io_mode: crate::uring::IoMode,
     /// The most I/O threads that one volume has.
     pub workers: usize,
     pub socket_dir: PathBuf,
@@ -80,9 +79,9 @@ struct Daemon {
     host: Arc<Host>,
     preloader: Arc<Preloader>,
     predictor: after_boot::Predictor,
-    /// An entry changes only during its disk's turn.
+    /// An entry changes only under its disk's lock.
     attachments: Mutex<BTreeMap<DiskName, Attachment>>,
-    turns: Turns,
+    locks: KeyedMutex<DiskName>,
     ready: AtomicBool,
 }
 
@@ -121,7 +120,7 @@ impl Daemon {
 
     async fn remember(&self, record: &AttachmentRecord) -> anyhow::Result<()> {
         let (state_dir, record) = (self.options.state_dir.clone(), record.clone());
-        crate::ring::blocking(move || state_dir.remember(&record)).await
+        crate::uring::blocking(move || state_dir.remember(&record)).await
     }
 }
 

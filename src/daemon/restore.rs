@@ -40,7 +40,7 @@ impl Daemon {
 
     /// False once the disk no longer waits.
     async fn retry(self: &Arc<Self>, disk: &DiskName) -> bool {
-        let _turn = self.turns.take(disk).await;
+        let _lock = self.locks.lock(disk).await;
         let Some(Attachment {
             record,
             state: State::Waiting(before),
@@ -67,7 +67,7 @@ impl Daemon {
         waiting
     }
 
-    /// One try at serving a waiting disk, or at finishing its detach. It needs the disk's turn.
+    /// One try at serving a waiting disk, or at finishing its detach. It needs the disk's lock.
     pub(super) async fn reopen(self: &Arc<Self>, record: AttachmentRecord) -> Result<()> {
         let disk = record.disk.clone();
         let opened = match record.leaving {

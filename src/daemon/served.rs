@@ -14,7 +14,7 @@ use crate::catalog::{Resolved, Source};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
 use crate::preload::{Session, SessionOptions, after_boot};
-use crate::ring::blocking;
+use crate::uring::blocking;
 use crate::vhost;
 use crate::volume::{self, OpenOptions, Volume};
 

@@ -21,8 +21,8 @@ use crate::cache::Cache;
 use crate::catalog::{self, Catalog};
 use crate::preload::Preloader;
 use crate::preload::after_boot::Predictor;
-use crate::ring::{Disk, SystemDisk, blocking};
 use crate::store::StoreError;
+use crate::uring::{Disk, SystemDisk, blocking};
 use crate::volume::Tuning;
 
 /// The daemon calls itself ready without the store, or without the disks that are still opening,
@@ -126,7 +126,7 @@ impl Daemon {
             fetcher,
             host,
             attachments: Default::default(),
-            turns: Default::default(),
+            locks: Default::default(),
             ready: false.into(),
         }))
     }

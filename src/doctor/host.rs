@@ -11,8 +11,8 @@ use nix::sys::statfs::{NFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 
 use super::{Finding, Verdict, nearest_existing};
 use crate::daemon::{check_socket_length, qemu, require_own};
-use crate::ring::{Disk, SystemDisk};
-use crate::size::Size;
+use crate::uring::{Disk, SystemDisk};
+use crate::util::size::Size;
 
 const QEMU_DEVICE: &str = "vhost-user-blk-pci";
 

@@ -10,8 +10,8 @@ use futures::future::join_all;
 use jiff::Timestamp;
 
 use super::{Finding, Verdict, nearest_existing};
-use crate::size::Size;
 use crate::store::{Location, Remark, Store, StoreError};
+use crate::util::size::Size;
 
 const SCRATCH: &str = "doctor/";
 /// Scratch keys this old belong to a run that was killed.

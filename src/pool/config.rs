@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, de};
 use super::policy::{Capacity, Policy, Tuning};
 use crate::format::Name;
 use crate::format::pool::Recipe;
-use crate::size::Size;
+use crate::util::size::Size;
 
 /// QEMU options that would undo what the pool sets up, and what to do instead.
 const RESERVED_OPTIONS: [(&str, &str); 3] = [

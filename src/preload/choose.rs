@@ -12,7 +12,7 @@ use crate::format::plan::{Block, Group, PackIndex, Tuning};
 use crate::format::record::{ImageRecord, ImageRef, Labels};
 use crate::format::trace::Recording;
 use crate::format::{Name, StreamId};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 /// How many relatives are asked for their boots at once.
 const RELATIVES_A_STEP: usize = 8;

@@ -21,7 +21,7 @@ use crate::catalog::{Catalog, Result};
 use crate::format::plan::{Basis, Block, Group, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, checksum};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 const PAGE_BYTES: u64 = 4096;
 /// How many relatives are tried. Each costs a download of its boot's frames.

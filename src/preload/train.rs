@@ -11,7 +11,7 @@ use super::similarity::Footprint;
 use crate::catalog::{Catalog, Error, Result};
 use crate::format::plan::{Basis, Group, Plan};
 use crate::format::record::ImageRecord;
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 /// A group whose blocks overlap those of the plan in force by this much is nothing new.
 const UNCHANGED_FROM: f64 = 0.98;

@@ -10,7 +10,7 @@ use vm_memory::{
 };
 
 use super::config::MAX_QUEUE_SIZE;
-use crate::ring::IoVec;
+use crate::uring::IoVec;
 
 const DESCRIPTOR_BYTES: u32 = size_of::<Descriptor>() as u32;
 

@@ -1,6 +1,6 @@
-//! The requests that one worker has taken, on their way through its lane of the volume.
+//! The requests that one worker has taken, on their way through its I/O channel of the volume.
 //!
-//! A long transfer is fed to the lane a few parts at a time, so what a guest can make us hold is
+//! A long transfer is fed to the I/O channel a few parts at a time, so what a guest can make us hold is
 //! bounded whatever it asks for.
 
 use std::io;
@@ -12,8 +12,8 @@ use vm_memory::GuestMemoryMmap;
 use super::chain::{self, Chain, Table, total_bytes};
 use super::request::{self, Command, Limits, Status};
 use crate::format::{SECTOR_BYTES, Sector};
-use crate::ring::IoVec;
-use crate::volume::{Lane, MAX_REQUEST_BYTES, Op, RequestError, Volume};
+use crate::uring::IoVec;
+use crate::volume::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError, Volume};
 
 /// The most requests that a worker has in flight. Others wait in their queues.
 const MAX_IN_FLIGHT: usize = 1024;
@@ -39,7 +39,7 @@ pub struct Answer {
 #[derive(Default)]
 struct Request {
     answer: Answer,
-    /// Its data buffers are those not yet given to the lane.
+    /// Its data buffers are those not yet given to the I/O channel.
     chain: Chain,
     /// What is left of a transfer.
     rest: Option<Command>,
@@ -49,9 +49,9 @@ struct Request {
 
 pub struct Transfers {
     /// Declared first, so that the kernel is done with guest memory before that is unmapped.
-    lane: Lane,
+    io: IoChannel,
     context: Context,
-    /// Indexed by the lane's tokens.
+    /// Indexed by the I/O channel's tokens.
     requests: Vec<Request>,
     free: Vec<usize>,
     part: Vec<IoVec>,
@@ -61,7 +61,7 @@ pub struct Transfers {
 impl Transfers {
     pub fn new(context: Context) -> io::Result<Self> {
         Ok(Self {
-            lane: context.volume.lane()?,
+            io: context.volume.io_channel()?,
             context,
             requests: Vec::new(),
             free: Vec::new(),
@@ -70,8 +70,8 @@ impl Transfers {
         })
     }
 
-    pub fn lane(&mut self) -> &mut Lane {
-        &mut self.lane
+    pub fn io_channel(&mut self) -> &mut IoChannel {
+        &mut self.io
     }
 
     pub fn has_room(&self) -> bool {
@@ -121,10 +121,10 @@ impl Transfers {
         self.advance(slot)
     }
 
-    /// Lets the lane work, and passes on each request that finished. True if any part did.
+    /// Lets the I/O channel work, and passes on each request that finished. True if any part did.
     pub fn poll(&mut self, mut answer: impl FnMut(Answer)) -> bool {
         let mut finished = std::mem::take(&mut self.finished);
-        self.lane.poll(&mut finished);
+        self.io.poll(&mut finished);
         let progressed = !finished.is_empty();
         for (token, result) in finished.drain(..) {
             let request = &mut self.requests[token as usize];
@@ -139,15 +139,15 @@ impl Transfers {
         progressed
     }
 
-    /// Gives the lane the request's next parts, or finishes it if none are left.
+    /// Gives the I/O channel the request's next parts, or finishes it if none are left.
     fn advance(&mut self, slot: usize) -> Option<Answer> {
         let request = &mut self.requests[slot];
         while request.parts_in_flight < MAX_PARTS_IN_FLIGHT
             && let Some(op) = request.next_part(self.context.write_through, &mut self.part)
         {
             request.parts_in_flight += 1;
-            // SAFETY: the buffers are in the memory that `context` keeps mapped, past the lane's end.
-            unsafe { self.lane.submit(slot as u64, op, &self.part) };
+            // SAFETY: the buffers are in the memory that `context` keeps mapped, past the I/O channel's end.
+            unsafe { self.io.submit(slot as u64, op, &self.part) };
         }
         match (request.parts_in_flight, request.failed) {
             (0, false) => Some(self.finish(slot, Status::Ok)),

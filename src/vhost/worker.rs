@@ -24,7 +24,7 @@ use super::transfer::{Context, Transfers};
 /// Small enough that the guest refills a deep queue while we work on the rest of it.
 const BATCH: usize = 16;
 
-/// Marks the lane's events. Other events need nothing but the wake.
+/// Marks the I/O channel's events. Other events need nothing but the wake.
 const LANE: u64 = 1;
 
 struct Halt {
@@ -100,7 +100,7 @@ impl EventLoop {
         for kick in queues.iter().filter_map(Queue::kick) {
             events.add(kick, edge)?;
         }
-        if let Some(ready) = transfers.lane().ready_fd() {
+        if let Some(ready) = transfers.io_channel().ready_fd() {
             events.add(ready, EpollEvent::new(EpollFlags::EPOLLIN, LANE))?;
         }
         Ok(Self {
@@ -140,7 +140,7 @@ impl EventLoop {
         }
     }
 
-    /// One round over the queues and the lane. True if anything happened.
+    /// One round over the queues and the I/O channel. True if anything happened.
     fn step(&mut self) -> bool {
         let (memory, count) = (&self.memory, self.queues.len());
         let mut progressed = false;
@@ -174,7 +174,7 @@ impl EventLoop {
             let halting = halting.map(|due| due.saturating_duration_since(Instant::now()));
             let timeout = halting
                 .into_iter()
-                .chain(self.transfers.lane().timeout())
+                .chain(self.transfers.io_channel().timeout())
                 .min();
             let mut events = [EpollEvent::empty(); 8];
             let count = match self.events.wait(&mut events, whole_milliseconds(timeout)) {
@@ -182,7 +182,7 @@ impl EventLoop {
                 count => count?,
             };
             if events[..count].iter().any(|event| event.data() == LANE) {
-                self.transfers.lane().clear_wakes();
+                self.transfers.io_channel().clear_wakes();
             }
         }
         self.queues

@@ -16,7 +16,7 @@ use super::{Host, Tuning};
 use crate::catalog;
 use crate::format::object::{Change, Extent, Object};
 use crate::format::{FRAME_BYTES, Layout, Piece, SECTOR_BYTES, Seq};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 pub const START_BELOW: f64 = 0.70;
 pub const STOP_AT: f64 = 0.75;
@@ -241,7 +241,7 @@ mod tests {
     use super::*;
     use crate::format::object::Header;
     use crate::format::{LogSeq, Position, Sector, StreamId};
-    use crate::ring::IoMode;
+    use crate::uring::IoMode;
 
     fn apply(layout: &mut Layout, seq: u64, extents: Vec<Extent>) {
         let position = Position {

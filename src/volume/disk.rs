@@ -1,4 +1,4 @@
-//! The state that a volume's lanes share with its background work.
+//! The state that a volume's channels share with its background work.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -28,7 +28,7 @@ pub struct VirtualDisk {
     pub log: Option<Arc<Log>>,
     pub observers: RwLock<Vec<Arc<dyn Observer>>>,
     pub counters: Counters,
-    /// Each demand for a frame has a clone until it is answered, even if its lane has gone.
+    /// Each demand for a frame has a clone until it is answered, even if its channel has gone.
     pub demands: Arc<()>,
 }
 

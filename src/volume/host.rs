@@ -13,7 +13,7 @@ use crate::catalog::{self, Catalog, Takeover};
 use crate::format::envelope::Record;
 use crate::format::record::{HostId, VolumeRecord};
 use crate::format::{Name, StreamId, Token};
-use crate::ring::{Disk, IoMode, LocalFile, blocking};
+use crate::uring::{Disk, IoMode, LocalFile, blocking};
 
 /// The smallest log that holds a few segments, each with room for the largest record.
 pub const MIN_LOG_BYTES: u64 = 16 << 20;

@@ -19,7 +19,7 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::Snapshot;
 use crate::format::{Name, Position, SECTOR_BYTES, Seq, StreamId};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 /// How often an idle volume checks that it is still the owner, and tidies up.
 const IDLE_TICK: Duration = Duration::from_secs(60);

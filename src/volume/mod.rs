@@ -2,23 +2,22 @@
 //!
 //! A write goes to the local [`log`], and from there to the store in order. A read looks in the
 //! log's map, then in the stored layout, and gets frames through the host's cache. Guest I/O runs
-//! on [`Lane`]s, one a thread, and never enters the async runtime unless it misses.
+//! on [`IoChannel`]s, one a thread, and never enters the async runtime unless it misses.
 
 mod batch;
 mod collect;
 mod disk;
+#[cfg(test)]
+mod dst;
 mod error;
 mod host;
-mod lane;
+mod io;
 mod log;
 mod maintain;
 mod open;
-#[cfg(test)]
-mod sim;
 mod stats;
 mod upload;
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -28,7 +27,7 @@ use tokio::task::JoinHandle;
 
 pub use error::{Error, Result};
 pub use host::{Host, MIN_LOG_BYTES, Tuning};
-pub use lane::{Lane, MAX_REQUEST_BYTES, Op, RequestError};
+pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 pub use maintain::Collected;
 pub use open::OpenOptions;
 pub use stats::{Histogram, Stats};
@@ -76,8 +75,8 @@ impl Volume {
     }
 
     /// A path for one thread's requests.
-    pub fn lane(&self) -> io::Result<Lane> {
-        Lane::new(Arc::clone(&self.disk))
+    pub fn io_channel(&self) -> std::io::Result<IoChannel> {
+        IoChannel::new(Arc::clone(&self.disk))
     }
 
     pub fn add_observer(&self, observer: Arc<dyn Observer>) {
@@ -144,7 +143,7 @@ impl Volume {
         self.writer()?.collect_now().await
     }
 
-    /// Stores everything and releases the volume. Drop the lanes first. It waits out an outage. If
+    /// Stores everything and releases the volume. Drop the channels first. It waits out an outage. If
     /// it fails, the volume is as after [`Self::suspend`], and the log is kept.
     pub async fn close(&self) -> Result<()> {
         let released = match &self.writer {

@@ -78,7 +78,7 @@ impl Tally {
     }
 }
 
-/// Lanes take the lock once for a batch of results, and once for a miss.
+/// Channels take the lock once for a batch of results, and once for a miss.
 #[derive(Default)]
 pub struct Counters(Mutex<Tally>);
 

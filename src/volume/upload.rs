@@ -26,7 +26,7 @@ use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
 use crate::format::{LogSeq, Position};
-use crate::ring::blocking;
+use crate::uring::blocking;
 
 const OBJECTS_IN_FLIGHT: usize = 4;
 const _: () = assert!(OBJECTS_IN_FLIGHT as u64 <= UPLOAD_WINDOW);

@@ -15,7 +15,7 @@ use super::index::{MAX_SLOTS, data_offset};
 use crate::format::FrameId;
 use crate::format::cache::{self, HotSlots, LABEL_BYTES, Label, label_offset};
 use crate::format::envelope::OVERHEAD_BYTES;
-use crate::ring::{Disk, IoMode, LocalFile};
+use crate::uring::{Disk, IoMode, LocalFile};
 
 const LABELS_A_READ: u32 = 8192;
 /// The bounds on how much of its file system the cache leaves free.

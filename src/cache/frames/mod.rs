@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use crate::format::cache::Label;
 use crate::format::{FRAME_BYTES, FrameId};
 use crate::predict::evict::{Admission, Hint, Policy};
-use crate::ring::{Disk, IoMode, LocalFile};
+use crate::uring::{Disk, IoMode, LocalFile};
 use files::Files;
 pub use index::Hit;
 use index::{Index, MAX_SLOTS};

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use tempfile::TempDir;
 
 use super::*;
-use crate::ring::{Ring, SystemDisk};
+use crate::uring::{Ring, SystemDisk};
 
 fn id(n: u32) -> FrameId {
     FrameId(0x5eed_f00d << 64 | u128::from(n))

@@ -26,7 +26,7 @@ use super::{Allowance, LinkEstimate, PackSource, Priority};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
 use crate::predict::evict::Admission;
-use crate::ring::blocking;
+use crate::uring::blocking;
 use flights::Flight;
 use misses::Miss;
 

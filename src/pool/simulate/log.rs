@@ -24,7 +24,7 @@ pub struct RequestLog {
 
 impl RequestLog {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = crate::text::decode(bytes)?;
+        let text = crate::util::text::decode(bytes)?;
         let lines: Vec<Line> = (1..)
             .zip(text.lines())
             .filter(|(_, line)| !line.trim_matches([' ', '\t', ',', ';']).is_empty())

@@ -10,7 +10,7 @@ use super::trace::Op;
 use crate::format::plan::{Group, Plan};
 use crate::format::record::ImageRecord;
 use crate::format::trace::Recording;
-use crate::size::Size;
+use crate::util::size::Size;
 use svg::{Axis, Chart, escape};
 
 const STYLE: &str = include_str!("style.css");

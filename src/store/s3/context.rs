@@ -45,7 +45,7 @@ struct Host;
 impl FileRead for Host {
     /// The files are tiny. Reading them in place lets settings load with no runtime.
     async fn file_read(&self, path: &str) -> Result<Vec<u8>> {
-        let read = || crate::text::decode(&std::fs::read(path)?);
+        let read = || crate::util::text::decode(&std::fs::read(path)?);
         let text = read().map_err(|e| Error::config_invalid(format!("cannot read {path}: {e}")))?;
         // Tokens and JSON caches have no section headings, and pass as they are.
         let is_ini = text.lines().any(|line| line.starts_with('['));

@@ -12,7 +12,7 @@ use vm_memory::{ByteValued, GuestMemoryMmap, Le32, Le64};
 
 use super::chain::{self, Chain, Malformed, Table, total_bytes};
 use crate::format::{SECTOR_BYTES, Sector};
-use crate::ring::IoVec;
+use crate::uring::IoVec;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]

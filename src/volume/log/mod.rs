@@ -3,7 +3,7 @@
 //! Three marks only ever move forward. Every record up to `written` is in the log's files, and
 //! only those are acknowledged and readable, so the daemon can die without losing one. Every record
 //! up to `durable` survives a power cut. Every record up to `stored` is in the store, and its space
-//! may be reused. Lanes do the I/O; this module only keeps the books.
+//! may be reused. Channels do the I/O; this module only keeps the books.
 
 mod replay;
 mod segments;
@@ -72,19 +72,19 @@ pub struct Batch {
 pub enum Refusal {
     /// The log is filling, so writers take turns.
     Until(Instant),
-    /// There is no room. The lane is woken when there is.
+    /// There is no room. The channel is woken when there is.
     Full,
     Stopped,
 }
 
-/// How the log reaches a lane that waits for another thread.
+/// How the log reaches a channel that waits for another thread.
 pub struct Doorbell {
     pub waker: Waker,
-    /// Set by the lane before it looks at what it waits for.
+    /// Set by the channel before it looks at what it waits for.
     pub armed: AtomicBool,
 }
 
-/// A sync that one lane runs on behalf of all.
+/// A sync that one channel runs on behalf of all.
 pub struct SyncJob {
     pub covers: LogSeq,
     pub segments: Vec<Arc<Segment>>,

@@ -15,7 +15,7 @@ use super::segments::Pool;
 use super::{Log, Record, Segment, State};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader, record_len};
 use crate::format::{FormatError, LogSeq, Name};
-use crate::ring::{IoMode, LocalFile, blocking};
+use crate::uring::{IoMode, LocalFile, blocking};
 use crate::volume::disk::Maps;
 use crate::volume::{Error, Host, Result};
 

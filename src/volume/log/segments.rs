@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::Log;
 use crate::format::log::Nonce;
 use crate::format::{SECTOR_BYTES, Token, random_bits};
-use crate::ring::{LocalFile, blocking};
+use crate::uring::{LocalFile, blocking};
 use crate::volume::{Error, Result};
 
 /// Log addresses count sectors, and give each segment 4 GiB of them.

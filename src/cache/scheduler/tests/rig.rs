@@ -18,8 +18,8 @@ use crate::catalog::keys;
 use crate::format::frame::{self, Effort};
 use crate::format::object::{Change, Extent, FrameRef, Header, ObjectBuilder};
 use crate::format::{FRAME_BYTES, FRAME_SECTORS, LogSeq, Position, Sector, StreamId};
-use crate::ring::{IoMode, SystemDisk};
 use crate::store::{Body, Entry, Store, StoreError};
+use crate::uring::{IoMode, SystemDisk};
 
 pub const LATENCY: Duration = Duration::from_millis(20);
 pub const PACK: &str = "pack";

@@ -20,7 +20,7 @@ use crate::cache::{Cache, Fetcher};
 use crate::catalog::{Base, Catalog, EncodedFrame, Source, keys};
 use crate::format::record::VolumeRecord;
 use crate::format::{FRAME_BYTES, Name};
-use crate::ring::IoMode;
+use crate::uring::IoMode;
 use crate::volume::{Error, Host, OpenOptions, Tuning, Volume};
 
 /// A hundred seeds that do not reach each of these test less than they claim to.

@@ -1,4 +1,4 @@
-//! A guest with two queues. It polls a lane only when a real worker would have been woken, so a
+//! A guest with two queues. It polls a channel only when a real worker would have been woken, so a
 //! lost wake-up shows as a request that never completes.
 
 use std::collections::BTreeMap;
@@ -14,8 +14,8 @@ use super::model::{self, Contents, History, Promise, SECTOR_BYTES};
 use super::process::Process;
 use super::{Check, chance};
 use crate::format::Sector;
-use crate::ring::IoVec;
-use crate::volume::{Lane, Op, RequestError, Volume};
+use crate::uring::IoVec;
+use crate::volume::{IoChannel, Op, RequestError, Volume};
 
 /// A round's writes fit in the smallest log segment.
 const MAX_WRITES: usize = 5;
@@ -42,7 +42,7 @@ pub enum Outcome {
 
 pub struct Guest {
     /// Dropped before the buffers.
-    lanes: Vec<(Lane, Arc<Ready>)>,
+    channels: Vec<(IoChannel, Arc<Ready>)>,
     in_flight: BTreeMap<u64, (Purpose, Vec<u8>)>,
     tokens: u64,
     process: Arc<Process>,
@@ -51,9 +51,14 @@ pub struct Guest {
 
 impl Guest {
     pub fn new(volume: &Arc<Volume>, disk: &SimDisk, process: &Arc<Process>) -> Self {
-        let lane = |_| (volume.lane().unwrap(), disk.rings.lock().pop().unwrap());
+        let channel = |_| {
+            (
+                volume.io_channel().unwrap(),
+                disk.rings.lock().pop().unwrap(),
+            )
+        };
         Self {
-            lanes: (0..2).map(lane).collect(),
+            channels: (0..2).map(channel).collect(),
             in_flight: BTreeMap::new(),
             tokens: 0,
             process: Arc::clone(process),
@@ -62,7 +67,7 @@ impl Guest {
     }
 
     pub fn disconnect(&mut self) {
-        self.lanes.clear();
+        self.channels.clear();
     }
 
     /// Stops caring about the results of an interrupted round.
@@ -87,9 +92,9 @@ impl Guest {
         ];
         self.tokens += 1;
         self.in_flight.insert(self.tokens, (purpose, data));
-        let (lane, ready) = &mut self.lanes[fastrand::usize(..2)];
+        let (channel, ready) = &mut self.channels[fastrand::usize(..2)];
         // SAFETY: the buffer stays in `in_flight`, and its bytes do not move, until its result.
-        unsafe { lane.submit(self.tokens, op, &buffers) };
+        unsafe { channel.submit(self.tokens, op, &buffers) };
         ready.0.store(true, SeqCst);
     }
 
@@ -202,10 +207,10 @@ impl Guest {
                 self.flush(history);
             }
             flush_after = flush_after.and_then(|polls| polls.checked_sub(1));
-            for (lane, ready) in &mut self.lanes {
-                if ready.0.load(SeqCst) || lane.timeout() == Some(Duration::ZERO) {
-                    lane.clear_wakes();
-                    lane.poll(&mut results);
+            for (channel, ready) in &mut self.channels {
+                if ready.0.load(SeqCst) || channel.timeout() == Some(Duration::ZERO) {
+                    channel.clear_wakes();
+                    channel.poll(&mut results);
                     nap = Duration::from_millis(1);
                 }
             }

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::ring::IoVec;
+use crate::uring::IoVec;
 
 /// The parts of `buffers` that hold this range of their concatenation.
 pub fn slice(buffers: &[IoVec], range: Range<usize>) -> impl Iterator<Item = IoVec> + '_ {

@@ -1,5 +1,5 @@
 //! The write path. All writes that are waiting go into one log record, and all flushes that are
-//! waiting, on any lane, share one sync.
+//! waiting, on any channel, share one sync.
 //!
 //! A write's data is copied before it is checksummed, since the guest may go on changing it. The
 //! copy is made only when the log takes the record, so writes that wait take no memory.
@@ -14,11 +14,11 @@ use std::time::Duration;
 use memmap2::MmapMut;
 use tokio::time::Instant;
 
-use super::habit::FlushHabit;
+use super::flush_predictor::FlushPredictor;
 use super::{LOG_TAG, MAX_REQUEST_BYTES, Op, RequestError, Requests, memory};
 use crate::format::log::{Entry, MAX_ENTRIES, PAGE_BYTES, RecordHeader, record_len};
 use crate::format::{LogSeq, SECTOR_BYTES};
-use crate::ring::{IoVec, Ring};
+use crate::uring::{IoVec, Ring};
 use crate::volume::Error;
 use crate::volume::log::{Doorbell, Log, Record, Refusal, SyncJob};
 
@@ -59,7 +59,7 @@ pub struct Writes {
     unwritten: VecDeque<(LogSeq, usize)>,
     undurable: Vec<(LogSeq, usize)>,
     syncing: Option<Syncing>,
-    habit: FlushHabit,
+    flush_predictor: FlushPredictor,
     spare_buffers: Vec<MmapMut>,
     last_write: Instant,
     throttled_until: Option<Instant>,
@@ -78,7 +78,7 @@ impl Writes {
             unwritten: VecDeque::new(),
             undurable: Vec::new(),
             syncing: None,
-            habit: FlushHabit::default(),
+            flush_predictor: FlushPredictor::default(),
             spare_buffers: Vec::new(),
             last_write: Instant::now(),
             throttled_until: None,
@@ -90,7 +90,7 @@ impl Writes {
     }
 
     pub fn flush(&mut self, slot: usize) {
-        self.habit.flushed();
+        self.flush_predictor.flushed();
         self.undurable.push((self.log.written(), slot));
     }
 
@@ -98,7 +98,7 @@ impl Writes {
         self.queued.is_empty() && self.unwritten.is_empty() && self.undurable.is_empty()
     }
 
-    /// Whether the ring has a record or a sync of this lane's.
+    /// Whether the ring has a record or a sync of this channel's.
     pub fn in_ring(&self) -> bool {
         self.syncing.is_some() || self.appends.iter().any(|append| append.retry_at.is_none())
     }
@@ -144,7 +144,7 @@ impl Writes {
             break;
         }
         self.acknowledge(requests);
-        let flush_is_coming = self.is_idle() && self.habit.expects_flush();
+        let flush_is_coming = self.is_idle() && self.flush_predictor.expects_flush();
         if (flush_is_coming || !self.undurable.is_empty()) && self.syncing.is_none() {
             self.syncing = self.log.begin_sync().map(|job| {
                 for segment in &job.segments {
@@ -213,7 +213,7 @@ impl Writes {
         {
             let (request, bytes) = (&requests.slots[slot], entry.data_sectors() * SECTOR_BYTES);
             let data = &mut buffer[end..end + bytes as usize];
-            // SAFETY: `Lane::submit`'s caller keeps the buffers mapped until the result, and the
+            // SAFETY: `IoChannel::submit`'s caller keeps the buffers mapped until the result, and the
             // record's buffer is the daemon's own memory.
             unsafe { memory::gather(&request.buffers, data) };
             end += data.len();
@@ -229,9 +229,9 @@ impl Writes {
             failures: 0,
             retry_at: None,
         };
-        self.habit.appended();
+        self.flush_predictor.appended();
         let alone = requests.slots.len() - requests.free.len() == append.entries.len();
-        if alone && self.habit.expects_flush() && append.write_if_small() {
+        if alone && self.flush_predictor.expects_flush() && append.write_if_small() {
             self.spare_buffers.push(append.buffer);
             (self.log).appended(append.record.seq, append.entries, &self.doorbell);
             return Ok(());
@@ -309,7 +309,7 @@ impl Writes {
 
 impl Append {
     /// Copies a small record into the page cache at once. io_uring would pass it to another thread,
-    /// which takes longer than the copy. This can block, so it is only for a commit that the lane
+    /// which takes longer than the copy. This can block, so it is only for a commit that the channel
     /// has nothing else to do but wait for. After a failure, the ring tries.
     fn write_if_small(&self) -> bool {
         let Record {
@@ -334,7 +334,7 @@ impl Append {
             len: *len,
         };
         // SAFETY: this `Append` owns the mapping and keeps the file open. It is dropped only after
-        // its completion, or after the lane's ring.
+        // its completion, or after the channel's ring.
         unsafe { ring.write(&*segment.file, *offset, buffer, LOG_TAG | seq.0) };
     }
 

@@ -13,14 +13,14 @@ use super::{Op, RequestError, Requests, memory};
 use crate::cache::{Delivered, Hit, Lost};
 use crate::format::object::FrameRef;
 use crate::format::{FrameId, SECTOR_BYTES, Sector};
-use crate::ring::{IoVec, Ring};
+use crate::uring::{IoVec, Ring};
 use crate::volume::disk::{Found, VirtualDisk};
 use crate::volume::log::Segment;
 
 /// The bit of a read's ring tag that says that it is from the cache. The rest is the slot.
 const CACHE_TAG: u64 = 1 << 62;
 
-/// A read of a fragmented range has thousands of parts. Beyond this many in a lane's ring, or this
+/// A read of a fragmented range has thousands of parts. Beyond this many in a channel's ring, or this
 /// many demands for a volume, further reads wait their turn.
 const MAX_PARTS: usize = 16 << 10;
 /// A request's slot keeps room for this many pins.
@@ -118,7 +118,7 @@ impl Reads {
                     (self.disk.host.fetcher.cache().file(), offset, CACHE_TAG)
                 }
                 Part::Zeros => {
-                    // SAFETY: `Lane::submit`'s caller keeps the buffers writable until the result.
+                    // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result.
                     unsafe { memory::zero(&request.buffers, bytes) };
                     continue;
                 }
@@ -128,7 +128,7 @@ impl Reads {
                         self.waiting += 1;
                         self.disk.counters.begin_wait();
                     }
-                    // An outage can outlast the lane, and must not keep its ring's descriptor open.
+                    // An outage can outlast the channel, and must not keep its ring's descriptor open.
                     let mailbox = Arc::downgrade(&self.mailbox);
                     let _counted = Arc::clone(&self.disk.demands);
                     let deliver = move |outcome| {
@@ -153,9 +153,9 @@ impl Reads {
             self.in_ring += 1;
             self.vectors.clear();
             self.vectors.extend(memory::slice(&request.buffers, bytes));
-            // SAFETY: `Lane::submit`'s caller keeps the buffers writable until the result, which
+            // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result, which
             // follows this completion. `progress` keeps the segment open as long, the volume keeps
-            // the cache open, and the lane drops its ring before either.
+            // the cache open, and the channel drops its ring before either.
             unsafe { ring.read(file, offset, &self.vectors, tag | slot as u64) };
         }
         let missed = progress.waiting;
@@ -253,7 +253,7 @@ impl Reads {
             match delivery.outcome {
                 Ok(Delivered { data, downloaded }) => {
                     let data = &data[delivery.offset..][..delivery.bytes.len()];
-                    // SAFETY: `Lane::submit`'s caller keeps the buffers writable until the result,
+                    // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result,
                     // which waits for this delivery. `data` is the daemon's own memory.
                     unsafe { memory::scatter(&request.buffers, delivery.bytes.start, data) };
                     request.read.downloaded |= downloaded;

@@ -2,7 +2,7 @@
 //! footer, so one that has lost its end has lost that.
 
 use super::{Error, Image, Result, be};
-use crate::catalog::import::detect::VHD_MAGIC;
+use crate::import::detect::VHD_MAGIC;
 
 const FOOTER_BYTES: u64 = 512;
 const FIXED: u64 = 2;

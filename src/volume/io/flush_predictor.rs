@@ -7,14 +7,14 @@
 const REPEATS: u32 = 4;
 
 #[derive(Debug, Default)]
-pub struct FlushHabit {
+pub struct FlushPredictor {
     records: u32,
     /// The records between the last two flushes, and how many times in a row it was that many.
     usual: u32,
     repeats: u32,
 }
 
-impl FlushHabit {
+impl FlushPredictor {
     pub fn appended(&mut self) {
         self.records = self.records.saturating_add(1);
     }
@@ -37,22 +37,22 @@ mod tests {
     use super::*;
 
     /// Appends records and flushes, and says after which records a flush was expected.
-    fn commit(habit: &mut FlushHabit, records: u32) -> Vec<u32> {
+    fn commit(predictor: &mut FlushPredictor, records: u32) -> Vec<u32> {
         let expected = (1..=records).filter(|_| {
-            habit.appended();
-            habit.expects_flush()
+            predictor.appended();
+            predictor.expects_flush()
         });
         let expected = expected.collect();
-        habit.flushed();
+        predictor.flushed();
         expected
     }
 
     #[test]
-    fn a_habit_is_learned_and_a_change_costs_one_wrong_guess() {
-        let mut habit = FlushHabit::default();
-        assert!((0..REPEATS).all(|_| commit(&mut habit, 2).is_empty()));
-        assert_eq!(commit(&mut habit, 2), [2]);
-        assert_eq!(commit(&mut habit, 100), [2]);
-        assert!(commit(&mut habit, 2).is_empty());
+    fn a_rhythm_is_learned_and_a_change_costs_one_wrong_guess() {
+        let mut predictor = FlushPredictor::default();
+        assert!((0..REPEATS).all(|_| commit(&mut predictor, 2).is_empty()));
+        assert_eq!(commit(&mut predictor, 2), [2]);
+        assert_eq!(commit(&mut predictor, 100), [2]);
+        assert!(commit(&mut predictor, 2).is_empty());
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::process::Process;
 use super::{Sabotage, chance};
-use crate::ring::{Completion, Disk, IoMode, IoVec, LocalFile, Ring};
+use crate::uring::{Completion, Disk, IoMode, IoVec, LocalFile, Ring};
 
 const SECTOR: usize = 512;
 

@@ -1,9 +1,9 @@
 //! One thread's path into a volume: submit requests, then poll for their results.
 //!
 //! Requests finish in any order, and one that waits for the store or for room in the log holds up
-//! no other. A lane owns its ring, and takes no lock that is held across I/O.
+//! no other. A channel owns its ring, and takes no lock that is held across I/O.
 
-mod habit;
+mod flush_predictor;
 mod memory;
 mod read;
 mod write;
@@ -20,7 +20,7 @@ use super::disk::VirtualDisk;
 use super::stats::Kind;
 use crate::cache::Access;
 use crate::format::{SECTOR_BYTES, Sector};
-use crate::ring::{Completion, IoVec, Ring};
+use crate::uring::{Completion, IoVec, Ring};
 use read::Reads;
 use write::Writes;
 
@@ -43,7 +43,7 @@ pub enum Op {
         sectors: u64,
         sync: bool,
     },
-    /// Makes durable every write that has completed, on any lane.
+    /// Makes durable every write that has completed, on any channel.
     Flush,
 }
 
@@ -79,10 +79,10 @@ struct Requests {
 /// The bit of a ring tag that is set for the log's I/O, and clear for reads.
 const LOG_TAG: u64 = 1 << 63;
 
-/// Nothing wakes a lane when another lane's demands make room for its own.
+/// Nothing wakes a channel when another channel's demands make room for its own.
 const PARKED_RETRY: Duration = Duration::from_millis(20);
 
-pub struct Lane {
+pub struct IoChannel {
     /// Declared first, so dropped first: that waits for the kernel to be done with the memory and
     /// the files that the other fields keep alive.
     ring: Box<dyn Ring>,
@@ -96,7 +96,7 @@ pub struct Lane {
     batch_time: Option<Instant>,
 }
 
-impl Lane {
+impl IoChannel {
     pub(super) fn new(disk: Arc<VirtualDisk>) -> io::Result<Self> {
         let ring = disk.host.disk.ring()?;
         let log = disk.log.as_ref().filter(|_| !disk.read_only);
@@ -121,7 +121,7 @@ impl Lane {
     ///
     /// # Safety
     /// The memory that `buffers` describe must stay mapped, and writable for a read, until the
-    /// result is polled or the lane is dropped. Others may change it meanwhile.
+    /// result is polled or the channel is dropped. Others may change it meanwhile.
     pub unsafe fn submit(&mut self, token: u64, op: Op, buffers: &[IoVec]) {
         let since = *self.batch_time.get_or_insert_with(Instant::now);
         let sectors = self.measure(op, buffers);
@@ -262,7 +262,7 @@ impl Lane {
         self.ring.clear_wakes();
     }
 
-    /// The longest that the caller may sleep before it polls again. An idle lane has no limit.
+    /// The longest that the caller may sleep before it polls again. An idle channel has no limit.
     pub fn timeout(&self) -> Option<Duration> {
         let deadline = self.writes.as_ref().and_then(Writes::deadline);
         let writes = deadline.map(|at| at.saturating_duration_since(Instant::now()));
@@ -273,9 +273,9 @@ impl Lane {
     }
 }
 
-/// Other lanes wait behind this one's records and its sync, so those are seen through. Reads are
+/// Other channels wait behind this one's records and its sync, so those are seen through. Reads are
 /// abandoned.
-impl Drop for Lane {
+impl Drop for IoChannel {
     fn drop(&mut self) {
         while let Some(writes) = self.writes.as_mut().filter(|writes| writes.in_ring()) {
             std::thread::yield_now();

@@ -27,11 +27,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 pub use detect::{Compression, Format};
 pub use error::{Error, Result};
 pub use input::Input;
-pub use pipeline::is_zero;
 
-use super::{Catalog, View};
+use crate::catalog::{Catalog, View};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, Sector};
+use crate::util::is_zero;
+use crate::util::progress::Progress;
 use input::Body;
 use pipeline::{CHUNK_BYTES, Sink};
 use ranges::DataRanges;
@@ -42,13 +43,6 @@ const COMMIT_WINDOWS: usize = 4;
 
 /// Sees every frame that is not all zeros, with its byte offset, on any thread and in any order.
 pub type Inspect = Arc<dyn Fn(u64, &[u8]) + Send + Sync>;
-
-/// Told how far a long job has come.
-pub trait Progress: Send + Sync {
-    /// A stage begins, which will handle `total` bytes if that is known.
-    fn stage(&self, name: &'static str, total: Option<u64>);
-    fn advance(&self, bytes: u64);
-}
 
 /// The image to make.
 pub struct NewImage {
@@ -73,32 +67,30 @@ pub struct Found {
     pub compression: Option<Compression>,
 }
 
-impl Catalog {
-    /// Imports a disk image, unless `stop` ends first.
-    pub async fn import(
-        &self,
-        input: Input,
-        options: Options,
-        image: NewImage,
-        stop: impl Future<Output = ()>,
-    ) -> Result<(ImageRecord, Found)> {
-        let produce = async move |sink| {
-            tokio::task::spawn_blocking(move || read_input(&input, &options, &sink)).await?
-        };
-        pipeline::run(self, image, None, produce, stop).await
-    }
+/// Imports a disk image, unless `stop` ends first.
+pub async fn import(
+    catalog: &Catalog,
+    input: Input,
+    options: Options,
+    image: NewImage,
+    stop: impl Future<Output = ()>,
+) -> Result<(ImageRecord, Found)> {
+    let produce = async move |sink| {
+        tokio::task::spawn_blocking(move || read_input(&input, &options, &sink)).await?
+    };
+    pipeline::run(catalog, image, None, produce, stop).await
+}
 
-    /// Copies a view into an image that depends on nothing, unless `stop` ends first.
-    pub async fn commit(
-        &self,
-        view: &View,
-        image: NewImage,
-        stop: impl Future<Output = ()>,
-    ) -> Result<ImageRecord> {
-        let produce = async |sink| read_view(view, sink).await.map(|()| (view.size, ()));
-        let (record, ()) = pipeline::run(self, image, view.image(), produce, stop).await?;
-        Ok(record)
-    }
+/// Copies a view into an image that depends on nothing, unless `stop` ends first.
+pub async fn commit(
+    catalog: &Catalog,
+    view: &View,
+    image: NewImage,
+    stop: impl Future<Output = ()>,
+) -> Result<ImageRecord> {
+    let produce = async |sink| read_view(view, sink).await.map(|()| (view.size, ()));
+    let (record, ()) = pipeline::run(catalog, image, view.image(), produce, stop).await?;
+    Ok(record)
 }
 
 /// Feeds the sink, and returns the disk's size. It blocks.

@@ -1,8 +1,8 @@
 //! VMDK, after VMware's "Virtual Disk Format 5.0". Offsets and sizes in it count sectors.
 
 use super::{Error, External, Image, Result, le, sound};
-use crate::catalog::import::detect::VMDK_SPARSE_MAGIC;
 use crate::format::SECTOR_BYTES as SECTOR;
+use crate::import::detect::VMDK_SPARSE_MAGIC;
 
 /// In place of the directory's offset: a footer near the end of the file has it.
 const DIRECTORY_AT_END: u64 = u64::MAX;

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::{Error, Inspect, NewImage, Progress, Result};
+use super::{Error, Inspect, NewImage, Progress, Result, is_zero};
 use crate::catalog::{Catalog, EncodedFrame};
 use crate::format::FRAME_BYTES;
 use crate::format::record::{ImageRecord, ImageRef};
@@ -52,12 +52,6 @@ impl Sink {
     ) -> Result<()> {
         futures::executor::block_on(self.submit(offset, read))
     }
-}
-
-pub fn is_zero(data: &[u8]) -> bool {
-    static ZEROS: [u8; 4096] = [0; 4096];
-    data.chunks(ZEROS.len())
-        .all(|part| part == &ZEROS[..part.len()])
 }
 
 fn encode(offset: u64, chunk: &[u8], inspect: Option<Inspect>) -> Vec<EncodedFrame> {

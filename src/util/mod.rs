@@ -1,0 +1,12 @@
+//! Small pieces that know nothing of disks or stores.
+
+pub mod keyed_mutex;
+pub mod progress;
+pub mod size;
+pub mod text;
+
+pub fn is_zero(data: &[u8]) -> bool {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    data.chunks(ZEROS.len())
+        .all(|part| part == &ZEROS[..part.len()])
+}

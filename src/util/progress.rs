@@ -1,0 +1,8 @@
+//! How a long job reports to whoever shows its progress.
+
+/// Told how far a long job has come.
+pub trait Progress: Send + Sync {
+    /// A stage begins, which will handle `total` bytes if that is known.
+    fn stage(&self, name: &'static str, total: Option<u64>);
+    fn advance(&self, bytes: u64);
+}
