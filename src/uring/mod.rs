@@ -3,10 +3,10 @@
 //! The write log and the cache reach the disk only through these traits, so the fault simulation
 //! runs them unchanged on a disk that loses power.
 
+mod kernel;
 mod system;
 #[cfg(test)]
 mod tests;
-mod uring;
 
 use std::io;
 use std::os::fd::{BorrowedFd, RawFd};

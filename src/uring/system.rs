@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::uring::Uring;
+use super::kernel::Uring;
 use super::{Disk, IoMode, LocalFile, Ring};
 
 /// The [`Disk`] that everything but the fault simulation runs on.

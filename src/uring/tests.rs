@@ -116,7 +116,7 @@ fn a_wake_outlasts_polling_until_it_is_cleared() {
 
 #[test]
 fn a_refusal_of_io_uring_names_the_setting() {
-    let error = uring::explain_setup_failure(io::Error::from_raw_os_error(libc::EPERM));
+    let error = kernel::explain_setup_failure(io::Error::from_raw_os_error(libc::EPERM));
     assert!(error.to_string().contains("kernel.io_uring_disabled"));
 }
 
