@@ -5,7 +5,7 @@
 //! earlier one. Checksums are seeded with the segment's secret nonce, which is new each time the
 //! file is reused. Neither old records nor guest data that imitates one can pass for a record.
 
-use super::envelope::{self, Magic, Reader, VERSION};
+use super::envelope::{self, FIRST_VERSION, Magic, Reader};
 use super::{FormatError, LogSeq, SECTOR_BYTES, Sector, checksum, ensure};
 
 pub const PAGE_BYTES: usize = 4096;
@@ -82,7 +82,7 @@ impl RecordHeader {
             page[end..end + bytes.len()].copy_from_slice(bytes);
             end += bytes.len();
         };
-        put(&VERSION.to_le_bytes());
+        put(&FIRST_VERSION.to_le_bytes());
         put(&0u16.to_le_bytes());
         put(&(self.entries.len() as u32).to_le_bytes());
         put(&self.seq.0.to_le_bytes());
