@@ -20,6 +20,7 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Host {
     folder: TempDir,
+    binary: PathBuf,
     store: String,
     environment: Vec<(OsString, OsString)>,
     serve_args: Vec<String>,
@@ -33,6 +34,7 @@ impl Host {
         let host = Self {
             store: folder.path().join("store").display().to_string(),
             folder,
+            binary: BINARY.into(),
             environment: Vec::new(),
             serve_args: Vec::new(),
             daemon: None,
@@ -62,6 +64,11 @@ impl Host {
         let mut host = Self::on(&self.store);
         host.environment.clone_from(&self.environment);
         host
+    }
+
+    /// Chooses the program for every later command and daemon, as an upgrade would.
+    pub fn install(&mut self, binary: impl Into<PathBuf>) {
+        self.binary = binary.into();
     }
 
     pub fn set_store(&mut self, store: &str) {
@@ -115,7 +122,7 @@ impl Host {
 
     /// `foreblk ARGS`, ready to be adjusted and run.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = self.program(BINARY);
+        let mut command = self.program(&self.binary);
         command.args(args);
         command
     }

@@ -132,7 +132,7 @@ fn announced_port(log: &str) -> Option<u16> {
         .ok()
 }
 
-fn installed(program: &str) -> PathBuf {
+pub fn installed(program: &str) -> PathBuf {
     let cache = std::env::var_os("XDG_CACHE_HOME").filter(|dir| !dir.is_empty());
     let cache = cache.map_or_else(|| std::env::home_dir().unwrap().join(".cache"), Into::into);
     let path = cache.join("foreblk").join(program);
