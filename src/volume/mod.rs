@@ -4,19 +4,18 @@
 //! log's map, then in the stored layout, and gets frames through the host's cache. Guest I/O runs
 //! on [`IoChannel`]s, one a thread, and never enters the async runtime unless it misses.
 
-mod batch;
-mod collect;
 mod disk;
 #[cfg(test)]
 mod dst;
 mod error;
+mod gc;
 mod host;
 mod io;
 mod log;
-mod maintain;
 mod open;
 mod stats;
 mod upload;
+mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,9 +25,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 pub use error::{Error, Result};
+pub use gc::Collected;
 pub use host::{Host, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
-pub use maintain::Collected;
 pub use open::OpenOptions;
 pub use stats::{Histogram, Stats};
 
@@ -38,7 +37,7 @@ use crate::format::record::{Phase, Snapshot};
 use crate::format::{Layout, Name};
 use disk::VirtualDisk;
 use host::VolumeLock;
-use upload::Writer;
+use writer::Writer;
 
 /// What a volume has until it is closed or suspended.
 enum Backing {
@@ -95,7 +94,17 @@ impl Volume {
     }
 
     pub fn stats(&self) -> Stats {
-        Stats::gather(&self.disk, self.writer.as_deref())
+        let mut stats = Stats {
+            guest: self.disk.counters.so_far(),
+            ..Stats::default()
+        };
+        if let Some(writer) = &self.writer {
+            writer.uploader.report(&mut stats);
+        }
+        let maps = self.disk.maps.read();
+        stats.extents = maps.stored.extents() as u64;
+        stats.map_bytes = maps.memory_bytes() as u64;
+        stats
     }
 
     fn writer(&self) -> Result<&Writer> {
@@ -105,23 +114,23 @@ impl Volume {
     /// Returns when every acknowledged write is in the store. It waits out an outage.
     pub async fn sync(&self) -> Result<()> {
         match &self.writer {
-            Some(writer) => writer.sync().await,
+            Some(writer) => writer.uploader.sync().await,
             None => Ok(()),
         }
     }
 
     /// Keeps the disk as it is now, with every acknowledged write, as a power cut would leave it.
     pub async fn create_snapshot(&self, name: &Name) -> Result<Snapshot> {
-        self.writer()?.create_snapshot(name).await
+        self.writer()?.collector.create_snapshot(name).await
     }
 
     pub async fn remove_snapshot(&self, name: &Name) -> Result<()> {
-        self.writer()?.remove_snapshot(name).await
+        self.writer()?.collector.remove_snapshot(name).await
     }
 
     pub async fn resize(&self, size: u64) -> Result<()> {
         catalog::require_valid_size(size)?;
-        let owner = &self.writer()?.owner;
+        let owner = &self.writer()?.uploader.owner;
         let grown = owner.commit(|manifest| {
             if size < manifest.size {
                 return Err(catalog::Error::Invalid(format!(
@@ -140,7 +149,7 @@ impl Volume {
 
     /// Collects garbage until the volume is 75% live, and deletes all that is dead.
     pub async fn collect(&self) -> Result<Collected> {
-        self.writer()?.collect_now().await
+        self.writer()?.collector.collect_now().await
     }
 
     /// Stores everything and releases the volume. Drop the channels first. It waits out an outage. If
@@ -157,20 +166,20 @@ impl Volume {
     }
 
     async fn release(&self, writer: &Writer) -> Result<()> {
-        writer.log.stop(Error::Closed);
-        writer.sync().await?;
-        let _no_more_maintenance = writer.finish_maintenance().await?;
-        writer.halt(Error::Closed);
-        let floor = writer.head().position.seq;
+        writer.uploader.log.stop(Error::Closed);
+        writer.uploader.sync().await?;
+        let _no_more_maintenance = writer.collector.finish().await?;
+        writer.uploader.halt(Error::Closed);
+        let floor = writer.uploader.head().position.seq;
         let release = || {
-            writer.owner.commit(|manifest| {
+            writer.uploader.owner.commit(|manifest| {
                 (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
                 Ok(())
             })
         };
         // The log is empty. Were it to outlive the release, it would be set aside for nothing.
-        writer.log.destroy().await?;
-        Ok(writer.persist(release).await?)
+        writer.uploader.log.destroy().await?;
+        Ok(writer.uploader.persist(release).await?)
     }
 
     /// Stops serving, without a word to the store. The volume stays this host's, with its log
@@ -194,12 +203,12 @@ impl Volume {
         if let (Some(Backing::Owned { background, .. }), Some(writer)) =
             (&mut backing, &self.writer)
         {
-            writer.log.stop(Error::Closed);
+            writer.uploader.log.stop(Error::Closed);
             background.abort();
             // It ends as cancelled; what matters is that it has ended before the lock is dropped.
             let _ = background.await;
-            writer.halt(Error::Closed);
-            writer.log.sync_all().await;
+            writer.uploader.halt(Error::Closed);
+            writer.uploader.log.sync_all().await;
         }
         backing
     }
@@ -211,7 +220,7 @@ impl Drop for Volume {
             background.abort();
         }
         if let Some(writer) = &self.writer {
-            writer.halt(Error::Closed);
+            writer.uploader.halt(Error::Closed);
         }
     }
 }

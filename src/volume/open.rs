@@ -7,7 +7,8 @@ use parking_lot::{Mutex, RwLock};
 
 use super::disk::{Maps, VirtualDisk};
 use super::log::Log;
-use super::upload::Writer;
+use super::upload::Uploader;
+use super::writer::Writer;
 use super::{Backing, Host, Result, Volume};
 use crate::cache::Client;
 use crate::catalog::{self, Owner, Recovered, Resolved, Takeover, View};
@@ -77,8 +78,8 @@ impl Volume {
             counters: Default::default(),
             demands: Arc::default(),
         });
-        let writer = Writer::new(Arc::clone(&disk), started.log, owner, &started.recovered);
-        let writer = Arc::new(writer);
+        let uploader = Uploader::new(Arc::clone(&disk), started.log, owner, &started.recovered);
+        let writer = Arc::new(Writer::new(uploader, started.recovered.from));
         Ok(Arc::new(Self {
             disk,
             backing: Mutex::new(Some(Backing::Owned {

@@ -5,8 +5,6 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::disk::VirtualDisk;
-use super::upload::{Traffic, Writer};
 use super::{Error, RequestError};
 
 #[derive(Debug, Clone, Copy)]
@@ -87,6 +85,15 @@ impl Counters {
         self.0.lock()
     }
 
+    /// The tally, with the wait that is still going on.
+    pub fn so_far(&self) -> Tally {
+        let mut tally = *self.tally();
+        if let Some((_, since)) = tally.waiting {
+            tally.waited += since.elapsed();
+        }
+        tally
+    }
+
     pub fn count_miss(&self) {
         self.tally().misses += 1;
     }
@@ -113,6 +120,18 @@ impl Counters {
     }
 }
 
+/// What the volume has written to the store since it was opened.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Traffic {
+    pub objects: u64,
+    pub checkpoints: u64,
+    /// Of both.
+    pub bytes: u64,
+    /// The guest data that the collector has copied.
+    pub moved_bytes: u64,
+    pub deleted_objects: u64,
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct Stats {
     pub guest: Tally,
@@ -128,30 +147,4 @@ pub struct Stats {
     pub store_error: Option<String>,
     /// Why writes are waiting for the local disk, while they are.
     pub shortage: Option<String>,
-}
-
-impl Stats {
-    pub(super) fn gather(disk: &VirtualDisk, writer: Option<&Writer>) -> Self {
-        let mut stats = Self {
-            guest: *disk.counters.tally(),
-            ..Self::default()
-        };
-        if let Some((_, since)) = stats.guest.waiting {
-            stats.guest.waited += since.elapsed();
-        }
-        if let Some(writer) = writer {
-            (stats.unstored_bytes, stats.unstored_age) = writer.log.backlog();
-            stats.stopped = writer
-                .log
-                .stopped()
-                .filter(|why| !matches!(why, Error::Closed));
-            stats.shortage = writer.log.shortage();
-            let status = writer.status.lock();
-            (stats.uploaded, stats.store_error) = (status.traffic, status.store_error.clone());
-        }
-        let maps = disk.maps.read();
-        stats.extents = maps.stored.extents() as u64;
-        stats.map_bytes = maps.memory_bytes() as u64;
-        stats
-    }
 }

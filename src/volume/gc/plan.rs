@@ -7,16 +7,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::time::Instant;
-
-use super::batch::Contents;
-use super::{Host, Tuning};
 use crate::catalog;
 use crate::format::object::{Change, Extent, Object};
 use crate::format::{FRAME_BYTES, Layout, Piece, SECTOR_BYTES, Seq};
 use crate::uring::blocking;
+use crate::volume::Host;
+use crate::volume::upload::Contents;
 
 pub const START_BELOW: f64 = 0.70;
 pub const STOP_AT: f64 = 0.75;
@@ -193,45 +190,6 @@ fn copy(frame: &[u8], copies: &Copies, buffer: &mut [u8]) {
     }
 }
 
-/// While a guest writes flat out, the collector copies only a small share of what the guest does.
-/// The emptiest objects are then nearly dead, so even that share bounds the garbage.
-#[derive(Default)]
-pub struct Pace {
-    last_full_batch: Option<Instant>,
-    busy_until: Option<Instant>,
-    /// Bytes that the guest must still write before the collector's next turn.
-    debt: u64,
-}
-
-impl Pace {
-    /// The guest writes this many bytes for each that the collector copies.
-    const RATIO: u64 = 20;
-    /// A guest that fills batches quicker than this is writing flat out.
-    const BUSY_RATE: f64 = 50e6;
-    const BUSY_FOR: Duration = Duration::from_secs(2);
-
-    pub fn wrote(&mut self, bytes: u64, backlog: u64, tuning: &Tuning) {
-        self.debt = self.debt.saturating_sub(bytes);
-        if bytes < tuning.batch_bytes {
-            return;
-        }
-        let now = Instant::now();
-        let quick = |last: Instant| (now - last).as_secs_f64() * Self::BUSY_RATE < bytes as f64;
-        if self.last_full_batch.replace(now).is_some_and(quick) || backlog > 2 * bytes {
-            self.busy_until = Some(now + Self::BUSY_FOR);
-        }
-    }
-
-    pub fn copied(&mut self, bytes: u64) {
-        self.debt = bytes * Self::RATIO;
-    }
-
-    pub fn allows(&self, backlog: u64, tuning: &Tuning) -> bool {
-        let recently = self.busy_until.is_some_and(|until| until > Instant::now());
-        self.debt == 0 || !(recently || backlog > 2 * tuning.batch_bytes)
-    }
-}
-
 pub fn sectors(bytes: u64) -> u64 {
     bytes / SECTOR_BYTES
 }
@@ -241,7 +199,6 @@ mod tests {
     use super::*;
     use crate::format::object::Header;
     use crate::format::{LogSeq, Position, Sector, StreamId};
-    use crate::uring::IoMode;
 
     fn apply(layout: &mut Layout, seq: u64, extents: Vec<Extent>) {
         let position = Position {
@@ -295,21 +252,5 @@ mod tests {
             apply(&mut layout, 4, plan.extents);
             assert_eq!(layout.extents(), extents);
         }
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn the_collector_yields_only_while_the_guest_writes_flat_out() {
-        let (tuning, mut pace) = (Tuning::new(1 << 30, IoMode::Buffered), Pace::default());
-        let write = |pace: &mut Pace| pace.wrote(tuning.batch_bytes, 0, &tuning);
-        pace.copied(tuning.batch_bytes);
-        for _ in 1..Pace::RATIO {
-            write(&mut pace);
-        }
-        assert!(!pace.allows(0, &tuning));
-        write(&mut pace);
-        assert!(pace.allows(0, &tuning));
-        pace.copied(tuning.batch_bytes);
-        tokio::time::advance(Pace::BUSY_FOR).await;
-        assert!(pace.allows(0, &tuning));
     }
 }

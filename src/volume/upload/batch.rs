@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::disk::mappings;
-use super::log::Record;
-use super::{Error, Result};
 use crate::cache::Cache;
 use crate::format::extent_map::{CONSTANT, ExtentMap};
 use crate::format::frame::{self, Effort};
 use crate::format::log::RecordHeader;
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
 use crate::format::{FRAME_BYTES, SECTOR_BYTES};
+use crate::volume::disk::mappings;
+use crate::volume::log::Record;
+use crate::volume::{Error, Result};
 
 /// How much data is gathered for one write to the cache.
 const STAGE_BYTES: usize = 32 * FRAME_BYTES;

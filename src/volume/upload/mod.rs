@@ -4,29 +4,32 @@
 //! owner has been verified after the upload. Only then is data reported as stored, and its log
 //! space reused. The collector's objects take their numbers from the same sequence.
 
-use std::panic::AssertUnwindSafe;
+mod batch;
+mod load;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::stream::FuturesOrdered;
-use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::batch::{self, Contents};
-use super::collect::Pace;
+pub use batch::Contents;
+
 use super::disk::VirtualDisk;
 use super::log::{Batch, Log};
-use super::maintain::Maintenance;
+use super::stats::{Stats, Traffic};
 use super::{Error, Result};
 use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
 use crate::format::{LogSeq, Position};
 use crate::uring::blocking;
+use load::Load;
 
 const OBJECTS_IN_FLIGHT: usize = 4;
 const _: () = assert!(OBJECTS_IN_FLIGHT as u64 <= UPLOAD_WINDOW);
@@ -35,22 +38,9 @@ const APPLY_STEP: usize = 64;
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const MAX_BACK_OFF: Duration = Duration::from_secs(3);
 
-/// What the volume has written to the store since it was opened.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Traffic {
-    pub objects: u64,
-    pub checkpoints: u64,
-    /// Of both.
-    pub bytes: u64,
-    /// The guest data that the collector has copied.
-    pub moved_bytes: u64,
-    pub deleted_objects: u64,
-}
-
 #[derive(Default)]
-pub struct Status {
-    pub traffic: Traffic,
-    pub store_error: Option<String>,
+struct Status {
+    store_error: Option<String>,
     /// Why nothing more will be stored.
     halted: Option<Error>,
 }
@@ -75,13 +65,19 @@ enum Job {
     Relocation(Arc<Relocation>),
 }
 
-pub struct Writer {
+enum Next {
+    Ready(Job),
+    /// Nothing is due. If writes are waiting, this is when they will be.
+    Wait(Option<Instant>),
+}
+
+pub struct Uploader {
     pub disk: Arc<VirtualDisk>,
     pub log: Arc<Log>,
     pub owner: Owner,
-    pub status: Mutex<Status>,
-    pub maintenance: tokio::sync::Mutex<Maintenance>,
-    pub pace: Mutex<Pace>,
+    pub traffic: Mutex<Traffic>,
+    status: Mutex<Status>,
+    load: Mutex<Load>,
     /// Held while an object is applied, so that it always matches the stored layout.
     head: Mutex<Head>,
     relocation: Mutex<Option<Arc<Relocation>>>,
@@ -89,15 +85,15 @@ pub struct Writer {
     pub progress: Notify,
 }
 
-impl Writer {
+impl Uploader {
     pub fn new(disk: Arc<VirtualDisk>, log: Arc<Log>, owner: Owner, recovered: &Recovered) -> Self {
         Self {
             disk,
             log,
             owner,
             status: Mutex::default(),
-            maintenance: Maintenance::new(recovered.from).into(),
-            pace: Mutex::default(),
+            traffic: Mutex::default(),
+            load: Mutex::default(),
             head: Mutex::new(Head {
                 position: recovered.head.position,
                 log_seq: recovered.head.log_seq,
@@ -105,24 +101,6 @@ impl Writer {
             relocation: Mutex::default(),
             progress: Notify::new(),
         }
-    }
-
-    /// The volume's background work. It ends only if the volume is fenced, or its log is damaged.
-    pub async fn run(self: Arc<Self>) {
-        let work = async {
-            tokio::select! {
-            biased;
-            reason = self.upload() => reason,
-            reason = self.maintain() => reason,
-            never = self.log.supply_segments() => match never {}, }
-        };
-        // Without this, writers and `sync` would wait for ever on work that has died.
-        let reason = AssertUnwindSafe(work)
-            .catch_unwind()
-            .await
-            .unwrap_or(Error::Panicked);
-        tracing::error!(volume = self.disk.name, %reason, "the volume takes no more writes");
-        self.halt(reason);
     }
 
     pub fn halt(&self, reason: Error) {
@@ -138,6 +116,27 @@ impl Writer {
 
     pub fn head(&self) -> Head {
         *self.head.lock()
+    }
+
+    /// The bytes of log that have been taken for upload since the volume was opened.
+    pub fn batched_bytes(&self) -> u64 {
+        self.load.lock().bytes
+    }
+
+    /// Whether the guest is writing flat out.
+    pub fn is_busy(&self) -> bool {
+        let backlog = self.log.backlog().0;
+        self.load.lock().is_busy(backlog, &self.disk.host.tuning)
+    }
+
+    /// Fills in the figures of the log and of uploads.
+    pub fn report(&self, stats: &mut Stats) {
+        (stats.unstored_bytes, stats.unstored_age) = self.log.backlog();
+        let stopped = self.log.stopped();
+        stats.stopped = stopped.filter(|why| !matches!(why, Error::Closed));
+        stats.shortage = self.log.shortage();
+        stats.uploaded = *self.traffic.lock();
+        stats.store_error = self.status.lock().store_error.clone();
     }
 
     /// The volume as the store holds it now.
@@ -235,27 +234,38 @@ impl Writer {
         }
     }
 
-    async fn upload(&self) -> Error {
+    fn next_job(&self) -> Next {
+        if let Some(relocation) = self.relocation.lock().take() {
+            return Next::Ready(Job::Relocation(relocation));
+        }
+        match self.log.cut_batch() {
+            Ok(batch) => {
+                let (tuning, backlog) = (&self.disk.host.tuning, self.log.backlog().0);
+                self.load.lock().wrote(batch.cost, backlog, tuning);
+                Next::Ready(Job::Writes(Arc::new(batch)))
+            }
+            Err(due) => Next::Wait(due),
+        }
+    }
+
+    /// Runs until the volume is fenced, or its log is found damaged.
+    pub async fn run(&self) -> Error {
         let mut in_flight = FuturesOrdered::new();
         let mut last = self.head();
         last.position.epoch = self.owner.epoch();
         loop {
             let mut due = None;
             while in_flight.len() < OBJECTS_IN_FLIGHT {
-                let relocation = self.relocation.lock().take();
-                let job = match relocation.ok_or_else(|| self.log.cut_batch()) {
-                    Ok(relocation) => Job::Relocation(relocation),
-                    Err(Ok(batch)) => {
-                        last.log_seq = batch.records.last().map_or(last.log_seq, |r| r.seq);
-                        let (tuning, backlog) = (&self.disk.host.tuning, self.log.backlog().0);
-                        self.pace.lock().wrote(batch.cost, backlog, tuning);
-                        Job::Writes(Arc::new(batch))
-                    }
-                    Err(Err(later)) => {
-                        due = later;
+                let job = match self.next_job() {
+                    Next::Ready(job) => job,
+                    Next::Wait(until) => {
+                        due = until;
                         break;
                     }
                 };
+                if let Job::Writes(batch) = &job {
+                    last.log_seq = batch.records.last().map_or(last.log_seq, |r| r.seq);
+                }
                 last.position.seq = last.position.seq.next();
                 in_flight.push_back(self.store(job, last));
             }
@@ -325,7 +335,7 @@ impl Writer {
         let (key, len) = (keys::object(&header.object), bytes.len() as u64);
         let put = host.catalog.store().put(&key, bytes.into()).await;
         put.map_err(catalog::Error::from)?;
-        let traffic = &mut self.status.lock().traffic;
+        let traffic = &mut *self.traffic.lock();
         traffic.objects += 1;
         traffic.bytes += len;
         Ok(header)

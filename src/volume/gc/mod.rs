@@ -3,7 +3,11 @@
 //! They all run under one lock. So between a snapshot's checkpoint and the manifest that names it,
 //! nothing is deleted.
 
+mod pace;
+mod plan;
+
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -11,8 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::MutexGuard;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::collect::{self, START_BELOW, Usage, sectors};
-use super::upload::Writer;
+use super::upload::Uploader;
 use super::{Error, Result};
 use crate::catalog::{self, Pruned, Pruner};
 use crate::format::checkpoint::Checkpoint;
@@ -20,6 +23,8 @@ use crate::format::object::Object;
 use crate::format::record::Snapshot;
 use crate::format::{Name, Position, SECTOR_BYTES, Seq, StreamId};
 use crate::uring::blocking;
+use pace::Pace;
+use plan::{START_BELOW, Usage, sectors};
 
 /// How often an idle volume checks that it is still the owner, and tidies up.
 const IDLE_TICK: Duration = Duration::from_secs(60);
@@ -30,7 +35,13 @@ const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
 /// About what a checkpoint takes for each extent.
 const CHECKPOINT_BYTES_PER_EXTENT: u64 = 8;
 
-pub struct Maintenance {
+pub struct Collector {
+    uploader: Arc<Uploader>,
+    state: tokio::sync::Mutex<State>,
+}
+
+pub struct State {
+    pace: Pace,
     pruner: Pruner,
     /// The newest checkpoint that is known to be stored.
     checkpointed: Position,
@@ -58,9 +69,10 @@ pub struct Collected {
     pub live_bytes: u64,
 }
 
-impl Maintenance {
-    pub fn new(checkpointed: Position) -> Self {
+impl State {
+    fn new(checkpointed: Position) -> Self {
         Self {
+            pace: Pace::default(),
             pruner: Pruner::default(),
             checkpointed,
             uploaded_then: 0,
@@ -79,21 +91,29 @@ impl Maintenance {
     }
 }
 
-impl Writer {
+impl Collector {
+    /// `checkpointed` is the checkpoint that recovery started from.
+    pub fn new(uploader: Arc<Uploader>, checkpointed: Position) -> Self {
+        Self {
+            uploader,
+            state: State::new(checkpointed).into(),
+        }
+    }
+
     /// Runs until the volume is fenced.
-    pub async fn maintain(&self) -> Error {
+    pub async fn run(&self) -> Error {
         let (mut seen, mut verified) = (Position::default(), Instant::now());
         loop {
-            let progress = self.progress.notified();
-            let pending = self.maintenance.lock().await.collecting;
-            let fresh = self.head().position != seen;
+            let progress = self.uploader.progress.notified();
+            let pending = self.state.lock().await.collecting;
+            let fresh = self.uploader.head().position != seen;
             let idle = !pending && !fresh && timeout(IDLE_TICK, progress).await.is_err();
-            let extents = self.disk.maps.read().stored.extents() as u32;
+            let extents = self.uploader.disk.maps.read().stored.extents() as u32;
             sleep(REST + REST_PER_EXTENT * extents).await;
-            seen = self.head().position;
+            seen = self.uploader.head().position;
             let round = async {
                 if idle && verified.elapsed() >= IDLE_TICK {
-                    self.owner.verify().await?;
+                    self.uploader.owner.verify().await?;
                     verified = Instant::now();
                 }
                 self.tend(idle).await
@@ -102,30 +122,30 @@ impl Writer {
                 Ok(()) => {}
                 Err(reason) if reason.is_fenced() => return reason,
                 Err(error) => {
-                    tracing::warn!(volume = self.disk.name, %error, "housekeeping will try again");
+                    tracing::warn!(volume = self.uploader.disk.name, %error, "housekeeping will try again");
                     sleep(REST_AFTER_ERROR).await;
                 }
             }
         }
     }
 
-    async fn usage(&self, state: &Maintenance) -> Usage {
-        let layout = self.disk.maps.read().stored.clone();
-        let eligible = state.eligible(self.owner.volume().id);
+    async fn usage(&self, state: &State) -> Usage {
+        let layout = self.uploader.disk.maps.read().stored.clone();
+        let eligible = state.eligible(self.uploader.owner.volume().id);
         blocking(move || Usage::of(&layout, eligible)).await
     }
 
     /// One round: collects if that is due and allowed, then checkpoints if that is due.
     async fn tend(&self, idle: bool) -> Result<()> {
-        let tuning = &self.disk.host.tuning;
-        let state = &mut *self.maintenance.lock().await;
+        let tuning = &self.uploader.disk.host.tuning;
+        let state = &mut *self.state.lock().await;
         let worthwhile = |usage: Usage| {
             usage.is_below(START_BELOW) && usage.total - usage.live >= sectors(tuning.batch_bytes)
         };
         let mut usage = self.usage(state).await;
         if !state.collecting && worthwhile(usage) {
             // What looks like garbage may belong to a snapshot.
-            match state.pruner.refresh(&self.owner).await {
+            match state.pruner.refresh(&self.uploader.owner).await {
                 Ok(_) => state.collecting = worthwhile(self.usage(state).await),
                 // Checkpoints must go on. The prune after the next one reports the damage.
                 Err(error) if error.is_damage() => {}
@@ -133,15 +153,17 @@ impl Writer {
             }
         }
         let mut finished = false;
-        if state.collecting && self.pace.lock().allows(self.log.backlog().0, tuning) {
+        let (written, busy) = (self.uploader.batched_bytes(), self.uploader.is_busy());
+        if state.collecting && state.pace.allows(written, busy) {
             finished = !self.collect_step(state).await?;
             state.collecting = !finished;
             usage = self.usage(state).await;
         }
 
-        let objects = self.head().position.seq.0 - state.checkpointed.seq.0;
-        let uploaded = self.status.lock().traffic.bytes - state.uploaded_then;
-        let cost = self.disk.maps.read().stored.extents() as u64 * CHECKPOINT_BYTES_PER_EXTENT;
+        let objects = self.uploader.head().position.seq.0 - state.checkpointed.seq.0;
+        let uploaded = self.uploader.traffic.lock().bytes - state.uploaded_then;
+        let cost =
+            self.uploader.disk.maps.read().stored.extents() as u64 * CHECKPOINT_BYTES_PER_EXTENT;
         let dead = usage.dead * SECTOR_BYTES;
         // A checkpoint shortens recovery and lets dead objects go. It must cost little beside that.
         let due = objects >= 4 * tuning.checkpoint_objects
@@ -155,49 +177,51 @@ impl Writer {
     }
 
     /// Moves one object's worth of live data. False if there is nothing more to do.
-    async fn collect_step(&self, state: &mut Maintenance) -> Result<bool> {
-        let host = &self.disk.host;
+    async fn collect_step(&self, state: &mut State) -> Result<bool> {
+        let host = &self.uploader.disk.host;
         let _memory = host.collectors.acquire().await;
-        let layout = self.disk.maps.read().stored.clone();
-        let eligible = state.eligible(self.owner.volume().id);
+        let layout = self.uploader.disk.maps.read().stored.clone();
+        let eligible = state.eligible(self.uploader.owner.volume().id);
         let room = sectors(host.tuning.batch_bytes);
-        let Some(plan) = blocking(move || collect::plan(&layout, eligible, room)).await else {
+        let Some(plan) = blocking(move || plan::plan(&layout, eligible, room)).await else {
             return Ok(false);
         };
         let bytes = plan.bytes as u64;
         match plan.gather(host).await {
-            Ok((contents, warm)) => self.relocate(contents, warm).await?,
+            Ok((contents, warm)) => self.uploader.relocate(contents, warm).await?,
             Err((seq, error)) if error.is_damage() => {
                 // A new owner may have deleted it.
-                self.owner.verify().await?;
-                tracing::error!(volume = self.disk.name, %error, "the collector skips an object");
+                self.uploader.owner.verify().await?;
+                tracing::error!(volume = self.uploader.disk.name, %error, "the collector skips an object");
                 state.damaged.insert(seq);
                 return Ok(true);
             }
             Err((_, error)) => return Err(error.into()),
         }
-        self.pace.lock().copied(bytes);
-        self.status.lock().traffic.moved_bytes += bytes;
+        state.pace.copied(bytes, self.uploader.batched_bytes());
+        self.uploader.traffic.lock().moved_bytes += bytes;
         Ok(true)
     }
 
     /// Stores a checkpoint of the head, and condemns the objects that it no longer maps to.
-    async fn checkpoint(&self, state: &mut Maintenance, always: bool) -> Result<Checkpoint> {
-        self.require_running()?;
-        let (head, host) = (self.stored_state(), &self.disk.host);
+    async fn checkpoint(&self, state: &mut State, always: bool) -> Result<Checkpoint> {
+        self.uploader.require_running()?;
+        let (head, host) = (self.uploader.stored_state(), &self.uploader.disk.host);
         if always || head.position != state.checkpointed {
             let bytes = host.catalog.put_checkpoint(&head).await?;
-            let traffic = &mut self.status.lock().traffic;
+            let traffic = &mut *self.uploader.traffic.lock();
             traffic.checkpoints += 1;
             traffic.bytes += bytes;
             (state.checkpointed, state.uploaded_then) = (head.position, traffic.bytes);
         }
         for (slot, object, _) in head.layout.usage().filter(|&(_, _, live)| live == 0) {
-            self.disk.maps.write().stored.forget(slot);
+            self.uploader.disk.maps.write().stored.forget(slot);
             if object.stream != head.stream {
                 continue;
             }
-            state.pruner.condemn(&self.owner, object, head.position.seq);
+            state
+                .pruner
+                .condemn(&self.uploader.owner, object, head.position.seq);
             if !state.pruner.is_kept(object.position) {
                 let cache = host.fetcher.cache();
                 (0..object.frames()).for_each(|index| cache.forget(object.frame_id(index)));
@@ -206,34 +230,35 @@ impl Writer {
         Ok(head)
     }
 
-    async fn checkpoint_and_prune(&self, state: &mut Maintenance) -> Result<Pruned> {
+    async fn checkpoint_and_prune(&self, state: &mut State) -> Result<Pruned> {
         state.unfinished = true;
         let head = self.checkpoint(state, false).await?;
         if !state.surveyed {
-            state.pruner.survey(&self.owner, &head).await?;
+            state.pruner.survey(&self.uploader.owner, &head).await?;
             state.surveyed = true;
         }
         // This copy of the layout would count as a reader.
         let position = { head }.position;
-        let pruned = state.pruner.prune(&self.owner, position).await?;
+        let pruned = state.pruner.prune(&self.uploader.owner, position).await?;
         state.unfinished = pruned.being_read > 0;
-        self.status.lock().traffic.deleted_objects += pruned.deleted;
+        self.uploader.traffic.lock().deleted_objects += pruned.deleted;
         Ok(pruned)
     }
 
     pub async fn collect_now(&self) -> Result<Collected> {
-        self.sync().await?;
-        let state = &mut *self.maintenance.lock().await;
-        let moved_before = self.status.lock().traffic.moved_bytes;
-        state.pruner.refresh(&self.owner).await?;
+        self.uploader.sync().await?;
+        let state = &mut *self.state.lock().await;
+        let moved_before = self.uploader.traffic.lock().moved_bytes;
+        state.pruner.refresh(&self.uploader.owner).await?;
         // A guest that goes on writing makes garbage for ever; one volume's worth is enough.
         let limit = moved_before + self.usage(state).await.total * SECTOR_BYTES;
-        while self.status.lock().traffic.moved_bytes <= limit && self.collect_step(state).await? {}
+        while self.uploader.traffic.lock().moved_bytes <= limit && self.collect_step(state).await? {
+        }
         (state.collecting, state.surveyed) = (false, false);
         let pruned = self.checkpoint_and_prune(state).await?;
         let usage = self.usage(state).await;
         Ok(Collected {
-            moved_bytes: self.status.lock().traffic.moved_bytes - moved_before,
+            moved_bytes: self.uploader.traffic.lock().moved_bytes - moved_before,
             deleted_objects: pruned.deleted,
             deferred_objects: pruned.kept + pruned.being_read,
             total_bytes: usage.total * SECTOR_BYTES,
@@ -242,27 +267,30 @@ impl Writer {
     }
 
     /// The last checkpoint before a release. No more housekeeping runs while the guard is held.
-    pub async fn finish_maintenance(&self) -> Result<MutexGuard<'_, Maintenance>> {
-        let mut state = self.maintenance.lock().await;
+    pub async fn finish(&self) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock().await;
         self.tidy(&mut state).await?;
         Ok(state)
     }
 
     /// Checkpoints and prunes. All data is safe without that, so only a fence is an error.
-    async fn tidy(&self, state: &mut Maintenance) -> Result<()> {
+    async fn tidy(&self, state: &mut State) -> Result<()> {
         match self.checkpoint_and_prune(state).await {
             Err(reason) if reason.is_fenced() => return Err(reason),
-            Err(error) => tracing::warn!(volume = self.disk.name, %error, "cannot tidy up now"),
+            Err(error) => {
+                tracing::warn!(volume = self.uploader.disk.name, %error, "cannot tidy up now")
+            }
             Ok(_) => {}
         }
         Ok(())
     }
 
     pub async fn create_snapshot(&self, name: &Name) -> Result<Snapshot> {
-        let taken = || catalog::Error::taken("snapshot", format!("{}@{name}", self.disk.name));
-        self.sync().await?;
-        let state = &mut *self.maintenance.lock().await;
-        let manifest = self.owner.manifest().await;
+        let taken =
+            || catalog::Error::taken("snapshot", format!("{}@{name}", self.uploader.disk.name));
+        self.uploader.sync().await?;
+        let state = &mut *self.state.lock().await;
+        let manifest = self.uploader.owner.manifest().await;
         if manifest.snapshot(name).is_some() {
             return Err(taken().into());
         }
@@ -273,7 +301,7 @@ impl Writer {
             size: manifest.size,
             position,
         };
-        let listed = self.owner.commit(|manifest| {
+        let listed = self.uploader.owner.commit(|manifest| {
             snapshot.size = manifest.size;
             manifest.floor = position.seq;
             manifest.snapshots.push(snapshot.clone());
@@ -286,9 +314,9 @@ impl Writer {
     }
 
     pub async fn remove_snapshot(&self, name: &Name) -> Result<()> {
-        let state = &mut *self.maintenance.lock().await;
-        self.require_running()?;
-        self.owner.remove_snapshot(name).await?;
+        let state = &mut *self.state.lock().await;
+        self.uploader.require_running()?;
+        self.uploader.owner.remove_snapshot(name).await?;
         self.tidy(state).await
     }
 }
