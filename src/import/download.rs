@@ -12,11 +12,13 @@ use url::Url;
 
 use super::input::Stream;
 use super::{Error, Result};
+use crate::util::retry::Backoff;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// How many times in a row a download is resumed without getting any further.
-const RESUMES: u32 = 4;
+const RESUMES: u32 = 7;
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 const QUEUED_PIECES: usize = 16;
 
 /// Returns the body and, if the server gives it, its length.
@@ -78,7 +80,7 @@ async fn forward(
                 let problem = format!("the download stopped after {received} bytes ({cause})");
                 return Err(Error::CutOff(problem));
             };
-            tokio::time::sleep(Duration::from_millis(100 << (2 * failures))).await;
+            BACKOFF.sleep(failures).await;
             failures += 1;
             let request = client.get(url.clone()).header(IF_RANGE, version);
             match request

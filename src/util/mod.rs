@@ -2,6 +2,7 @@
 
 pub mod keyed_mutex;
 pub mod progress;
+pub mod retry;
 pub mod size;
 pub mod text;
 

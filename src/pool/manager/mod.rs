@@ -28,11 +28,12 @@ use super::policy::ImageIndex;
 use super::vm::{Backend, Stage, Vm, VmDir};
 use crate::daemon::{ClientError, explain};
 use crate::format::Name;
+use crate::util::retry::{Backoff, Retryable};
 use state::{Phase, Slot, State};
 
 /// How long a stopping manager spends on unfinished boots. Its successor removes what is left.
 const STOP_PATIENCE: Duration = Duration::from_secs(20);
-const LONGEST_REMOVAL_PAUSE: Duration = Duration::from_secs(30);
+const REMOVAL_BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
 /// How often the daemon is told again which packs to keep, in case it has restarted.
 const PACK_REMINDER: Duration = Duration::from_secs(30);
 
@@ -255,18 +256,25 @@ impl Manager {
         );
         let manager = Arc::clone(self);
         tokio::spawn(async move {
-            let mut pause = Duration::from_millis(250);
-            while let Err(error) = manager.backend.destroy(&dir).await {
+            let mut failures = 0;
+            let report = |error: &anyhow::Error, _| {
+                failures += 1;
                 // The first tries may race with a request that a killed manager left with the daemon.
-                if pause >= Duration::from_secs(2) {
-                    let reason = explain(&error);
+                if failures > 3 {
+                    let reason = explain(error);
                     warn!(vm = dir.id(), reason, "cannot remove a VM yet");
                     manager.change(|state| state.set_phase(&dir, Phase::Leaving(Some(reason))));
                 }
-                sleep(pause).await;
-                pause = (pause * 2).min(LONGEST_REMOVAL_PAUSE);
+            };
+            let destroy = || manager.backend.destroy(&dir);
+            if destroy
+                .retry(REMOVAL_BACKOFF.delays())
+                .notify(report)
+                .await
+                .is_ok()
+            {
+                manager.change(|state| state.slots.remove(&dir));
             }
-            manager.change(|state| state.slots.remove(&dir));
         });
     }
 

@@ -9,9 +9,9 @@ use crate::format::Name;
 use crate::pool::config::Config;
 use crate::pool::policy::{ImageIndex, Planner, Stock};
 use crate::pool::vm::{Vm, VmDir};
+use crate::util::retry::Backoff;
 
-const FIRST_RETRY: Duration = Duration::from_secs(5);
-const LONGEST_RETRY: Duration = Duration::from_secs(10 * 60);
+const BOOT_BACKOFF: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(10 * 60));
 
 pub enum Phase {
     Booting(CancellationToken),
@@ -29,7 +29,7 @@ pub struct Slot {
 }
 
 /// A run of failed boots.
-pub struct Backoff {
+pub struct FailedBoots {
     pub failures: u32,
     pub reason: String,
     pub until: Instant,
@@ -40,7 +40,7 @@ pub struct ImageState {
     memory: u64,
     pub hits: u64,
     pub misses: u64,
-    pub backoff: Option<Backoff>,
+    pub backoff: Option<FailedBoots>,
 }
 
 impl ImageState {
@@ -48,11 +48,10 @@ impl ImageState {
     pub fn back_off(&mut self, reason: String, own_fault: bool, now: Instant) {
         let failures =
             self.backoff.as_ref().map_or(0, |backoff| backoff.failures) + u32::from(own_fault);
-        let wait = FIRST_RETRY * 2u32.pow(failures.saturating_sub(1).min(16));
-        self.backoff = Some(Backoff {
+        self.backoff = Some(FailedBoots {
             failures,
             reason,
-            until: now + wait.min(LONGEST_RETRY),
+            until: now + BOOT_BACKOFF.ceiling(failures.saturating_sub(1)),
         });
     }
 }

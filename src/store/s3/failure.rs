@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::util::retry::Backoff;
+
 const MAX_TRIES: u32 = 6;
 const MAX_TEXT_CHARS: usize = 400;
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
@@ -245,7 +247,7 @@ impl Tries {
             .first_failure
             .get_or_insert_with(Instant::now)
             .elapsed();
-        let longest = self.patience.back_off * (1 << self.failed);
+        let delay = Backoff::new(self.patience.back_off, MAX_RETRY_AFTER).delay(self.failed);
         self.failed += 1;
         let pause = match failure.outlook {
             Outlook::Final => return Err(failure),
@@ -253,9 +255,7 @@ impl Tries {
                 return Err(failure);
             }
             Outlook::Corrected => Duration::ZERO,
-            // Jitter keeps many requests that failed together from coming back together.
-            Outlook::Transient(asked) => (longest.mul_f64(0.5 + fastrand::f64() / 2.0))
-                .max(asked.unwrap_or_default().min(MAX_RETRY_AFTER)),
+            Outlook::Transient(asked) => delay.max(asked.unwrap_or_default().min(MAX_RETRY_AFTER)),
         };
         tracing::debug!(?pause, "trying the store again: {failure}");
         sleep(pause).await;
