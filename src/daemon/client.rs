@@ -4,13 +4,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
 
 use super::protocol::*;
 use super::{AttachOptions, DiskName, Job, StateDir, Status};
 use crate::format::Name;
 use crate::store::Location;
+use crate::util::control::{Connection, is_not_running};
 use crate::volume::Collected;
 
 #[derive(Debug, thiserror::Error)]
@@ -115,33 +114,16 @@ impl Client {
 
     async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let state_dir = self.state_dir.path().to_owned();
-        match self.exchange::<T>(request).await {
-            Ok(reply) => Ok(reply?),
-            Err(cause) => Err(match cause.kind() {
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-                    ClientError::NotRunning(state_dir)
-                }
-                _ => ClientError::Connection { state_dir, cause },
-            }),
-        }
-    }
-
-    async fn exchange<T: DeserializeOwned>(&self, request: Request) -> io::Result<Reply<T>> {
         let store = self.store.clone();
-        let mut line = serde_json::to_vec(&Message { store, request })?;
-        line.push(b'\n');
-        let stream = self
-            .state_dir
-            .with_control_socket(|path| std::os::unix::net::UnixStream::connect(path))??;
-        stream.set_nonblocking(true)?;
-        let mut stream = UnixStream::from_std(stream)?;
-        stream.write_all(&line).await?;
-        let mut reply = Vec::new();
-        stream.read_to_end(&mut reply).await?;
-        if reply.is_empty() {
-            return Err(io::Error::other("it stopped before it answered"));
+        let exchange = async {
+            let mut daemon = self.state_dir.with_control_socket(Connection::open)??;
+            daemon.call::<Reply<T>>(&Message { store, request }).await
+        };
+        match exchange.await {
+            Ok(reply) => Ok(reply?),
+            Err(cause) if is_not_running(&cause) => Err(ClientError::NotRunning(state_dir)),
+            Err(cause) => Err(ClientError::Connection { state_dir, cause }),
         }
-        Ok(serde_json::from_slice(&reply)?)
     }
 }
 

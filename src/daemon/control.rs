@@ -4,57 +4,34 @@
 //! leaves cancels nothing.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use serde_json::{Value, to_value};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{UnixListener, UnixStream};
-use tokio::time::timeout;
+use tokio::net::UnixListener;
 
 use super::protocol::{Message, Refusal, Reply, Request};
-use super::{ACCEPT_PAUSE, Daemon, explain};
+use super::{Daemon, explain};
+use crate::util::control::{self, Connection};
 
-const MAX_REQUEST_BYTES: u64 = 1 << 20;
-/// How long a client may take to send its request, and to read the reply.
-const CLIENT_TIME: Duration = Duration::from_secs(60);
+/// Enough that `status` is answered while every volume's `detach` waits out an outage.
+const MAX_CLIENTS: usize = 4096;
 
 pub async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(converse(stream, Arc::clone(&daemon)))),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a command");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
-    }
+    control::serve(listener, MAX_CLIENTS, |client| {
+        answer(client, Arc::clone(&daemon))
+    })
+    .await;
 }
 
-async fn converse(mut stream: UnixStream, daemon: Arc<Daemon>) {
-    let outcome = async { daemon.handle(receive(&mut stream).await?).await };
+async fn answer(mut client: Connection, daemon: Arc<Daemon>) {
+    let outcome = async { daemon.handle(client.request("daemon").await?).await };
     let reply: Reply<Value> = outcome.await.map_err(|error| {
         let failed = |error| Refusal::Failed(explain(&error));
         error.downcast().unwrap_or_else(failed)
     });
-    let Ok(line) = serde_json::to_string(&reply).map(|json| json + "\n") else {
-        return;
-    };
-    let sent = timeout(CLIENT_TIME, stream.write_all(line.as_bytes())).await;
-    if let (Err(refusal), Err(_) | Ok(Err(_))) = (reply, sent) {
+    if let (Err(_), Err(refusal)) = (client.reply(&reply).await, reply) {
         tracing::warn!("a command failed after its client had left: {refusal}");
     }
-}
-
-async fn receive(stream: &mut UnixStream) -> Result<Message> {
-    let mut line = Vec::new();
-    let mut reader = BufReader::new(stream.take(MAX_REQUEST_BYTES));
-    timeout(CLIENT_TIME, reader.read_until(b'\n', &mut line)).await??;
-    serde_json::from_slice(&line).context(concat!(
-        "the daemon (version ",
-        env!("CARGO_PKG_VERSION"),
-        ") does not understand the request; restart it if foreblk was upgraded"
-    ))
 }
 
 impl Daemon {

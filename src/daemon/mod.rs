@@ -26,7 +26,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -50,8 +49,6 @@ use served::Served;
 
 pub const DEFAULT_CACHE_BYTES: u64 = 20 << 30;
 pub const DEFAULT_LOG_BYTES: u64 = 4 << 30;
-/// The pause after a failed accept, as when descriptors run out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Options {
     pub state_dir: StateDir,

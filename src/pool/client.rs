@@ -1,16 +1,15 @@
 //! The caller's end of the manager's socket.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
-use tokio::net::UnixStream;
 
 use super::home::Home;
-use super::protocol::{self, Handover, Offer, Reply, Request, Status};
+use super::protocol::{Handover, Offer, Reply, Request, Status};
 use super::vm::Stage;
 use crate::format::Name;
+use crate::util::control::{Connection, is_not_running};
 
 #[derive(Debug, thiserror::Error)]
 #[error("no pool manager is running on {}; start one with `foreblk pool run`", .0.display())]
@@ -43,28 +42,16 @@ impl Client {
         self.call::<()>(Request::Drain).await.map(drop)
     }
 
-    async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<(T, UnixStream)> {
-        let socket = self.0.socket();
-        let mut stream = match UnixStream::connect(&socket).await {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
-                ) =>
-            {
-                return Err(NotRunning(self.0.path().to_owned()).into());
-            }
-            connected => {
-                connected.with_context(|| format!("cannot connect to {}", socket.display()))?
-            }
+    async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<(T, Connection)> {
+        let mut manager = match Connection::open(&self.0.socket()) {
+            Err(error) if is_not_running(&error) => bail!(NotRunning(self.0.path().to_owned())),
+            opened => opened
+                .with_context(|| format!("cannot connect to {}", self.0.socket().display()))?,
         };
-        let exchange = async {
-            protocol::send(&mut stream, &request).await?;
-            protocol::receive::<Reply<T>>(&mut stream).await
-        };
-        let reply = exchange
+        let reply: Reply<T> = manager
+            .call(&request)
             .await
-            .context("the pool manager stopped before it answered")?;
-        Ok((reply.map_err(anyhow::Error::msg)?, stream))
+            .context("cannot talk to the pool manager")?;
+        Ok((reply.map_err(anyhow::Error::msg)?, manager))
     }
 }

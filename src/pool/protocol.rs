@@ -1,21 +1,15 @@
-//! What `foreblk pool` commands say to the manager: a request and a reply, each a line of JSON.
+//! What `foreblk pool` commands say to the manager.
 //!
 //! [`Handover`] and [`Status`] are also what `--json` prints, so their fields are only added to.
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
 use jiff::Timestamp;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixStream;
 
 use super::policy::Policy;
 use super::vm::{Stage, VmDir};
 use crate::format::Name;
-
-const MAX_MESSAGE: u64 = 16 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -87,19 +81,4 @@ pub struct VmStatus {
     pub pid: Option<u32>,
     /// Why it could not be removed yet.
     pub error: Option<String>,
-}
-
-pub async fn send(stream: &mut UnixStream, message: &impl Serialize) -> Result<()> {
-    let mut line = serde_json::to_vec(message)?;
-    line.push(b'\n');
-    Ok(stream.write_all(&line).await?)
-}
-
-pub async fn receive<T: DeserializeOwned>(stream: &mut UnixStream) -> Result<T> {
-    let mut line = String::new();
-    BufReader::new(stream.take(MAX_MESSAGE))
-        .read_line(&mut line)
-        .await?;
-    ensure!(line.ends_with('\n'), "the connection was closed");
-    Ok(serde_json::from_str(&line)?)
 }
