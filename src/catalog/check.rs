@@ -102,98 +102,101 @@ impl Damage {
     }
 }
 
-impl Catalog {
-    /// Reads a whole object, again if it arrives damaged.
-    pub(super) async fn inspect(
-        &self,
-        object: &Arc<Object>,
-    ) -> Result<(bytes::Bytes, Option<Damage>)> {
-        let mut tries = 1;
-        loop {
-            let bytes = match self.store.read(&keys::object(object), None).await {
-                Err(StoreError::NotFound(_)) => {
-                    let damage = Damage {
-                        fault: Fault::Missing,
-                        detail: "it is not in the store".into(),
-                        frames: None,
-                    };
-                    return Ok((bytes::Bytes::new(), Some(damage)));
-                }
-                other => other?,
-            };
-            let (object, copy) = (Arc::clone(object), bytes.clone());
-            let damage = blocking(move || Damage::of(&object, &copy)).await;
-            if damage.is_none() || tries == READ_TRIES {
-                return Ok((bytes, damage));
+/// Reads a whole object, again if it arrives damaged.
+pub(super) async fn inspect(
+    catalog: &Catalog,
+    object: &Arc<Object>,
+) -> Result<(bytes::Bytes, Option<Damage>)> {
+    let mut tries = 1;
+    loop {
+        let bytes = match catalog.store.read(&keys::object(object), None).await {
+            Err(StoreError::NotFound(_)) => {
+                let damage = Damage {
+                    fault: Fault::Missing,
+                    detail: "it is not in the store".into(),
+                    frames: None,
+                };
+                return Ok((bytes::Bytes::new(), Some(damage)));
             }
-            tries += 1;
+            other => other?,
+        };
+        let (object, copy) = (Arc::clone(object), bytes.clone());
+        let damage = blocking(move || Damage::of(&object, &copy)).await;
+        if damage.is_none() || tries == READ_TRIES {
+            return Ok((bytes, damage));
         }
+        tries += 1;
     }
+}
 
-    /// Checks one source, or all in the store. `progress` hears of the bytes read.
-    pub async fn check(
-        &self,
-        only: Option<&Source>,
-        progress: &(dyn Fn(u64) + Sync),
-    ) -> Result<CheckReport> {
-        let sources = match only {
-            Some(source) => vec![source.clone()],
-            None => self.all_sources().await?,
-        };
-        let mut checker = Checker {
-            catalog: self,
-            progress,
-            report: CheckReport::default(),
-            seen: BTreeMap::new(),
-        };
-        for source in sources {
-            let (key, fault, detail) = match self.view(&source).await {
-                Ok(view) => {
-                    let checked = checker.check(&source, &view).await;
-                    view.close().await;
-                    checked?;
-                    continue;
-                }
-                Err(Error::Unknown { .. }) if only.is_none() => continue,
-                Err(Error::Missing { key }) => {
-                    (key, Fault::Missing, "it is not in the store".into())
-                }
-                Err(Error::Unreadable { key, cause }) => (key, Fault::Corrupt, cause.to_string()),
-                Err(error) => return Err(error),
-            };
-            checker.report.sources += 1;
-            checker.report.problems.push(Problem {
-                source,
-                key,
-                fault,
-                detail,
-                ranges: None,
-            });
-        }
-        Ok(checker.report)
-    }
-
-    /// Taken from the keys, so that a damaged record is a problem of its own source only.
-    async fn all_sources(&self) -> Result<Vec<Source>> {
-        let names = |prefix| async move {
-            let listed = self.store.list(prefix, None).await?.into_iter();
-            Ok::<_, Error>(listed.filter_map(|entry| keys::last_part(&entry.key).parse().ok()))
-        };
-        let mut sources: Vec<Source> = names(keys::IMAGES).await?.map(Source::Image).collect();
-        for name in names(keys::VOLUMES).await? {
-            sources.push(Source::Volume(name.clone()));
-            match async { self.manifest(&self.volume(&name).await?).await }.await {
-                Ok(manifest) => {
-                    let snapshots = manifest.snapshots.into_iter();
-                    sources.extend(snapshots.map(|s| Source::Snapshot(name.clone(), s.name)));
-                }
-                Err(error @ Error::Store(_)) => return Err(error),
-                // Checking the volume itself reports it.
-                Err(_) => {}
+/// Checks one source, or all in the store. `progress` hears of the bytes read.
+pub async fn check(
+    catalog: &Catalog,
+    only: Option<&Source>,
+    progress: &(dyn Fn(u64) + Sync),
+) -> Result<CheckReport> {
+    let sources = match only {
+        Some(source) => vec![source.clone()],
+        None => all_sources(catalog).await?,
+    };
+    let mut checker = Checker {
+        catalog,
+        progress,
+        report: CheckReport::default(),
+        seen: BTreeMap::new(),
+    };
+    for source in sources {
+        let (key, fault, detail) = match View::open(catalog, &source).await {
+            Ok(view) => {
+                let checked = checker.check(&source, &view).await;
+                view.close().await;
+                checked?;
+                continue;
             }
-        }
-        Ok(sources)
+            Err(Error::Unknown { .. }) if only.is_none() => continue,
+            Err(Error::Missing { key }) => (key, Fault::Missing, "it is not in the store".into()),
+            Err(Error::Unreadable { key, cause }) => (key, Fault::Corrupt, cause.to_string()),
+            Err(error) => return Err(error),
+        };
+        checker.report.sources += 1;
+        checker.report.problems.push(Problem {
+            source,
+            key,
+            fault,
+            detail,
+            ranges: None,
+        });
     }
+    Ok(checker.report)
+}
+
+/// Taken from the keys, so that a damaged record is a problem of its own source only.
+async fn all_sources(catalog: &Catalog) -> Result<Vec<Source>> {
+    let names = |prefix| async move {
+        let listed = catalog.store.list(prefix, None).await?.into_iter();
+        Ok::<_, Error>(listed.filter_map(|entry| keys::last_part(&entry.key).parse().ok()))
+    };
+    let mut sources: Vec<Source> = names(keys::IMAGES).await?.map(Source::Image).collect();
+    for name in names(keys::VOLUMES).await? {
+        sources.push(Source::Volume(name.clone()));
+        match async {
+            catalog
+                .names()
+                .manifest(&catalog.names().volume(&name).await?)
+                .await
+        }
+        .await
+        {
+            Ok(manifest) => {
+                let snapshots = manifest.snapshots.into_iter();
+                sources.extend(snapshots.map(|s| Source::Snapshot(name.clone(), s.name)));
+            }
+            Err(error @ Error::Store(_)) => return Err(error),
+            // Checking the volume itself reports it.
+            Err(_) => {}
+        }
+    }
+    Ok(sources)
 }
 
 struct Checker<'a> {
@@ -211,7 +214,7 @@ impl Checker<'_> {
         new.retain(|object| !self.seen.contains_key(&object.tag));
         let mut inspected = stream::iter(new)
             .map(|object| async move {
-                let (bytes, damage) = catalog.inspect(&object).await?;
+                let (bytes, damage) = inspect(catalog, &object).await?;
                 Ok::<_, Error>((object.tag, bytes.len() as u64, damage))
             })
             .buffered(PARALLEL_OBJECTS);

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use super::lease::Lease;
+use super::remove::discard;
 use super::{Catalog, Error, Resolved, Result, Source, keys};
 use crate::format::envelope::Record;
 use crate::format::record::{ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord};
@@ -55,146 +56,151 @@ struct Inheritance {
     size: u64,
 }
 
-impl Catalog {
-    pub async fn create_volume(&self, name: &Name, base: &Base) -> Result<VolumeRecord> {
-        let (inherited, existing) =
-            futures::try_join!(self.inheritance(base), self.find_volume(name))?;
-        let size = match *base {
-            Base::Blank { size } => size,
-            Base::Clone { size, .. } => size.unwrap_or(inherited.size),
-        };
-        require_valid_size(size)?;
-        if size < inherited.size {
-            return Err(Error::Invalid(format!(
-                "{size} bytes is less than the {} bytes of the volume's source",
-                inherited.size
-            )));
-        }
-        if existing.is_some() {
-            return Err(Error::taken("volume", name));
-        }
-        self.require_create_only().await?;
-
-        let record = VolumeRecord {
-            name: name.clone(),
-            id: StreamId::random(),
-            created: Timestamp::now(),
-            ancestry: inherited.ancestry.clone(),
-            image: inherited.image.clone(),
-        };
-        let intent = Intent::for_volume(&record);
-        let lease = self.announce(record.id, &intent).await?;
-        let prepare = async {
-            if let Some(origin) = record.ancestry.first() {
-                self.hold_for_clone(origin, record.id, name).await?;
-                // Whoever removes the source from now on sees the hold. Someone earlier may not have.
-                if self.inheritance(base).await? != inherited {
-                    return Err(Error::Invalid(format!("{origin} was replaced meanwhile")));
-                }
-            }
-            let key = keys::manifest(record.id, Epoch(0), 0);
-            self.put(&key, &first_manifest(Phase::Released, size)).await
-        };
-        let prepared = prepare.await;
-        self.publish(record.id, intent, lease, prepared, &record)
-            .await?;
-        Ok(record)
+pub async fn create_volume(catalog: &Catalog, name: &Name, base: &Base) -> Result<VolumeRecord> {
+    let (inherited, existing) = futures::try_join!(
+        inheritance(catalog, base),
+        catalog.names().find_volume(name)
+    )?;
+    let size = match *base {
+        Base::Blank { size } => size,
+        Base::Clone { size, .. } => size.unwrap_or(inherited.size),
+    };
+    require_valid_size(size)?;
+    if size < inherited.size {
+        return Err(Error::Invalid(format!(
+            "{size} bytes is less than the {} bytes of the volume's source",
+            inherited.size
+        )));
     }
-
-    async fn inheritance(&self, base: &Base) -> Result<Inheritance> {
-        let source = match base {
-            Base::Blank { .. } => return Ok(Inheritance::default()),
-            Base::Clone {
-                from: Source::Either(name),
-                ..
-            } if self.find_volume(name).await?.is_none()
-                || self.find_image(name).await?.is_some() =>
-            {
-                &Source::Image(name.clone())
-            }
-            Base::Clone { from, .. } => from,
-        };
-        match self.resolve(source).await? {
-            Resolved::Image(image) => Ok(Inheritance {
-                ancestry: vec![Origin {
-                    name: image.name.clone(),
-                    snapshot: None,
-                    stream: image.id,
-                    position: image.position,
-                }],
-                image: Some(ImageRef {
-                    name: image.name,
-                    id: image.id,
-                }),
-                size: image.size,
-            }),
-            Resolved::Snapshot(mut volume, snapshot) => {
-                let origin = Origin {
-                    name: volume.name,
-                    snapshot: Some(snapshot.name),
-                    stream: volume.id,
-                    position: snapshot.position,
-                };
-                volume.ancestry.insert(0, origin);
-                Ok(Inheritance {
-                    ancestry: volume.ancestry,
-                    image: volume.image,
-                    size: snapshot.size,
-                })
-            }
-            Resolved::Volume(VolumeRecord { name, .. }) => Err(Error::Invalid(format!(
-                "{name} is a volume; take a snapshot of it, and clone {name}@SNAPSHOT"
-            ))),
-        }
+    if existing.is_some() {
+        return Err(Error::taken("volume", name));
     }
+    catalog.require_create_only().await?;
 
-    /// Marks a stream as being worked on by this process.
-    pub(super) async fn announce(&self, stream: StreamId, intent: &Intent) -> Result<Lease> {
-        let intent = intent.clone();
-        Lease::take(self, keys::intent(stream), move |heartbeat| Intent {
-            heartbeat: Some(heartbeat),
-            ..intent.clone()
-        })
-        .await
-    }
-
-    /// Gives a new stream its name, or cleans it up if that or its preparation failed.
-    pub(super) async fn publish<R: Record + PartialEq>(
-        &self,
-        stream: StreamId,
-        intent: Intent,
-        lease: Lease,
-        prepared: Result<()>,
-        record: &R,
-    ) -> Result<()> {
-        let key = keys::name(intent.kind, &intent.name);
-        let refusal = match prepared.and(lease.require_unbroken().await) {
-            Err(error) => error,
-            // If this fails, the name may still land. The sweep decides, once the lease is dead.
-            Ok(()) if self.create(&key, record).await? => {
-                lease.end().await;
-                return Ok(());
-            }
-            Ok(()) => Error::taken(intent.kind.noun(), &intent.name),
-        };
-        self.discard(stream, &intent, lease).await;
-        Err(refusal)
-    }
-
-    /// Moves a volume to another name. Its owner, if it has one, is not disturbed.
-    pub async fn rename_volume(&self, from: &Name, to: &Name) -> Result<VolumeRecord> {
-        let record = VolumeRecord {
-            name: to.clone(),
-            ..self.volume(from).await?
-        };
-        let key = keys::name(StreamKind::Volume, to);
-        if from == to || !self.create(&key, &record).await? {
-            return Err(Error::taken("volume", to));
-        }
-        self.delete(keys::name(StreamKind::Volume, from)).await?;
+    let record = VolumeRecord {
+        name: name.clone(),
+        id: StreamId::random(),
+        created: Timestamp::now(),
+        ancestry: inherited.ancestry.clone(),
+        image: inherited.image.clone(),
+    };
+    let intent = Intent::for_volume(&record);
+    let lease = announce(catalog, record.id, &intent).await?;
+    let prepare = async {
         if let Some(origin) = record.ancestry.first() {
-            self.hold_for_clone(origin, record.id, to).await?;
+            catalog.holds().add_clone(origin, record.id, name).await?;
+            // Whoever removes the source from now on sees the hold. Someone earlier may not have.
+            if inheritance(catalog, base).await? != inherited {
+                return Err(Error::Invalid(format!("{origin} was replaced meanwhile")));
+            }
         }
-        Ok(record)
+        let key = keys::manifest(record.id, Epoch(0), 0);
+        catalog
+            .put(&key, &first_manifest(Phase::Released, size))
+            .await
+    };
+    let prepared = prepare.await;
+    publish(catalog, record.id, intent, lease, prepared, &record).await?;
+    Ok(record)
+}
+
+async fn inheritance(catalog: &Catalog, base: &Base) -> Result<Inheritance> {
+    let source = match base {
+        Base::Blank { .. } => return Ok(Inheritance::default()),
+        Base::Clone {
+            from: Source::Either(name),
+            ..
+        } if catalog.names().find_volume(name).await?.is_none()
+            || catalog.names().find_image(name).await?.is_some() =>
+        {
+            &Source::Image(name.clone())
+        }
+        Base::Clone { from, .. } => from,
+    };
+    match catalog.names().resolve(source).await? {
+        Resolved::Image(image) => Ok(Inheritance {
+            ancestry: vec![Origin {
+                name: image.name.clone(),
+                snapshot: None,
+                stream: image.id,
+                position: image.position,
+            }],
+            image: Some(ImageRef {
+                name: image.name,
+                id: image.id,
+            }),
+            size: image.size,
+        }),
+        Resolved::Snapshot(mut volume, snapshot) => {
+            let origin = Origin {
+                name: volume.name,
+                snapshot: Some(snapshot.name),
+                stream: volume.id,
+                position: snapshot.position,
+            };
+            volume.ancestry.insert(0, origin);
+            Ok(Inheritance {
+                ancestry: volume.ancestry,
+                image: volume.image,
+                size: snapshot.size,
+            })
+        }
+        Resolved::Volume(VolumeRecord { name, .. }) => Err(Error::Invalid(format!(
+            "{name} is a volume; take a snapshot of it, and clone {name}@SNAPSHOT"
+        ))),
     }
+}
+
+/// Marks a stream as being worked on by this process.
+pub(super) async fn announce(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: &Intent,
+) -> Result<Lease> {
+    let intent = intent.clone();
+    Lease::take(catalog, keys::intent(stream), move |heartbeat| Intent {
+        heartbeat: Some(heartbeat),
+        ..intent.clone()
+    })
+    .await
+}
+
+/// Gives a new stream its name, or cleans it up if that or its preparation failed.
+pub(super) async fn publish<R: Record + PartialEq>(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: Intent,
+    lease: Lease,
+    prepared: Result<()>,
+    record: &R,
+) -> Result<()> {
+    let key = keys::name(intent.kind, &intent.name);
+    let refusal = match prepared.and(lease.require_unbroken().await) {
+        Err(error) => error,
+        // If this fails, the name may still land. The sweep decides, once the lease is dead.
+        Ok(()) if catalog.create(&key, record).await? => {
+            lease.end().await;
+            return Ok(());
+        }
+        Ok(()) => Error::taken(intent.kind.noun(), &intent.name),
+    };
+    discard(catalog, stream, &intent, lease).await;
+    Err(refusal)
+}
+
+/// Moves a volume to another name. Its owner, if it has one, is not disturbed.
+pub async fn rename_volume(catalog: &Catalog, from: &Name, to: &Name) -> Result<VolumeRecord> {
+    let record = VolumeRecord {
+        name: to.clone(),
+        ..catalog.names().volume(from).await?
+    };
+    let key = keys::name(StreamKind::Volume, to);
+    if from == to || !catalog.create(&key, &record).await? {
+        return Err(Error::taken("volume", to));
+    }
+    catalog.delete(keys::name(StreamKind::Volume, from)).await?;
+    if let Some(origin) = record.ancestry.first() {
+        catalog.holds().add_clone(origin, record.id, to).await?;
+    }
+    Ok(record)
 }

@@ -5,11 +5,17 @@ use super::{Catalog, Error, Result, keys};
 use crate::format::record::{Hold, Holder, Keeps, Origin};
 use crate::format::{Name, StreamId};
 
-impl Catalog {
+/// The holds in a store.
+#[derive(Clone, Copy)]
+pub struct Holds<'a> {
+    pub(super) catalog: &'a Catalog,
+}
+
+impl Holds<'_> {
     /// The holds that still count. Dead readers' holds are deleted on the way.
-    pub(super) async fn live_holds(&self, stream: StreamId) -> Result<Vec<Hold>> {
+    pub(super) async fn live(self, stream: StreamId) -> Result<Vec<Hold>> {
         let (mut live, mut dead) = (Vec::new(), Vec::new());
-        for (key, hold) in self.records::<Hold>(&keys::holds(stream)).await? {
+        for (key, hold) in self.catalog.records::<Hold>(&keys::holds(stream)).await? {
             match &hold.holder {
                 Holder::Reader(heartbeat) if !is_alive(heartbeat) => dead.push(key),
                 _ => live.push(hold),
@@ -17,15 +23,15 @@ impl Catalog {
         }
         // A user who may only read can still ask who depends on a stream.
         if !dead.is_empty()
-            && let Err(error) = self.store.delete(&dead).await
+            && let Err(error) = self.catalog.store.delete(&dead).await
         {
             tracing::debug!(%error, "cannot delete expired holds");
         }
         Ok(live)
     }
 
-    pub(super) async fn hold_for_clone(
-        &self,
+    pub(super) async fn add_clone(
+        self,
         origin: &Origin,
         clone: StreamId,
         name: &Name,
@@ -35,12 +41,14 @@ impl Catalog {
             keeps: Keeps::Checkpoint(origin.position),
             snapshot: origin.snapshot.clone(),
         };
-        self.put(&keys::hold(origin.stream, clone.0), &hold).await
+        self.catalog
+            .put(&keys::hold(origin.stream, clone.0), &hold)
+            .await
     }
 
     /// Who depends on a stream, or only on one of its snapshots, in words.
-    pub async fn users(&self, stream: StreamId, snapshot: Option<&Name>) -> Result<Vec<String>> {
-        let holds = self.live_holds(stream).await?.into_iter();
+    pub async fn users(self, stream: StreamId, snapshot: Option<&Name>) -> Result<Vec<String>> {
+        let holds = self.live(stream).await?.into_iter();
         let mut users: Vec<String> = holds
             .filter(|hold| snapshot.is_none() || hold.snapshot.as_ref() == snapshot)
             .map(|hold| match hold.holder {

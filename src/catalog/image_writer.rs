@@ -4,7 +4,9 @@
 use jiff::Timestamp;
 use tokio::task::JoinSet;
 
+use super::create::{announce, publish};
 use super::lease::Lease;
+use super::remove::discard;
 use super::{Catalog, Error, Result, keys, require_valid_size};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::frame::{self, Effort};
@@ -54,16 +56,16 @@ pub struct ImageWriter {
     stored_bytes: u64,
 }
 
-impl Catalog {
-    pub async fn begin_image(&self, name: &Name) -> Result<ImageWriter> {
-        if self.find_image(name).await?.is_some() {
+impl ImageWriter {
+    pub async fn begin(catalog: &Catalog, name: &Name) -> Result<Self> {
+        if catalog.names().find_image(name).await?.is_some() {
             return Err(Error::taken("image", name));
         }
-        self.require_create_only().await?;
+        catalog.require_create_only().await?;
         let (stream, intent) = (StreamId::random(), Intent::for_image(name));
-        Ok(ImageWriter {
-            catalog: self.clone(),
-            lease: self.announce(stream, &intent).await?,
+        Ok(Self {
+            catalog: catalog.clone(),
+            lease: announce(catalog, stream, &intent).await?,
             intent,
             written: Checkpoint {
                 stream,
@@ -79,9 +81,7 @@ impl Catalog {
             stored_bytes: 0,
         })
     }
-}
 
-impl ImageWriter {
     /// Adds the next frame that is not all zeros.
     pub async fn push(&mut self, frame: EncodedFrame) -> Result<()> {
         assert!(frame.start >= self.end, "frames come in disk order");
@@ -150,7 +150,11 @@ impl ImageWriter {
                 self.upload_batch().await?;
             }
             self.wait_for_uploads(0).await?;
-            self.catalog.put_checkpoint(&self.written).await.map(drop)
+            self.catalog
+                .objects()
+                .put_checkpoint(&self.written)
+                .await
+                .map(drop)
         };
         let prepared = prepare.await;
         let record = ImageRecord {
@@ -164,9 +168,15 @@ impl ImageWriter {
             labels,
             parent,
         };
-        self.catalog
-            .publish(record.id, self.intent, self.lease, prepared, &record)
-            .await?;
+        publish(
+            &self.catalog,
+            record.id,
+            self.intent,
+            self.lease,
+            prepared,
+            &record,
+        )
+        .await?;
         Ok(record)
     }
 
@@ -174,8 +184,6 @@ impl ImageWriter {
     pub async fn abort(mut self) {
         // An upload that was cancelled could land after the clean-up.
         while self.uploads.join_next().await.is_some() {}
-        self.catalog
-            .discard(self.written.stream, &self.intent, self.lease)
-            .await;
+        discard(&self.catalog, self.written.stream, &self.intent, self.lease).await;
     }
 }

@@ -20,6 +20,7 @@ mod prune;
 mod recover;
 mod remove;
 mod replicate;
+mod sweep;
 mod view;
 
 use std::sync::Arc;
@@ -27,16 +28,20 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::OnceCell;
 
-pub use check::{CheckReport, Fault, Problem};
-pub use create::{Base, require_valid_size};
+pub use check::{CheckReport, Fault, Problem, check};
+pub use create::{Base, create_volume, rename_volume, require_valid_size};
 pub use error::{Error, Result};
-pub use image_writer::EncodedFrame;
+pub use holds::Holds;
+pub use image_writer::{EncodedFrame, ImageWriter};
 pub use lease::hostname;
-pub use names::{Resolved, Source, VolumeInfo};
+pub use names::{Names, Resolved, Source, VolumeInfo};
+pub use objects::Objects;
 pub use owner::{Owner, Takeover};
 pub use prune::{Pruned, Pruner};
-pub use recover::{Recovered, UPLOAD_WINDOW};
+pub use recover::{Recovered, UPLOAD_WINDOW, recover};
+pub use remove::{remove_image, remove_volume};
 pub use replicate::{Replicated, Replicator};
+pub use sweep::{sweep, sweep_thoroughly};
 pub use view::View;
 
 use crate::format::FormatError;
@@ -48,7 +53,7 @@ const READ_TRIES: usize = 4;
 /// How many requests one operation has in flight.
 const PARALLEL_REQUESTS: usize = 16;
 
-/// A cheap handle on a store.
+/// A cheap handle on a store, which reads and writes records.
 #[derive(Clone)]
 pub struct Catalog {
     store: Arc<dyn Store>,
@@ -67,6 +72,18 @@ impl Catalog {
 
     pub fn store(&self) -> &Arc<dyn Store> {
         &self.store
+    }
+
+    pub fn names(&self) -> Names<'_> {
+        Names { catalog: self }
+    }
+
+    pub fn objects(&self) -> Objects<'_> {
+        Objects { catalog: self }
+    }
+
+    pub fn holds(&self) -> Holds<'_> {
+        Holds { catalog: self }
     }
 
     /// Whether the store honours create-only writes. It is probed once.

@@ -85,46 +85,54 @@ pub struct VolumeInfo {
     pub holder: Option<Claim>,
 }
 
-impl Catalog {
-    pub async fn find_image(&self, name: &Name) -> Result<Option<ImageRecord>> {
-        self.get(&keys::name(StreamKind::Image, name)).await
+/// The names in a store, and the state of the volumes that they name.
+#[derive(Clone, Copy)]
+pub struct Names<'a> {
+    pub(super) catalog: &'a Catalog,
+}
+
+impl Names<'_> {
+    pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
+        self.catalog.get(&keys::name(StreamKind::Image, name)).await
     }
 
-    pub async fn find_volume(&self, name: &Name) -> Result<Option<VolumeRecord>> {
-        self.get(&keys::name(StreamKind::Volume, name)).await
+    pub async fn find_volume(self, name: &Name) -> Result<Option<VolumeRecord>> {
+        self.catalog
+            .get(&keys::name(StreamKind::Volume, name))
+            .await
     }
 
-    pub async fn image(&self, name: &Name) -> Result<ImageRecord> {
+    pub async fn image(self, name: &Name) -> Result<ImageRecord> {
         let found = self.find_image(name).await?;
         found.ok_or_else(|| Error::unknown("image", name))
     }
 
-    pub async fn volume(&self, name: &Name) -> Result<VolumeRecord> {
+    pub async fn volume(self, name: &Name) -> Result<VolumeRecord> {
         let found = self.find_volume(name).await?;
         found.ok_or_else(|| Error::unknown("volume", name))
     }
 
     /// In order of name, and less any whose record is damaged, as is [`Self::volumes`].
-    pub async fn images(&self) -> Result<Vec<ImageRecord>> {
+    pub async fn images(self) -> Result<Vec<ImageRecord>> {
         self.named(keys::IMAGES).await
     }
 
-    pub async fn volumes(&self) -> Result<Vec<VolumeRecord>> {
+    pub async fn volumes(self) -> Result<Vec<VolumeRecord>> {
         self.named(keys::VOLUMES).await
     }
 
-    async fn named<R: Record>(&self, prefix: &str) -> Result<Vec<R>> {
-        let records = self.readable_records(prefix).await?;
+    async fn named<R: Record>(self, prefix: &str) -> Result<Vec<R>> {
+        let records = self.catalog.readable_records(prefix).await?;
         Ok(records.into_iter().map(|(_, record)| record).collect())
     }
 
-    pub async fn snapshot(&self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
+    pub async fn snapshot(self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
         let manifest = self.manifest(volume).await?;
         let found = manifest.snapshot(name).cloned();
         found.ok_or_else(|| Error::unknown("snapshot", format!("{}@{name}", volume.name)))
     }
 
-    pub async fn resolve(&self, source: &Source) -> Result<Resolved> {
+    pub async fn resolve(self, source: &Source) -> Result<Resolved> {
         match source {
             Source::Image(name) => self.image(name).await.map(Resolved::Image),
             Source::Volume(name) => self.volume(name).await.map(Resolved::Volume),
@@ -149,7 +157,7 @@ impl Catalog {
     }
 
     /// The manifest in force. A volume that is being removed is unknown.
-    pub async fn manifest(&self, volume: &VolumeRecord) -> Result<Manifest> {
+    pub async fn manifest(self, volume: &VolumeRecord) -> Result<Manifest> {
         match self.newest_manifest(volume.id).await? {
             Some(manifest) if manifest.phase != Phase::Removed => Ok(manifest),
             None if self.find_volume(&volume.name).await?.as_ref() == Some(volume) => {
@@ -159,10 +167,14 @@ impl Catalog {
         }
     }
 
-    pub(super) async fn newest_manifest(&self, stream: StreamId) -> Result<Option<Manifest>> {
+    pub(super) async fn newest_manifest(self, stream: StreamId) -> Result<Option<Manifest>> {
         let (mut vanished, mut empty_lists) = (None, 0);
         loop {
-            let mut listed = self.store.list(&keys::manifests(stream), None).await?;
+            let mut listed = self
+                .catalog
+                .store
+                .list(&keys::manifests(stream), None)
+                .await?;
             listed.retain(|entry| keys::position(&entry.key).is_some());
             let Some(newest) = listed.pop() else {
                 // A removal deletes the claims first. With claims, either the list fell between an
@@ -176,7 +188,7 @@ impl Catalog {
                 }
                 continue;
             };
-            if let Some(manifest) = self.get(&newest.key).await? {
+            if let Some(manifest) = self.catalog.get(&newest.key).await? {
                 return Ok(Some(manifest));
             }
             // Its owner wrote a newer one and deleted this one, unless the store contradicts itself.
@@ -186,17 +198,17 @@ impl Catalog {
         }
     }
 
-    pub(super) async fn newest_claim(&self, stream: StreamId) -> Result<Option<(Epoch, Claim)>> {
-        let listed = self.store.list(&keys::claims(stream), None).await?;
+    pub(super) async fn newest_claim(self, stream: StreamId) -> Result<Option<(Epoch, Claim)>> {
+        let listed = self.catalog.store.list(&keys::claims(stream), None).await?;
         let epochs = listed.iter().filter_map(|e| keys::claim_epoch(&e.key));
         let Some(epoch) = epochs.max() else {
             return Ok(None);
         };
-        let claim = self.get(&keys::claim(stream, epoch)).await?;
+        let claim = self.catalog.get(&keys::claim(stream, epoch)).await?;
         Ok(claim.map(|claim: Claim| (claim.raised_to.unwrap_or(epoch), claim)))
     }
 
-    pub async fn volume_info(&self, record: VolumeRecord) -> Result<VolumeInfo> {
+    pub async fn volume_info(self, record: VolumeRecord) -> Result<VolumeInfo> {
         let (manifest, claim) =
             futures::try_join!(self.manifest(&record), self.newest_claim(record.id))?;
         let claimed = claim.as_ref().map_or(Epoch(0), |(epoch, _)| *epoch);
@@ -212,7 +224,7 @@ impl Catalog {
     }
 
     /// Every volume. One that cannot be read is an error of its own, and does not hide the others.
-    pub async fn volume_infos(&self) -> Result<Vec<Result<VolumeInfo>>> {
+    pub async fn volume_infos(self) -> Result<Vec<Result<VolumeInfo>>> {
         stream::iter(self.volumes().await?)
             .map(|record| self.volume_info(record))
             .buffered(PARALLEL_REQUESTS)

@@ -1,5 +1,6 @@
 //! Verified reads of objects and checkpoints, for everything but the guest's misses.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -15,29 +16,53 @@ const MAX_FRAME_GAP: u32 = 8;
 /// Enough for the table and header of nearly any object.
 const HEADER_PREFIX_BYTES: u64 = 128 << 10;
 
-impl Catalog {
-    pub async fn checkpoint(&self, stream: StreamId, at: Position) -> Result<Checkpoint> {
+/// The objects and checkpoints in a store.
+#[derive(Clone, Copy)]
+pub struct Objects<'a> {
+    pub(super) catalog: &'a Catalog,
+}
+
+impl Objects<'_> {
+    /// The positions of the objects or checkpoints under a prefix, in order.
+    pub(super) async fn positions(
+        self,
+        prefix: &str,
+        after: Option<&str>,
+    ) -> Result<BTreeSet<Position>> {
+        let listed = self.catalog.store.list(prefix, after).await?;
+        Ok(listed
+            .iter()
+            .filter_map(|entry| keys::position(&entry.key))
+            .collect())
+    }
+
+    pub async fn checkpoints(self, stream: StreamId) -> Result<BTreeSet<Position>> {
+        self.positions(&keys::checkpoints(stream), None).await
+    }
+
+    pub async fn checkpoint(self, stream: StreamId, at: Position) -> Result<Checkpoint> {
         let decode = |bytes: &Bytes| {
             let checkpoint = Checkpoint::decode(bytes)?;
             let right = (checkpoint.stream, checkpoint.position) == (stream, at);
             ensure(right, "it is another checkpoint").map(|()| checkpoint)
         };
-        self.read_verified(&keys::checkpoint(stream, at), None, decode)
+        self.catalog
+            .read_verified(&keys::checkpoint(stream, at), None, decode)
             .await
     }
 
     /// Returns the bytes that it takes.
-    pub async fn put_checkpoint(&self, checkpoint: &Checkpoint) -> Result<u64> {
+    pub async fn put_checkpoint(self, checkpoint: &Checkpoint) -> Result<u64> {
         let key = keys::checkpoint(checkpoint.stream, checkpoint.position);
         let checkpoint = checkpoint.clone();
         let bytes = blocking(move || checkpoint.encode()).await;
         let len = bytes.len() as u64;
-        self.store.put(&key, bytes.into()).await?;
+        self.catalog.store.put(&key, bytes.into()).await?;
         Ok(len)
     }
 
     /// An object's header, from whichever of its two copies is intact.
-    pub(super) async fn header(&self, stream: StreamId, at: Position) -> Result<Header> {
+    pub(super) async fn header(self, stream: StreamId, at: Position) -> Result<Header> {
         let key = keys::object_at(stream, at);
         let expected = |header: Header| {
             let right = (header.object.stream, header.object.position) == (stream, at);
@@ -45,24 +70,29 @@ impl Catalog {
         };
         let from_prefix = |bytes: &Bytes| Ok(Header::decode_first(bytes).and_then(expected).ok());
         let prefix = Some(0..HEADER_PREFIX_BYTES);
-        if let Some(header) = self.read_verified(&key, prefix, from_prefix).await? {
+        if let Some(header) = self
+            .catalog
+            .read_verified(&key, prefix, from_prefix)
+            .await?
+        {
             return Ok(header);
         }
         let from_whole = |bytes: &Bytes| {
             let header = Header::decode_first(bytes).or_else(|_| Header::decode_last(bytes));
             header.and_then(expected)
         };
-        self.read_verified(&key, None, from_whole).await
+        self.catalog.read_verified(&key, None, from_whole).await
     }
 
-    pub async fn frame_table(&self, object: &Object) -> Result<FrameTable> {
+    pub async fn frame_table(self, object: &Object) -> Result<FrameTable> {
         let decode = |bytes: &Bytes| FrameTable::decode(object, bytes);
-        self.read_verified(&keys::object(object), Some(0..object.table_len()), decode)
+        self.catalog
+            .read_verified(&keys::object(object), Some(0..object.table_len()), decode)
             .await
     }
 
     /// The stored form of some frames of an object, verified. `indexes` ascend, and must exist.
-    pub async fn stored_frames(&self, object: &Object, indexes: &[u32]) -> Result<Vec<Bytes>> {
+    pub async fn stored_frames(self, object: &Object, indexes: &[u32]) -> Result<Vec<Bytes>> {
         let key = keys::object(object);
         let table = self.frame_table(object).await?;
         let mut frames = Vec::with_capacity(indexes.len());
@@ -77,13 +107,17 @@ impl Catalog {
                 };
                 run.iter().map(one).collect::<Result<Vec<_>, _>>()
             };
-            frames.extend(self.read_verified(&key, Some(span.clone()), split).await?);
+            frames.extend(
+                self.catalog
+                    .read_verified(&key, Some(span.clone()), split)
+                    .await?,
+            );
         }
         Ok(frames)
     }
 
     /// Like [`Self::stored_frames`], decompressed.
-    pub async fn frames(&self, object: &Object, indexes: &[u32]) -> Result<Vec<Bytes>> {
+    pub async fn frames(self, object: &Object, indexes: &[u32]) -> Result<Vec<Bytes>> {
         let stored = self.stored_frames(object, indexes).await?;
         let (object, indexes) = (object.clone(), indexes.to_vec());
         blocking(move || {

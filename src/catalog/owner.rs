@@ -59,16 +59,18 @@ fn permit(volume: &Name, manifest: &Manifest, takeover: Takeover) -> Result<()> 
     }
 }
 
-impl Catalog {
+impl Owner {
     pub async fn claim(
-        &self,
+        catalog: &Catalog,
         volume: &VolumeRecord,
         host: &HostId,
         takeover: Takeover,
-    ) -> Result<Owner> {
+    ) -> Result<Self> {
         for _ in 0..CLAIM_TRIES {
-            let (info, ()) =
-                futures::try_join!(self.volume_info(volume.clone()), self.require_create_only())?;
+            let (info, ()) = futures::try_join!(
+                catalog.names().volume_info(volume.clone()),
+                catalog.require_create_only()
+            )?;
             let VolumeInfo {
                 manifest, holder, ..
             } = &info;
@@ -99,14 +101,14 @@ impl Catalog {
                 replicating: matches!(takeover, Takeover::Replica(_)),
                 raised_to,
             };
-            if !self.create(&claim_key, &claim).await? {
+            if !catalog.create(&claim_key, &claim).await? {
                 continue;
             }
-            let manifest = self.manifest(volume).await?;
+            let manifest = catalog.names().manifest(volume).await?;
             if manifest.epoch < epoch {
                 permit(&volume.name, &manifest, takeover)?;
-                return Ok(Owner {
-                    catalog: self.clone(),
+                return Ok(Self {
+                    catalog: catalog.clone(),
                     volume: volume.clone(),
                     epoch,
                     claim_key,
@@ -124,9 +126,7 @@ impl Catalog {
             "other hosts keep claiming volume {name}; try again"
         )))
     }
-}
 
-impl Owner {
     pub fn volume(&self) -> &VolumeRecord {
         &self.volume
     }
@@ -199,7 +199,11 @@ impl Owner {
         let Some(snapshot) = manifest.snapshot(name) else {
             return Err(Error::unknown("snapshot", label));
         };
-        let users = self.catalog.users(self.volume.id, Some(name)).await?;
+        let users = self
+            .catalog
+            .holds()
+            .users(self.volume.id, Some(name))
+            .await?;
         require_unused(format!("snapshot {label}"), users)?;
         self.commit(|manifest| {
             manifest.snapshots.retain(|other| other != snapshot);

@@ -60,7 +60,7 @@ impl Pruner {
         let live = own_objects(newest);
         let manifest = owner.manifest().await;
         let prefix = keys::objects(newest.stream);
-        for at in owner.catalog.positions(&prefix, None).await? {
+        for at in owner.catalog.objects().positions(&prefix, None).await? {
             if !live.contains(&at) && is_behind(at, newest.position, &manifest) {
                 self.condemned.entry(at).or_insert(Condemned {
                     since: Position {
@@ -88,7 +88,7 @@ impl Pruner {
         let stream = owner.volume().id;
         // In this order: a clone writes its hold before it checks that its snapshot is still there.
         let manifest = owner.settled_manifest().await?;
-        let holds = owner.catalog.live_holds(stream).await?;
+        let holds = owner.catalog.holds().live(stream).await?;
         let snapshots: BTreeSet<Position> = manifest.snapshots.iter().map(|s| s.position).collect();
         let mut wanted = snapshots.clone();
         wanted.extend(holds.iter().filter_map(|hold| match hold.keeps {
@@ -98,7 +98,7 @@ impl Pruner {
         self.roots.retain(|at, _| wanted.contains(at));
         for at in wanted {
             if let Entry::Vacant(root) = self.roots.entry(at) {
-                match owner.catalog.checkpoint(stream, at).await {
+                match owner.catalog.objects().checkpoint(stream, at).await {
                     Ok(checkpoint) => _ = root.insert(own_objects(&checkpoint)),
                     // The holder came too late for its snapshot, and is about to find that out.
                     Err(Error::Missing { .. }) if !snapshots.contains(&at) => {}
@@ -114,8 +114,8 @@ impl Pruner {
         let (catalog, stream) = (&owner.catalog, owner.volume().id);
         let manifests = keys::manifests(stream);
         let (checkpoints, manifests) = futures::try_join!(
-            catalog.checkpoints(stream),
-            catalog.positions(&manifests, None)
+            catalog.objects().checkpoints(stream),
+            catalog.objects().positions(&manifests, None)
         )?;
         let (manifest, holds) = self.refresh(owner).await?;
         let oldest_reader = holds.iter().filter_map(|hold| match hold.keeps {

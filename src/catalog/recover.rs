@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Manifest, VolumeRecord};
-use crate::format::{Layout, LogSeq, Position, Seq, StreamId};
+use crate::format::{Layout, LogSeq, Position, Seq};
 
 /// A writer never uploads an object further than this beyond the end of its unbroken run. An object
 /// found further out therefore proves that the gap before it is damage, not a crash.
@@ -23,112 +23,99 @@ pub struct Recovered {
     pub from: Position,
 }
 
-impl Catalog {
-    /// The positions of the objects or checkpoints under a prefix, in order.
-    pub(super) async fn positions(
-        &self,
-        prefix: &str,
-        after: Option<&str>,
-    ) -> Result<BTreeSet<Position>> {
-        let listed = self.store.list(prefix, after).await?;
-        Ok(listed
-            .iter()
-            .filter_map(|entry| keys::position(&entry.key))
-            .collect())
-    }
-
-    pub async fn checkpoints(&self, stream: StreamId) -> Result<BTreeSet<Position>> {
-        self.positions(&keys::checkpoints(stream), None).await
-    }
-
-    /// An owner lists `checkpoints` after its claim. Anyone else lists them before reading
-    /// `manifest`, so that none is from an epoch that the manifest has not heard of.
-    pub async fn recover(
-        &self,
-        volume: &VolumeRecord,
-        manifest: &Manifest,
-        checkpoints: &BTreeSet<Position>,
-    ) -> Result<Recovered> {
-        let mut starts: Vec<Position> = checkpoints
-            .iter()
-            .copied()
-            .filter(|&at| manifest.position_of(at.seq) == Some(at))
-            .collect();
-        starts.insert(0, Position::default());
-        let newest = starts.pop().unwrap_or_default();
-        let floor = manifest.floor.max(newest.seq);
-        match self.replay(volume, manifest, newest, floor).await {
-            Err(error) if error.is_damage() => {
-                // An older checkpoint serves as well, if every object since is still there.
-                for &older in starts.iter().rev() {
-                    match self.replay(volume, manifest, older, floor).await {
-                        Err(error) if error.is_damage() => {}
-                        other => return other,
-                    }
+/// An owner lists `checkpoints` after its claim. Anyone else lists them before reading
+/// `manifest`, so that none is from an epoch that the manifest has not heard of.
+pub async fn recover(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+    manifest: &Manifest,
+    checkpoints: &BTreeSet<Position>,
+) -> Result<Recovered> {
+    let mut starts: Vec<Position> = checkpoints
+        .iter()
+        .copied()
+        .filter(|&at| manifest.position_of(at.seq) == Some(at))
+        .collect();
+    starts.insert(0, Position::default());
+    let newest = starts.pop().unwrap_or_default();
+    let floor = manifest.floor.max(newest.seq);
+    match replay(catalog, volume, manifest, newest, floor).await {
+        Err(error) if error.is_damage() => {
+            // An older checkpoint serves as well, if every object since is still there.
+            for &older in starts.iter().rev() {
+                match replay(catalog, volume, manifest, older, floor).await {
+                    Err(error) if error.is_damage() => {}
+                    other => return other,
                 }
-                Err(error)
             }
-            other => other,
+            Err(error)
         }
+        other => other,
+    }
+}
+
+async fn replay(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+    manifest: &Manifest,
+    from: Position,
+    floor: Seq,
+) -> Result<Recovered> {
+    let stream = volume.id;
+    let (prefix, after) = (keys::objects(stream), keys::object_at(stream, from));
+    let (mut head, listed) = futures::try_join!(
+        starting_point(catalog, volume, from),
+        catalog.objects().positions(&prefix, Some(&after))
+    )?;
+
+    let next = |at: &Position| manifest.position_of(at.seq.next());
+    let run: Vec<Position> = std::iter::successors(next(&from), next)
+        .take_while(|at| listed.contains(at))
+        .collect();
+    let end = run.last().copied().unwrap_or(from);
+    let too_far = |at: &Position| {
+        manifest.position_of(at.seq) == Some(*at) && at.seq.0 > end.seq.0 + UPLOAD_WINDOW
+    };
+    if end.seq < floor || listed.iter().any(too_far) {
+        return Err(Error::missing(&match next(&end) {
+            Some(gap) => keys::object_at(stream, gap),
+            None => format!("the newest checkpoint in {}", keys::checkpoints(stream)),
+        }));
     }
 
-    async fn replay(
-        &self,
-        volume: &VolumeRecord,
-        manifest: &Manifest,
-        from: Position,
-        floor: Seq,
-    ) -> Result<Recovered> {
-        let stream = volume.id;
-        let (prefix, after) = (keys::objects(stream), keys::object_at(stream, from));
-        let (mut head, listed) = futures::try_join!(
-            self.starting_point(volume, from),
-            self.positions(&prefix, Some(&after))
-        )?;
-
-        let next = |at: &Position| manifest.position_of(at.seq.next());
-        let run: Vec<Position> = std::iter::successors(next(&from), next)
-            .take_while(|at| listed.contains(at))
-            .collect();
-        let end = run.last().copied().unwrap_or(from);
-        let too_far = |at: &Position| {
-            manifest.position_of(at.seq) == Some(*at) && at.seq.0 > end.seq.0 + UPLOAD_WINDOW
-        };
-        if end.seq < floor || listed.iter().any(too_far) {
-            return Err(Error::missing(&match next(&end) {
-                Some(gap) => keys::object_at(stream, gap),
-                None => format!("the newest checkpoint in {}", keys::checkpoints(stream)),
-            }));
-        }
-
-        let mut headers = stream::iter(run)
-            .map(|at| self.header(stream, at))
-            .buffered(PARALLEL_REQUESTS);
-        while let Some(header) = headers.try_next().await? {
-            head.layout.apply(&header);
-            head.position = header.object.position;
-            head.log_seq = header.log_seq;
-        }
-        Ok(Recovered { head, from })
+    let mut headers = stream::iter(run)
+        .map(|at| catalog.objects().header(stream, at))
+        .buffered(PARALLEL_REQUESTS);
+    while let Some(header) = headers.try_next().await? {
+        head.layout.apply(&header);
+        head.position = header.object.position;
+        head.log_seq = header.log_seq;
     }
+    Ok(Recovered { head, from })
+}
 
-    async fn starting_point(&self, volume: &VolumeRecord, at: Position) -> Result<Checkpoint> {
-        if at.seq > Seq(0) {
-            return self.checkpoint(volume.id, at).await;
-        }
-        let layout = match volume.ancestry.first() {
-            Some(origin) => {
-                self.checkpoint(origin.stream, origin.position)
-                    .await?
-                    .layout
-            }
-            None => Layout::default(),
-        };
-        Ok(Checkpoint {
-            stream: volume.id,
-            position: at,
-            log_seq: LogSeq(0),
-            layout,
-        })
+async fn starting_point(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+    at: Position,
+) -> Result<Checkpoint> {
+    if at.seq > Seq(0) {
+        return catalog.objects().checkpoint(volume.id, at).await;
     }
+    let layout = match volume.ancestry.first() {
+        Some(origin) => {
+            catalog
+                .objects()
+                .checkpoint(origin.stream, origin.position)
+                .await?
+                .layout
+        }
+        None => Layout::default(),
+    };
+    Ok(Checkpoint {
+        stream: volume.id,
+        position: at,
+        log_seq: LogSeq(0),
+        layout,
+    })
 }

@@ -12,7 +12,8 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::create::first_manifest;
+use super::check::inspect;
+use super::create::{announce, first_manifest, publish};
 use super::lease::Lease;
 use super::{
     Catalog, Error, Owner, Pruner, READ_TRIES, Resolved, Result, Source, Takeover, View, hostname,
@@ -76,7 +77,7 @@ impl Replicator {
         self.copier.to.require_create_only().await?;
         let mut tries = 1;
         loop {
-            let view = self.copier.from.view(&self.source).await?;
+            let view = View::open(&self.copier.from, &self.source).await?;
             let outcome = match &view.source {
                 Resolved::Image(image) => self.copier.image(image, &view.state).await,
                 Resolved::Volume(volume) => {
@@ -105,7 +106,7 @@ impl Replicator {
     ) -> Result<()> {
         let to = self.copier.to.clone();
         let head = view.state.position;
-        let named = to.find_volume(&volume.name).await?;
+        let named = to.names().find_volume(&volume.name).await?;
         if named.as_ref().is_some_and(|other| other.id != volume.id) {
             return Err(in_the_way("volume", &volume.name));
         }
@@ -122,7 +123,7 @@ impl Replicator {
                     id: Token::random(),
                     name: format!("`foreblk replicate` on {}", hostname()),
                 };
-                let owner = to.claim(volume, &host, Takeover::Replica(lowest)).await?;
+                let owner = Owner::claim(&to, volume, &host, Takeover::Replica(lowest)).await?;
                 self.copier.ancestry(volume).await?;
                 owner
             }
@@ -147,7 +148,12 @@ impl Replicator {
             || (reached, before.size, &before.snapshots) != (head, view.size, &snapshots)
         {
             for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
-                let checkpoint = self.copier.from.checkpoint(volume.id, new.position).await?;
+                let checkpoint = self
+                    .copier
+                    .from
+                    .objects()
+                    .checkpoint(volume.id, new.position)
+                    .await?;
                 self.copier.state(&checkpoint).await?;
             }
             self.copier.state(&view.state).await?;
@@ -156,7 +162,7 @@ impl Replicator {
         }
         if let Some(lease) = lease {
             let intent = Intent::for_volume(volume);
-            to.publish(volume.id, intent, lease, Ok(()), volume).await?;
+            publish(&to, volume.id, intent, lease, Ok(()), volume).await?;
         }
         self.owner = Some(owner);
         Ok(())
@@ -164,8 +170,8 @@ impl Replicator {
 
     async fn begin_volume(&self, volume: &VolumeRecord, size: u64) -> Result<Lease> {
         let to = &self.copier.to;
-        let lease = to.announce(volume.id, &Intent::for_volume(volume)).await?;
-        let manifest = to.newest_manifest(volume.id).await;
+        let lease = announce(to, volume.id, &Intent::for_volume(volume)).await?;
+        let manifest = to.names().newest_manifest(volume.id).await;
         if matches!(manifest, Err(Error::Missing { .. })) || manifest?.is_none() {
             let key = keys::manifest(volume.id, Epoch(0), 0);
             to.put(&key, &first_manifest(Phase::Replica, size)).await?;
@@ -206,17 +212,21 @@ fn in_the_way(kind: &str, name: &impl std::fmt::Display) -> Error {
 impl Copier {
     /// Copies a checkpoint of a volume and the volume's own objects under it.
     async fn state(&mut self, checkpoint: &Checkpoint) -> Result<()> {
-        self.done.bytes += self.to.put_checkpoint(checkpoint).await?;
+        self.done.bytes += self.to.objects().put_checkpoint(checkpoint).await?;
         self.objects(checkpoint.stream, &checkpoint.layout).await
     }
 
     async fn objects(&mut self, stream: StreamId, layout: &Layout) -> Result<()> {
-        let present = self.to.positions(&keys::objects(stream), None).await?;
+        let present = self
+            .to
+            .objects()
+            .positions(&keys::objects(stream), None)
+            .await?;
         let mut wanted = layout.live_objects();
         wanted.retain(|object| object.stream == stream && !present.contains(&object.position));
         let (from, to) = (&self.from, &self.to);
         let copy = |object: Arc<Object>| async move {
-            let (bytes, damage) = from.inspect(&object).await?;
+            let (bytes, damage) = inspect(from, &object).await?;
             if let Some(damage) = damage.filter(|d| !d.ranges(&object, layout).is_empty()) {
                 return Err(damage.into_error(&object));
             }
@@ -234,11 +244,12 @@ impl Copier {
     }
 
     async fn image(&mut self, image: &ImageRecord, checkpoint: &Checkpoint) -> Result<()> {
-        match self.to.find_image(&image.name).await? {
+        match self.to.names().find_image(&image.name).await? {
             Some(other) if other.id != image.id => return Err(in_the_way("image", &image.name)),
             Some(_)
                 if self
                     .to
+                    .objects()
                     .checkpoints(image.id)
                     .await?
                     .contains(&image.position) =>
@@ -248,9 +259,9 @@ impl Copier {
             Some(_) => self.state(checkpoint).await?,
             None => {
                 let intent = Intent::for_image(&image.name);
-                let lease = self.to.announce(image.id, &intent).await?;
+                let lease = announce(&self.to, image.id, &intent).await?;
                 self.state(checkpoint).await?;
-                (self.to.publish(image.id, intent, lease, Ok(()), image)).await?;
+                (publish(&self.to, image.id, intent, lease, Ok(()), image)).await?;
                 self.done.changed = true;
             }
         }
@@ -262,7 +273,7 @@ impl Copier {
     async fn ancestry(&mut self, volume: &VolumeRecord) -> Result<()> {
         let mut clone = (volume.id, &volume.name);
         for (depth, origin) in volume.ancestry.iter().enumerate() {
-            self.to.hold_for_clone(origin, clone.0, clone.1).await?;
+            self.to.holds().add_clone(origin, clone.0, clone.1).await?;
             self.ancestor(origin, volume.ancestry.get(depth + 1))
                 .await?;
             clone = (origin.stream, &origin.name);
@@ -271,15 +282,20 @@ impl Copier {
     }
 
     async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<()> {
-        let checkpoint = self.from.checkpoint(origin.stream, origin.position).await?;
+        let checkpoint = self
+            .from
+            .objects()
+            .checkpoint(origin.stream, origin.position)
+            .await?;
         let kind = match origin.snapshot {
             Some(_) => StreamKind::Volume,
             None => StreamKind::Image,
         };
         if kind == StreamKind::Image
-            && let Some(image) = self.from.find_image(&origin.name).await?
+            && let Some(image) = self.from.names().find_image(&origin.name).await?
             && image.id == origin.stream
-            && (self.to.find_image(&image.name).await?).is_none_or(|there| there.id == image.id)
+            && (self.to.names().find_image(&image.name).await?)
+                .is_none_or(|there| there.id == image.id)
         {
             return self.image(&image, &checkpoint).await;
         }

@@ -10,7 +10,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::lease::Lease;
-use super::{Catalog, Error, READ_TRIES, Resolved, Result, Source, keys};
+use super::{Catalog, Error, READ_TRIES, Resolved, Result, Source, keys, recover};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{Heartbeat, Hold, Holder, ImageRef, Keeps, Manifest, VolumeRecord};
@@ -40,86 +40,53 @@ fn reader(keeps: Keeps, snapshot: Option<Name>) -> impl Fn(Heartbeat) -> Hold {
     }
 }
 
-impl Catalog {
-    pub async fn view(&self, source: &Source) -> Result<View> {
-        let resolved = self.resolve(source).await?;
-        let (stream, keeps, snapshot) = match &resolved {
-            Resolved::Image(image) => (image.id, Keeps::Checkpoint(image.position), None),
-            Resolved::Volume(volume) => (volume.id, Keeps::Since(Position::default()), None),
-            Resolved::Snapshot(volume, snapshot) => (
-                volume.id,
-                Keeps::Checkpoint(snapshot.position),
-                Some(snapshot.name.clone()),
-            ),
-        };
-        let key = keys::hold(stream, Token::random().0);
-        let hold = match Lease::take(self, key, reader(keeps, snapshot)).await {
-            Err(Error::Store(StoreError::Refused(cause))) => {
-                tracing::warn!(%source, cause, "reading without a hold; a collector may interrupt");
-                None
+async fn load_held(
+    catalog: &Catalog,
+    source: &Source,
+    resolved: &Resolved,
+    hold: Option<&Lease>,
+) -> Result<(u64, Checkpoint, Option<Manifest>)> {
+    let (stream, position, size) = match resolved {
+        Resolved::Image(image) => (image.id, image.position, image.size),
+        Resolved::Snapshot(volume, snapshot) => (volume.id, snapshot.position, snapshot.size),
+        Resolved::Volume(volume) => {
+            let (state, manifest) = recover_unclaimed(catalog, volume).await?;
+            if let Some(hold) = hold {
+                hold.rewrite(reader(Keeps::Since(state.position), None))
+                    .await?;
             }
-            other => Some(other?),
-        };
-        match self.load_held(source, &resolved, hold.as_ref()).await {
-            Ok((size, state, manifest)) => Ok(View {
-                catalog: self.clone(),
-                source: resolved,
-                size,
-                state,
-                manifest,
-                hold,
-            }),
-            Err(error) => {
-                if let Some(hold) = hold {
-                    hold.end().await;
-                }
-                Err(error)
-            }
+            return Ok((manifest.size, state, Some(manifest)));
         }
+    };
+    // A removal that began before the hold was written has not seen it.
+    let (now, state) = futures::join!(
+        catalog.names().resolve(source),
+        catalog.objects().checkpoint(stream, position)
+    );
+    if now? != *resolved {
+        return Err(Error::Invalid(format!("{source} was replaced meanwhile")));
     }
+    Ok((size, state?, None))
+}
 
-    async fn load_held(
-        &self,
-        source: &Source,
-        resolved: &Resolved,
-        hold: Option<&Lease>,
-    ) -> Result<(u64, Checkpoint, Option<Manifest>)> {
-        let (stream, position, size) = match resolved {
-            Resolved::Image(image) => (image.id, image.position, image.size),
-            Resolved::Snapshot(volume, snapshot) => (volume.id, snapshot.position, snapshot.size),
-            Resolved::Volume(volume) => {
-                let (state, manifest) = self.recover_unclaimed(volume).await?;
-                if let Some(hold) = hold {
-                    hold.rewrite(reader(Keeps::Since(state.position), None))
-                        .await?;
-                }
-                return Ok((manifest.size, state, Some(manifest)));
+async fn recover_unclaimed(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+) -> Result<(Checkpoint, Manifest)> {
+    let mut tries = 1;
+    loop {
+        let checkpoints = catalog.objects().checkpoints(volume.id).await?;
+        let manifest = catalog.names().manifest(volume).await?;
+        let recovered = recover(catalog, volume, &manifest, &checkpoints).await;
+        // A takeover may have put the run on another lineage, and a resize may have let it grow.
+        let now = catalog.names().manifest(volume).await?;
+        match recovered {
+            Ok(recovered) if now.lineage == manifest.lineage => {
+                return Ok((recovered.head, now));
             }
-        };
-        // A removal that began before the hold was written has not seen it.
-        let (now, state) = futures::join!(self.resolve(source), self.checkpoint(stream, position));
-        if now? != *resolved {
-            return Err(Error::Invalid(format!("{source} was replaced meanwhile")));
-        }
-        Ok((size, state?, None))
-    }
-
-    async fn recover_unclaimed(&self, volume: &VolumeRecord) -> Result<(Checkpoint, Manifest)> {
-        let mut tries = 1;
-        loop {
-            let checkpoints = self.checkpoints(volume.id).await?;
-            let manifest = self.manifest(volume).await?;
-            let recovered = self.recover(volume, &manifest, &checkpoints).await;
-            // A takeover may have put the run on another lineage, and a resize may have let it grow.
-            let now = self.manifest(volume).await?;
-            match recovered {
-                Ok(recovered) if now.lineage == manifest.lineage => {
-                    return Ok((recovered.head, now));
-                }
-                // A prune that began before the hold was written can still delete under us.
-                Err(error) if !error.is_damage() || tries >= READ_TRIES => return Err(error),
-                _ => tries += 1,
-            }
+            // A prune that began before the hold was written can still delete under us.
+            Err(error) if !error.is_damage() || tries >= READ_TRIES => return Err(error),
+            _ => tries += 1,
         }
     }
 }
@@ -135,6 +102,43 @@ struct Part {
 type Runs = (Arc<Object>, Vec<(u32, Sector, u64)>);
 
 impl View {
+    pub async fn open(catalog: &Catalog, source: &Source) -> Result<Self> {
+        let resolved = catalog.names().resolve(source).await?;
+        let (stream, keeps, snapshot) = match &resolved {
+            Resolved::Image(image) => (image.id, Keeps::Checkpoint(image.position), None),
+            Resolved::Volume(volume) => (volume.id, Keeps::Since(Position::default()), None),
+            Resolved::Snapshot(volume, snapshot) => (
+                volume.id,
+                Keeps::Checkpoint(snapshot.position),
+                Some(snapshot.name.clone()),
+            ),
+        };
+        let key = keys::hold(stream, Token::random().0);
+        let hold = match Lease::take(catalog, key, reader(keeps, snapshot)).await {
+            Err(Error::Store(StoreError::Refused(cause))) => {
+                tracing::warn!(%source, cause, "reading without a hold; a collector may interrupt");
+                None
+            }
+            other => Some(other?),
+        };
+        match load_held(catalog, source, &resolved, hold.as_ref()).await {
+            Ok((size, state, manifest)) => Ok(Self {
+                catalog: catalog.clone(),
+                source: resolved,
+                size,
+                state,
+                manifest,
+                hold,
+            }),
+            Err(error) => {
+                if let Some(hold) = hold {
+                    hold.end().await;
+                }
+                Err(error)
+            }
+        }
+    }
+
     pub fn layout(&self) -> &Layout {
         &self.state.layout
     }
@@ -174,7 +178,7 @@ impl View {
     ) -> Result<Vec<(Sector, Bytes)>> {
         let by_frame = || parts.chunk_by(|a, b| a.frame == b.frame);
         let indexes: Vec<u32> = by_frame().map(|parts| parts[0].frame).collect();
-        let frames = self.catalog.frames(&object, &indexes).await?;
+        let frames = self.catalog.objects().frames(&object, &indexes).await?;
         let cut = by_frame().zip(&frames).flat_map(|(parts, frame)| {
             (parts.iter()).map(|part| (part.start, frame.slice(part.bytes.clone())))
         });

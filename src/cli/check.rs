@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::output::{self, Format};
 use super::{Context, progress};
-use crate::catalog::{CheckReport, Fault, Problem, Source};
+use crate::catalog::{self, CheckReport, Fault, Problem, Source};
 use crate::util::size::Size;
 
 #[derive(Args)]
@@ -20,9 +20,8 @@ impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         let bar = progress::bytes("checking", None);
         let catalog = context.catalog()?;
-        let report = catalog
-            .check(self.source.as_ref(), &|bytes| bar.inc(bytes))
-            .await?;
+        let report =
+            catalog::check(&catalog, self.source.as_ref(), &|bytes| bar.inc(bytes)).await?;
         bar.finish_and_clear();
         let printed = self.format.print(&report, describe);
         // Damage decides the exit status, even if no one reads the report.

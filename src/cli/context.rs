@@ -72,7 +72,7 @@ impl Context {
 
     /// If the source is a volume that this host serves, has its latest writes put in the store.
     pub async fn sync_if_served(&self, catalog: &Catalog, source: &Source) -> Result<()> {
-        if let Resolved::Volume(volume) = catalog.resolve(source).await?
+        if let Resolved::Volume(volume) = catalog.names().resolve(source).await?
             && let Err(error) = self.own_daemon().run(volume.name, Job::Sync).await
             && !error.is_not_served()
         {

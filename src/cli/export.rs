@@ -9,7 +9,7 @@ use clap::Args;
 
 use super::Context;
 use super::progress::Stages;
-use crate::catalog::Source;
+use crate::catalog::{Source, View};
 use crate::daemon::stop_requested;
 
 #[derive(Args)]
@@ -30,7 +30,7 @@ impl Command {
         );
         let catalog = context.catalog()?;
         context.sync_if_served(&catalog, &source).await?;
-        let view = catalog.view(&source).await?;
+        let view = View::open(&catalog, &source).await?;
         let progress = Stages::default();
         let write = async {
             if to_stdout {

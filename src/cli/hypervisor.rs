@@ -126,7 +126,7 @@ async fn socket_of(context: &Context, disk: &DiskName) -> Result<PathBuf> {
         } => Source::Snapshot(volume, name),
         DiskName { volume, .. } => Source::Volume(volume),
     };
-    context.catalog()?.resolve(&source).await?;
+    context.catalog()?.names().resolve(&source).await?;
     let folder = match context.daemon().status().await {
         Ok(status) => status.socket_dir,
         Err(ClientError::NotRunning(_)) => context.socket_dir(),

@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::Context;
 use super::output::{self, Format, Table, or_dash};
 use super::train::{self, PlanSummary};
+use crate::catalog;
 use crate::format::record::ImageRecord;
 use crate::format::{Name, StreamId};
 use crate::preload::Library;
@@ -51,7 +52,7 @@ impl Command {
             Self::Commit(command) => command.run(context).await,
             Self::List(format) => list(context, format).await,
             Self::Show { name, format } => show(context, &name, format).await,
-            Self::Rm { name } => Ok(context.catalog()?.remove_image(&name).await?),
+            Self::Rm { name } => Ok(catalog::remove_image(&context.catalog()?, &name).await?),
             Self::Train(command) => command.run(context).await,
             Self::Report(command) => command.run(context).await,
             Self::Trace(command) => command.run(context).await,
@@ -101,7 +102,7 @@ struct Details {
 }
 
 async fn list(context: &Context, format: Format) -> Result<()> {
-    let images = context.catalog()?.images().await?;
+    let images = context.catalog()?.names().images().await?;
     let images: Vec<Summary> = images.into_iter().map(Summary::from).collect();
     format.print(&images, |images| {
         let mut table = Table::new(&["NAME", "SIZE", "STORED", "FAMILY", "CREATED"]);
@@ -120,12 +121,12 @@ async fn list(context: &Context, format: Format) -> Result<()> {
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let image = catalog.image(name).await?;
+    let image = catalog.names().image(name).await?;
     let library = Library::of(&catalog, image.id);
     let details = Details {
         boots: library.boot_count().await?,
         plan: library.plan().await?.as_ref().map(PlanSummary::from),
-        used_by: catalog.users(image.id, None).await?,
+        used_by: catalog.holds().users(image.id, None).await?,
         image: image.into(),
     };
     format.print(&details, |details| {

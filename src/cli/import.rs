@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::progress::Stages;
 use super::{Context, output, train};
-use crate::catalog::Source;
+use crate::catalog::{Source, View};
 use crate::daemon::stop_requested;
 use crate::format::Name;
 use crate::format::record::{ImageRecord, Labels};
@@ -114,10 +114,11 @@ impl Commit {
             bail!("{source} is not VOLUME@SNAPSHOT; see `foreblk snapshot create`");
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let view = catalog.view(&source).await?;
+        let view = View::open(&catalog, &source).await?;
         let commit = async {
             let parent = match view.image() {
                 Some(parent) => catalog
+                    .names()
                     .find_image(&parent.name)
                     .await?
                     .filter(|image| image.id == parent.id),

@@ -153,7 +153,7 @@ impl Simulate {
         let frame_sizes = match &self.image {
             Some(name) => {
                 let catalog = context.catalog()?;
-                Some(preload::frame_sizes(&catalog, &catalog.image(name).await?).await?)
+                Some(preload::frame_sizes(&catalog, &catalog.names().image(name).await?).await?)
             }
             None => None,
         };

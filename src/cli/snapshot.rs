@@ -68,7 +68,10 @@ struct Summary {
 
 async fn list(context: &Context, volume: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let manifest = catalog.manifest(&catalog.volume(volume).await?).await?;
+    let manifest = catalog
+        .names()
+        .manifest(&catalog.names().volume(volume).await?)
+        .await?;
     let snapshots = manifest.snapshots.into_iter().map(|snapshot| Summary {
         volume: volume.clone(),
         name: snapshot.name,

@@ -101,7 +101,7 @@ pub fn count(number: usize, noun: &str) -> String {
 impl Train {
     pub async fn run(self, context: &Context) -> Result<()> {
         let catalog = context.catalog()?;
-        let image = catalog.image(&self.name).await?;
+        let image = catalog.names().image(&self.name).await?;
         let SearchArgs { fitness, seed } = self.search;
         let spinner = progress::spinner("Training");
         let plan = preload::train(
@@ -181,7 +181,7 @@ impl Trace {
 
 async fn open(context: &Context, name: &Name) -> Result<(Catalog, ImageRecord, Library)> {
     let catalog = context.catalog()?;
-    let image = catalog.image(name).await?;
+    let image = catalog.names().image(name).await?;
     let library = Library::of(&catalog, image.id);
     Ok((catalog, image, library))
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::output::{self, Format, Table, or_dash};
 use super::{Context, progress};
-use crate::catalog::{Base, Source, VolumeInfo};
+use crate::catalog::{self, Base, Source, VolumeInfo};
 use crate::daemon::Job;
 use crate::format::record::Phase;
 use crate::format::{Name, StreamId};
@@ -101,7 +101,7 @@ async fn create(
             size: size.unwrap_or_default(),
         },
     };
-    context.catalog()?.create_volume(name, &base).await?;
+    catalog::create_volume(&context.catalog()?, name, &base).await?;
     Ok(())
 }
 
@@ -118,7 +118,7 @@ async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
             .run_job(name, Job::Collect)
             .await?
             .unwrap_or_default(),
-        leftovers: context.catalog()?.sweep_thoroughly().await?,
+        leftovers: catalog::sweep_thoroughly(&context.catalog()?).await?,
     };
     drop(spinner);
     format.print(
@@ -186,7 +186,7 @@ impl Summary {
 async fn list(context: &Context, format: Format) -> Result<()> {
     let mut volumes = Vec::new();
     let mut faults = Vec::new();
-    for info in context.catalog()?.volume_infos().await? {
+    for info in context.catalog()?.names().volume_infos().await? {
         match info {
             Ok(info) => volumes.push(Summary::from(info)),
             Err(error) => faults.push(error.to_string()),
@@ -215,7 +215,10 @@ async fn list(context: &Context, format: Format) -> Result<()> {
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let info = catalog.volume_info(catalog.volume(name).await?).await?;
+    let info = catalog
+        .names()
+        .volume_info(catalog.names().volume(name).await?)
+        .await?;
     format.print(&Summary::from(info), |volume| {
         let mut table = Table::default();
         table.field("Name", &volume.name);

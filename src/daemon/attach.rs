@@ -10,6 +10,7 @@ use super::protocol::{Attached, Refusal};
 use super::served::{Occasion, Served};
 use super::socket::{self, Bound, Permissions};
 use super::{AttachOptions, Attachment, Daemon, DiskName, State, default_socket};
+use crate::catalog;
 use crate::format::Name;
 use crate::format::attachment::AttachmentRecord;
 use crate::uring::blocking;
@@ -55,7 +56,7 @@ impl Daemon {
         // Both are quick, and a fault in either is found before the volume is claimed.
         let (socket, volume) = tokio::join!(
             self.bind(&disk, &path, &options),
-            self.catalog.volume(&disk.volume)
+            self.catalog.names().volume(&disk.volume)
         );
         let (volume, socket) = (volume?, socket?);
         let snapshot = disk.snapshot.as_ref();
@@ -148,7 +149,7 @@ impl Daemon {
         state.served(&from)?;
         ensure!(self.attachment(&to).is_none(), "volume {to} already exists");
 
-        self.catalog.rename_volume(&from.volume, &to.volume).await?;
+        catalog::rename_volume(&self.catalog, &from.volume, &to.volume).await?;
         record.disk = to.clone();
         self.set(record, state);
         self.attachments.lock().remove(&from);

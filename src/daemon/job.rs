@@ -93,8 +93,8 @@ impl Offline {
     }
 
     pub async fn run(&self, name: &Name, job: &Job) -> Result<Option<Collected>> {
-        let record = self.catalog.volume(name).await?;
-        let info = self.catalog.volume_info(record.clone()).await?;
+        let record = self.catalog.names().volume(name).await?;
+        let info = self.catalog.names().volume_info(record.clone()).await?;
         // A volume that no host holds is all in the store.
         if *job == Job::Sync && info.holder.is_none() {
             return Ok(None);
@@ -128,7 +128,7 @@ impl Offline {
 
     /// `force` takes the volume from another host, or from a daemon here that is not running.
     pub async fn remove(&self, name: &Name, force: bool) -> Result<()> {
-        let record = self.catalog.volume(name).await?;
+        let record = self.catalog.names().volume(name).await?;
         let attached = self.is_attached(&record)?;
         if attached && (!force || self.state_dir.has_daemon()) {
             bail!("volume {name} is attached on this host; detach it first");

@@ -137,13 +137,14 @@ impl Daemon {
         let same = |volume: &VolumeRecord| volume.id == record.id;
         if let Some(volume) = self
             .catalog
+            .names()
             .find_volume(&record.disk.volume)
             .await?
             .filter(same)
         {
             return Ok(volume);
         }
-        let (store, volumes) = (self.catalog.store(), self.catalog.volumes().await?);
+        let (store, volumes) = (self.catalog.store(), self.catalog.names().volumes().await?);
         // Even a store whose every volume was removed keeps its probe.
         if volumes.is_empty() && store.list("", None).await?.is_empty() {
             let empty = format!("the store {} is empty; is it mounted?", store.describe());

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::socket::{Bound, SocketFile};
 use super::{AttachOptions, Daemon, DiskName};
 use crate::cache::Client;
-use crate::catalog::{Resolved, Source};
+use crate::catalog::{Resolved, Source, View};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
 use crate::preload::{Session, SessionOptions, after_boot};
@@ -66,7 +66,7 @@ impl Served {
         let mut snapshot_created = None;
         let volume = if let Some(name) = snapshot {
             let source = Source::Snapshot(record.name.clone(), name.clone());
-            let view = daemon.catalog.view(&source).await?;
+            let view = View::open(&daemon.catalog, &source).await?;
             if let Resolved::Snapshot(_, snapshot) = &view.source {
                 snapshot_created = Some(snapshot.created);
             }

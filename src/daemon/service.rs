@@ -151,7 +151,7 @@ impl Daemon {
 
         sleep(FIRST_SWEEP).await;
         loop {
-            match self.catalog.sweep().await {
+            match catalog::sweep(&self.catalog).await {
                 Ok(0) => {}
                 Ok(streams) => tracing::info!(streams, "removed what interrupted commands left"),
                 Err(error) => tracing::warn!(%error, "cannot sweep the store now"),

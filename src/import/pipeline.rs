@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use super::{Error, Inspect, NewImage, Progress, Result, is_zero};
-use crate::catalog::{Catalog, EncodedFrame};
+use crate::catalog::{Catalog, EncodedFrame, ImageWriter};
 use crate::format::FRAME_BYTES;
 use crate::format::record::{ImageRecord, ImageRef};
 
@@ -78,7 +78,7 @@ pub async fn run<T>(
     let mut stop = std::pin::pin!(stop);
     let mut writer = tokio::select! {
         () = &mut stop => return Err(Error::Interrupted),
-        writer = catalog.begin_image(&image.name) => writer?,
+        writer = ImageWriter::begin(catalog, &image.name) => writer?,
     };
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let (jobs, mut queue) = mpsc::channel((2 * cores).min(MAX_QUEUED_JOBS));

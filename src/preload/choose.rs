@@ -84,8 +84,10 @@ fn typical_size(_: Block) -> u32 {
 /// Zero-shot: orders borrowed boots with the weights of the nearest relative.
 async fn borrow(catalog: &Catalog, image: &ImageRef) -> Result<Option<Choice>> {
     let library = Library::of(catalog, image.id);
-    let (own, mut images) =
-        futures::try_join!(library.boots(ENOUGH_BOOTS, digest), catalog.images())?;
+    let (own, mut images) = futures::try_join!(
+        library.boots(ENOUGH_BOOTS, digest),
+        catalog.names().images()
+    )?;
     let Some(at) = images.iter().position(|other| other.id == image.id) else {
         return Ok(None);
     };

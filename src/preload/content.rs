@@ -55,7 +55,7 @@ struct Relative {
 impl Matcher {
     /// `None` if an image with these labels has no relative that has booted.
     pub async fn prepare(catalog: &Catalog, labels: &Labels) -> Result<Option<Self>> {
-        let images = catalog.images().await?;
+        let images = catalog.names().images().await?;
         let enough = |found: &[_]| found.len() >= CANDIDATES;
         let lenders =
             choose::lenders(catalog, labels, images, |boot| boot.unstalled(), enough).await?;
@@ -162,6 +162,7 @@ impl Relative {
             .map(|(object, wanted)| async move {
                 let (indexes, blocks): (Vec<u32>, Vec<Block>) = wanted.into_iter().unzip();
                 catalog
+                    .objects()
                     .frames(&object, &indexes)
                     .await
                     .map(|frames| (blocks, frames))

@@ -76,7 +76,7 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
 }
 
 async fn pack_of(catalog: &Catalog, name: &Name) -> Result<Option<PackSource>> {
-    let library = Library::of(catalog, catalog.image(name).await?.id);
+    let library = Library::of(catalog, catalog.names().image(name).await?.id);
     Ok(library
         .plan()
         .await?

@@ -31,7 +31,11 @@ pub struct StoredImage {
 impl StoredImage {
     /// Knows no sizes until [`Self::measure`] is called.
     pub async fn open(catalog: &Catalog, image: &ImageRecord) -> Result<Self> {
-        let layout = catalog.checkpoint(image.id, image.position).await?.layout;
+        let layout = catalog
+            .objects()
+            .checkpoint(image.id, image.position)
+            .await?
+            .layout;
         Ok(Self {
             layout,
             tables: HashMap::new(),
@@ -53,9 +57,13 @@ impl StoredImage {
             .map(|frame| (frame.object.tag, frame.object))
             .collect();
         self.tables = stream::iter(objects)
-            .map(
-                |(tag, object)| async move { catalog.frame_table(&object).await.map(|t| (tag, t)) },
-            )
+            .map(|(tag, object)| async move {
+                catalog
+                    .objects()
+                    .frame_table(&object)
+                    .await
+                    .map(|t| (tag, t))
+            })
             .buffer_unordered(2 * PARALLEL_STEPS)
             .try_collect()
             .await?;
@@ -149,6 +157,7 @@ pub async fn build(catalog: &Catalog, index: &PackIndex) -> Result<Vec<u8>> {
         .map(|(object, wanted)| async move {
             let (indexes, starts): (Vec<u32>, Vec<usize>) = wanted.into_iter().unzip();
             catalog
+                .objects()
                 .stored_frames(&object, &indexes)
                 .await
                 .map(|frames| (starts, frames))

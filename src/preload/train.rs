@@ -116,6 +116,7 @@ pub async fn publish(
 /// stands in the way of `image rm`; what a removal may have missed is cleared away here instead.
 pub async fn require_alive(catalog: &Catalog, image: &ImageRecord) -> Result<()> {
     if catalog
+        .names()
         .find_image(&image.name)
         .await?
         .is_some_and(|found| found.id == image.id)

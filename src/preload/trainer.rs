@@ -103,7 +103,7 @@ impl Worker {
         self.await_lull().await;
         // Someone may have trained it meanwhile, perhaps by hand and with settings of their own.
         let current = sound_plan(&library).await?;
-        let record = self.catalog.find_image(&image.name).await?;
+        let record = self.catalog.names().find_image(&image.name).await?;
         let Some(record) = record.filter(|record| record.id == image.id) else {
             return Ok(());
         };

@@ -182,9 +182,7 @@ impl Host {
         } else {
             Takeover::Never
         };
-        self.catalog
-            .remove_volume(volume, &self.id, takeover)
-            .await?;
+        catalog::remove_volume(&self.catalog, volume, &self.id, takeover).await?;
         let stream = volume.id;
         self.on_disk(move |host| {
             let mut logs = host.logs_of(stream)?.into_iter();

@@ -57,7 +57,7 @@ impl Volume {
             (false, _) if options.force => Takeover::Force,
             (false, _) => Takeover::Never,
         };
-        let owner = host.catalog.claim(record, host.id(), takeover).await?;
+        let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
         let started = match start(host, &owner, logs, options.force).await {
             Ok(started) => started,
             Err(error) => {
@@ -122,11 +122,8 @@ impl Volume {
 
 async fn start(host: &Arc<Host>, owner: &Owner, logs: Vec<Token>, force: bool) -> Result<Started> {
     let (volume, manifest) = (owner.volume(), owner.manifest().await);
-    let checkpoints = host.catalog.checkpoints(volume.id).await?;
-    let recovered = host
-        .catalog
-        .recover(volume, &manifest, &checkpoints)
-        .await?;
+    let checkpoints = host.catalog.objects().checkpoints(volume.id).await?;
+    let recovered = catalog::recover(&host.catalog, volume, &manifest, &checkpoints).await?;
 
     let own_log = manifest.log.filter(|log| logs.contains(log));
     let record = volume.clone();

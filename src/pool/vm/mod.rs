@@ -108,7 +108,7 @@ impl Backend {
             from: Source::Image(image.clone()),
             size: None,
         };
-        self.catalog.create_volume(&volume, &base).await?;
+        catalog::create_volume(&self.catalog, &volume, &base).await?;
         let options = AttachOptions {
             standby,
             preload: true,
@@ -130,7 +130,7 @@ impl Backend {
     }
 
     pub async fn require_unused(&self, name: &Name) -> Result<()> {
-        match self.catalog.find_volume(name).await? {
+        match self.catalog.names().find_volume(name).await? {
             Some(_) => Err(catalog::Error::taken("volume", name).into()),
             None => Ok(()),
         }
@@ -139,7 +139,7 @@ impl Backend {
     /// Renames the volume of a VM that is at [`Stage::Offered`]. After an error, `record.renamed`
     /// is `None` if the volume is known to be as it was.
     pub async fn rename(&self, vm: &mut Vm, name: &Name) -> Result<()> {
-        let own = async { Ok(self.catalog.volume(&vm.record.volume).await?) };
+        let own = async { Ok(self.catalog.names().volume(&vm.record.volume).await?) };
         let (volume, ()) = tokio::try_join!(own, self.require_unused(name))?;
         vm.record.renamed = Some(Renamed {
             name: name.clone(),
@@ -148,7 +148,7 @@ impl Backend {
         block_in_place(|| vm.dir.write(Stage::Offered, &vm.record))?;
         let renamed = self.daemon.rename(volume.name, name.clone()).await;
         if renamed.is_err()
-            && let Some(other) = self.catalog.find_volume(name).await?
+            && let Some(other) = self.catalog.names().find_volume(name).await?
             && other.id != volume.id
         {
             let record = VmRecord {
@@ -174,6 +174,7 @@ impl Backend {
         if let Some(Renamed { name, stream }) = &record.renamed
             && self
                 .catalog
+                .names()
                 .find_volume(name)
                 .await?
                 .is_some_and(|volume| volume.id == *stream)
@@ -188,11 +189,11 @@ impl Backend {
             Err(error) if !error.is_not_attached() => return Err(error.into()),
             _ => {}
         }
-        if self.catalog.find_volume(name).await?.is_some() {
+        if self.catalog.names().find_volume(name).await?.is_some() {
             self.offline.remove(name, false).await?;
         } else {
             // A clone or a removal that was cut short leaves a nameless stream, which holds the image.
-            self.catalog.sweep().await?;
+            catalog::sweep(&self.catalog).await?;
         }
         Ok(())
     }

@@ -197,7 +197,7 @@ impl Predictor {
 
 /// An image that names no family, or whose record cannot be read, is a family of its own.
 async fn find_family(catalog: Catalog, image: Name, subject: Weak<Subject>) -> Option<()> {
-    let family = catalog.image(&image).await.ok()?.labels.family?;
+    let family = catalog.names().image(&image).await.ok()?.labels.family?;
     subject.upgrade()?.identity.lock().family = hash(&family) as u8;
     Some(())
 }

@@ -11,7 +11,7 @@ use super::process::Process;
 use super::store::SimStore;
 use super::world::{World, unless_dead};
 use super::{Check, chance, some_time};
-use crate::catalog::{self, Base, Replicator, Source};
+use crate::catalog::{self, Base, Replicator, Source, View};
 use crate::format::{Name, Sector};
 use crate::volume::{self, Volume};
 
@@ -90,9 +90,9 @@ impl World {
             (0, Some(snapshot)) => self.outsiders.spawn(async move {
                 let clone = name(&format!("c{}", fastrand::u32(..)));
                 let from = Source::Snapshot(name(VOLUME), snapshot.clone());
-                let made = catalog
-                    .create_volume(&clone, &Base::Clone { from, size: None })
-                    .await;
+                let made =
+                    catalog::create_volume(&catalog, &clone, &Base::Clone { from, size: None })
+                        .await;
                 outcome(made.map(|_| Report::Cloned {
                     name: clone,
                     snapshot,
@@ -121,7 +121,7 @@ impl World {
                 })
             }
             _ => self.outsiders.spawn(async move {
-                let view = match catalog.view(&source).await {
+                let view = match View::open(&catalog, &source).await {
                     Ok(view) => view,
                     Err(error) => return outcome(Err(error)),
                 };

@@ -10,7 +10,7 @@ use super::model::{self, Contents, History, Promise};
 use super::process::Process;
 use super::store::{Bucket, SimStore};
 use super::world::World;
-use crate::catalog::{Catalog, Source, keys};
+use crate::catalog::{Catalog, Source, View, keys};
 use crate::format::{Name, Sector};
 
 pub const VOLUME: &str = "disk";
@@ -76,7 +76,7 @@ impl Ledger {
 
 pub async fn contents_of(catalog: &Catalog, source: &Source) -> Check<Contents> {
     let read = async {
-        let view = catalog.view(source).await?;
+        let view = View::open(catalog, source).await?;
         let data = view.read(Sector(0)..Sector::containing(view.size)).await;
         view.close().await;
         data
@@ -105,7 +105,13 @@ impl World {
                 return Err(format!("clone {clone} differs from its snapshot"));
             }
         }
-        if replica.find_volume(&name(VOLUME)).await.unwrap().is_some() {
+        if replica
+            .names()
+            .find_volume(&name(VOLUME))
+            .await
+            .unwrap()
+            .is_some()
+        {
             let whole = async {
                 let found = contents_of(&replica, &volume).await?;
                 self.ledger.require_once_true("it", &found)?;
@@ -120,7 +126,7 @@ impl World {
     }
 
     async fn audit_snapshots(&self, catalog: &Catalog, complete: bool) -> Check {
-        let manifest = catalog.manifest(&self.record).await.unwrap();
+        let manifest = catalog.names().manifest(&self.record).await.unwrap();
         for snapshot in &manifest.snapshots {
             let source = Source::Snapshot(name(VOLUME), snapshot.name.clone());
             let found = contents_of(catalog, &source).await?;
@@ -143,9 +149,7 @@ impl World {
 
     /// With no snapshot or reader left and the collector done, only live objects remain.
     pub async fn require_no_garbage(&self) -> Check {
-        let view = self
-            .auditor(&self.bucket)
-            .view(&Source::Volume(name(VOLUME)))
+        let view = View::open(&self.auditor(&self.bucket), &Source::Volume(name(VOLUME)))
             .await
             .unwrap();
         let live: Vec<String> = view

@@ -17,7 +17,7 @@ use super::process::{Process, Weather};
 use super::store::{Bucket, LATEST_LANDING, SimStore};
 use super::{Check, Events, Sabotage, chance, some_time};
 use crate::cache::{Cache, Fetcher};
-use crate::catalog::{Base, Catalog, EncodedFrame, Source, keys};
+use crate::catalog::{self, Base, Catalog, EncodedFrame, ImageWriter, Source, keys};
 use crate::format::record::VolumeRecord;
 use crate::format::{FRAME_BYTES, Name};
 use crate::uring::IoMode;
@@ -92,7 +92,7 @@ pub async fn unless_dead<T>(process: &Process, work: impl Future<Output = T>) ->
 
 /// Imports an image with a hole in it, and returns its contents.
 async fn import(catalog: &Catalog, image: &Name) -> model::Contents {
-    let mut writer = catalog.begin_image(image).await.unwrap();
+    let mut writer = ImageWriter::begin(catalog, image).await.unwrap();
     let (mut contents, per_frame) = (vec![0; SECTORS], FRAME_BYTES / SECTOR_BYTES);
     for (frame, stamp) in [(0, 1), (2, 2)] {
         let sectors = frame * per_frame..(frame + 1) * per_frame;
@@ -128,7 +128,9 @@ impl World {
         } else {
             (Base::Blank { size }, vec![0; SECTORS])
         };
-        let record = catalog.create_volume(&name(VOLUME), &base).await.unwrap();
+        let record = catalog::create_volume(&catalog, &name(VOLUME), &base)
+            .await
+            .unwrap();
         *weather.fault_rate.lock() = [0.0, 0.005, 0.02, 0.04][fastrand::usize(..4)];
         let segment_bytes = 64 << fastrand::u32(10..12);
         Self {
@@ -420,7 +422,7 @@ impl World {
         (self.bucket.lock().objects).retain(|key, _| !key.starts_with(&holds));
         let clean = async {
             let catalog = SimStore::catalog(&self.bucket, &daemon.process);
-            for snapshot in catalog.manifest(&self.record).await?.snapshots {
+            for snapshot in catalog.names().manifest(&self.record).await?.snapshots {
                 daemon.volume.remove_snapshot(&snapshot.name).await?;
             }
             daemon.volume.collect().await

@@ -208,7 +208,7 @@ impl Collector {
         self.uploader.require_running()?;
         let (head, host) = (self.uploader.stored_state(), &self.uploader.disk.host);
         if always || head.position != state.checkpointed {
-            let bytes = host.catalog.put_checkpoint(&head).await?;
+            let bytes = host.catalog.objects().put_checkpoint(&head).await?;
             let traffic = &mut *self.uploader.traffic.lock();
             traffic.checkpoints += 1;
             traffic.bytes += bytes;

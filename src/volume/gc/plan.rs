@@ -166,7 +166,7 @@ impl Plan {
         for (seq, (object, frames)) in uncached {
             let indexes: Vec<u32> = frames.keys().copied().collect();
             for indexes in indexes.chunks(FETCH_FRAMES) {
-                let fetched = host.catalog.frames(&object, indexes).await;
+                let fetched = host.catalog.objects().frames(&object, indexes).await;
                 for (index, frame) in indexes.iter().zip(fetched.map_err(|error| (seq, error))?) {
                     copy(&frame, &frames[index], &mut buffer);
                 }
