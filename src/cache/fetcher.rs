@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::evict::Admission;
 use super::link::Estimator;
 use super::meter::Meter;
 use super::scheduler::{ClientId, Command, Scheduler};
@@ -16,7 +17,6 @@ use super::transfer::Shared;
 use super::{Cache, LinkEstimate, Progress, Traffic};
 use crate::catalog::Catalog;
 use crate::format::object::{FrameRef, Object};
-use crate::predict::evict::Admission;
 use crate::store::Store;
 
 pub struct Fetcher {

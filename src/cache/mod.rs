@@ -3,18 +3,19 @@
 //! Frames never change, so nothing here is ever invalidated, and clones share every frame.
 
 mod access;
-mod allowance;
+pub mod evict;
 mod fetcher;
 mod frames;
 mod link;
 mod meter;
+mod read_around;
 mod scheduler;
 mod source;
 mod transfer;
 
 pub use access::{Access, Observer};
-pub use allowance::Allowance;
 pub use fetcher::{Client, Delivered, Fetcher, Lost, PackSource, Priority};
 pub use frames::{Cache, Hit};
 pub use link::LinkEstimate;
 pub use meter::{Progress, Traffic};
+pub use read_around::ReadAroundBudget;

@@ -12,7 +12,7 @@ use crate::format::frame::{HEADER_BYTES, MAX_STORED_BYTES};
 use crate::format::object::{FrameRef, FrameTable, Object};
 
 /// A pack that has yielded this many damaged frames is not used again.
-const PACK_STRIKES: u32 = 8;
+const MAX_PACK_FAILURES: u32 = 8;
 /// Half of the memory that frame tables may take. The whole describes about 200 GiB of data.
 const TABLE_GENERATION_BYTES: u64 = 8 << 20;
 /// What a cached table costs beyond its offsets.
@@ -25,7 +25,7 @@ pub struct Pack {
     offsets: Vec<u64>,
     /// Positions in `frames`, sorted by id.
     by_id: Vec<u32>,
-    strikes: AtomicU32,
+    failures: AtomicU32,
 }
 
 impl Pack {
@@ -48,7 +48,7 @@ impl Pack {
             frames,
             offsets,
             by_id,
-            strikes: AtomicU32::new(0),
+            failures: AtomicU32::new(0),
         }
     }
 
@@ -59,14 +59,14 @@ impl Pack {
     }
 
     pub fn is_usable(&self) -> bool {
-        self.strikes.load(Ordering::Relaxed) < PACK_STRIKES
+        self.failures.load(Ordering::Relaxed) < MAX_PACK_FAILURES
     }
 
     /// Holds a damaged frame against the pack, or gives it up at once if it is `gone`.
-    pub fn blame(&self, gone: bool, cause: &str) {
+    pub fn record_failure(&self, gone: bool, cause: &str) {
         if self.is_usable() {
-            self.strikes
-                .fetch_add(if gone { PACK_STRIKES } else { 1 }, Ordering::Relaxed);
+            self.failures
+                .fetch_add(if gone { MAX_PACK_FAILURES } else { 1 }, Ordering::Relaxed);
             if !self.is_usable() {
                 tracing::warn!(
                     key = self.key,

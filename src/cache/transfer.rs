@@ -13,12 +13,12 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::Cache;
+use super::evict::Admission;
 use super::link::Estimator;
 use super::meter::{Meter, Traffic};
 use crate::catalog::keys;
 use crate::format::frame;
 use crate::format::object::{FrameRef, FrameTable, Object};
-use crate::predict::evict::Admission;
 use crate::store::{Store, StoreError};
 use crate::uring::blocking;
 
@@ -76,7 +76,7 @@ pub struct Want {
     pub frame: FrameRef,
     pub admission: Admission,
     /// How often it has arrived damaged.
-    pub strikes: u8,
+    pub failures: u8,
 }
 
 impl Want {
@@ -84,7 +84,7 @@ impl Want {
         Self {
             frame,
             admission,
-            strikes: 0,
+            failures: 0,
         }
     }
 }

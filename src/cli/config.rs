@@ -9,9 +9,9 @@ use serde::Deserialize;
 
 use super::context::{user_dir, variable};
 use super::logging::{LogFormat, LogLevel};
+use crate::cache::evict::Policy;
 use crate::daemon::SocketMode;
-use crate::predict::evict::Policy;
-use crate::preload::after_boot;
+use crate::prefetch::after_boot;
 use crate::store::{Link, Location};
 use crate::util::size::Size;
 

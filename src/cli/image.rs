@@ -13,7 +13,7 @@ use super::train::{self, PlanSummary};
 use crate::catalog;
 use crate::format::record::ImageRecord;
 use crate::format::{Name, StreamId};
-use crate::preload::Library;
+use crate::prefetch::boot::BootStore;
 use crate::util::size::Size;
 
 #[derive(Subcommand)]
@@ -122,10 +122,10 @@ async fn list(context: &Context, format: Format) -> Result<()> {
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
     let image = catalog.names().image(name).await?;
-    let library = Library::of(&catalog, image.id);
+    let boot_store = BootStore::of(&catalog, image.id);
     let details = Details {
-        boots: library.boot_count().await?,
-        plan: library.plan().await?.as_ref().map(PlanSummary::from),
+        boots: boot_store.boot_count().await?,
+        plan: boot_store.plan().await?.as_ref().map(PlanSummary::from),
         used_by: catalog.holds().users(image.id, None).await?,
         image: image.into(),
     };

@@ -13,7 +13,8 @@ use crate::daemon::stop_requested;
 use crate::format::Name;
 use crate::format::record::{ImageRecord, Labels};
 use crate::import::{self, Format, Input, NewImage, Options};
-use crate::preload::{self, Matcher};
+use crate::prefetch::boot;
+use crate::prefetch::boot::Matcher;
 use crate::util::size::Size;
 
 #[derive(Args)]
@@ -138,7 +139,7 @@ impl Commit {
         progress.clear();
         view.close().await;
         let image = committed.with_context(|| format!("cannot commit {source}"))?;
-        train::provide(preload::inherit(&catalog, &image)).await?;
+        train::provide(boot::inherit(&catalog, &image)).await?;
         report("committed", &image, &source.to_string())
     }
 }

@@ -11,7 +11,7 @@ use clap::Args;
 use super::Context;
 use super::attach::AccessArgs;
 use crate::daemon::{self, DEFAULT_CACHE_BYTES, DiskName, SocketAccess, StateDir};
-use crate::preload;
+use crate::prefetch::boot;
 use crate::uring::IoMode;
 use crate::util::size::Size;
 use crate::volume::MIN_LOG_BYTES;
@@ -50,7 +50,7 @@ impl Command {
         require_at_least("log", log_bytes, MIN_LOG_BYTES)?;
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let access = SocketAccess::from(self.access);
-        let usual = preload::Config::default();
+        let usual = boot::Config::default();
         let trace_time = config
             .trace_seconds
             .map(|seconds| Duration::from_secs(seconds.into()));
@@ -59,7 +59,7 @@ impl Command {
             store: daemon::store_identity(&context.store_location),
             cache_bytes,
             eviction: config.eviction,
-            preload: preload::Config {
+            preload: boot::Config {
                 trace_time: trace_time.unwrap_or(usual.trace_time),
                 auto_train: config.auto_train.unwrap_or(usual.auto_train),
             },

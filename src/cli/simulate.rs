@@ -13,9 +13,13 @@ use super::simulate_after_boot::run as after_boot;
 use super::train::{SearchArgs, count};
 use super::{Context, progress};
 use crate::format::Name;
-use crate::preload::sim::{self, Experiment, Link, Pacing, PolicyName, Row};
-use crate::preload::trace::{self, Trace};
-use crate::preload::{self, BLOCK_BYTES, Settings};
+use crate::prefetch::boot;
+use crate::prefetch::boot::record::csv;
+use crate::prefetch::boot::record::csv::Trace;
+use crate::prefetch::boot::train::replay::Pacing;
+use crate::prefetch::boot::{BLOCK_BYTES, Settings};
+use crate::prefetch::link_model::Link;
+use crate::sim::boot::{Experiment, PolicyName, Row};
 use crate::uring::blocking;
 use crate::util::size::Size;
 
@@ -153,7 +157,7 @@ impl Simulate {
         let frame_sizes = match &self.image {
             Some(name) => {
                 let catalog = context.catalog()?;
-                Some(preload::frame_sizes(&catalog, &catalog.names().image(name).await?).await?)
+                Some(boot::frame_sizes(&catalog, &catalog.names().image(name).await?).await?)
             }
             None => None,
         };
@@ -221,7 +225,7 @@ impl Simulate {
             });
         if test.is_empty() {
             test = match relatives.is_empty() {
-                true => sim::split(&mut train, self.search.seed),
+                true => crate::sim::boot::split(&mut train, self.search.seed),
                 false => std::mem::take(&mut train),
             };
         }
@@ -231,7 +235,7 @@ impl Simulate {
 
 fn read(paths: &[PathBuf]) -> Result<Vec<Trace>> {
     let one = |path: &PathBuf| {
-        let trace = trace::read_file(path)?;
+        let trace = csv::read_file(path)?;
         ensure!(
             trace.reads().next().is_some(),
             "{}: it holds no reads",

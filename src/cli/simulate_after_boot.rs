@@ -8,9 +8,10 @@ use serde::Serialize;
 use super::output::{Format, Table, or_dash};
 use super::progress;
 use crate::cache::LinkEstimate;
-use crate::predict::{Request, Versus};
-use crate::preload::after_boot::sim::{Report, compare};
-use crate::preload::trace::{Op, Trace};
+use crate::prefetch::Request;
+use crate::prefetch::boot::record::csv::{Op, Trace};
+use crate::prefetch::models::Versus;
+use crate::sim::after_boot::{Report, compare};
 use crate::uring::blocking;
 
 const MB: f64 = 1e6;

@@ -18,7 +18,9 @@ use crate::format::Name;
 use crate::format::plan::{Basis, Group, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::trace::{About, Recording};
-use crate::preload::{self, Fitness, KEPT_BOOTS, Library, Matcher, Settings, report, trace};
+use crate::prefetch::boot;
+use crate::prefetch::boot::record::csv;
+use crate::prefetch::boot::{BootStore, Fitness, KEPT_BOOTS, Matcher, Settings, report};
 use crate::util::size::Size;
 
 /// How the score's weights are searched for.
@@ -104,7 +106,7 @@ impl Train {
         let image = catalog.names().image(&self.name).await?;
         let SearchArgs { fitness, seed } = self.search;
         let spinner = progress::spinner("Training");
-        let plan = preload::train(
+        let plan = boot::train(
             &catalog,
             &image,
             Settings {
@@ -131,9 +133,9 @@ pub struct Report {
 
 impl Report {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (_, image, library) = open(context, &self.name).await?;
+        let (_, image, boot_store) = open(context, &self.name).await?;
         let (plan, boots) =
-            futures::try_join!(library.plan(), library.boots(KEPT_BOOTS, |boot| boot))?;
+            futures::try_join!(boot_store.plan(), boot_store.boots(KEPT_BOOTS, |boot| boot))?;
         let page = report::render(&image, plan.as_ref(), &boots);
         let beside = || {
             std::io::stdout()
@@ -179,11 +181,11 @@ impl Trace {
     }
 }
 
-async fn open(context: &Context, name: &Name) -> Result<(Catalog, ImageRecord, Library)> {
+async fn open(context: &Context, name: &Name) -> Result<(Catalog, ImageRecord, BootStore)> {
     let catalog = context.catalog()?;
     let image = catalog.names().image(name).await?;
-    let library = Library::of(&catalog, image.id);
-    Ok((catalog, image, library))
+    let boot_store = BootStore::of(&catalog, image.id);
+    Ok((catalog, image, boot_store))
 }
 
 /// A boot, as `--json` promises it. What only a daemon measures is absent for one from a file.
@@ -211,9 +213,9 @@ impl From<Recording> for BootSummary {
     }
 }
 
-async fn list(library: &Library, format: Format) -> Result<()> {
+async fn list(boot_store: &BootStore, format: Format) -> Result<()> {
     format.print(
-        &library.boots(KEPT_BOOTS, BootSummary::from).await?,
+        &boot_store.boots(KEPT_BOOTS, BootSummary::from).await?,
         |boots| {
             let mut table = Table::new(&[
                 "BOOT", "STARTED", "SOURCE", "READS", "MISSES", "STALL", "PLAN",
@@ -236,10 +238,10 @@ async fn list(library: &Library, format: Format) -> Result<()> {
 
 /// Every file is checked before any is stored.
 async fn add(context: &Context, name: &Name, files: &[PathBuf]) -> Result<()> {
-    let (catalog, image, library) = open(context, name).await?;
+    let (catalog, image, boot_store) = open(context, name).await?;
     let mut recordings = Vec::new();
     for (index, path) in files.iter().enumerate() {
-        let trace = trace::read_file(path)?;
+        let trace = csv::read_file(path)?;
         ensure!(
             trace.reads().any(|read| read.offset < image.size),
             "{}: none of its requests reads image {name}, which is {}",
@@ -269,17 +271,19 @@ async fn add(context: &Context, name: &Name, files: &[PathBuf]) -> Result<()> {
             "An image keeps {KEPT_BOOTS} boots; the last {KEPT_BOOTS} files were taken."
         ));
     }
-    library.add_boots(&recordings).await?;
-    Ok(preload::require_alive(&catalog, &image).await?)
+    boot_store.add_boots(&recordings).await?;
+    Ok(boot::require_alive(&catalog, &image).await?)
 }
 
-async fn export(library: &Library, name: &Name, dir: &Path) -> Result<()> {
-    let traces = library.boots(KEPT_BOOTS, |boot| boot.unstalled()).await?;
+async fn export(boot_store: &BootStore, name: &Name, dir: &Path) -> Result<()> {
+    let traces = boot_store
+        .boots(KEPT_BOOTS, |boot| boot.unstalled())
+        .await?;
     ensure!(!traces.is_empty(), "image {name} has no recorded boots");
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
     for (number, trace) in (1u32..).zip(&traces) {
         let path = dir.join(format!("{name}-{number:03}.csv"));
-        (File::create(&path).and_then(|file| trace::write_csv(trace, BufWriter::new(file))))
+        (File::create(&path).and_then(|file| csv::write_csv(trace, BufWriter::new(file))))
             .with_context(|| format!("cannot write {}", path.display()))?;
         output::line(path.display())?;
     }

@@ -39,10 +39,11 @@ pub use state_dir::{StateDir, require_own};
 pub use status::{Status, VolumeState, VolumeStatus};
 
 use crate::cache::Fetcher;
+use crate::cache::evict::Policy;
 use crate::catalog::Catalog;
 use crate::format::attachment::AttachmentRecord;
-use crate::predict::evict::Policy;
-use crate::preload::{self, Preloader, after_boot};
+use crate::prefetch::boot::Preloader;
+use crate::prefetch::{after_boot, boot};
 use crate::util::keyed_mutex::KeyedMutex;
 use crate::volume::Host;
 use served::Served;
@@ -56,7 +57,7 @@ pub struct Options {
     pub store: String,
     pub cache_bytes: u64,
     pub eviction: Policy,
-    pub preload: preload::Config,
+    pub preload: boot::Config,
     pub predict: after_boot::Config,
     /// For each volume.
     pub log_bytes: u64,

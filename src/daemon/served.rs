@@ -13,7 +13,8 @@ use crate::cache::Client;
 use crate::catalog::{Resolved, Source, View};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
-use crate::preload::{Session, SessionOptions, after_boot};
+use crate::prefetch::after_boot;
+use crate::prefetch::boot::{BootOptions, BootRun};
 use crate::uring::blocking;
 use crate::vhost;
 use crate::volume::{self, OpenOptions, Volume};
@@ -34,8 +35,8 @@ pub enum Occasion {
 pub struct Served {
     pub volume: Arc<Volume>,
     pub client: Arc<Client>,
-    pub preload: Session,
-    pub predict: after_boot::Session,
+    pub preload: BootRun,
+    pub predict: after_boot::VolumePredictor,
     /// For a snapshot, when it was taken.
     pub snapshot_created: Option<Timestamp>,
     listening: Mutex<Option<(vhost::Server, SocketFile)>>,
@@ -53,7 +54,7 @@ impl Served {
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
         // The preload needs only the record, so it runs while the volume is claimed and recovered.
-        let session = SessionOptions {
+        let session = BootOptions {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
             booting: occasion == Occasion::Attach,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
-use crate::preload;
+use crate::prefetch::boot;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -107,8 +107,8 @@ pub struct Activity {
     pub unstored_seconds: f64,
     pub extents: u64,
     pub map_bytes: u64,
-    pub preload: Option<preload::Status>,
-    pub predict: Option<preload::after_boot::Status>,
+    pub preload: Option<boot::Status>,
+    pub predict: Option<crate::prefetch::after_boot::Status>,
 }
 
 impl Daemon {

@@ -5,11 +5,11 @@
 
 mod files;
 mod free;
+mod hit_buffer;
 mod index;
 mod space;
 #[cfg(test)]
 mod tests;
-mod touches;
 
 use std::io;
 use std::path::Path;
@@ -19,15 +19,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+use super::evict::{Admission, Hint, Policy};
 use crate::format::cache::Label;
 use crate::format::{FRAME_BYTES, FrameId};
-use crate::predict::evict::{Admission, Hint, Policy};
 use crate::uring::{Disk, IoMode, LocalFile};
 use files::Files;
+use hit_buffer::HitBuffer;
 pub use index::Hit;
 use index::{Index, MAX_SLOTS};
 use space::{Grant, Space};
-use touches::Touches;
 
 /// How many more frames of its object are expected after one that was just uploaded.
 const UPLOAD_RUN: u32 = 63;
@@ -36,7 +36,7 @@ pub struct Cache {
     files: Files,
     index: Index,
     space: Mutex<Space>,
-    touches: Touches,
+    hit_buffer: HitBuffer,
     capacity: u32,
     damaged: AtomicU64,
 }
@@ -105,7 +105,7 @@ impl Cache {
             files,
             index,
             space: Mutex::new(space),
-            touches: Touches::new(),
+            hit_buffer: HitBuffer::new(),
             capacity,
             damaged: AtomicU64::new(0),
         })
@@ -120,7 +120,7 @@ impl Cache {
     pub fn lookup(&self, id: FrameId) -> Option<Hit> {
         let hit = self.index.pin(id).filter(Hit::is_verified)?;
         hit.mark_read();
-        self.touches.note(hit.slot(), &self.space);
+        self.hit_buffer.note(hit.slot(), &self.space);
         Some(hit)
     }
 
@@ -279,7 +279,7 @@ impl Cache {
 
     fn updated_space(&self) -> MutexGuard<'_, Space> {
         let mut space = self.space.lock();
-        self.touches.hand_over(&mut space);
+        self.hit_buffer.hand_over(&mut space);
         space
     }
 

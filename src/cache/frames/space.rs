@@ -5,9 +5,9 @@
 
 use super::free::FreeSlots;
 use super::index::{Index, hash};
+use crate::cache::evict::{Admission, Evictor, Hint, Policy};
 use crate::format::FrameId;
 use crate::format::cache::HotSlots;
-use crate::predict::evict::{Admission, Evictor, Hint, Policy};
 
 /// Victims are taken up to this many at a time. They tend to be neighbours, which keeps runs whole.
 const EVICTION_BATCH: u32 = 64;

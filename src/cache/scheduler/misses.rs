@@ -7,14 +7,14 @@ use std::ops::Range;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::{ClientId, Lane, PATIENCE, Scheduler, back_off};
+use super::{ClientId, QueueClass, STALL_TIMEOUT, Scheduler, back_off};
+use crate::cache::evict::Admission;
 use crate::cache::fetcher::Deliver;
 use crate::cache::source::Source;
 use crate::cache::transfer::{Failure, TRIES, TransferId, Want};
 use crate::cache::{Delivered, Lost};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
-use crate::predict::evict::Admission;
 
 /// The most transfers at once, of all kinds, for which a client's misses are not held back.
 const MAX_TRANSFERS: usize = 192;
@@ -43,7 +43,7 @@ pub struct Miss {
     alarm: Option<Instant>,
     outages: u32,
     /// Something has gone wrong, so only the frame's own object will do.
-    shun_packs: bool,
+    avoid_packs: bool,
 }
 
 impl Scheduler {
@@ -63,23 +63,30 @@ impl Scheduler {
             stage: Stage::Queued,
             alarm: None,
             outages: 0,
-            shun_packs: false,
+            avoid_packs: false,
         };
         self.misses.insert(id, miss);
         let Some(&carrier) = self.carriers.get(&id) else {
             return self.queue_miss(id);
         };
-        let flight = &self.flights[&carrier];
-        if flight.lane != Lane::Miss && self.link().worth_overtaking(flight.bytes_before(id)) {
+        let transfer = &self.in_flight[&carrier];
+        if transfer.class != QueueClass::Miss
+            && self.link().worth_overtaking(transfer.bytes_before(id))
+        {
             return self.queue_miss(id);
         }
         // A request that another miss made is as urgent as any. A preload gets only so long.
-        let alarm = (flight.lane != Lane::Miss).then(|| Instant::now() + PATIENCE);
-        self.board(id, carrier, alarm);
+        let alarm = (transfer.class != QueueClass::Miss).then(|| Instant::now() + STALL_TIMEOUT);
+        self.join_transfer(id, carrier, alarm);
     }
 
     /// Has a miss, if there is one, wait for a transfer.
-    pub(super) fn board(&mut self, id: FrameId, transfer: TransferId, alarm: Option<Instant>) {
+    pub(super) fn join_transfer(
+        &mut self,
+        id: FrameId,
+        transfer: TransferId,
+        alarm: Option<Instant>,
+    ) {
         self.set_stage(id, Stage::Awaiting(transfer), alarm);
     }
 
@@ -110,22 +117,26 @@ impl Scheduler {
 
     fn queue_for(&mut self, client: ClientId, want: Want) {
         let cached = self.shared.cache.contains(want.frame.id());
-        let lane = if cached { Lane::Check } else { Lane::Miss };
-        self.account(client).queues[lane].push_back(want);
+        let class = if cached {
+            QueueClass::Check
+        } else {
+            QueueClass::Miss
+        };
+        self.state(client).queues[class].push_back(want);
     }
 
-    pub(super) fn ring_alarms(&mut self) {
+    pub(super) fn expire_timers(&mut self) {
         let now = Instant::now();
         while self.alarms.first().is_some_and(|&(at, _)| at <= now) {
             if let Some((_, id)) = self.alarms.pop_first() {
                 if let Some(miss) = self.misses.get_mut(&id) {
-                    miss.shun_packs = true;
+                    miss.avoid_packs = true;
                 }
                 self.queue_miss(id);
             }
         }
-        for account in self.accounts.values_mut() {
-            account.resting_until.take_if(|at| *at <= now);
+        for state in self.clients.values_mut() {
+            state.paused_until.take_if(|at| *at <= now);
         }
     }
 
@@ -135,14 +146,14 @@ impl Scheduler {
             .is_some_and(|miss| miss.stage == Stage::Queued)
     }
 
-    /// The next miss of the client that has the fewest transfers in this lane, if it has under `limit`.
-    fn next_miss(&mut self, lane: Lane, limit: usize) -> Option<(ClientId, FrameRef)> {
+    /// The next miss of the client that has the fewest transfers in this class, if it has under `limit`.
+    fn next_miss(&mut self, class: QueueClass, limit: usize) -> Option<(ClientId, FrameRef)> {
         loop {
-            let (&client, account) = (self.accounts.iter_mut())
-                .filter(|(_, account)| !account.queues[lane].is_empty())
-                .filter(|(_, account)| account.transfers[lane] < limit)
-                .min_by_key(|(_, account)| (account.background, account.transfers[lane]))?;
-            let frame = account.queues[lane].pop_front()?.frame;
+            let (&client, state) = (self.clients.iter_mut())
+                .filter(|(_, state)| !state.queues[class].is_empty())
+                .filter(|(_, state)| state.transfers[class] < limit)
+                .min_by_key(|(_, state)| (state.background, state.transfers[class]))?;
+            let frame = state.queues[class].pop_front()?.frame;
             if self.is_queued(frame.id()) {
                 return Some((client, frame));
             }
@@ -150,10 +161,10 @@ impl Scheduler {
     }
 
     pub(super) fn start_checks(&mut self) {
-        while let Some((client, frame)) = self.next_miss(Lane::Check, MAX_CHECKS_A_CLIENT) {
+        while let Some((client, frame)) = self.next_miss(QueueClass::Check, MAX_CHECKS_A_CLIENT) {
             self.verify(
                 client,
-                Lane::Check,
+                QueueClass::Check,
                 vec![Want::new(frame, Admission::Trial)],
             );
         }
@@ -161,13 +172,13 @@ impl Scheduler {
 
     pub(super) fn start_misses(&mut self) {
         loop {
-            let crowded = self.flights.len() >= MAX_TRANSFERS;
+            let crowded = self.in_flight.len() >= MAX_TRANSFERS;
             let limit = if crowded {
                 MIN_MISSES_A_CLIENT
             } else {
                 MAX_MISSES_A_CLIENT
             };
-            match self.next_miss(Lane::Miss, limit) {
+            match self.next_miss(QueueClass::Miss, limit) {
                 Some((client, frame)) => self.start_miss(client, &frame),
                 None => return,
             }
@@ -175,14 +186,13 @@ impl Scheduler {
     }
 
     fn start_miss(&mut self, client: ClientId, frame: &FrameRef) {
-        let (id, account) = (frame.id(), &self.accounts[&client]);
-        let read_around =
-            account.read_around && !account.foreseen && !self.carriers.contains_key(&id);
+        let (id, state) = (frame.id(), &self.clients[&client]);
+        let read_around = state.read_around && !state.foreseen && !self.carriers.contains_key(&id);
         let in_object = self
             .tables
             .source(&frame.object)
             .map(|source| (source, frame.index));
-        let in_pack = account.in_pack(id).filter(|_| !self.misses[&id].shun_packs);
+        let in_pack = state.in_pack(id).filter(|_| !self.misses[&id].avoid_packs);
         // A pack needs no table, but only in its own object is a frame among its neighbours.
         let found = if read_around {
             in_object.or(in_pack)
@@ -190,8 +200,8 @@ impl Scheduler {
             in_pack.or(in_object)
         };
         let Some((source, at)) = found else {
-            let table = self.load_table(client, Lane::Miss, &frame.object);
-            return self.board(id, table, None);
+            let table = self.load_table(client, QueueClass::Miss, &frame.object);
+            return self.join_transfer(id, table, None);
         };
 
         let mut run = at..at + 1;
@@ -208,7 +218,7 @@ impl Scheduler {
                 .clone()
                 .map(|at| self.miss_want(source.frame(at)))
                 .collect();
-            self.download(client, Lane::Miss, &source, run, wants);
+            self.download(client, QueueClass::Miss, &source, run, wants);
         }
     }
 
@@ -228,27 +238,27 @@ impl Scheduler {
         let link = self.link();
         let spare = (AROUND_WINDOWS * link.window_bytes()).saturating_sub(self.load());
         let bytes = link.around_bytes().min(spare);
-        let mut allowance = std::mem::take(&mut self.account(client).allowance);
-        allowance.missed(&link, |&id| self.shared.cache.was_read(id));
+        let mut budget = std::mem::take(&mut self.state(client).budget);
+        budget.missed(&link, |&id| self.shared.cache.was_read(id));
         // In a small cache, guesses would push each other out before they were read.
         let mut frames = self.shared.cache.capacity() / 16;
-        let (account, cache) = (&self.accounts[&client], &self.shared.cache);
+        let (state, cache) = (&self.clients[&client], &self.shared.cache);
         let stray = |id| {
-            account.misled
-                && account.in_pack(id).is_some()
+            state.misled
+                && state.in_pack(id).is_some()
                 && cache.contains(id)
                 && !cache.was_read(id)
                 && !self.carriers.contains_key(&id)
                 && !self.misses.contains_key(&id)
         };
         let mut take = |id| {
-            let taken = frames > 0 && (stray(id) || (self.is_unclaimed(id) && allowance.spend(id)));
+            let taken = frames > 0 && (stray(id) || (self.is_unrequested(id) && budget.spend(id)));
             frames -= usize::from(taken);
             taken
         };
         source.grow_on(run, source.bytes(run.clone()) + bytes, &mut take);
         source.grow_back(behind, bytes / 2, &mut take);
-        self.account(client).allowance = allowance;
+        self.state(client).budget = budget;
     }
 
     fn take_waiters(&mut self, id: FrameId) -> Vec<(ClientId, Deliver)> {
@@ -275,7 +285,7 @@ impl Scheduler {
         let Some(miss) = self.misses.get_mut(&id).filter(awaits) else {
             return;
         };
-        miss.shun_packs = true;
+        miss.avoid_packs = true;
         match failure {
             Failure::BadCopy => self.queue_miss(id),
             Failure::Outage(_) | Failure::Refused(_) => {
@@ -283,8 +293,8 @@ impl Scheduler {
                 miss.outages += 1;
                 self.set_stage(id, Stage::BackingOff, Some(alarm));
             }
-            Failure::Damaged(_) if miss.want.strikes + 1 < TRIES => {
-                miss.want.strikes += 1;
+            Failure::Damaged(_) if miss.want.failures + 1 < TRIES => {
+                miss.want.failures += 1;
                 self.queue_miss(id);
             }
             Failure::Damaged(cause) | Failure::Gone(cause) => {

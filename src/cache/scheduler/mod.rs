@@ -4,7 +4,7 @@
 //! of news starts what should run next. A frame is in at most one transfer, unless a miss overtakes
 //! a slow stream. Only ordered maps are used, so that the same events lead to the same requests.
 
-mod flights;
+mod in_flight;
 mod misses;
 mod preload;
 #[cfg(test)]
@@ -18,22 +18,22 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
+use super::evict::Admission;
 use super::fetcher::Deliver;
 use super::meter::Meter;
 use super::source::{Pack, Source, Tables};
 use super::transfer::{Report, Shared, TransferId, Want};
-use super::{Allowance, LinkEstimate, PackSource, Priority};
+use super::{LinkEstimate, PackSource, Priority, ReadAroundBudget};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
-use crate::predict::evict::Admission;
 use crate::uring::blocking;
-use flights::Flight;
+use in_flight::InFlight;
 use misses::Miss;
 
 /// Reports that may wait for the scheduler. It bounds the memory of frames already unpacked.
 const REPORTS: usize = 64;
 /// A transfer that has brought nothing for this long no longer holds up anything else.
-const PATIENCE: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 const MAX_READ_AHEAD: usize = 4096;
 /// Warming more tables than this at an attach would cost more requests than it saves waits.
@@ -59,7 +59,7 @@ pub enum Command {
 
 /// Which of a client's queues a transfer serves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Lane {
+enum QueueClass {
     /// Misses on frames that the cache has, but has not verified. An outage must not hold them up.
     Check,
     Miss,
@@ -69,7 +69,7 @@ enum Lane {
     Rest,
 }
 
-impl From<Priority> for Lane {
+impl From<Priority> for QueueClass {
     fn from(priority: Priority) -> Self {
         match priority {
             Priority::Plan => Self::Plan,
@@ -80,33 +80,33 @@ impl From<Priority> for Lane {
 
 /// A value for each lane.
 #[derive(Default)]
-struct ByLane<T>([T; 6]);
+struct ByClass<T>([T; 6]);
 
-impl<T> std::ops::Index<Lane> for ByLane<T> {
+impl<T> std::ops::Index<QueueClass> for ByClass<T> {
     type Output = T;
-    fn index(&self, lane: Lane) -> &T {
-        &self.0[lane as usize]
+    fn index(&self, class: QueueClass) -> &T {
+        &self.0[class as usize]
     }
 }
 
-impl<T> std::ops::IndexMut<Lane> for ByLane<T> {
-    fn index_mut(&mut self, lane: Lane) -> &mut T {
-        &mut self.0[lane as usize]
+impl<T> std::ops::IndexMut<QueueClass> for ByClass<T> {
+    fn index_mut(&mut self, class: QueueClass) -> &mut T {
+        &mut self.0[class as usize]
     }
 }
 
 /// What the scheduler knows of one client.
 #[derive(Default)]
-struct Account {
+struct ClientState {
     meter: Arc<Meter>,
     /// An entry that has since been dealt with some other way is skipped when it comes up.
-    queues: ByLane<VecDeque<Want>>,
-    transfers: ByLane<usize>,
-    frames_in_flight: ByLane<usize>,
+    queues: ByClass<VecDeque<Want>>,
+    transfers: ByClass<usize>,
+    frames_in_flight: ByClass<usize>,
     /// How often each priority's queue has been set.
     versions: [u64; 2],
     packs: Vec<Arc<Pack>>,
-    allowance: Allowance<FrameId>,
+    budget: ReadAroundBudget<FrameId>,
     read_around: bool,
     foreseen: bool,
     misled: bool,
@@ -115,10 +115,10 @@ struct Account {
     served: u64,
     /// Its preloading has met an outage this many times in a row, and rests until then.
     outages: u32,
-    resting_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
-impl Account {
+impl ClientState {
     fn in_pack(&self, id: FrameId) -> Option<(Source, u32)> {
         self.packs.iter().rev().find_map(|pack| {
             let position = pack.position(id)?;
@@ -129,11 +129,11 @@ impl Account {
 
 pub struct Scheduler {
     shared: Arc<Shared>,
-    accounts: BTreeMap<ClientId, Account>,
+    clients: BTreeMap<ClientId, ClientState>,
     misses: BTreeMap<FrameId, Miss>,
     /// When misses that are waiting should be queued again.
     alarms: BTreeSet<(Instant, FrameId)>,
-    flights: BTreeMap<TransferId, Flight>,
+    in_flight: BTreeMap<TransferId, InFlight>,
     /// The newest transfer that carries each frame.
     carriers: BTreeMap<FrameId, TransferId>,
     tables: Tables,
@@ -141,7 +141,7 @@ pub struct Scheduler {
     loading: BTreeMap<u128, TransferId>,
     /// Clones of one image share one index of its pack.
     packs: BTreeMap<String, Weak<Pack>>,
-    /// Where the scale of [`Account::served`] stands, so that an idle client saves up no claim.
+    /// Where the scale of [`ClientState::served`] stands, so that an idle client saves up no claim.
     served: u64,
     transfers_started: u64,
     reports: mpsc::Sender<(TransferId, Report)>,
@@ -153,10 +153,10 @@ impl Scheduler {
         let (reports, mut reported) = mpsc::channel(REPORTS);
         let mut scheduler = Self {
             shared,
-            accounts: BTreeMap::new(),
+            clients: BTreeMap::new(),
             misses: BTreeMap::new(),
             alarms: BTreeSet::new(),
-            flights: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
             carriers: BTreeMap::new(),
             tables: Tables::default(),
             loading: BTreeMap::new(),
@@ -174,10 +174,10 @@ impl Scheduler {
             tokio::select! {
                 biased;
                 command = inbox.recv() => match command {
-                    Some((client, command)) => scheduler.obey(client, command),
+                    Some((client, command)) => scheduler.handle_command(client, command),
                     None => return,
                 },
-                Some((transfer, report)) = reported.recv() => scheduler.hear(transfer, report),
+                Some((transfer, report)) = reported.recv() => scheduler.handle_report(transfer, report),
                 Some(ended) = scheduler.tasks.join_next() => {
                     if let Err(error) = ended && error.is_panic() {
                         std::panic::resume_unwind(error.into_panic());
@@ -189,12 +189,12 @@ impl Scheduler {
             // Take all that is waiting, so that the frames of one read share a request.
             for _ in 0..inbox.len() {
                 if let Ok((client, command)) = inbox.try_recv() {
-                    scheduler.obey(client, command);
+                    scheduler.handle_command(client, command);
                 }
             }
             for _ in 0..reported.len() {
                 if let Ok((transfer, report)) = reported.try_recv() {
-                    scheduler.hear(transfer, report);
+                    scheduler.handle_report(transfer, report);
                 }
             }
             scheduler.dispatch();
@@ -206,12 +206,12 @@ impl Scheduler {
         }
     }
 
-    fn obey(&mut self, client: ClientId, command: Command) {
-        let account = self.accounts.entry(client).or_default();
+    fn handle_command(&mut self, client: ClientId, command: Command) {
+        let state = self.clients.entry(client).or_default();
         match command {
-            Command::Join(meter) => (account.meter, account.read_around) = (meter, true),
+            Command::Join(meter) => (state.meter, state.read_around) = (meter, true),
             Command::Leave => {
-                self.accounts.remove(&client);
+                self.clients.remove(&client);
                 self.withdraw_misses(client);
                 self.packs.retain(|_, pack| pack.strong_count() > 0);
             }
@@ -221,11 +221,11 @@ impl Scheduler {
                 let pack = known.filter(|pack| pack.is_usable());
                 let pack = pack.unwrap_or_else(|| Arc::new(Pack::new(source)));
                 self.packs.insert(pack.key.clone(), Arc::downgrade(&pack));
-                account.packs.retain(|held| held.key != pack.key);
-                account.packs.push(pack);
-                account
+                state.packs.retain(|held| held.key != pack.key);
+                state.packs.push(pack);
+                state
                     .packs
-                    .drain(..account.packs.len().saturating_sub(MAX_PACKS));
+                    .drain(..state.packs.len().saturating_sub(MAX_PACKS));
             }
             Command::SetQueue(priority, frames) => {
                 let admission = match priority {
@@ -233,13 +233,13 @@ impl Scheduler {
                     Priority::Rest => Admission::Spare,
                 };
                 let wants = frames.into_iter().map(|frame| Want::new(frame, admission));
-                account.queues[priority.into()] = wants.collect();
-                account.versions[priority as usize] += 1;
+                state.queues[priority.into()] = wants.collect();
+                state.versions[priority as usize] += 1;
             }
             Command::Prefetch(frames, admission) => {
                 let limit = MAX_READ_AHEAD.min(self.shared.cache.capacity());
                 let wants = frames.into_iter().map(|frame| Want::new(frame, admission));
-                let queue = &mut account.queues[Lane::Ahead];
+                let queue = &mut state.queues[QueueClass::Ahead];
                 queue.extend(wants.take(limit));
                 queue.drain(..queue.len().saturating_sub(limit));
             }
@@ -248,27 +248,27 @@ impl Scheduler {
                     .into_iter()
                     .map(|object| FrameRef { object, index: 0 });
                 let wants = first_frames.map(|frame| Want::new(frame, Admission::Spare));
-                account.queues[Lane::Warm] = wants.take(MAX_WARM).collect();
+                state.queues[QueueClass::Warm] = wants.take(MAX_WARM).collect();
             }
-            Command::Background(background) => account.background = background,
-            Command::Foreseen(foreseen) => account.foreseen = foreseen,
-            Command::Misled(misled) => account.misled = misled,
-            Command::ReadAround(read_around) => account.read_around = read_around,
+            Command::Background(background) => state.background = background,
+            Command::Foreseen(foreseen) => state.foreseen = foreseen,
+            Command::Misled(misled) => state.misled = misled,
+            Command::ReadAround(read_around) => state.read_around = read_around,
         }
     }
 
     fn dispatch(&mut self) {
-        self.ring_alarms();
+        self.expire_timers();
         self.start_checks();
         self.start_misses();
         self.start_preloads();
-        for account in self.accounts.values() {
+        for state in self.clients.values() {
             for priority in [Priority::Plan, Priority::Rest] {
-                let lane = priority.into();
-                let left = account.queues[lane].len() + account.frames_in_flight[lane];
-                account
+                let class = priority.into();
+                let left = state.queues[class].len() + state.frames_in_flight[class];
+                state
                     .meter
-                    .advance(priority, account.versions[priority as usize], left);
+                    .advance(priority, state.versions[priority as usize], left);
             }
         }
     }
@@ -277,14 +277,11 @@ impl Scheduler {
     fn next_alarm(&self) -> Option<Instant> {
         let now = Instant::now();
         let stalls = self
-            .flights
+            .in_flight
             .values()
-            .map(Flight::stalls_at)
+            .map(InFlight::stalls_at)
             .filter(|&at| at > now);
-        let rests = self
-            .accounts
-            .values()
-            .filter_map(|account| account.resting_until);
+        let rests = self.clients.values().filter_map(|state| state.paused_until);
         let misses = self.alarms.first().map(|&(at, _)| at);
         stalls.chain(rests).chain(misses).min()
     }
@@ -294,13 +291,13 @@ impl Scheduler {
     }
 
     /// Only for a client that is known to be there.
-    fn account(&mut self, client: ClientId) -> &mut Account {
-        let account = self.accounts.get_mut(&client);
-        account.expect("work is started only for a client that has not left")
+    fn state(&mut self, client: ClientId) -> &mut ClientState {
+        let state = self.clients.get_mut(&client);
+        state.expect("work is started only for a client that has not left")
     }
 
     /// Whether nothing has the frame, brings it, or is about to ask for it.
-    fn is_unclaimed(&self, id: FrameId) -> bool {
+    fn is_unrequested(&self, id: FrameId) -> bool {
         !self.carriers.contains_key(&id)
             && !self.misses.contains_key(&id)
             && !self.shared.cache.contains(id)

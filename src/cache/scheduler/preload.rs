@@ -9,19 +9,25 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Account, ClientId, Lane, Scheduler, back_off};
+use super::{ClientId, ClientState, QueueClass, Scheduler, back_off};
+use crate::cache::evict::{Admission, Hint};
 use crate::cache::frames::Presence;
 use crate::cache::transfer::{Failure, TRIES, Want};
 use crate::format::FrameId;
 use crate::format::object::Object;
-use crate::predict::evict::{Admission, Hint};
 
-/// Each class is served only when those before it have nothing to start: `(background, lanes)`.
-const CLASSES: [(bool, &[Lane]); 4] = [
-    (false, &[Lane::Ahead, Lane::Warm, Lane::Plan]),
-    (false, &[Lane::Rest]),
-    (true, &[Lane::Ahead, Lane::Warm, Lane::Plan]),
-    (true, &[Lane::Rest]),
+/// Each class is served only when those before it have nothing to start: `(background, classes)`.
+const TIERS: [(bool, &[QueueClass]); 4] = [
+    (
+        false,
+        &[QueueClass::Ahead, QueueClass::Warm, QueueClass::Plan],
+    ),
+    (false, &[QueueClass::Rest]),
+    (
+        true,
+        &[QueueClass::Ahead, QueueClass::Warm, QueueClass::Plan],
+    ),
+    (true, &[QueueClass::Rest]),
 ];
 const MAX_TRANSFERS: usize = 48;
 /// Tables are too small to load the link, so a few at a time go beside the plan.
@@ -32,11 +38,11 @@ const TYPICAL_STORED_BYTES: u64 = 32 << 10;
 /// The most frames of an earlier run that one transfer checks.
 const VERIFY_BATCH: usize = 8;
 
-impl Account {
+impl ClientState {
     /// Pauses preloading after the store has failed it.
-    pub(super) fn rest(&mut self, cause: &str) {
-        if self.resting_until.is_none() {
-            self.resting_until = Some(Instant::now() + back_off(self.outages));
+    pub(super) fn back_off_preloads(&mut self, cause: &str) {
+        if self.paused_until.is_none() {
+            self.paused_until = Some(Instant::now() + back_off(self.outages));
             self.outages += 1;
             if self.outages.is_power_of_two() {
                 tracing::warn!(cause, tries = self.outages, "cannot download; trying again");
@@ -45,23 +51,23 @@ impl Account {
     }
 
     /// Puts a frame that failed back where it came from, if another try may help.
-    pub(super) fn requeue(&mut self, lane: Lane, mut want: Want, failure: &Failure) {
-        want.strikes += u8::from(matches!(failure, Failure::Damaged(_) | Failure::BadCopy));
-        let preload = !matches!(lane, Lane::Check | Lane::Miss);
-        if preload && want.strikes < TRIES && !matches!(failure, Failure::Gone(_)) {
-            self.queues[lane].push_front(want);
+    pub(super) fn requeue(&mut self, class: QueueClass, mut want: Want, failure: &Failure) {
+        want.failures += u8::from(matches!(failure, Failure::Damaged(_) | Failure::BadCopy));
+        let preload = !matches!(class, QueueClass::Check | QueueClass::Miss);
+        if preload && want.failures < TRIES && !matches!(failure, Failure::Gone(_)) {
+            self.queues[class].push_front(want);
         }
     }
 
     /// Drops the preloads that need an object whose table is lost.
     pub(super) fn give_up_on(&mut self, object: &Object) {
-        for lane in [Lane::Ahead, Lane::Plan, Lane::Rest] {
-            let mut queue = std::mem::take(&mut self.queues[lane]);
+        for class in [QueueClass::Ahead, QueueClass::Plan, QueueClass::Rest] {
+            let mut queue = std::mem::take(&mut self.queues[class]);
             queue.retain(|want| {
-                let packed = want.strikes == 0 && self.in_pack(want.frame.id()).is_some();
+                let packed = want.failures == 0 && self.in_pack(want.frame.id()).is_some();
                 packed || want.frame.object.tag != object.tag
             });
-            self.queues[lane] = queue;
+            self.queues[class] = queue;
         }
     }
 }
@@ -69,70 +75,68 @@ impl Account {
 impl Scheduler {
     pub(super) fn start_preloads(&mut self) {
         let link = self.link();
-        for (background, lanes) in CLASSES {
-            let has_work = |account: &Account| {
-                account.background == background
-                    && account.resting_until.is_none()
-                    && lanes.iter().any(|&lane| !account.queues[lane].is_empty())
+        for (background, classes) in TIERS {
+            let has_work = |state: &ClientState| {
+                state.background == background
+                    && state.paused_until.is_none()
+                    && classes.iter().any(|&class| !state.queues[class].is_empty())
             };
-            let ready = self
-                .accounts
-                .iter()
-                .filter(|(_, account)| has_work(account));
+            let ready = self.clients.iter().filter(|(_, state)| has_work(state));
             let mut clients: Vec<ClientId> = ready.map(|(&client, _)| client).collect();
             while let Some(&client) = clients
                 .iter()
-                .min_by_key(|client| self.accounts[client].served)
+                .min_by_key(|client| self.clients[client].served)
             {
                 let load = self.load();
                 if load >= link.window_bytes() || !self.may_start() {
                     return;
                 }
-                if !lanes
+                if !classes
                     .iter()
-                    .any(|&lane| self.start_preload(client, lane, link.request_bytes()))
+                    .any(|&class| self.start_preload(client, class, link.request_bytes()))
                 {
                     clients.retain(|&other| other != client);
                     continue;
                 }
-                self.served = self.served.max(self.accounts[&client].served);
-                self.account(client).served = self.served + self.load().saturating_sub(load);
+                self.served = self.served.max(self.clients[&client].served);
+                self.state(client).served = self.served + self.load().saturating_sub(load);
             }
         }
     }
 
     fn may_start(&self) -> bool {
-        let flights = self.flights.values();
-        let preloads = flights.filter(|flight| !matches!(flight.lane, Lane::Check | Lane::Miss));
+        let in_flight = self.in_flight.values();
+        let preloads = in_flight
+            .filter(|transfer| !matches!(transfer.class, QueueClass::Check | QueueClass::Miss));
         preloads.count() < MAX_TRANSFERS
     }
 
     /// Starts one transfer for a queue. False if there is none to start now.
-    fn start_preload(&mut self, client: ClientId, lane: Lane, bytes: u64) -> bool {
-        if lane == Lane::Warm {
+    fn start_preload(&mut self, client: ClientId, class: QueueClass, bytes: u64) -> bool {
+        if class == QueueClass::Warm {
             return self.start_warming(client);
         }
         let mut limit = (HORIZON_REQUESTS * bytes / TYPICAL_STORED_BYTES) as usize;
-        if lane == Lane::Rest {
+        if class == QueueClass::Rest {
             let rest = self
-                .flights
+                .in_flight
                 .values()
-                .filter(|flight| flight.lane == Lane::Rest);
-            let coming: usize = rest.map(|flight| flight.frames_left()).sum();
+                .filter(|transfer| transfer.class == QueueClass::Rest);
+            let coming: usize = rest.map(|transfer| transfer.frames_left()).sum();
             limit = limit.min(self.shared.cache.room().saturating_sub(coming));
         }
         let mut order = Vec::new();
         let mut horizon = BTreeMap::new();
         while order.len() < limit.max(1)
-            && let Some(want) = self.account(client).queues[lane].pop_front()
+            && let Some(want) = self.state(client).queues[class].pop_front()
         {
             let id = want.frame.id();
             if self.still_needs(&want) && horizon.insert(id, want).is_none() {
                 order.push(id);
             }
         }
-        let started = limit > 0 && self.start_first(client, lane, bytes, &order, &mut horizon);
-        let queue = &mut self.account(client).queues[lane];
+        let started = limit > 0 && self.start_first(client, class, bytes, &order, &mut horizon);
+        let queue = &mut self.state(client).queues[class];
         for want in order.iter().rev().filter_map(|id| horizon.remove(id)) {
             queue.push_front(want);
         }
@@ -145,13 +149,13 @@ impl Scheduler {
     /// False if the frame is here or on its way, in which case it gets the protection it is due.
     fn still_needs(&mut self, want: &Want) -> bool {
         let (id, protect) = (want.frame.id(), want.admission == Admission::Protected);
-        if let Some(flight) = self
+        if let Some(transfer) = self
             .carriers
             .get(&id)
-            .and_then(|id| self.flights.get_mut(id))
+            .and_then(|id| self.in_flight.get_mut(id))
         {
             if protect {
-                flight.protect(id);
+                transfer.protect(id);
             }
             return false;
         }
@@ -178,7 +182,7 @@ impl Scheduler {
     fn start_first(
         &mut self,
         client: ClientId,
-        lane: Lane,
+        class: QueueClass,
         bytes: u64,
         order: &[FrameId],
         horizon: &mut BTreeMap<FrameId, Want>,
@@ -191,17 +195,19 @@ impl Scheduler {
                     .filter(|&&id| cache.contains(id))
                     .take(VERIFY_BATCH);
                 let wants = cached.filter_map(|id| horizon.remove(id)).collect();
-                self.verify(client, lane, wants);
+                self.verify(client, class, wants);
                 return true;
             }
-            let Want { frame, strikes, .. } = horizon[&id].clone();
-            let in_pack = self.accounts[&client].in_pack(id).filter(|_| strikes == 0);
+            let Want {
+                frame, failures, ..
+            } = horizon[&id].clone();
+            let in_pack = self.clients[&client].in_pack(id).filter(|_| failures == 0);
             let in_object = || Some((self.tables.source(&frame.object)?, frame.index));
             let Some((source, at)) = in_pack.or_else(in_object) else {
                 if self.loading.contains_key(&frame.object.tag) {
                     continue;
                 }
-                self.load_table(client, lane, &frame.object);
+                self.load_table(client, class, &frame.object);
                 return true;
             };
 
@@ -219,19 +225,19 @@ impl Scheduler {
                 .clone()
                 .map(|at| taken[&source.frame(at).id()].clone())
                 .collect();
-            self.download(client, lane, &source, run, wants);
+            self.download(client, class, &source, run, wants);
             return true;
         }
         false
     }
 
     fn start_warming(&mut self, client: ClientId) -> bool {
-        while self.accounts[&client].transfers[Lane::Warm] < MAX_WARMING_A_CLIENT
-            && let Some(want) = self.account(client).queues[Lane::Warm].pop_front()
+        while self.clients[&client].transfers[QueueClass::Warm] < MAX_WARMING_A_CLIENT
+            && let Some(want) = self.state(client).queues[QueueClass::Warm].pop_front()
         {
             let object = &want.frame.object;
             if self.tables.source(object).is_none() && !self.loading.contains_key(&object.tag) {
-                self.load_table(client, Lane::Warm, object);
+                self.load_table(client, QueueClass::Warm, object);
                 return true;
             }
         }

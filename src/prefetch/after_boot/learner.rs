@@ -1,0 +1,89 @@
+//! The host's learning thread, which owns the models.
+//!
+//! Its queue is bounded, and it takes at most a quarter of a core. Under more load than that, batches are dropped whole,
+//! which keeps the order of neighbouring reads that the features depend on.
+
+use std::sync::Weak;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::{Duration, Instant};
+
+use super::VolumeState;
+use crate::prefetch::Request;
+use crate::prefetch::models::{Advice, Advisor, Models};
+
+const MAX_JOBS: usize = 32;
+/// The thread works one part in this many, and may save up this much work for a burst.
+const DUTY_CYCLE: u32 = 4;
+const BURST: Duration = Duration::from_millis(100);
+/// Advice that comes this long after its requests is too late to be of use.
+const MAX_DELAY: Duration = Duration::from_millis(250);
+
+/// A volume's latest sampled requests. With none, it lets the volume's time pass.
+pub struct Job {
+    pub state: Weak<VolumeState>,
+    pub requests: Vec<Request>,
+    pub now_us: u64,
+    pub may_fetch: bool,
+}
+
+/// The thread ends when the last of these is dropped.
+#[derive(Clone)]
+pub struct Learner(SyncSender<(Job, Instant)>);
+
+impl Learner {
+    pub fn start() -> std::io::Result<Self> {
+        let (sender, jobs) = sync_channel(MAX_JOBS);
+        std::thread::Builder::new()
+            .name("learner".into())
+            .spawn(move || run(&jobs))?;
+        Ok(Self(sender))
+    }
+
+    /// Says whether there was room for the job.
+    pub fn offer(&self, job: Job) -> bool {
+        self.0.try_send((job, Instant::now())).is_ok()
+    }
+}
+
+fn run(jobs: &Receiver<(Job, Instant)>) {
+    let mut models = None;
+    // When the work so far will have been paid for by rest.
+    let mut paid_at = Instant::now();
+    for (job, offered) in jobs {
+        let started = Instant::now();
+        learn(&mut models, &job, offered);
+        paid_at = paid_at.max(started) + started.elapsed() * DUTY_CYCLE;
+        std::thread::sleep(paid_at.saturating_duration_since(Instant::now() + BURST * DUTY_CYCLE));
+    }
+}
+
+fn learn(models: &mut Option<Models>, job: &Job, offered: Instant) -> Option<()> {
+    let state = job.state.upgrade()?;
+    let conditions = state.target.conditions();
+    let mut advice = Advice::default();
+    {
+        let mut slot = state.advisor.lock();
+        let advisor = match job.requests.is_empty() {
+            true => slot.as_mut()?,
+            false => slot.get_or_insert_with(|| Advisor::new(*state.identity.lock(), conditions)),
+        };
+        let models = models.get_or_insert_with(|| Models::new(conditions.cache_frames));
+        advisor.set_conditions(conditions);
+        for request in &job.requests {
+            advisor.observe(models, request, &mut advice);
+        }
+        advisor.advance(models, job.now_us, &mut advice);
+
+        let mut status = state.status.lock();
+        (status.memory_bytes, status.shared_memory_bytes) = (advisor.memory(), models.memory());
+        (status.accuracy, status.steering) = (models.current_accuracy(), advisor.steering(models));
+    }
+    if job.may_fetch && offered.elapsed() < MAX_DELAY {
+        let fetched = state.target.fetch(&advice.fetch);
+        state.status.lock().model_frames += fetched;
+    }
+    for (frame, hint) in advice.hints {
+        state.target.hint(frame, hint);
+    }
+    Some(())
+}

@@ -1,0 +1,322 @@
+//! Preloading for one attachment: from `attach`, through the guest's boot, to the stored trace.
+//!
+//! A session starts before its volume is open, since a pack's index says all that is needed to
+//! stream it. Once the volume's map is known, that decides which frames a block means. Whatever
+//! goes wrong here is logged and costs only time.
+
+pub mod choose;
+mod follower;
+pub mod pack_warmer;
+pub mod selector;
+mod status;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashSet;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::Preloader;
+use super::reads::{BLOCK_BYTES, Boot, bytes_of};
+use super::record::Recorder;
+use super::store::BootStore;
+use crate::cache::{Client, Observer, Priority};
+use crate::catalog;
+use crate::format::record::{ImageRef, VolumeRecord};
+use crate::format::trace::{About, Recording};
+use crate::format::{Layout, Piece};
+use crate::store::StoreError;
+use crate::uring::blocking;
+use choose::{Choice, choose};
+use follower::PlanFollower;
+use status::State;
+pub use status::Status;
+
+/// How often the guest's reads are looked at while they all hit.
+const TICK: Duration = Duration::from_millis(200);
+/// How often a session looks up when nothing is happening.
+const IDLE_TICK: Duration = Duration::from_secs(5);
+/// A boot teaches the image only if this share of the data that it read is still the image's.
+const IMAGE_SHARE: f64 = 0.8;
+const STORE_TRIES: u32 = 3;
+
+/// Gives the volume's current map. A session holds none for long, since that would delay the
+/// collector.
+pub type CurrentLayout = Arc<dyn Fn() -> Layout + Send + Sync>;
+
+#[derive(Debug, Clone, Copy)]
+pub struct BootOptions {
+    pub preload: bool,
+    pub hydrate: bool,
+    /// False if the guest is already running, as after a restart of the daemon.
+    pub booting: bool,
+    /// The boot counts as the volume's own latest. Not so for a snapshot or a read-only reader.
+    pub owner: bool,
+}
+
+/// Dropping it ends it without storing a trace.
+pub struct BootRun {
+    shared: Arc<Shared>,
+    layout: watch::Sender<Option<CurrentLayout>>,
+    task: Mutex<Option<JoinHandle<()>>>,
+    _abandon: DropGuard,
+}
+
+struct Shared {
+    preloader: Arc<Preloader>,
+    client: Arc<Client>,
+    volume: VolumeRecord,
+    options: BootOptions,
+    recorder: Arc<Recorder>,
+    status: Mutex<Status>,
+    finish: CancellationToken,
+}
+
+impl BootRun {
+    pub(super) fn start(
+        preloader: Arc<Preloader>,
+        client: Arc<Client>,
+        volume: VolumeRecord,
+        options: BootOptions,
+    ) -> Self {
+        let status = Status {
+            state: if options.preload && options.booting {
+                State::Choosing
+            } else {
+                State::Off
+            },
+            recording: options.booting,
+            ..Status::default()
+        };
+        let shared = Arc::new(Shared {
+            preloader,
+            client,
+            volume,
+            options,
+            recorder: Arc::default(),
+            status: Mutex::new(status),
+            finish: CancellationToken::new(),
+        });
+        if !options.booting {
+            shared.recorder.close();
+        }
+        let (layout, opened) = watch::channel(None);
+        let abandon = CancellationToken::new();
+        let work = abandon
+            .clone()
+            .run_until_cancelled_owned(Arc::clone(&shared).run(opened));
+        let task = tokio::spawn(async { work.await.unwrap_or(()) });
+        Self {
+            shared,
+            layout,
+            task: Mutex::new(Some(task)),
+            _abandon: abandon.drop_guard(),
+        }
+    }
+
+    /// To be told of the guest's requests.
+    pub fn observer(&self) -> Arc<dyn Observer> {
+        self.shared.recorder.clone()
+    }
+
+    /// The volume is open.
+    pub fn opened(&self, layout: CurrentLayout) {
+        self.layout.send_replace(Some(layout));
+    }
+
+    pub fn status(&self) -> Status {
+        let left = |priority| {
+            let progress = self.shared.client.progress(priority);
+            (progress.total - progress.done) as usize
+        };
+        let mut status = self.shared.status.lock().clone();
+        status.frames_left = left(Priority::Plan);
+        if status.state == State::Loading && status.frames_left == 0 {
+            status.state = State::Loaded;
+        }
+        status.hydrate_frames_left = status.hydrate_frames_left.map(|_| left(Priority::Rest));
+        status
+    }
+
+    /// Stops preloading, and returns when the boot's trace is stored or cannot be.
+    pub async fn finish(&self) {
+        self.shared.finish.cancel();
+        let task = self.task.lock().take();
+        if let Some(task) = task
+            && let Err(error) = task.await
+        {
+            tracing::error!(volume = %self.shared.volume.name, %error, "preloading crashed");
+        }
+    }
+}
+
+type Opened = watch::Receiver<Option<CurrentLayout>>;
+
+/// `None` if the session ends first.
+async fn when_open(opened: &mut Opened) -> Option<CurrentLayout> {
+    opened.wait_for(Option::is_some).await.ok()?.clone()
+}
+
+impl Shared {
+    async fn run(self: Arc<Self>, opened: Opened) {
+        let started = Timestamp::now();
+        let work = async {
+            tokio::join!(
+                self.follow_boot(opened.clone()),
+                self.hydrate(opened.clone())
+            )
+        };
+        if self.finish.run_until_cancelled(work).await.is_none() {
+            self.client.set_queue(Priority::Plan, Vec::new());
+            self.client.set_queue(Priority::Rest, Vec::new());
+        }
+        self.client.set_read_around(true);
+        let status = self.status.lock().clone();
+        let about = About {
+            source: self.volume.name.to_string(),
+            started,
+            preload: Some(status.plan.clone().unwrap_or_else(|| status.to_string())),
+        };
+        let layout = opened.borrow().clone();
+        if let Some((recording, layout)) = self.recorder.finish(about).zip(layout) {
+            self.store(recording, &layout).await;
+        }
+        self.status.lock().recording = false;
+    }
+
+    async fn hydrate(&self, mut opened: Opened) {
+        if !self.options.hydrate {
+            return;
+        }
+        let Some(layout) = when_open(&mut opened).await else {
+            return;
+        };
+        let capacity = self.preloader.fetcher.cache().capacity();
+        let frames = blocking(move || {
+            let (layout, mut seen) = (layout(), HashSet::new());
+            let frames = layout
+                .all_pieces()
+                .flat_map(Piece::by_frame)
+                .map(|piece| piece.frame());
+            let mut frames: Vec<_> = frames
+                .filter(|frame| seen.insert(frame.id()))
+                .take(capacity)
+                .collect();
+            // In the order of the store, where neighbours share a request.
+            frames.sort_by_key(|frame| (frame.object.stream, frame.object.position, frame.index));
+            frames
+        });
+        self.client.set_queue(Priority::Rest, frames.await);
+        self.status.lock().hydrate_frames_left = Some(0);
+    }
+
+    /// Returns when the boot is over.
+    async fn follow_boot(&self, opened: Opened) {
+        if !self.options.booting {
+            return;
+        }
+        let steer = async {
+            let began = Instant::now();
+            if self.options.preload
+                && let Some(choice) = self.choose().await
+            {
+                PlanFollower::new(self, choice).run(opened, began).await;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = steer => {}
+            () = self.end_of_boot() => {}
+        }
+    }
+
+    /// The boot's time runs from the guest's first request, however long after `attach` that is.
+    async fn end_of_boot(&self) {
+        let window = self.preloader.config.trace_time;
+        while !self.recorder.is_closed() {
+            let elapsed = self.recorder.began().map(|at| at.elapsed());
+            match window.checked_sub(elapsed.unwrap_or_default()) {
+                Some(left) => sleep(left.clamp(TICK, IDLE_TICK)).await,
+                None => return,
+            }
+        }
+    }
+
+    async fn choose(&self) -> Option<Choice> {
+        let VolumeRecord {
+            id, image, name, ..
+        } = &self.volume;
+        let choice = retry(|| choose(&self.preloader.catalog, *id, image.as_ref())).await;
+        let choice = choice.unwrap_or_else(|error| {
+            tracing::warn!(volume = %name, %error, "booting without a plan");
+            None
+        });
+        if choice.is_none() {
+            self.status.lock().state = State::NoPlan;
+        }
+        choice
+    }
+
+    async fn store(&self, recording: Recording, layout: &CurrentLayout) {
+        let (image, layout) = (self.volume.image.clone(), layout());
+        let (recording, image_boot) = blocking(move || {
+            let image_boot = image.and_then(|image| {
+                image_boot(&recording, &layout, &image).map(|boot| (image, boot))
+            });
+            (recording, image_boot)
+        })
+        .await;
+        let catalog = &self.preloader.catalog;
+        let for_volume = async {
+            let boot_store = BootStore::of(catalog, self.volume.id);
+            match self.options.owner {
+                true => retry(|| boot_store.set_last_boot(&recording)).await,
+                false => Ok(()),
+            }
+        };
+        let for_image = async {
+            if let Some((image, boot)) = image_boot {
+                let boot_store = BootStore::of(catalog, image.id);
+                retry(|| boot_store.add_boots(std::slice::from_ref(&recording))).await?;
+                self.preloader.boot_stored(image, boot);
+            }
+            Ok(())
+        };
+        let (for_volume, for_image) = tokio::join!(for_volume, for_image);
+        if let Err(error) = for_volume.and(for_image) {
+            tracing::warn!(volume = %self.volume.name, %error, "the boot's trace was not stored");
+        }
+    }
+}
+
+/// The boot in terms of the image's blocks, unless the volume has grown too far from the image.
+fn image_boot(recording: &Recording, layout: &Layout, image: &ImageRef) -> Option<Boot> {
+    let mut boot = Boot::new(&recording.trace, BLOCK_BYTES);
+    boot.order
+        .retain(|&block| layout.frames(bytes_of(block)).next().is_some());
+    let with_data = boot.order.len();
+    boot.order.retain(|&block| {
+        layout
+            .frames(bytes_of(block))
+            .any(|frame| frame.object.stream == image.id)
+    });
+    (with_data > 0 && boot.order.len() as f64 >= IMAGE_SHARE * with_data as f64).then_some(boot)
+}
+
+/// Rides out a short outage.
+async fn retry<T, F: Future<Output = catalog::Result<T>>>(
+    attempt: impl Fn() -> F,
+) -> catalog::Result<T> {
+    for _ in 1..STORE_TRIES {
+        match attempt().await {
+            Err(catalog::Error::Store(StoreError::Unavailable(_))) => sleep(TICK).await,
+            other => return other,
+        }
+    }
+    attempt().await
+}

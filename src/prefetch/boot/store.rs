@@ -1,0 +1,148 @@
+//! What has been learned about a stream, in the store: its boots, its plan and its packs.
+//!
+//! None of it needs a lock or an owner. Boots and packs have unique keys, the last plan written
+//! wins, and a host that meets something missing or damaged only preloads less well.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use jiff::Timestamp;
+
+use crate::catalog::{Catalog, Result, keys};
+use crate::format::plan::Plan;
+use crate::format::trace::Recording;
+use crate::format::{FormatError, StreamId, Token, random_bits};
+
+/// How many of an image's boots are kept: the newest.
+pub const KEPT_BOOTS: usize = 100;
+/// How many packs are kept. Guests that are booting may still be streaming the one before the last.
+const KEPT_PACKS: usize = 2;
+const PARALLEL_LOADS: usize = 16;
+
+#[derive(Clone)]
+pub struct BootStore {
+    catalog: Catalog,
+    prefix: String,
+}
+
+/// A unique id that sorts by the time it was made.
+pub fn new_id() -> Token {
+    let micros = Timestamp::now().as_microsecond().unsigned_abs();
+    Token(u128::from(micros) << 64 | random_bits() >> 64)
+}
+
+impl BootStore {
+    pub fn of(catalog: &Catalog, stream: StreamId) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            prefix: keys::learned(stream),
+        }
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    pub fn pack_key(&self, id: Token) -> String {
+        self.key(&format!("packs/{id}"))
+    }
+
+    /// The keys in a folder, oldest first.
+    async fn list(&self, folder: &str) -> Result<Vec<String>> {
+        let entries = self.catalog.store().list(&self.key(folder), None).await?;
+        Ok(entries.into_iter().map(|entry| entry.key).collect())
+    }
+
+    /// Something that cannot be decoded counts as absent.
+    async fn load<T>(
+        &self,
+        key: &str,
+        decode: fn(&[u8]) -> Result<T, FormatError>,
+    ) -> Result<Option<T>> {
+        match self.catalog.load(key, |bytes| decode(bytes)).await {
+            Err(error) if error.is_damage() => {
+                tracing::warn!(%error, "preloading goes on without it");
+                Ok(None)
+            }
+            other => other,
+        }
+    }
+
+    async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<()> {
+        Ok(self.catalog.store().put(key, bytes.into()).await?)
+    }
+
+    async fn delete(&self, keys: &[String]) -> Result<()> {
+        if !keys.is_empty() {
+            self.catalog.store().delete(keys).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn plan(&self) -> Result<Option<Plan>> {
+        self.load(&self.key("plan"), Plan::decode).await
+    }
+
+    pub async fn has_pack(&self, plan: &Plan) -> Result<bool> {
+        Ok(self
+            .list("packs/")
+            .await?
+            .contains(&self.pack_key(plan.pack.id)))
+    }
+
+    /// Stores a pack, then the plan that uses it, and then deletes older packs.
+    pub async fn publish(&self, plan: &Plan, pack: Vec<u8>) -> Result<()> {
+        self.put(&self.pack_key(plan.pack.id), pack).await?;
+        self.put(&self.key("plan"), plan.encode()).await?;
+        // Another host's plan may have replaced ours by now, and its clock may be behind.
+        let mut packs = self.list("packs/").await?;
+        let in_force = self.plan().await?.map(|plan| self.pack_key(plan.pack.id));
+        packs.retain(|key| Some(key) != in_force.as_ref());
+        packs.truncate(packs.len().saturating_sub(KEPT_PACKS - 1));
+        self.delete(&packs).await
+    }
+
+    pub async fn boot_count(&self) -> Result<usize> {
+        Ok(self.list("boots/").await?.len())
+    }
+
+    /// The newest boots, at most `limit`, oldest first, each as `digest` makes it.
+    pub async fn boots<T>(&self, limit: usize, digest: impl Fn(Recording) -> T) -> Result<Vec<T>> {
+        let mut keys = self.list("boots/").await?;
+        keys.drain(..keys.len().saturating_sub(limit));
+        stream::iter(keys)
+            .map(|key| async move { self.load(&key, Recording::decode).await })
+            .buffered(PARALLEL_LOADS)
+            .try_filter_map(|recording| futures::future::ok(recording.map(&digest)))
+            .try_collect()
+            .await
+    }
+
+    /// Adds boots, and deletes the oldest beyond [`KEPT_BOOTS`].
+    pub async fn add_boots(&self, recordings: &[Recording]) -> Result<()> {
+        for recording in recordings {
+            self.put(
+                &self.key(&format!("boots/{}", new_id())),
+                recording.encode(),
+            )
+            .await?;
+        }
+        let mut boots = self.list("boots/").await?;
+        boots.truncate(boots.len().saturating_sub(KEPT_BOOTS));
+        self.delete(&boots).await
+    }
+
+    /// A volume's own latest boot.
+    pub async fn last_boot(&self) -> Result<Option<Recording>> {
+        self.load(&self.key("last-boot"), Recording::decode).await
+    }
+
+    pub async fn set_last_boot(&self, recording: &Recording) -> Result<()> {
+        self.put(&self.key("last-boot"), recording.encode()).await
+    }
+
+    /// Deletes the plan, the packs and the boots.
+    pub async fn forget(&self) -> Result<()> {
+        self.delete(&[self.key("plan")]).await?;
+        self.delete(&self.list("packs/").await?).await?;
+        self.delete(&self.list("boots/").await?).await
+    }
+}

@@ -1,0 +1,172 @@
+use std::ops::Range;
+use std::sync::Arc;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::format::launches::Launches;
+use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+
+const ROOMY: Conditions = Conditions {
+    bandwidth_delay: 2_000_000,
+    cache_frames: 100_000,
+};
+
+/// Scattered frames, the same for the same numbers.
+fn program(numbers: Range<u32>) -> Vec<u32> {
+    numbers
+        .map(|number| number.wrapping_mul(7919) % 1_000_003)
+        .collect()
+}
+
+fn with_bursts(bursts: &[&[u32]]) -> LaunchSet {
+    let mut launches = LaunchSet::default();
+    for burst in bursts {
+        launches.learn(burst);
+    }
+    launches
+}
+
+/// What has been preloaded once these frames have been read.
+fn preloaded(launches: &LaunchSet, reads: &[u32], conditions: Conditions) -> Vec<u32> {
+    let (mut burst, mut fetch) = (Burst::new(Arc::new(launches.clone())), Vec::new());
+    for &frame in reads {
+        let read = Request {
+            offset: u64::from(frame) * FRAME_BYTES,
+            length: 4096,
+            ..Request::default()
+        };
+        burst.observe(&read, conditions, &mut fetch);
+    }
+    fetch
+}
+
+#[test]
+fn only_what_recurs_is_preloaded_and_in_order() {
+    let launch = program(0..60);
+    let noisy = |noise| [&launch[..30], &program(noise), &launch[30..]].concat();
+    let (first, second) = (noisy(1000..1020), noisy(2000..2020));
+    assert_eq!(
+        preloaded(&with_bursts(&[&first]), &launch[..5], ROOMY),
+        [0u32; 0]
+    );
+    assert_eq!(
+        preloaded(&with_bursts(&[&first, &second]), &launch[..2], ROOMY),
+        launch[2..]
+    );
+}
+
+#[test]
+fn programs_that_start_alike_are_told_apart() {
+    let with_loader = |own| [program(0..4), program(own)].concat();
+    let (editor, compiler) = (with_loader(1000..1500), with_loader(2000..2500));
+    let launches = with_bursts(&[&editor, &compiler, &editor, &compiler]);
+    assert_eq!(launches.sequence_count(), 2);
+    let fetched = preloaded(&launches, &editor[..40], ROOMY);
+    assert!(editor[40..].iter().all(|frame| fetched.contains(frame)));
+    assert!(
+        fetched
+            .iter()
+            .filter(|frame| !editor.contains(frame))
+            .count()
+            <= 132
+    );
+}
+
+#[test]
+fn a_launch_is_matched_when_the_guest_has_its_start_cached() {
+    let launch = program(0..400);
+    assert_eq!(
+        preloaded(&with_bursts(&[&launch, &launch]), &launch[350..353], ROOMY).last(),
+        launch.last()
+    );
+}
+
+#[test]
+fn reading_the_same_frames_in_another_order_is_no_launch() {
+    let launch = program(0..4000);
+    let mut shuffled = launch.clone();
+    fastrand::Rng::with_seed(1).shuffle(&mut shuffled);
+    assert_eq!(
+        preloaded(&with_bursts(&[&launch, &launch]), &shuffled[..200], ROOMY),
+        [0u32; 0]
+    );
+}
+
+#[test]
+fn preloading_stays_within_what_a_small_cache_can_hold() {
+    let launch = program(0..1000);
+    let small = Conditions {
+        cache_frames: 200,
+        ..ROOMY
+    };
+    let fetched = preloaded(&with_bursts(&[&launch, &launch]), &launch[..100], small);
+    assert!(
+        (120..100 + small.room()).contains(&fetched.len()),
+        "{}",
+        fetched.len()
+    );
+}
+
+#[test]
+fn a_sequence_is_learned_again_once_it_misses_over_a_tenth() {
+    let old = program(0..90);
+    let mut launches = with_bursts(&[&old, &old]);
+    assert_eq!(launches.learn(&program(0..100)), Learned::Nothing);
+    let updated = program(0..101);
+    assert_eq!(launches.learn(&updated), Learned::Candidate);
+    assert_eq!(
+        preloaded(&launches, &updated[..10], ROOMY).last(),
+        old.last()
+    );
+    assert_eq!(launches.learn(&updated), Learned::Sequence);
+    assert_eq!(
+        preloaded(&launches, &updated[..10], ROOMY).last(),
+        updated.last()
+    );
+    assert_eq!(launches.sequence_count(), 1);
+}
+
+#[test]
+fn one_off_bursts_do_not_displace_a_sequence() {
+    let launch = program(0..100);
+    let mut launches = with_bursts(&[&launch, &launch]);
+    for start in (1..300).map(|burst| burst * 1000) {
+        launches.learn(&program(start..start + 200));
+    }
+    assert!(launches.covers(&launch));
+}
+
+#[test]
+fn a_burst_needs_two_seconds_of_quiet_and_does_not_last_for_ever() {
+    let mut gate = Gate::quiet_since(0);
+    let phases =
+        [1_999_999, 3_000_000, 5_000_000, 4_999_000, 6_999_999].map(|time| gate.pass(time));
+    assert_eq!(
+        phases,
+        [
+            Phase::Outside,
+            Phase::Outside,
+            Phase::First,
+            Phase::Within,
+            Phase::Within
+        ]
+    );
+    assert_eq!(
+        (7..100).map(|second| gate.pass(second * 1_000_000)).last(),
+        Some(Phase::Outside)
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(4))]
+    #[test]
+    fn whatever_is_learned_fits_the_stored_form(bursts in prop::collection::vec((0..40_000u32, 0..8000u32), 16)) {
+        let mut launches = LaunchSet::default();
+        for (start, length) in bursts {
+            launches.learn(&program(start..start + length));
+        }
+        let stored = launches.to_stored();
+        prop_assert_eq!(Launches::decode(&stored.encode()), Ok(stored));
+    }
+}

@@ -1,0 +1,130 @@
+//! Compares policies on held-out boots. A test boot is never trained on; only the History-based
+//! baseline sees it, which is its definition.
+
+use serde::Serialize;
+
+use super::policies::{PolicyName, Training};
+use crate::prefetch::boot::reads::{BLOCK_BYTES, Boot};
+use crate::prefetch::boot::record::csv::Trace;
+use crate::prefetch::boot::train::order::Settings;
+use crate::prefetch::boot::train::replay;
+use crate::prefetch::boot::train::replay::{Guest, Outcome, Pacing};
+use crate::prefetch::link_model::{Link, Sizes};
+
+pub struct Experiment {
+    pub train: Vec<Trace>,
+    pub test: Vec<Trace>,
+    /// Boots of other images, for when `train` holds too few.
+    pub relatives: Vec<Trace>,
+    pub policies: Vec<PolicyName>,
+    pub links: Vec<Link>,
+    pub pacing: Pacing,
+    pub settings: Settings,
+    /// What each of the disk's frames takes in the store. Without it, all take the same.
+    pub frame_sizes: Option<Vec<u32>>,
+    /// The factor by which blocks shrink in the store, if their sizes are not known.
+    pub compression: f64,
+}
+
+/// One policy's results at one block size on one link.
+#[derive(Debug, Serialize)]
+pub struct Row {
+    pub block_bytes: u64,
+    /// The rates that the link goes round.
+    pub bytes_per_second: Vec<f64>,
+    pub policy: PolicyName,
+    pub hit_rate: f64,
+    pub accuracy: Option<f64>,
+    pub p50_wait_seconds: f64,
+    pub p99_wait_seconds: f64,
+    /// The mean over the test boots.
+    pub stall_seconds: f64,
+}
+
+/// Moves a fifth of the items, chosen by the seed and at least one, to the list that it returns.
+pub fn split<T>(items: &mut Vec<T>, seed: u64) -> Vec<T> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let held_out = ((items.len() + 2) / 5).max(1).min(items.len());
+    (0..held_out)
+        .map(|_| items.remove(rng.usize(..items.len())))
+        .collect()
+}
+
+impl Experiment {
+    /// `block_bytes` is a multiple of the frame size.
+    pub fn run(&self, block_bytes: u64) -> Vec<Row> {
+        let sizes = self.sizes(block_bytes);
+        let digest = |trace| {
+            let mut boot = Boot::new(trace, block_bytes);
+            boot.order.retain(|&block| sizes.of(block) > 0);
+            boot
+        };
+        let [train, test, relatives]: [Vec<Boot>; 3] =
+            [&self.train, &self.test, &self.relatives].map(|set| set.iter().map(digest).collect());
+        let training = Training::new(train, relatives, self.settings, &sizes);
+        let Settings {
+            speedup,
+            head_start,
+            ..
+        } = self.settings;
+        let guest = Guest {
+            pacing: self.pacing,
+            speedup,
+            head_start,
+        };
+        let mut rows = Vec::new();
+        for link in &self.links {
+            for &policy in &self.policies {
+                let mut total = Outcome::default();
+                for (index, boot) in test.iter().enumerate() {
+                    let mut running = training.start(policy, index, boot);
+                    total.absorb(replay::run(boot, &mut *running, guest, link, &sizes));
+                }
+                rows.push(Row {
+                    block_bytes,
+                    bytes_per_second: link.rates.clone(),
+                    policy,
+                    hit_rate: total.hit_rate(),
+                    accuracy: total.accuracy(),
+                    p50_wait_seconds: total.wait_at(0.5),
+                    p99_wait_seconds: total.wait_at(0.99),
+                    stall_seconds: total.stall / test.len() as f64,
+                });
+            }
+        }
+        rows
+    }
+
+    fn sizes(&self, block_bytes: u64) -> Sizes {
+        if let Some(frames) = &self.frame_sizes {
+            let blocks = frames.chunks((block_bytes / BLOCK_BYTES) as usize);
+            return Sizes::Listed(blocks.map(|frames| frames.iter().sum()).collect());
+        }
+        let traces = self.train.iter().chain(&self.test).chain(&self.relatives);
+        let ends = traces
+            .flat_map(Trace::reads)
+            .map(|read| read.offset + u64::from(read.length));
+        Sizes::Uniform {
+            blocks: ends.max().unwrap_or(0).div_ceil(block_bytes) as usize,
+            bytes: (block_bytes as f64 / self.compression).ceil() as u32,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fifth_is_held_out_and_never_also_trained_on() {
+        for (count, held_out) in [(1, 1), (2, 1), (8, 2), (100, 20)] {
+            let mut train: Vec<u32> = (0..count).collect();
+            let test = split(&mut train, 7);
+            assert_eq!(
+                (test.len(), train.len()),
+                (held_out, count as usize - held_out)
+            );
+            assert!(test.iter().all(|item| !train.contains(item)));
+        }
+    }
+}
