@@ -6,6 +6,8 @@
 
 #[path = "../tests/common/mod.rs"]
 mod common;
+#[path = "support/verdict.rs"]
+mod verdict;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -18,7 +20,6 @@ use clap::{Parser, ValueEnum};
 use common::host::{Host, random_bytes, succeed};
 
 const MIB: u64 = 1 << 20;
-const MEMORY_LIMIT: u64 = 256 * MIB;
 const TO_ZSTD_QCOW2: &str = "convert -c -O qcow2 -o compression_type=zstd";
 
 #[derive(Parser)]
@@ -55,19 +56,14 @@ fn main() -> ExitCode {
     let options = Options::parse();
     let wanted = |input: &&Input| options.inputs.is_empty() || options.inputs.contains(input);
     println!("| Input | Program | Seconds | Peak MiB | Output MB |\n|---|---|---|---|---|");
-    let mut met = true;
     for &input in Input::value_variants().iter().filter(wanted) {
-        met &= compare(input, options.runs);
+        compare(input, options.runs);
     }
-    println!(
-        "\nNo slower than qemu-img, in under 256 MiB: {}",
-        if met { "met" } else { "MISSED" }
-    );
-    ExitCode::from(u8::from(!met))
+    verdict::finish()
 }
 
-/// Prints an input's rows, and returns whether import met its targets.
-fn compare(input: Input, runs: u8) -> bool {
+/// Prints an input's rows, and judges them.
+fn compare(input: Input, runs: u8) {
     let host = Host::new();
     let file = prepare(input, &host);
     let import = || {
@@ -90,8 +86,15 @@ fn compare(input: Input, runs: u8) -> bool {
         );
         Run { elapsed, memory }
     };
+    let judge_memory = |run: Run| {
+        verdict::at_most(
+            format!("{input:?}: peak MiB"),
+            run.memory as f64 / MIB as f64,
+            256.0,
+        )
+    };
     if input == Input::Large {
-        return row("foreblk", vec![import()], stored()).memory < MEMORY_LIMIT;
+        return judge_memory(row("foreblk", vec![import()], stored()));
     }
 
     let output = host.path("out.qcow2");
@@ -115,7 +118,9 @@ fn compare(input: Input, runs: u8) -> bool {
     let ours = row("foreblk", ours, stored());
     let plain = row("qemu-img", plain, converted);
     row("qemu-img -W -m 16", tuned, converted);
-    ours.elapsed <= plain.elapsed && ours.memory < MEMORY_LIMIT
+    let ratio = ours.elapsed.div_duration_f64(plain.elapsed);
+    verdict::at_most(format!("{input:?}: time over qemu-img's"), ratio, 1.0);
+    judge_memory(ours);
 }
 
 /// Makes the input, and leaves it in the page cache.

@@ -127,11 +127,8 @@ fn main() -> ExitCode {
             );
         }
     }
-    if report.judge() {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    }
+    report.judge();
+    support::verdict::finish()
 }
 
 impl Bench {

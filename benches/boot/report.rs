@@ -3,6 +3,7 @@
 use crate::Row;
 use crate::support::link::{Counts, Speed};
 use crate::support::replay::Outcome;
+use crate::support::verdict;
 
 pub struct Run {
     pub outcome: Outcome,
@@ -49,8 +50,8 @@ impl Report {
             .min_by_key(|run| run.outcome.elapsed)
     }
 
-    /// Prints each target whose rows were run. False if any was missed.
-    pub fn judge(&self) -> bool {
+    /// Judges each target whose rows were run.
+    pub fn judge(&self) {
         let (fast, slow) = (Some(Speed::Fast), Some(Speed::Slow));
         let seconds = |row, speed| self.best(row, speed).map(Run::seconds);
         let loss = |row| Some(seconds(row, fast)? - seconds(Row::Local, None)?);
@@ -92,14 +93,10 @@ impl Report {
             ("Fast, clones: MB, of one's", of_one(fast), 1.1),
             ("Slow, clones: MB, of one's", of_one(slow), 1.1),
         ];
-        println!("\n| Target | At most | Measured | |\n|---|--:|--:|---|");
-        let mut all_met = true;
         for (name, measured, limit) in targets {
-            let Some(measured) = measured else { continue };
-            let verdict = if measured <= limit { "met" } else { "MISSED" };
-            println!("| {name} | {limit} | {measured:.3} | {verdict} |");
-            all_met &= measured <= limit;
+            if let Some(measured) = measured {
+                verdict::at_most(name, measured, limit);
+            }
         }
-        all_met
     }
 }

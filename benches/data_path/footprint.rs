@@ -11,13 +11,13 @@ use crate::common::blk::Client;
 use crate::common::host::{Host, random_bytes};
 use crate::load::{KIB, MIB};
 use crate::process::{cpu_time, memory};
-use crate::{Options, Targets};
+use crate::{Options, verdict};
 
 const CLONES: usize = 200;
 const FRAME_BYTES: u64 = 64 << 10;
 const USUAL_CACHE_GIB: u64 = 20;
 
-pub fn idle(options: &Options, targets: &mut Targets) {
+pub fn idle(options: &Options) {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let mut host = Host::new();
@@ -30,10 +30,10 @@ pub fn idle(options: &Options, targets: &mut Targets) {
         let (before, started) = (cpu_time(host.pid()), Instant::now());
         sleep(10 * options.length());
         let load = (cpu_time(host.pid()) - before).div_duration_f64(started.elapsed());
-        println!("\n{CLONES} idle clones, {title}");
-        targets.at_most("percent of a core", 100.0 * load, 1.0);
+        let title = format!("{CLONES} idle clones, {title}");
+        verdict::at_most(format!("{title}: percent of a core"), 100.0 * load, 1.0);
         let each = (memory(host.pid()) - empty) / (CLONES * MIB) as f64;
-        targets.at_most("MiB of memory each", each, 2.0);
+        verdict::at_most(format!("{title}: MiB each"), each, 2.0);
     };
 
     let attach = |number| {
@@ -79,15 +79,15 @@ fn memory_with_full_cache(gibibytes: u64) -> f64 {
     memory(host.pid())
 }
 
-pub fn memory_by_cache_size(_: &Options, targets: &mut Targets) {
+pub fn memory_by_cache_size(_: &Options) {
     println!("\nThe daemon's memory with a full cache");
     let [usual, large] = [USUAL_CACHE_GIB, 10 * USUAL_CACHE_GIB].map(|gibibytes| {
         let bytes = memory_with_full_cache(gibibytes);
         println!("  {gibibytes} GiB: {:.1} MiB", bytes / MIB as f64);
         (bytes, ((gibibytes << 30) / FRAME_BYTES) as f64)
     });
-    targets.at_most(
-        "bytes a frame",
+    verdict::at_most(
+        "Bytes of memory for each cached frame",
         (large.0 - usual.0) / (large.1 - usual.1),
         64.0,
     );

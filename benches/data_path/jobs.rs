@@ -2,7 +2,7 @@
 
 use crate::contenders::{Contender, Fio, Foreblk, Peer, Role};
 use crate::load::{KIB, Kind, Load};
-use crate::{Options, Row, Targets, median};
+use crate::{Options, Row, median, verdict};
 
 /// Each with the multiple of the peer's rate that it aims for. Reads come first, on unbroken disks.
 const JOBS: [(Row, &str, Load, f64); 5] = [
@@ -38,7 +38,7 @@ const JOBS: [(Row, &str, Load, f64); 5] = [
     ),
 ];
 
-pub fn run(options: &Options, targets: &mut Targets) {
+pub fn run(options: &Options) {
     let mut contenders = None;
     for (_, title, load, target) in JOBS.into_iter().filter(|job| options.wants(job.0)) {
         let contenders = contenders.get_or_insert_with(|| start_contenders(options));
@@ -61,7 +61,11 @@ pub fn run(options: &Options, targets: &mut Targets) {
             }
         }
         if !options.alone {
-            targets.at_least("times the peer's best", ours / best_peer, target);
+            verdict::at_least(
+                format!("{title}: times the peer's best"),
+                ours / best_peer,
+                target,
+            );
         }
     }
 }

@@ -13,6 +13,8 @@ mod load;
 mod process;
 mod sharing;
 mod streaming;
+#[path = "../support/verdict.rs"]
+mod verdict;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -96,39 +98,11 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// Prints each figure against its target, and counts the misses.
-#[derive(Default)]
-struct Targets {
-    missed: usize,
-}
-
-impl Targets {
-    fn at_least(&mut self, what: &str, figure: f64, target: f64) {
-        self.judge(
-            what,
-            figure,
-            figure >= target,
-            &format!("at least {target}"),
-        );
-    }
-
-    fn at_most(&mut self, what: &str, figure: f64, target: f64) {
-        self.judge(what, figure, figure <= target, &format!("at most {target}"));
-    }
-
-    fn judge(&mut self, what: &str, figure: f64, met: bool, target: &str) {
-        let verdict = if met { "met" } else { "MISSED" };
-        println!("  {what}: {figure:.2} ({target}: {verdict})");
-        self.missed += usize::from(!met);
-    }
-}
-
 fn main() -> ExitCode {
     let options = Options::parse();
-    let mut targets = Targets::default();
-    jobs::run(&options, &mut targets);
+    jobs::run(&options);
     for (row, run) in [
-        (Row::Stream, streaming::stream as fn(&Options, &mut Targets)),
+        (Row::Stream, streaming::stream as fn(&Options)),
         (Row::StreamRemote, streaming::stream_remote),
         (Row::Gc, streaming::gc),
         (Row::Scale, sharing::scale),
@@ -137,9 +111,8 @@ fn main() -> ExitCode {
         (Row::Memory, footprint::memory_by_cache_size),
     ] {
         if options.wants(row) {
-            run(&options, &mut targets);
+            run(&options);
         }
     }
-    println!("\n{} targets missed", targets.missed);
-    ExitCode::from(u8::from(targets.missed > 0))
+    verdict::finish()
 }

@@ -5,12 +5,12 @@ use std::thread;
 use crate::common::host::Host;
 use crate::contenders::warm_volume;
 use crate::load::{Driver, KIB, Kind, Load, Until};
-use crate::{Options, Targets, median};
+use crate::{Options, median, verdict};
 
 const DISK_MIB: usize = 256;
 
 /// Large reads, so that the client needs no core of its own.
-pub fn scale(options: &Options, targets: &mut Targets) {
+pub fn scale(options: &Options) {
     let cores = thread::available_parallelism().unwrap().get().clamp(2, 4);
     println!("\n128 KiB random reads on {cores} queues, depth 32 each");
     let mut hosts = [1, cores].map(|workers| {
@@ -29,10 +29,10 @@ pub fn scale(options: &Options, targets: &mut Targets) {
     let [one, many] = [0, 1].map(|host| median(results[host].iter().copied()));
     println!("  one worker: {one:.0} a second; {cores} workers: {many:.0} a second");
     // The workers share the memory bus, and on a small host the cores too, with the client.
-    targets.at_least("speed-up", many / one, 1.2);
+    verdict::at_least(format!("Speed-up on {cores} workers"), many / one, 1.2);
 }
 
-pub fn fair(options: &Options, targets: &mut Targets) {
+pub fn fair(options: &Options) {
     let mut host = Host::new();
     host.start_with(&["--log-size", "256M"]);
     let [mut modest, mut busy] =
@@ -77,6 +77,10 @@ pub fn fair(options: &Options, targets: &mut Targets) {
             );
             slowest_of_all = slowest_of_all.max(slowest);
         }
-        targets.at_most("slowest, in seconds", slowest_of_all, 1.0);
+        verdict::at_most(
+            format!("Slowest {title} beside a busy volume, s"),
+            slowest_of_all,
+            1.0,
+        );
     }
 }

@@ -13,7 +13,7 @@ use crate::common::host::{Host, random_bytes};
 use crate::common::http::{Message, Server, exchange};
 use crate::common::s3::{ACCESS_KEY, BUCKET, S3Server, SECRET_KEY, env_for};
 use crate::load::{Driver, KIB, Kind, Load, MIB, Until};
-use crate::{Options, Targets, median, process};
+use crate::{Options, median, process, verdict};
 
 const LOG_BYTES: u64 = 128 << 20;
 /// The size of the daemon's objects with that log, and how many it uploads at once.
@@ -135,17 +135,17 @@ fn write_ten_logs(remote: bool) -> Streamed {
 }
 
 /// The server runs flat out, on the same cores as the daemon.
-pub fn stream(options: &Options, targets: &mut Targets) {
+pub fn stream(options: &Options) {
     println!("\nWriting ten times the log to an S3 server on this host");
-    compare(options, targets, false);
+    compare(options, false);
 }
 
-pub fn stream_remote(options: &Options, targets: &mut Targets) {
+pub fn stream_remote(options: &Options) {
     println!("\nWriting ten times the log to an S3 server behind a 1 Gbit/s uplink");
-    compare(options, targets, true);
+    compare(options, true);
 }
 
-fn compare(options: &Options, targets: &mut Targets, remote: bool) {
+fn compare(options: &Options, remote: bool) {
     let round = |_| (put_rate(10 * LOG_BYTES, remote), write_ten_logs(remote));
     let (store, runs): (Vec<_>, Vec<_>) = (0..options.runs).map(round).unzip();
     let (store, ours) = (median(store), median(runs.iter().map(|run| run.rate)));
@@ -153,10 +153,23 @@ fn compare(options: &Options, targets: &mut Targets, remote: bool) {
         [0, 1].map(|half| median(runs.iter().map(|run| run.memory[half])) / MIB as f64);
     println!("  the store takes {store:.0} MB/s, and foreblk stores {ours:.0} MB/s");
     println!("  peak memory: {early:.0} MiB in the first half, {late:.0} MiB in the second");
-    targets.at_least("share of the store's rate", ours / store, 0.8);
+    let name = if remote {
+        "Remote store"
+    } else {
+        "Local store"
+    };
+    verdict::at_least(format!("{name}: share of its rate"), ours / store, 0.8);
     let slowest = runs.iter().map(|run| run.slowest).max().unwrap();
-    targets.at_most("slowest write, in seconds", slowest.as_secs_f64(), 1.0);
-    targets.at_most("memory, second half over first", late / early, 1.15);
+    verdict::at_most(
+        format!("{name}: slowest write, s"),
+        slowest.as_secs_f64(),
+        1.0,
+    );
+    verdict::at_most(
+        format!("{name}: memory, second half over first"),
+        late / early,
+        1.15,
+    );
 }
 
 fn collected_bytes(host: &Host) -> f64 {
@@ -178,7 +191,7 @@ fn collected_bytes(host: &Host) -> f64 {
 }
 
 /// The same writer makes garbage on a small disk, and next to none on a vast one.
-pub fn gc(options: &Options, targets: &mut Targets) {
+pub fn gc(options: &Options) {
     const LOAD: Load = Load::random(Kind::Write, 64 * KIB, 8);
     println!("\n64 KiB random writes to S3, with and without garbage to collect");
     let results = options.interleave(&mut ["512M", "8T"], |size| {
@@ -199,8 +212,8 @@ pub fn gc(options: &Options, targets: &mut Targets) {
         println!("  {name}: {rate:.0} MB/s, while the collector copied {moved:.0} MB");
     }
     assert!(figure(0, 1) > 0.0, "the collector never ran");
-    targets.at_most(
-        "slowdown, in percent",
+    verdict::at_most(
+        "Collection: the writer's slowdown, %",
         100.0 * (1.0 - figure(0, 0) / figure(1, 0)),
         10.0,
     );

@@ -9,11 +9,11 @@ use serde_json::Value;
 use crate::common::guest::{self, TINY_CMDLINE};
 use crate::common::host::{Host, wait_until};
 use crate::common::pool::{Pool, converse, signal};
+use crate::verdict;
 
 const IMAGE: &str = "guest";
 /// The standard fast link.
 const LINK: &str = "20ms,100MB/s";
-const TARGET: Duration = Duration::from_secs(1);
 
 struct Subject<'a> {
     name: &'a str,
@@ -23,7 +23,7 @@ struct Subject<'a> {
 }
 
 /// A guest that boots from memory in seconds, which makes the cold start hard to beat by 90%.
-pub fn tiny() -> bool {
+pub fn tiny() {
     let (kernel, initrd) = guest::tiny_kernel_and_initrd();
     let origin = Host::new();
     origin.import(IMAGE, &[1; 4096]);
@@ -43,7 +43,7 @@ pub fn tiny() -> bool {
     subject.compare(&origin)
 }
 
-pub fn debian(hits_only: bool) -> bool {
+pub fn debian(hits_only: bool) {
     let origin = Host::new();
     origin.run(&["image", "import", text(&guest::debian_image()), IMAGE]);
     let seed = guest::write_seed(&origin.path(""), "#cloud-config\n{}\n");
@@ -66,7 +66,8 @@ pub fn debian(hits_only: bool) -> bool {
     };
 
     if hits_only {
-        return subject.hits(&origin) < TARGET;
+        subject.hits(&origin);
+        return;
     }
     let trainer = subject.pool(&origin, 0);
     let (vm, took) = take(&trainer, &[]);
@@ -119,24 +120,23 @@ impl Subject<'_> {
             slowest = slowest.max(took);
             end(&pool, &vm);
         }
+        verdict::at_most(
+            format!("{name}: slowest hit, s"),
+            slowest.as_secs_f64(),
+            1.0,
+        );
         slowest
     }
 
-    /// Prints the times, and returns whether the slowest hit meets both targets.
-    fn compare(&self, origin: &Host) -> bool {
+    /// Holds the slowest hit against a cold start.
+    fn compare(&self, origin: &Host) {
         let name = self.name;
         let (_, cold) = take(&self.pool(origin, 0), &[]);
         println!("{name}: cold start, preloaded: {cold:.3?}");
 
         let slowest = self.hits(origin);
         let saved = 1.0 - slowest.div_duration_f64(cold);
-        let met = slowest < TARGET && saved >= 0.9;
-        let verdict = if met { "met" } else { "MISSED" };
-        println!(
-            "{name}: the slowest hit is {:.1}% sooner; under 1 s and 90% sooner: {verdict}",
-            100.0 * saved
-        );
-        met
+        verdict::at_least(format!("{name}: share of a cold start saved"), saved, 0.9);
     }
 }
 

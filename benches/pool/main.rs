@@ -9,6 +9,8 @@ mod common;
 mod handover;
 mod policies;
 mod synthetic;
+#[path = "../support/verdict.rs"]
+mod verdict;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -44,12 +46,11 @@ fn main() -> ExitCode {
     if wants(Part::Policies) {
         policies::compare(options.arrivals.as_deref());
     }
-    let mut met = true;
     if wants(Part::Tiny) {
-        met &= handover::tiny();
+        handover::tiny();
     }
     if wants(Part::Debian) {
-        met &= handover::debian(options.hits_only);
+        handover::debian(options.hits_only);
     }
-    ExitCode::from(u8::from(!met))
+    verdict::finish()
 }

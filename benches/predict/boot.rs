@@ -6,12 +6,13 @@ use crate::common::guest::debian_image;
 use crate::support::boots;
 use crate::support::link::{Link, Speed};
 use crate::support::replay::Replay;
-use crate::{ALL_OFF, ALL_ON, Cold, DEBIAN, MB, label, verdict};
+use crate::support::verdict;
+use crate::{ALL_OFF, ALL_ON, Cold, DEBIAN, MB, label};
 
 /// Single runs differ by about this much.
 const NOISE: f64 = 1.05;
 
-pub fn run(link: &Link) -> bool {
+pub fn run(link: &Link) {
     let (raw, origin) = (debian_image(), link.host());
     link.set_speed(Speed::Unlimited);
     origin.run(&["image", "trace", "clear", DEBIAN]);
@@ -20,7 +21,6 @@ pub fn run(link: &Link) -> bool {
     }
     origin.run(&["image", "train", DEBIAN]);
     let replay = Replay::of_boot(&boots::test(&raw));
-    let mut met = true;
     for (name, speed) in [("fast", Speed::Fast), ("slow", Speed::Slow)] {
         for preload in ["on", "off"] {
             let what = format!("boot on the {name} link, plan {preload}");
@@ -41,12 +41,11 @@ pub fn run(link: &Link) -> bool {
                 );
                 seconds
             });
-            met &= verdict(
-                &format!("{what}: {:.0}% of the time without", 100.0 * on / off),
-                "no worse",
-                on <= off * NOISE,
+            verdict::at_most(
+                format!("{what}: time over that without prediction"),
+                on / off,
+                NOISE,
             );
         }
     }
-    met
 }

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use crate::load::{Driver, KIB, Kind, Load, Until};
 use crate::support::link::Link;
-use crate::{ALL_OFF, ALL_ON, Cold, MB, verdict};
+use crate::support::verdict;
+use crate::{ALL_OFF, ALL_ON, Cold, MB};
 
 const TURN: Duration = Duration::from_millis(50);
 const ROUNDS: usize = 100;
 
-pub fn run(link: &Link) -> bool {
+pub fn run(link: &Link) {
     let hosts = [ALL_OFF, ALL_ON].map(|predict| Cold::attach(link, "random", predict));
     let mut drivers = hosts
         .each_ref()
@@ -17,7 +18,6 @@ pub fn run(link: &Link) -> bool {
     drivers
         .iter_mut()
         .for_each(|driver| driver.sweep(Kind::Read));
-    let mut met = true;
     for depth in [32, 1] {
         let load = Load::random(Kind::Read, 4 * KIB, depth);
         let round = |round: usize| {
@@ -31,18 +31,26 @@ pub fn run(link: &Link) -> bool {
         rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
         let [low, cost, high] = [1, 2, 3].map(|quarter| 100.0 * rounds[quarter * ROUNDS / 4].0);
         let rate = rounds.iter().map(|round| round.1).sum::<f64>() / ROUNDS as f64;
-        let result = format!(
+        println!(
             "at depth {depth}, {rate:.0} cached reads a second lose {cost:.1}% (quartiles {low:.1}% and {high:.1}%)"
         );
-        met &= verdict(&result, "3%", cost <= 3.0);
+        verdict::at_most(
+            format!("Cost to cached reads at depth {depth}, %"),
+            cost,
+            3.0,
+        );
     }
     let predict = &hosts[1].status()["predict"];
     let [own, shared] =
         ["memory_bytes", "shared_memory_bytes"].map(|field| predict[field].as_f64().unwrap());
-    let result = format!(
+    println!(
         "the models take {:.2} MB for the volume and {:.2} MB for the host",
         own / MB,
         shared / MB
     );
-    met & verdict(&result, "2 MiB", own + shared <= f64::from(2 << 20))
+    verdict::at_most(
+        "The models' memory, MiB",
+        (own + shared) / f64::from(1 << 20),
+        2.0,
+    );
 }

@@ -11,7 +11,8 @@ use crate::common::guest::Guest;
 use crate::common::host::random_bytes;
 use crate::support::link::{Link, Speed};
 use crate::support::replay::{Replay, reads_of};
-use crate::{ALL_ON, Cold, DEBIAN, MB, label, verdict};
+use crate::support::verdict;
+use crate::{ALL_ON, Cold, DEBIAN, MB, label};
 
 const LAUNCHES_OFF: &str = "launches = false";
 /// A little over the quiet that starts a burst.
@@ -22,18 +23,15 @@ const PIECE: u64 = 2 << 20;
 const MOUNT: &str = "mount -o ro /dev/vda3 /mnt && mount --bind /dev /mnt/dev";
 const PROGRAM: &str = "chroot /mnt /usr/bin/fio --version";
 
-fn compare(what: &str, [off, on]: [f64; 2]) -> bool {
-    verdict(
-        &format!(
-            "{what} stalls {:.0}% as long with launch learning",
-            100.0 * on / off
-        ),
-        "33%",
-        on <= off / 3.0,
-    )
+fn compare(what: &str, [off, on]: [f64; 2]) {
+    verdict::at_most(
+        format!("Stall of {what}, with launch learning over without"),
+        on / off,
+        0.333,
+    );
 }
 
-pub fn replayed(link: &Link, lessons: &[PathBuf], timed: &Path) -> bool {
+pub fn replayed(link: &Link, lessons: &[PathBuf], timed: &Path) {
     let origin = link.host();
     let raw = origin.path("disk.raw");
     let disk = File::create(&raw).unwrap();
@@ -77,7 +75,7 @@ pub fn replayed(link: &Link, lessons: &[PathBuf], timed: &Path) -> bool {
     compare("a replayed launch", stalls)
 }
 
-pub fn in_a_guest(link: &Link) -> bool {
+pub fn in_a_guest(link: &Link) {
     let launch = |run: &str, predict| {
         let cold = Cold::attach(link, DEBIAN, predict);
         link.set_speed(Speed::Fast);

@@ -26,6 +26,7 @@ use common::blk::Client;
 use common::guest::debian_image;
 use common::host::{Host, random_bytes};
 use support::link::{Link, Speed};
+use support::verdict;
 
 const MB: f64 = 1e6;
 const DISK_BYTES: u64 = 512 << 20;
@@ -96,20 +97,11 @@ impl Cold {
     }
 }
 
-/// Prints a result beside its target, and passes on whether it met it.
-fn verdict(result: &str, target: &str, met: bool) -> bool {
-    println!(
-        "{} {result} (target: {target})\n",
-        if met { "met:" } else { "MISSED:" }
-    );
-    met
-}
-
 fn label(predict: &str) -> &'static str {
     if predict == ALL_ON { "on" } else { "off" }
 }
 
-fn scan(link: &Link, data: &[u8]) -> bool {
+fn scan(link: &Link, data: &[u8]) {
     const READ: usize = 32 << 10;
     let [_, share] = [ALL_OFF, ALL_ON].map(|predict| {
         let cold = Cold::attach(link, "random", predict);
@@ -128,14 +120,10 @@ fn scan(link: &Link, data: &[u8]) -> bool {
         );
         rate / Speed::Fast.bytes_a_second()
     });
-    verdict(
-        &format!("a scan reaches {:.0}% of the fast link", 100.0 * share),
-        "70%",
-        share >= 0.7,
-    )
+    verdict::at_least("A scan's share of the fast link", share, 0.7);
 }
 
-fn random(link: &Link) -> bool {
+fn random(link: &Link) {
     const READS: u32 = 250;
     let cold = Cold::attach(link, "random", ALL_ON);
     let (mut client, mut rng) = (Client::connect(&cold.socket), fastrand::Rng::with_seed(1));
@@ -144,31 +132,32 @@ fn random(link: &Link) -> bool {
         client.read(rng.u64(..DISK_BYTES / 4096) * 4096, 4096);
     }
     let each = link.counts().bytes as f64 / f64::from(READS) / 1e3;
-    verdict(
-        &format!("a random read on the slow link fetches {each:.0} kB"),
-        "160 kB",
-        each <= 160.0,
-    )
+    verdict::at_most("kB fetched for a random read on the slow link", each, 160.0);
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
     let wants = |part| options.parts.is_empty() || options.parts.contains(&part);
     let link = Link::start();
-    let mut met = true;
     if [Part::Scan, Part::Random, Part::Cost]
         .into_iter()
         .any(wants)
     {
         let data = random_bytes(1, DISK_BYTES as usize);
         link.host().import("random", &data);
-        met &= !wants(Part::Scan) || scan(&link, &data);
-        met &= !wants(Part::Random) || random(&link);
-        met &= !wants(Part::Cost) || cost::run(&link);
+        if wants(Part::Scan) {
+            scan(&link, &data);
+        }
+        if wants(Part::Random) {
+            random(&link);
+        }
+        if wants(Part::Cost) {
+            cost::run(&link);
+        }
     }
     if wants(Part::Launch) {
         match options.launches.split_last() {
-            Some((timed, lessons)) => met &= launches::replayed(&link, lessons, timed),
+            Some((timed, lessons)) => launches::replayed(&link, lessons, timed),
             None if options.parts.is_empty() => {
                 println!("Give --launches to replay recorded launches.\n")
             }
@@ -179,12 +168,12 @@ fn main() -> ExitCode {
         link.set_speed(Speed::Unlimited);
         link.host()
             .run(&["image", "import", debian_image().to_str().unwrap(), DEBIAN]);
-        met &= !wants(Part::Guest) || launches::in_a_guest(&link);
-        met &= !wants(Part::Boot) || boot::run(&link);
+        if wants(Part::Guest) {
+            launches::in_a_guest(&link);
+        }
+        if wants(Part::Boot) {
+            boot::run(&link);
+        }
     }
-    if met {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    }
+    verdict::finish()
 }

@@ -22,7 +22,7 @@ use common::guest::{debian_image, rebuilt_debian_image};
 use common::host::{Host, wait_until};
 use support::link::{Link, Speed};
 use support::replay::{Outcome, Replay};
-use support::{boots, cold_boot, cold_clone, median};
+use support::{boots, cold_boot, cold_clone, median, verdict};
 
 const SPEEDS: [Speed; 2] = [Speed::Fast, Speed::Slow];
 const OFF: &[&str] = &["--preload", "off"];
@@ -58,8 +58,6 @@ struct Bench {
     link: Link,
     raw: PathBuf,
     runs: u8,
-    /// Each target, and whether it was met.
-    verdicts: Vec<(String, bool)>,
 }
 
 fn main() -> ExitCode {
@@ -72,11 +70,10 @@ fn main() -> ExitCode {
         boots::test(&raw);
         return ExitCode::SUCCESS;
     }
-    let mut bench = Bench {
+    let bench = Bench {
         link: Link::start(),
         raw,
         runs: options.runs,
-        verdicts: Vec::new(),
     };
     println!(
         "| Link | Boot | Time, s | Attach, s | Stall, s | GETs | MB |\n|---|---|--:|--:|--:|--:|--:|"
@@ -91,11 +88,7 @@ fn main() -> ExitCode {
             Scenario::Training => bench.training(),
         }
     }
-    println!();
-    for (target, met) in &bench.verdicts {
-        println!("{} {target}", if *met { "met   " } else { "MISSED" });
-    }
-    ExitCode::from(u8::from(bench.verdicts.iter().any(|(_, met)| !met)))
+    verdict::finish()
 }
 
 impl Bench {
@@ -147,14 +140,7 @@ impl Bench {
         outcome
     }
 
-    fn at_most(&mut self, what: String, value: f64, limit: f64) {
-        self.verdicts.push((
-            format!("{what}: {value:.2} (at most {limit})"),
-            value <= limit,
-        ));
-    }
-
-    fn rebuilt(&mut self) {
+    fn rebuilt(&self) {
         let rebuilt = rebuilt_debian_image();
         let test = boots::test(&rebuilt);
         self.import(&self.raw, "old", "rebuilt");
@@ -177,11 +163,11 @@ impl Bench {
             );
             let what =
                 format!("{speed:?} link, rebuilt guest, stall over that with preloading off");
-            self.at_most(what, on.stall().div_duration_f64(off.stall()), 0.6);
+            verdict::at_most(what, on.stall().div_duration_f64(off.stall()), 0.6);
         }
     }
 
-    fn wrong_plan(&mut self) {
+    fn wrong_plan(&self) {
         let (test, scratch) = (boots::test(&self.raw), tempfile::tempdir().unwrap());
         self.import(&self.raw, "wrong", "wrong");
         self.train(
@@ -192,12 +178,12 @@ impl Bench {
             let none = self.boot("no plan", speed, "wrong", OFF, (&self.raw, &test));
             let wrong = self.boot("wholly wrong plan", speed, "wrong", &[], (&self.raw, &test));
             let what = format!("{speed:?} link, wrong plan, stall over that with none");
-            self.at_most(what, wrong.stall().div_duration_f64(none.stall()), 1.1);
+            verdict::at_most(what, wrong.stall().div_duration_f64(none.stall()), 1.1);
         }
     }
 
     /// The test boot has the role of the second group. A plan of the first group alone cannot switch.
-    fn roles(&mut self) {
+    fn roles(&self) {
         let traces::Roles {
             first,
             second,
@@ -216,8 +202,7 @@ impl Bench {
         });
         let groups = self.train("roles", &second)["groups"].clone();
         let found = groups.as_array().unwrap().len();
-        self.verdicts
-            .push((format!("two roles make two groups: {groups}"), found == 2));
+        verdict::exactly(format!("Groups from two roles, {groups}"), found, 2);
         for (speed, staying) in SPEEDS.into_iter().zip(staying) {
             let switching = self.boot(
                 "second role, switching",
@@ -227,7 +212,7 @@ impl Bench {
                 (&self.raw, &test),
             );
             let what = format!("{speed:?} link, stall with switching over that without");
-            self.at_most(
+            verdict::at_most(
                 what,
                 switching.stall().div_duration_f64(staying.stall()),
                 0.99,
@@ -235,7 +220,7 @@ impl Bench {
         }
     }
 
-    fn simulator(&mut self) {
+    fn simulator(&self) {
         let (training, test) = (boots::training(&self.raw), boots::test(&self.raw));
         self.import(&self.raw, "model", "model");
         self.train("model", &training);
@@ -265,7 +250,7 @@ impl Bench {
                 let what = format!(
                     "{speed:?} link, {policy}: simulated {simulated:.2} s, measured {measured:.2} s, error"
                 );
-                self.at_most(what, error, 0.2);
+                verdict::at_most(what, error, 0.2);
             }
         }
     }
@@ -286,7 +271,7 @@ impl Bench {
     }
 
     /// On a directory store, so that the times are those of the work and not of a link.
-    fn training(&mut self) {
+    fn training(&self) {
         let traces::Roles { first, second, .. } = traces::roles(&self.raw);
         let mut host = Host::new();
         host.run(&["image", "import", text(&self.raw), "many"]);
@@ -298,7 +283,7 @@ impl Bench {
         );
         let started = Instant::now();
         let groups = host.json(&["image", "train", "many"])["groups"].clone();
-        self.at_most(
+        verdict::at_most(
             format!("seconds to train on 100 boots, into {groups}"),
             started.elapsed().as_secs_f64(),
             30.0,
@@ -329,8 +314,8 @@ impl Bench {
                 .unwrap()
         };
         let micros = median((0..5).map(choose).collect(), |&micros| micros);
-        self.at_most(
-            "milliseconds to read, choose and queue a plan".into(),
+        verdict::at_most(
+            "milliseconds to read, choose and queue a plan",
             f64::from(micros) / 1e3,
             5.0,
         );

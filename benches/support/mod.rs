@@ -9,6 +9,7 @@ pub mod boots;
 pub mod link;
 pub mod peers;
 pub mod replay;
+pub mod verdict;
 
 use std::time::Instant;
 

@@ -4,7 +4,7 @@
 //! the guest's pause has passed, so a stall delays all that follows. A boot's pauses are divided by
 //! ten, since it was recorded on an emulated CPU.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::thread::sleep;
@@ -28,17 +28,18 @@ pub struct Read {
 
 /// The reads of a trace in the canonical CSV form, `time_us,op,offset,length`.
 pub fn reads_of(csv: &Path) -> Vec<Read> {
-    let text =
-        fs::read_to_string(csv).unwrap_or_else(|error| panic!("cannot read {csv:?}: {error}"));
-    let read = |line: &str| match line.split(',').collect::<Vec<_>>()[..] {
-        [time, "R", offset, length] => Some(Read {
-            time_us: time.parse().unwrap(),
-            offset: offset.parse().unwrap(),
-            length: length.parse().unwrap(),
-        }),
-        _ => None,
+    let reader = csv::ReaderBuilder::new().has_headers(false).from_path(csv);
+    let mut reader = reader.unwrap_or_else(|error| panic!("cannot read {csv:?}: {error}"));
+    let read = |row: csv::StringRecord| {
+        let (time_us, _, offset, length): (_, char, _, _) = row.deserialize(None).unwrap();
+        Read {
+            time_us,
+            offset,
+            length,
+        }
     };
-    let reads: Vec<_> = text.lines().filter_map(read).collect();
+    let rows = reader.records().map(Result::unwrap);
+    let reads: Vec<_> = rows.filter(|row| &row[1] == "R").map(read).collect();
     assert!(!reads.is_empty(), "{csv:?} holds no reads");
     reads
 }
