@@ -14,6 +14,8 @@ use crate::process::{cpu_time, memory};
 use crate::{Options, verdict};
 
 const CLONES: usize = 200;
+/// How long the daemon may still expect more of a guest that has fallen silent.
+const AFTERMATH: Duration = Duration::from_secs(30);
 const FRAME_BYTES: u64 = 64 << 10;
 const USUAL_CACHE_GIB: u64 = 20;
 
@@ -24,11 +26,9 @@ pub fn idle(options: &Options) {
     host.import("image", &random_bytes(1, 64 * MIB));
     host.start_with(&[]);
     let empty = memory(host.pid());
-    let mut watch = |title: &str| {
-        // By then the last write is uploaded, and the predictors have given up on more reads.
-        sleep(Duration::from_secs(35));
+    let watch = |title: &str, length| {
         let (before, started) = (cpu_time(host.pid()), Instant::now());
-        sleep(10 * options.length());
+        sleep(length);
         let load = (cpu_time(host.pid()) - before).div_duration_f64(started.elapsed());
         let title = format!("{CLONES} idle clones, {title}");
         verdict::at_most(format!("{title}: percent of a core"), 100.0 * load, 1.0);
@@ -42,7 +42,7 @@ pub fn idle(options: &Options) {
         host.attach(&[&name])
     };
     let sockets: Vec<_> = (0..CLONES).map(attach).collect();
-    watch("attached");
+    watch("attached", AFTERMATH);
 
     let connect = |socket: &std::path::PathBuf| {
         let mut client = Client::connect(socket);
@@ -51,8 +51,16 @@ pub fn idle(options: &Options) {
         client.flush();
         client
     };
-    let _guests: Vec<_> = sockets.iter().map(connect).collect();
-    watch("each with a client that has read, written and flushed");
+    let mut guests: Vec<_> = sockets.iter().map(connect).collect();
+    // Uploading is work, so it is over before the last request, from which the clock runs.
+    for number in 0..CLONES {
+        host.run(&["volume", "sync", &format!("clone-{number}")]);
+    }
+    for guest in &mut guests {
+        guest.read(2 * MIB as u64, 256 * KIB);
+    }
+    watch("in the 30 s after their last request", AFTERMATH);
+    watch("after that", 10 * options.length());
 }
 
 /// The daemon's memory with an index entry for every slot of a cache.

@@ -80,7 +80,7 @@ pub fn fair(options: &Options) {
         verdict::at_most(
             format!("Slowest {title} beside a busy volume, s"),
             slowest_of_all,
-            1.0,
+            0.1,
         );
     }
 }

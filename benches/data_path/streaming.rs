@@ -190,6 +190,20 @@ fn collected_bytes(host: &Host) -> f64 {
     line.rsplit(' ').next().unwrap().parse().unwrap()
 }
 
+/// Waits until all is stored and the collector has stopped, and returns when that was.
+fn catch_up(host: &Host) -> Instant {
+    host.run(&["volume", "sync", "disk"]);
+    let (mut moved, mut last_work) = (collected_bytes(host), Instant::now());
+    while last_work.elapsed() < Duration::from_secs(5) {
+        thread::sleep(Duration::from_millis(20));
+        let now = collected_bytes(host);
+        if now > moved {
+            (moved, last_work) = (now, Instant::now());
+        }
+    }
+    last_work
+}
+
 /// The same writer makes garbage on a small disk, and next to none on a vast one.
 pub fn gc(options: &Options) {
     const LOAD: Load = Load::random(Kind::Write, 64 * KIB, 8);
@@ -197,24 +211,29 @@ pub fn gc(options: &Options) {
     let results = options.interleave(&mut ["512M", "8T"], |size| {
         let server = Store::start(false);
         let (host, mut driver) = serve(&server, size);
-        // This fills the log, and leaves the small disk under 70% live.
+        // This leaves the small disk with as much garbage as the collector tolerates.
         driver.run(LOAD, Until::Bytes(5 * LOG_BYTES));
-        let before = collected_bytes(&host);
+        catch_up(&host);
+        let (before, started) = (collected_bytes(&host), Instant::now());
         let outcome = driver.run(LOAD, Until::Bytes(10 * LOG_BYTES));
+        let seconds = (catch_up(&host) - started).as_secs_f64();
         [
-            outcome.rate() * LOAD.block as f64 / 1e6,
-            (collected_bytes(&host) - before) / 1e6,
+            outcome.rate() * LOAD.block as f64,
+            (10 * LOG_BYTES) as f64 / seconds,
+            collected_bytes(&host) - before,
         ]
+        .map(|bytes| bytes / 1e6)
     });
-    let figure = |disk: usize, which: usize| median(results[disk].iter().map(|run| run[which]));
-    for (disk, name) in ["a 512 MiB disk", "an 8 TiB disk"].into_iter().enumerate() {
-        let (rate, moved) = (figure(disk, 0), figure(disk, 1));
-        println!("  {name}: {rate:.0} MB/s, while the collector copied {moved:.0} MB");
+    let [small, vast] = [0, 1]
+        .map(|disk| [0, 1, 2].map(|which| median(results[disk].iter().map(|run| run[which]))));
+    for (name, [rate, overall, moved]) in [("a 512 MiB disk", small), ("an 8 TiB disk", vast)] {
+        println!(
+            "  {name}: {rate:.0} MB/s, or {overall:.0} MB/s until {moved:.0} MB were collected"
+        );
     }
-    assert!(figure(0, 1) > 0.0, "the collector never ran");
-    verdict::at_most(
-        "Collection: the writer's slowdown, %",
-        100.0 * (1.0 - figure(0, 0) / figure(1, 0)),
-        10.0,
-    );
+    assert!(small[2] > 0.0, "the collector never ran");
+    for (which, name) in ["while writing", "with the catch-up"].iter().enumerate() {
+        let slowdown = 100.0 * (1.0 - small[which] / vast[which]);
+        verdict::at_most(format!("Collection: slowdown {name}, %"), slowdown, 10.0);
+    }
 }

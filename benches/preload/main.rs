@@ -243,10 +243,10 @@ impl Bench {
                 let results = self
                     .host()
                     .json(&flags.split(' ').chain(files).collect::<Vec<_>>());
-                let simulated = results["results"][0]["stall_seconds"].as_f64().unwrap();
-                let measured = outcome.stall().saturating_sub(serving).as_secs_f64();
-                // Runs differ by this many seconds, so a stall near zero has no relative error to speak of.
-                let error = (simulated - measured).abs() / measured.max(0.25);
+                let waits = results["results"][0]["stall_seconds"].as_f64().unwrap();
+                let (simulated, measured) =
+                    (waits + serving.as_secs_f64(), outcome.stall().as_secs_f64());
+                let error = (simulated - measured).abs() / measured;
                 let what = format!(
                     "{speed:?} link, {policy}: simulated {simulated:.2} s, measured {measured:.2} s, error"
                 );
