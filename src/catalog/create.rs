@@ -1,7 +1,5 @@
 //! Making and renaming volumes. No data is copied.
 
-use jiff::Timestamp;
-
 use super::lease::Lease;
 use super::remove::discard;
 use super::{Catalog, Error, Resolved, Result, Source, keys};
@@ -80,7 +78,7 @@ pub async fn create_volume(catalog: &Catalog, name: &Name, base: &Base) -> Resul
     let record = VolumeRecord {
         name: name.clone(),
         id: StreamId::random(),
-        created: Timestamp::now(),
+        created: catalog.clock().wall(),
         ancestry: inherited.ancestry.clone(),
         image: inherited.image.clone(),
     };
@@ -179,8 +177,18 @@ pub(super) async fn publish<R: Record + PartialEq>(
         Err(error) => error,
         // If this fails, the name may still land. The sweep decides, once the lease is dead.
         Ok(()) if catalog.create(&key, record).await? => {
+            // A sweep that finds the lease lapsed from now on also finds the name.
+            let unbroken = lease.is_unbroken().await;
             lease.end().await;
-            return Ok(());
+            if unbroken {
+                return Ok(());
+            }
+            // Others may be using it by now, so it stays.
+            let (kind, name) = (intent.kind.noun(), intent.name);
+            return Err(Error::Invalid(format!(
+                "this command was paused for over 30 minutes as it named {kind} {name}, which may \
+                 have been cleaned up meanwhile; see `foreblk check {kind}:{name}`"
+            )));
         }
         Ok(()) => Error::taken(intent.kind.noun(), &intent.name),
     };

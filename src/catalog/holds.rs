@@ -1,6 +1,6 @@
 //! Holds: the marks by which clones and readers keep a stream's data from being deleted.
 
-use super::lease::is_alive;
+use super::lease;
 use super::{Catalog, Error, Result, keys};
 use crate::format::record::{Hold, Holder, Keeps, Origin};
 use crate::format::{Name, StreamId};
@@ -14,20 +14,21 @@ pub struct Holds<'a> {
 impl Holds<'_> {
     /// The holds that still count. Dead readers' holds are deleted on the way.
     pub(super) async fn live(self, stream: StreamId) -> Result<Vec<Hold>> {
-        let (mut live, mut dead) = (Vec::new(), Vec::new());
-        for (key, hold) in self.catalog.records::<Hold>(&keys::holds(stream)).await? {
-            match &hold.holder {
-                Holder::Reader(heartbeat) if !is_alive(heartbeat) => dead.push(key),
-                _ => live.push(hold),
-            }
-        }
+        let prefix = keys::holds(stream);
+        let mut holds = self.catalog.records::<Hold>(&prefix).await?;
+        let readers = holds.iter().filter_map(|(key, hold)| match &hold.holder {
+            Holder::Reader(heartbeat) => Some((key, heartbeat)),
+            Holder::Clone(_) => None,
+        });
+        let dead = Vec::from_iter(lease::lapsed(self.catalog, &prefix, readers.collect()).await?);
+        holds.retain(|(key, _)| !dead.contains(key));
         // A user who may only read can still ask who depends on a stream.
         if !dead.is_empty()
             && let Err(error) = self.catalog.store.delete(&dead).await
         {
             tracing::debug!(%error, "cannot delete expired holds");
         }
-        Ok(live)
+        Ok(holds.into_iter().map(|(_, hold)| hold).collect())
     }
 
     pub(super) async fn add_clone(

@@ -1,12 +1,12 @@
 //! Writes an image's stream: frames in disk order, one checkpoint, and the name last. Until the
 //! name is written there is no image, only an intent by which the sweep finds the leftovers.
 
-use jiff::Timestamp;
 use tokio::task::JoinSet;
 
 use super::create::{announce, publish};
 use super::lease::Lease;
 use super::remove::discard;
+use super::sweep::require_whole;
 use super::{Catalog, Error, Result, keys, require_valid_size};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::frame::{self, Effort};
@@ -150,17 +150,14 @@ impl ImageWriter {
                 self.upload_batch().await?;
             }
             self.wait_for_uploads(0).await?;
-            self.catalog
-                .objects()
-                .put_checkpoint(&self.written)
-                .await
-                .map(drop)
+            self.catalog.objects().put_checkpoint(&self.written).await?;
+            require_whole(&self.catalog, &self.written).await
         };
         let prepared = prepare.await;
         let record = ImageRecord {
             name: self.intent.name.clone(),
             id: self.written.stream,
-            created: Timestamp::now(),
+            created: self.catalog.clock().wall(),
             size,
             data_bytes: self.data_bytes,
             stored_bytes: self.stored_bytes,
@@ -177,7 +174,18 @@ impl ImageWriter {
             &record,
         )
         .await?;
-        Ok(record)
+        // A sweep that decided before the name was written may have been deleting meanwhile.
+        match require_whole(&self.catalog, &self.written).await {
+            Ok(()) => Ok(record),
+            Err(error @ Error::Store(_)) => Err(Error::Invalid(format!(
+                "image {0} was made, but cannot be confirmed: {error}; see `foreblk check image:{0}`",
+                record.name
+            ))),
+            Err(error) => Err(Error::Invalid(format!(
+                "{error}, after `foreblk image rm {}`",
+                record.name
+            ))),
+        }
     }
 
     /// Removes what was written. Dropping the writer leaves that to the sweep.

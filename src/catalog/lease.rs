@@ -1,9 +1,10 @@
 //! Records that last only while their process does: a reader's hold, an import's intent.
 //!
-//! Others treat a lease as dead an hour after its last renewal, or at once if they can see that its
-//! process is gone. The holder gives up on it after half that time, which leaves half an hour for
-//! clocks to differ.
+//! Others treat a lease as lapsed an hour after its last renewal, or at once if they can see that
+//! its process is gone. Both the time of the renewal and the time now come from the store, so no
+//! host's wall clock counts. The holder gives up on its lease after half an hour without a renewal.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -16,9 +17,13 @@ use tokio::task::JoinHandle;
 use super::{Catalog, Error, Result};
 use crate::format::envelope::Record;
 use crate::format::record::{Heartbeat, Process};
+use crate::store::Entry;
 
 const LIFETIME: Duration = Duration::from_secs(3600);
 const RENEW_EVERY: Duration = Duration::from_secs(300);
+/// Release 0.1 compares `expires` with its own clock. This margin covers a clock that was set to
+/// local time in any zone.
+const RELEASE_SKEW: Duration = Duration::from_secs(14 * 3600);
 
 pub fn hostname() -> String {
     let name = nix::unistd::gethostname().unwrap_or_default();
@@ -38,24 +43,74 @@ static THIS_PROCESS: LazyLock<Process> = LazyLock::new(|| {
     }
 });
 
-pub(super) fn is_alive(heartbeat: &Heartbeat) -> bool {
-    let Process { scope, pid, .. } = &heartbeat.process;
-    let gone = !scope.is_empty()
-        && *scope == THIS_PROCESS.scope
-        && i32::try_from(*pid)
-            .is_ok_and(|pid| nix::sys::signal::kill(Pid::from_raw(pid), None) == Err(Errno::ESRCH));
-    !gone && heartbeat.expires > Timestamp::now()
+pub(super) fn is_this_process(heartbeat: &Heartbeat) -> bool {
+    heartbeat.process == *THIS_PROCESS
 }
 
-pub(super) fn is_alive_elsewhere(heartbeat: &Heartbeat) -> bool {
-    heartbeat.process != *THIS_PROCESS && is_alive(heartbeat)
+fn is_gone(Process { scope, pid, .. }: &Process) -> bool {
+    !scope.is_empty()
+        && *scope == THIS_PROCESS.scope
+        && i32::try_from(*pid)
+            .is_ok_and(|pid| nix::sys::signal::kill(Pid::from_raw(pid), None) == Err(Errno::ESRCH))
+}
+
+/// The keys of those leases under `prefix` that have lapsed. In doubt, a lease has not.
+pub(super) async fn lapsed(
+    catalog: &Catalog,
+    prefix: &str,
+    leases: Vec<(&String, &Heartbeat)>,
+) -> Result<BTreeSet<String>> {
+    let (gone, others): (Vec<_>, Vec<_>) =
+        (leases.into_iter()).partition(|(_, heartbeat)| is_gone(&heartbeat.process));
+    let mut lapsed: BTreeSet<String> = gone.into_iter().map(|(key, _)| key.clone()).collect();
+    // The time comes before the list, so that a pause between them makes no lease look older.
+    if !others.is_empty()
+        && let Some(now) = catalog.store.now().await?
+    {
+        let listed = catalog.store.list(prefix, None).await?;
+        for (key, heartbeat) in others {
+            let expired = |entry: &Entry| match entry.modified {
+                Some(renewed) => renewed < now - LIFETIME,
+                None => heartbeat.expires < now,
+            };
+            let found = listed.binary_search_by(|entry| entry.key.cmp(key));
+            if found.is_ok_and(|at| expired(&listed[at])) {
+                lapsed.insert(key.clone());
+            }
+        }
+    }
+    Ok(lapsed)
 }
 
 type Encoder = Box<dyn Fn(Heartbeat) -> Vec<u8> + Send + Sync>;
 
+/// A time by two clocks. This host's stands still in a paused VM, and the store's may step.
+#[derive(Clone, Copy)]
+struct Moment {
+    monotonic: Duration,
+    store: Option<Timestamp>,
+}
+
+impl Moment {
+    async fn now(catalog: &Catalog) -> Result<Self> {
+        Ok(Self {
+            store: catalog.store.now().await?,
+            monotonic: catalog.clock.monotonic(),
+        })
+    }
+
+    fn since(self, earlier: Self) -> Duration {
+        let by_store = (self.store.zip(earlier.store))
+            .and_then(|(now, then)| now.duration_since(then).try_into().ok());
+        let by_host = self.monotonic.saturating_sub(earlier.monotonic);
+        by_host.max(by_store.unwrap_or_default())
+    }
+}
+
 struct State {
     encode: Encoder,
-    renewed: Timestamp,
+    /// When the last renewal that succeeded began.
+    renewed: Moment,
     lapsed: bool,
 }
 
@@ -65,24 +120,26 @@ struct Shared {
     state: Mutex<State>,
 }
 
-impl State {
-    fn check(&mut self) -> bool {
-        self.lapsed |= Timestamp::now() > self.renewed + LIFETIME / 2;
-        !self.lapsed
-    }
-}
-
 impl Shared {
+    async fn note_lapse(&self, state: &mut State) {
+        let now = Moment::now(&self.catalog).await.unwrap_or(Moment {
+            monotonic: self.catalog.clock.monotonic(),
+            store: None,
+        });
+        state.lapsed |= now.since(state.renewed) > LIFETIME / 2;
+    }
+
     async fn renew(&self) -> Result<()> {
         let mut state = self.state.lock().await;
-        let now = Timestamp::now();
+        let began = Moment::now(&self.catalog).await?;
+        let now = began.store.unwrap_or_else(|| self.catalog.clock.wall());
         let body = (state.encode)(Heartbeat {
             process: THIS_PROCESS.clone(),
-            expires: now + LIFETIME,
+            expires: now + LIFETIME + RELEASE_SKEW,
         });
         self.catalog.store.put(&self.key, body.into()).await?;
-        state.check();
-        state.renewed = now;
+        self.note_lapse(&mut state).await;
+        state.renewed = began;
         Ok(())
     }
 }
@@ -104,7 +161,7 @@ impl Lease {
             key,
             state: Mutex::new(State {
                 encode: Box::new(move |heartbeat| record(heartbeat).encode()),
-                renewed: Timestamp::now(),
+                renewed: Moment::now(catalog).await?,
                 lapsed: false,
             }),
         });
@@ -130,14 +187,20 @@ impl Lease {
         self.shared.renew().await
     }
 
-    /// Fails if others may at some time have taken the lease for dead.
+    /// False if others may at some time have taken the lease for lapsed.
+    pub async fn is_unbroken(&self) -> bool {
+        let mut state = self.shared.state.lock().await;
+        self.shared.note_lapse(&mut state).await;
+        !state.lapsed
+    }
+
     pub async fn require_unbroken(&self) -> Result<()> {
-        if self.shared.state.lock().await.check() {
+        if self.is_unbroken().await {
             return Ok(());
         }
         Err(Error::Invalid(
-            "the store was out of reach for over 30 minutes, so the work done so far may have \
-             been cleaned up; run the command again"
+            "this command was paused, or the store was out of reach, for over 30 minutes, so the \
+             work done so far may have been cleaned up; run the command again"
                 .into(),
         ))
     }

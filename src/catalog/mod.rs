@@ -47,6 +47,7 @@ pub use view::View;
 use crate::format::FormatError;
 use crate::format::envelope::{self, Record};
 use crate::store::{Store, StoreError};
+use crate::util::clock::{Clock, SystemClock};
 
 /// How often a read that fails its checksum is tried, in case the damage happened on the way.
 const READ_TRIES: usize = 4;
@@ -57,6 +58,7 @@ const PARALLEL_REQUESTS: usize = 16;
 #[derive(Clone)]
 pub struct Catalog {
     store: Arc<dyn Store>,
+    clock: Arc<dyn Clock>,
     assume_single_writer: bool,
     create_only_works: Arc<OnceCell<bool>>,
 }
@@ -65,9 +67,19 @@ impl Catalog {
     pub fn new(store: Arc<dyn Store>, assume_single_writer: bool) -> Self {
         Self {
             store,
+            clock: Arc::new(SystemClock),
             assume_single_writer,
             create_only_works: Arc::default(),
         }
+    }
+
+    #[cfg(test)]
+    pub fn with_clock(self, clock: Arc<dyn Clock>) -> Self {
+        Self { clock, ..self }
+    }
+
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.clock
     }
 
     pub fn store(&self) -> &Arc<dyn Store> {

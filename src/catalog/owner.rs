@@ -4,7 +4,6 @@
 //! owner finds no later claim *after* one of its writes has returned, every later owner will see
 //! that write. [`Owner::verify`] is that test.
 
-use jiff::Timestamp;
 use tokio::sync::Mutex;
 
 use super::holds::require_unused;
@@ -96,7 +95,7 @@ impl Owner {
             let (epoch, claim_key) = (raised_to.unwrap_or(next), keys::claim(volume.id, next));
             let claim = Claim {
                 host: host.clone(),
-                since: Timestamp::now(),
+                since: catalog.clock().wall(),
                 write_id: Token::random(),
                 replicating: matches!(takeover, Takeover::Replica(_)),
                 raised_to,

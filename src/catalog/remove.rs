@@ -5,10 +5,13 @@
 
 use super::create::announce;
 use super::holds::require_unused;
-use super::lease::{Lease, is_alive_elsewhere};
+use super::lease::{Lease, is_this_process};
 use super::{Catalog, Error, Owner, Result, Takeover, keys};
 use crate::format::record::{HostId, Intent, Manifest, Phase, StreamKind, VolumeRecord};
 use crate::format::{FormatError, Name, StreamId};
+
+/// How many keys a purge deletes between two looks at the intent.
+const PURGE_STEP: usize = 1000;
 
 pub async fn remove_image(catalog: &Catalog, name: &Name) -> Result<()> {
     let image = catalog.names().image(name).await?;
@@ -108,27 +111,26 @@ async fn purge_announced(
     lease: Lease,
 ) -> Result<()> {
     lease.stop().await;
-    let purged = purge(catalog, stream, intent).await;
-    if !matches!(purged, Ok(true)) {
+    let is_own = |now: &Intent| now.heartbeat.as_ref().is_none_or(is_this_process);
+    let purged = purge(catalog, stream, intent, is_own).await;
+    let key = keys::intent(stream);
+    if !matches!(purged, Ok(true)) && catalog.get(&key).await?.as_ref().is_none_or(is_own) {
         // Without a heartbeat, the sweep takes it up even while this process lives.
-        catalog.put(&keys::intent(stream), intent).await?;
+        catalog.put(&key, intent).await?;
     }
     purged.map(drop)
 }
 
-/// Deletes a nameless stream, its hold on its origin and its intent. False if it is still in use.
-pub(super) async fn purge(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
-    if !catalog.holds().live(stream).await?.is_empty() {
-        return Ok(false);
-    }
+/// Deletes a nameless stream, its hold on its origin and its intent. False if it is still in use,
+/// or once the stored intent is not `expected`: a `replicate` may have taken the stream up again.
+pub(super) async fn purge(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: &Intent,
+    expected: impl Fn(&Intent) -> bool,
+) -> Result<bool> {
     let listed = catalog.store.list(&keys::stream(stream), None).await?;
-    // A `replicate` that is run again takes up the stream of the one that was interrupted.
-    let now = catalog.get::<Intent>(&keys::intent(stream)).await?;
-    if now
-        .and_then(|now| now.heartbeat)
-        .as_ref()
-        .is_some_and(is_alive_elsewhere)
-    {
+    if !catalog.holds().live(stream).await?.is_empty() {
         return Ok(false);
     }
     let mut doomed: Vec<String> = listed.into_iter().map(|entry| entry.key).collect();
@@ -137,8 +139,12 @@ pub(super) async fn purge(catalog: &Catalog, stream: StreamId, intent: &Intent) 
     let newest = doomed.iter().rposition(|key| key.starts_with(&manifests));
     let mut last: Vec<String> = newest.map(|at| doomed.remove(at)).into_iter().collect();
     last.extend(intent.origin.map(|origin| keys::hold(origin, stream.0)));
-    for keys in [doomed, last, vec![keys::intent(stream)]] {
-        catalog.store.delete(&keys).await?;
+    let key = keys::intent(stream);
+    for keys in (doomed.chunks(PURGE_STEP)).chain([&last[..], std::slice::from_ref(&key)]) {
+        if !catalog.get(&key).await?.as_ref().is_some_and(&expected) {
+            return Ok(false);
+        }
+        catalog.store.delete(keys).await?;
     }
     Ok(true)
 }

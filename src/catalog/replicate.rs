@@ -15,6 +15,7 @@ use serde::Serialize;
 use super::check::inspect;
 use super::create::{announce, first_manifest, publish};
 use super::lease::Lease;
+use super::sweep::require_whole;
 use super::{
     Catalog, Error, Owner, Pruner, READ_TRIES, Resolved, Result, Source, Takeover, View, hostname,
     keys,
@@ -261,6 +262,7 @@ impl Copier {
                 let intent = Intent::for_image(&image.name);
                 let lease = announce(&self.to, image.id, &intent).await?;
                 self.state(checkpoint).await?;
+                require_whole(&self.to, checkpoint).await?;
                 (publish(&self.to, image.id, intent, lease, Ok(()), image)).await?;
                 self.done.changed = true;
             }

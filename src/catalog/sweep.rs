@@ -1,9 +1,9 @@
 //! Finishes or undoes the imports, creations and removals that were interrupted.
 
-use super::lease::is_alive;
 use super::remove::{purge, stream_named, unname};
-use super::{Catalog, Error, Result, keys};
+use super::{Catalog, Error, Result, keys, lease};
 use crate::format::StreamId;
+use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{ImageRecord, Intent, Phase, StreamKind, VolumeRecord};
 
 /// Removes what interrupted imports, creations and removals left. Returns how many streams.
@@ -11,9 +11,13 @@ pub async fn sweep(catalog: &Catalog) -> Result<u64> {
     let mut swept = 0;
     loop {
         let before = swept;
-        for (key, intent) in catalog.readable_records::<Intent>(keys::INTENTS).await? {
+        let intents = catalog.readable_records::<Intent>(keys::INTENTS).await?;
+        let leases =
+            (intents.iter()).filter_map(|(key, intent)| Some((key, intent.heartbeat.as_ref()?)));
+        let lapsed = lease::lapsed(catalog, keys::INTENTS, leases.collect()).await?;
+        for (key, intent) in intents {
             if let Ok(stream) = keys::last_part(&key).parse()
-                && !intent.heartbeat.as_ref().is_some_and(is_alive)
+                && (intent.heartbeat.is_none() || lapsed.contains(&key))
             {
                 match settle(catalog, stream, &intent).await {
                     Ok(purged) => swept += u64::from(purged),
@@ -68,7 +72,7 @@ pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
 }
 
 /// A volume may have been renamed, so every name is searched, and each must be readable.
-async fn is_named(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+pub(super) async fn is_named(catalog: &Catalog, stream: StreamId) -> Result<bool> {
     let (images, volumes) = futures::try_join!(
         catalog.records::<ImageRecord>(keys::IMAGES),
         catalog.records::<VolumeRecord>(keys::VOLUMES)
@@ -87,9 +91,34 @@ async fn settle(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<
                 && is_named(catalog, stream).await?
         }
     };
+    // Each renewal changes the record, and a `replicate` that is run again writes its own.
+    if catalog.get(&keys::intent(stream)).await?.as_ref() != Some(intent) {
+        return Ok(false);
+    }
     if in_use {
         return catalog.delete(keys::intent(stream)).await.map(|()| false);
     }
     unname(catalog, stream, intent).await?;
-    purge(catalog, stream, intent).await
+    purge(catalog, stream, intent, |now| now == intent).await
+}
+
+/// Fails unless a checkpoint and the stream's own objects under it are all in the store. A lease
+/// alone does not prove that: release 0.1 sweeps by its own clock, which may be far off.
+pub(super) async fn require_whole(catalog: &Catalog, checkpoint: &Checkpoint) -> Result<()> {
+    let (stream, prefix) = (checkpoint.stream, keys::objects(checkpoint.stream));
+    let (objects, checkpoints) = futures::try_join!(
+        catalog.objects().positions(&prefix, None),
+        catalog.objects().checkpoints(stream)
+    )?;
+    let mut needed = checkpoint.layout.live_objects().into_iter();
+    let key = match needed.find(|o| o.stream == stream && !objects.contains(&o.position)) {
+        Some(object) => keys::object(&object),
+        None if checkpoints.contains(&checkpoint.position) => return Ok(()),
+        None => keys::checkpoint(stream, checkpoint.position),
+    };
+    Err(Error::Invalid(format!(
+        "{key} was deleted from {} while this command ran, perhaps by an older foreblk on a host \
+         whose clock is wrong; run the command again",
+        catalog.store.describe()
+    )))
 }

@@ -50,7 +50,7 @@ async fn load_held(
         Resolved::Image(image) => (image.id, image.position, image.size),
         Resolved::Snapshot(volume, snapshot) => (volume.id, snapshot.position, snapshot.size),
         Resolved::Volume(volume) => {
-            let (state, manifest) = recover_unclaimed(catalog, volume).await?;
+            let (state, manifest) = recover_unclaimed(catalog, volume, hold).await?;
             if let Some(hold) = hold {
                 hold.rewrite(reader(Keeps::Since(state.position), None))
                     .await?;
@@ -72,6 +72,7 @@ async fn load_held(
 async fn recover_unclaimed(
     catalog: &Catalog,
     volume: &VolumeRecord,
+    hold: Option<&Lease>,
 ) -> Result<(Checkpoint, Manifest)> {
     let mut tries = 1;
     loop {
@@ -82,13 +83,39 @@ async fn recover_unclaimed(
         let now = catalog.names().manifest(volume).await?;
         match recovered {
             Ok(recovered) if now.lineage == manifest.lineage => {
-                return Ok((recovered.head, now));
+                if is_held(hold).await || !is_overtaken(catalog, &recovered.head, &now).await? {
+                    return Ok((recovered.head, now));
+                }
+                if tries >= READ_TRIES {
+                    return Err(Error::Invalid(format!(
+                        "volume {} changes too quickly to be read without a hold; use credentials \
+                         that may write to the store",
+                        volume.name
+                    )));
+                }
+                tries += 1;
             }
             // A prune that began before the hold was written can still delete under us.
             Err(error) if !error.is_damage() || tries >= READ_TRIES => return Err(error),
             _ => tries += 1,
         }
     }
+}
+
+async fn is_held(hold: Option<&Lease>) -> bool {
+    match hold {
+        Some(hold) => hold.is_unbroken().await,
+        None => false,
+    }
+}
+
+/// Whether a checkpoint lies beyond `head`. If so, the collector may have deleted the next object,
+/// and the run that ended there is an old state that looks like the newest.
+async fn is_overtaken(catalog: &Catalog, head: &Checkpoint, manifest: &Manifest) -> Result<bool> {
+    let checkpoints = catalog.objects().checkpoints(head.stream).await?;
+    let counts =
+        |at: &Position| at.epoch > manifest.epoch || manifest.position_of(at.seq) == Some(*at);
+    Ok((checkpoints.iter()).any(|at| at.seq > head.position.seq && counts(at)))
 }
 
 /// A run of sectors in one frame.
@@ -178,7 +205,15 @@ impl View {
     ) -> Result<Vec<(Sector, Bytes)>> {
         let by_frame = || parts.chunk_by(|a, b| a.frame == b.frame);
         let indexes: Vec<u32> = by_frame().map(|parts| parts[0].frame).collect();
-        let frames = self.catalog.objects().frames(&object, &indexes).await?;
+        let frames = match self.catalog.objects().frames(&object, &indexes).await {
+            Err(error @ Error::Missing { .. }) if !is_held(self.hold.as_ref()).await => {
+                return Err(Error::Invalid(format!(
+                    "{error}; this command has no hold or let it lapse, so the collector may have \
+                     deleted that; run the command again"
+                )));
+            }
+            other => other?,
+        };
         let cut = by_frame().zip(&frames).flat_map(|(parts, frame)| {
             (parts.iter()).map(|part| (part.start, frame.slice(part.bytes.clone())))
         });

@@ -77,8 +77,8 @@ fn explain(remark: Remark) -> Option<Finding> {
         Remark::ClockSkew(seconds) => Verdict::Warning.on(
             "clock",
             format!(
-                "this host is {} s {} the store; run NTP, since hosts judge each other's imports \
-                 and readers by the time",
+                "this host is {} s {} the store; run NTP, since each request is signed \
+                 with the time",
                 seconds.abs(),
                 if seconds > 0 { "behind" } else { "ahead of" },
             ),

@@ -158,6 +158,7 @@ pub struct Process {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub process: Process,
+    /// For readers that cannot go by when the store says that the record was written.
     pub expires: Timestamp,
 }
 

@@ -5,7 +5,7 @@
 //! it has been seen, its absence (an unmounted share, say) is an outage, and never an empty store.
 
 use std::collections::BTreeSet;
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
@@ -16,6 +16,9 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use nix::sys::stat::futimens;
+use nix::sys::time::TimeSpec;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
@@ -128,6 +131,11 @@ impl Store for Directory {
         check_prefix(prefix)?;
         let (prefix, after) = (prefix.to_owned(), after.unwrap_or_default().to_owned());
         self.blocking(move |files| files.list(&prefix, &after))
+            .await
+    }
+
+    async fn now(&self) -> Result<Option<Timestamp>, StoreError> {
+        self.blocking(|files| files.presence().map(|_| files.now()))
             .await
     }
 }
@@ -287,6 +295,14 @@ impl Files {
         })
     }
 
+    /// Touches the staging folder, which a file server stamps by its own clock, and which needs no
+    /// free space. `None` for a user who may only read.
+    fn now(&self) -> Option<Timestamp> {
+        let staging = File::open(self.root.join(STAGING)).ok()?;
+        futimens(&staging, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_NOW).ok()?;
+        modified(&staging.metadata().ok()?)
+    }
+
     /// Removes what killed writers left. A failure costs only space, and the next sweep tries again.
     fn sweep(&self) {
         {
@@ -296,10 +312,11 @@ impl Files {
             }
             *last = Some(Instant::now());
         }
+        let Some(now) = self.now() else { return };
         let staged = fs::read_dir(self.root.join(STAGING));
         for file in staged.into_iter().flatten().flatten() {
-            let modified = file.metadata().and_then(|metadata| metadata.modified());
-            if modified.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > STALE_AFTER)) {
+            let written = file.metadata().ok().as_ref().and_then(modified);
+            if written.is_some_and(|time| time < now - STALE_AFTER) {
                 let _ = fs::remove_file(file.path());
             }
         }
@@ -356,6 +373,7 @@ impl Files {
                 Ok(metadata) if key.as_str() > after => entries.push(Entry {
                     key,
                     size: metadata.len(),
+                    modified: modified(&metadata),
                 }),
                 other => ignore_absent(other.map(drop))?,
             }
@@ -367,6 +385,10 @@ impl Files {
 /// The folders that hold a key, from the root (the empty string) down.
 fn folders_of(key: &str) -> impl Iterator<Item = &str> {
     std::iter::once("").chain(key.match_indices('/').map(|(end, _)| &key[..end]))
+}
+
+fn modified(metadata: &Metadata) -> Option<Timestamp> {
+    metadata.modified().ok()?.try_into().ok()
 }
 
 fn make_folder(path: &Path) -> io::Result<()> {

@@ -12,6 +12,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -154,6 +155,11 @@ impl<S: Store> Store for Emulated<S> {
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>, StoreError> {
         self.round_trip(&[]).await;
         self.store.list(prefix, after).await
+    }
+
+    /// A server sends its time with every answer, so this takes no round trip.
+    async fn now(&self) -> Result<Option<Timestamp>, StoreError> {
+        self.store.now().await
     }
 }
 

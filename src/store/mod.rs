@@ -18,6 +18,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
+use jiff::Timestamp;
 
 pub use link::Link;
 pub use location::Location;
@@ -74,6 +75,8 @@ pub type Body = BoxStream<'static, Result<Bytes, StoreError>>;
 pub struct Entry {
     pub key: String,
     pub size: u64,
+    /// When it was last written, by the clock of [`Store::now`]. A server may leave it out.
+    pub modified: Option<Timestamp>,
 }
 
 /// Something that a store has learned about its server, and works around if need be.
@@ -121,6 +124,10 @@ pub trait Store: Send + Sync {
 
     /// All keys at any depth under `prefix`, which ends in `/`, that sort after `after`, in order.
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>, StoreError>;
+
+    /// The time by the store's own clock, which all hosts share. It may lag a little, and never
+    /// leads. `None` if the store does not tell it. It seldom costs a round trip.
+    async fn now(&self) -> Result<Option<Timestamp>, StoreError>;
 
     /// Like `get`, into one buffer.
     async fn read(&self, key: &str, range: Option<Range<u64>>) -> Result<Bytes, StoreError> {

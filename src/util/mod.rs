@@ -1,5 +1,6 @@
 //! Small pieces that know nothing of disks or stores.
 
+pub mod clock;
 pub mod control;
 pub mod keyed_mutex;
 pub mod progress;

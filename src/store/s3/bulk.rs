@@ -32,7 +32,12 @@ impl S3 {
                     let size = (object.size)
                         .ok_or_else(|| Failure::transient("the list gives no size for a key"))?;
                     let key = key.to_owned();
-                    entries.push(Entry { key, size });
+                    let modified = object.last_modified.and_then(|time| time.parse().ok());
+                    entries.push(Entry {
+                        key,
+                        size,
+                        modified,
+                    });
                 }
             }
             let next = (page.next_continuation_token).map(|token| ("continuation-token", token));

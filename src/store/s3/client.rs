@@ -61,6 +61,8 @@ pub struct Client {
     bucket: Mutex<Arc<Bucket>>,
     /// The server's clock less ours, in seconds.
     skew: AtomicI64,
+    /// The date of the last success, and when it arrived.
+    last_date: Mutex<Option<(Timestamp, Instant)>>,
 }
 
 impl Client {
@@ -76,6 +78,7 @@ impl Client {
             patience,
             bucket: Mutex::new(Arc::new(bucket)),
             skew: AtomicI64::new(0),
+            last_date: Mutex::new(None),
         })
     }
 
@@ -85,6 +88,11 @@ impl Client {
 
     pub fn skew_seconds(&self) -> i64 {
         self.skew.load(Relaxed)
+    }
+
+    pub fn server_time(&self) -> Option<Timestamp> {
+        let (date, arrived) = (*self.last_date.lock())?;
+        date.checked_add(arrived.elapsed()).ok()
     }
 
     pub fn tries(&self) -> Tries {
@@ -99,6 +107,9 @@ impl Client {
         let url = sign(request, &bucket, &credential, now);
         let mut response = self.transfer(request, url, idle).await?;
         if response.status().is_success() {
+            if let Some(date) = date(response.headers()) {
+                *self.last_date.lock() = Some((date, Instant::now()));
+            }
             return Ok(response);
         }
 
@@ -183,8 +194,7 @@ impl Client {
     }
 
     fn correct_clock(&self, used: i64, headers: &HeaderMap) -> bool {
-        let date = header(headers, "date").and_then(|text| httpdate::parse_http_date(text).ok());
-        let Some(Ok(server)) = date.map(Timestamp::try_from) else {
+        let Some(server) = date(headers) else {
             return false;
         };
         let skew = server.as_second() - Timestamp::now().as_second();
@@ -211,6 +221,11 @@ impl Client {
             )
         })
     }
+}
+
+fn date(headers: &HeaderMap) -> Option<Timestamp> {
+    let time = httpdate::parse_http_date(header(headers, "date")?).ok()?;
+    time.try_into().ok()
 }
 
 fn shifted_now(seconds: i64) -> SystemTime {

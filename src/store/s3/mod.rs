@@ -19,6 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use reqsign_core::Context;
 use tokio::sync::SetOnce;
@@ -152,5 +153,11 @@ impl Store for S3 {
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>, StoreError> {
         check_prefix(prefix)?;
         (self.list_all(prefix, after).await).map_err(|failure| self.error("list", prefix, failure))
+    }
+
+    async fn now(&self) -> Result<Option<Timestamp>, StoreError> {
+        // The bucket is known to exist only once the server has answered.
+        self.require_bucket().await?;
+        Ok(self.0.client.server_time())
     }
 }

@@ -73,6 +73,15 @@ async fn lists_are_in_byte_order_and_deletes_are_idempotent(store: &dyn Store) {
     assert_eq!(keys(store, "l/", None).await, ["l/a.b", "l/a0"]);
 }
 
+async fn writes_are_stamped_by_the_clock_that_it_tells(store: &dyn Store) {
+    let granularity = Duration::from_secs(2);
+    let before = store.now().await.unwrap().unwrap();
+    store.put("t/k", "data".into()).await.unwrap();
+    let modified = store.list("t/", None).await.unwrap()[0].modified.unwrap();
+    let after = store.now().await.unwrap().unwrap();
+    assert!((before - granularity..after + granularity).contains(&modified));
+}
+
 async fn no_key_leaves_the_store(store: &dyn Store) {
     for key in ["", "/etc", "../up", "a/../b", "a//b", "a/", ".staging/x"] {
         refusal(store.put(key, Bytes::new()).await);
@@ -88,6 +97,7 @@ async fn keeps_the_contract(store: &dyn Store) {
     put_replaces_and_put_new_does_not(store).await;
     one_of_many_racing_creators_wins(store).await;
     lists_are_in_byte_order_and_deletes_are_idempotent(store).await;
+    writes_are_stamped_by_the_clock_that_it_tells(store).await;
     no_key_leaves_the_store(store).await;
 }
 

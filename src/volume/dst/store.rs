@@ -8,6 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
+use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -15,6 +16,7 @@ use super::process::Process;
 use super::{Sabotage, some_time};
 use crate::catalog::Catalog;
 use crate::store::{Body, Entry, Store, StoreError};
+use crate::util::clock::{Clock, VirtualClock};
 
 /// The latest that a write lands after its client gave up on it.
 pub const LATEST_LANDING: Duration = Duration::from_secs(60);
@@ -22,6 +24,8 @@ pub const LATEST_LANDING: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Bucket {
     pub objects: BTreeMap<String, Bytes>,
+    pub clock: VirtualClock,
+    pub modified: BTreeMap<String, Timestamp>,
     pub down_until: Option<Instant>,
     /// A key is corrupted at most twice: corruption that never ends is damage, and rightly an error.
     flips: BTreeMap<String, u32>,
@@ -49,7 +53,8 @@ impl SimStore {
             process: Arc::clone(process),
             own_claim: Mutex::default(),
         };
-        Catalog::new(Arc::new(store), false)
+        let clock = bucket.lock().clock.skewed(SignedDuration::ZERO);
+        Catalog::new(Arc::new(store), false).with_clock(Arc::new(clock))
     }
 
     async fn send(&self) -> Result<(), StoreError> {
@@ -154,6 +159,7 @@ impl Store for SimStore {
     async fn put(&self, key: &str, data: Bytes) -> Result<(), StoreError> {
         let key = key.to_owned();
         self.change(move |bucket| {
+            bucket.modified.insert(key.clone(), bucket.clock.wall());
             bucket.objects.insert(key, data);
             Ok(())
         })
@@ -169,7 +175,10 @@ impl Store for SimStore {
         let key = key.to_owned();
         self.change(move |bucket| {
             let taken = bucket.objects.contains_key(&key);
-            bucket.objects.entry(key.clone()).or_insert(data);
+            if !taken {
+                bucket.modified.insert(key.clone(), bucket.clock.wall());
+                bucket.objects.insert(key.clone(), data);
+            }
             if taken || retried {
                 Err(StoreError::AlreadyExists(key))
             } else {
@@ -212,6 +221,7 @@ impl Store for SimStore {
             entries.extend(page.map(|(key, data)| Entry {
                 key: key.clone(),
                 size: data.len() as u64,
+                modified: bucket.modified.get(key).copied(),
             }));
             if entries.len() < before + PAGE {
                 break;
@@ -219,5 +229,9 @@ impl Store for SimStore {
         }
         entries.retain(|entry| !self.is_hidden(&entry.key));
         self.receive(Ok(entries)).await
+    }
+
+    async fn now(&self) -> Result<Option<Timestamp>, StoreError> {
+        Ok(Some(self.bucket.lock().clock.wall()))
     }
 }

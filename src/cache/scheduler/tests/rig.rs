@@ -116,6 +116,10 @@ impl Store for Remote {
     async fn list(&self, _: &str, _: Option<&str>) -> Result<Vec<Entry>, StoreError> {
         panic!("the fetcher only reads")
     }
+
+    async fn now(&self) -> Result<Option<jiff::Timestamp>, StoreError> {
+        panic!("the fetcher only reads")
+    }
 }
 
 /// What a frame holds: its id, then bytes that do not compress.
