@@ -7,7 +7,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::{ClientId, QueueClass, STALL_TIMEOUT, Scheduler, back_off};
+use super::{BACKOFF, ClientId, QueueClass, STALL_TIMEOUT, Scheduler};
 use crate::cache::evict::Admission;
 use crate::cache::fetcher::Deliver;
 use crate::cache::source::Source;
@@ -289,7 +289,7 @@ impl Scheduler {
         match failure {
             Failure::BadCopy => self.queue_miss(id),
             Failure::Outage(_) | Failure::Refused(_) => {
-                let alarm = Instant::now() + back_off(miss.outages);
+                let alarm = Instant::now() + BACKOFF.ceiling(miss.outages);
                 miss.outages += 1;
                 self.set_stage(id, Stage::BackingOff, Some(alarm));
             }

@@ -27,6 +27,7 @@ use super::{LinkEstimate, PackSource, Priority, ReadAroundBudget};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
 use crate::uring::blocking;
+use crate::util::retry::Backoff;
 use in_flight::InFlight;
 use misses::Miss;
 
@@ -35,6 +36,8 @@ const REPORTS: usize = 64;
 /// A transfer that has brought nothing for this long no longer holds up anything else.
 const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_secs(60);
+/// Used without jitter, since the store's own retries have spread the failures already.
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(3200));
 const MAX_READ_AHEAD: usize = 4096;
 /// Warming more tables than this at an attach would cost more requests than it saves waits.
 const MAX_WARM: usize = 256;
@@ -302,9 +305,4 @@ impl Scheduler {
             && !self.misses.contains_key(&id)
             && !self.shared.cache.contains(id)
     }
-}
-
-/// How long to wait after this many outages in a row. The store has done its own jittered retries.
-fn back_off(outages: u32) -> Duration {
-    Duration::from_millis(50 << outages.min(6))
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{ClientId, ClientState, QueueClass, Scheduler, back_off};
+use super::{BACKOFF, ClientId, ClientState, QueueClass, Scheduler};
 use crate::cache::evict::{Admission, Hint};
 use crate::cache::frames::Presence;
 use crate::cache::transfer::{Failure, TRIES, Want};
@@ -42,7 +42,7 @@ impl ClientState {
     /// Pauses preloading after the store has failed it.
     pub(super) fn back_off_preloads(&mut self, cause: &str) {
         if self.paused_until.is_none() {
-            self.paused_until = Some(Instant::now() + back_off(self.outages));
+            self.paused_until = Some(Instant::now() + BACKOFF.ceiling(self.outages));
             self.outages += 1;
             if self.outages.is_power_of_two() {
                 tracing::warn!(cause, tries = self.outages, "cannot download; trying again");

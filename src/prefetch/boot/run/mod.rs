@@ -32,6 +32,7 @@ use crate::format::trace::{About, Recording};
 use crate::format::{Layout, Piece};
 use crate::store::StoreError;
 use crate::uring::blocking;
+use crate::util::retry::{Backoff, Retryable};
 use choose::{Choice, choose};
 use follower::PlanFollower;
 use status::State;
@@ -43,7 +44,8 @@ const TICK: Duration = Duration::from_millis(200);
 const IDLE_TICK: Duration = Duration::from_secs(5);
 /// A boot teaches the image only if this share of the data that it read is still the image's.
 const IMAGE_SHARE: f64 = 0.8;
-const STORE_TRIES: u32 = 3;
+const STORE_RETRIES: usize = 2;
+const STORE_BACKOFF: Backoff = Backoff::new(TICK, IDLE_TICK);
 
 /// Gives the volume's current map. A session holds none for long, since that would delay the
 /// collector.
@@ -312,11 +314,7 @@ fn image_boot(recording: &Recording, layout: &Layout, image: &ImageRef) -> Optio
 async fn retry<T, F: Future<Output = catalog::Result<T>>>(
     attempt: impl Fn() -> F,
 ) -> catalog::Result<T> {
-    for _ in 1..STORE_TRIES {
-        match attempt().await {
-            Err(catalog::Error::Store(StoreError::Unavailable(_))) => sleep(TICK).await,
-            other => return other,
-        }
-    }
-    attempt().await
+    let is_outage = |error: &_| matches!(error, catalog::Error::Store(StoreError::Unavailable(_)));
+    let delays = STORE_BACKOFF.delays().take(STORE_RETRIES);
+    attempt.retry(delays).when(is_outage).await
 }
