@@ -151,11 +151,11 @@ impl Manager {
     /// Starts what the planner asks for, and returns when a back-off will next end.
     fn start_steps(self: &Arc<Self>, now: Instant, update: bool) -> Option<Instant> {
         let mut state = self.state.lock();
-        let stock = state.stock(now);
+        let inventory = state.inventory(now);
         if update {
-            state.planner.update(&stock);
+            state.planner.update(&inventory);
         }
-        let steps = state.planner.next_steps(&stock);
+        let steps = state.planner.next_steps(&inventory);
         for image in steps.discard {
             if let Some(vm) = state.claim(image, Phase::Leaving(None)) {
                 info!(vm = vm.dir.id(), image = %vm.record.image, "making room for a likelier image");
@@ -199,7 +199,7 @@ impl Manager {
             match prepared {
                 Ok(vm) => {
                     info!(vm = dir.id(), image = %name, took = ?started.elapsed(), "standing by");
-                    self.shelve(state, vm);
+                    self.add_standby(state, vm);
                 }
                 Err(_) => self.discard(state, dir),
             }
@@ -219,7 +219,7 @@ impl Manager {
     }
 
     /// Makes a paused VM available, for as long as its process lives.
-    fn shelve(self: &Arc<Self>, state: &mut State, vm: Vm) {
+    fn add_standby(self: &Arc<Self>, state: &mut State, vm: Vm) {
         if state.drained {
             return self.discard(state, vm.dir);
         }
@@ -338,9 +338,9 @@ impl Manager {
     /// The likeliest come first, since they have the first claim on the cache.
     fn wanted_packs(&self) -> Vec<Name> {
         let mut state = self.state.lock();
-        let stock = state.stock(Instant::now());
+        let inventory = state.inventory(Instant::now());
         let count = if state.drained { 0 } else { self.config.packs };
-        let images = state.planner.runners_up(&stock).into_iter();
+        let images = state.planner.next_likeliest(&inventory).into_iter();
         let bootable = images.filter(|image| state.images[image.0].backoff.is_none());
         bootable
             .take(count)

@@ -91,7 +91,7 @@ impl Manager {
             match adopted {
                 Ok(vm) => {
                     info!(vm = dir.id(), image = %vm.record.image, "adopted a standby VM");
-                    self.shelve(state, vm);
+                    self.add_standby(state, vm);
                 }
                 Err(error) => {
                     info!(

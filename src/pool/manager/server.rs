@@ -54,7 +54,7 @@ impl Manager {
         reply(&mut client, &offer).await;
         if let Ok(offer) = offer {
             let _ = timeout(CLIENT_TIMEOUT, client.closed()).await;
-            self.settle(offer.dir);
+            self.close_offer(offer.dir);
         }
     }
 }

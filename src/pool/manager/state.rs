@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::format::Name;
 use crate::pool::config::Config;
-use crate::pool::policy::{ImageIndex, Planner, Stock};
+use crate::pool::policy::{ImageIndex, Inventory, Planner};
 use crate::pool::vm::{Vm, VmDir};
 use crate::util::retry::Backoff;
 
@@ -89,30 +89,30 @@ impl State {
     }
 
     /// The pool as the planner sees it.
-    pub fn stock(&self, now: Instant) -> Vec<Stock> {
-        let empty = |image: &ImageState| Stock {
+    pub fn inventory(&self, now: Instant) -> Vec<Inventory> {
+        let empty = |image: &ImageState| Inventory {
             memory: image.memory,
-            ..Stock::default()
+            ..Inventory::default()
         };
-        let mut stock: Vec<Stock> = self.images.iter().map(empty).collect();
+        let mut inventory: Vec<Inventory> = self.images.iter().map(empty).collect();
         for slot in self.slots.values() {
             let Some(image) = slot.image else { continue };
             match slot.phase {
-                Phase::Booting(_) => stock[image.0].booting += 1,
-                Phase::Ready(_) => stock[image.0].ready += 1,
-                Phase::Offered | Phase::Leaving(_) => stock[image.0].leaving += 1,
+                Phase::Booting(_) => inventory[image.0].booting += 1,
+                Phase::Ready(_) => inventory[image.0].ready += 1,
+                Phase::Offered | Phase::Leaving(_) => inventory[image.0].leaving += 1,
             }
         }
-        for (stock, image) in stock.iter_mut().zip(&self.images) {
-            stock.limit = match &image.backoff {
+        for (inventory, image) in inventory.iter_mut().zip(&self.images) {
+            inventory.limit = match &image.backoff {
                 _ if self.drained => 0,
                 None => usize::MAX,
-                Some(backoff) if now < backoff.until => stock.held(),
+                Some(backoff) if now < backoff.until => inventory.held(),
                 // One trial boot must succeed before the image gets its full share again.
-                Some(_) => stock.ready + 1,
+                Some(_) => inventory.ready + 1,
             };
         }
-        stock
+        inventory
     }
 
     /// Moves a ready VM of `image` to `next`, and returns it. No VM is ever returned twice.
@@ -160,7 +160,10 @@ mod tests {
             let retry = now + Duration::from_secs(seconds);
             assert_eq!(state.next_retry(now), Some(retry));
             assert_eq!(
-                (state.stock(now)[0].limit, state.stock(retry)[0].limit),
+                (
+                    state.inventory(now)[0].limit,
+                    state.inventory(retry)[0].limit
+                ),
                 (0, 1)
             );
         }

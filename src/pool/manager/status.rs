@@ -14,8 +14,8 @@ impl Manager {
     pub(super) fn status(&self) -> Result<Status> {
         let now = Instant::now();
         let mut state = self.state.lock();
-        let stock = state.stock(now);
-        let targets = state.planner.targets(&stock);
+        let inventory = state.inventory(now);
+        let targets = state.planner.targets(&inventory);
         let images = self.images.iter().zip(&state.images).enumerate();
         let images = images.map(|(index, ((name, _), image))| {
             let backoff = image.backoff.as_ref();
@@ -23,8 +23,8 @@ impl Manager {
             ImageStatus {
                 name: name.clone(),
                 target: targets[index],
-                ready: stock[index].ready,
-                booting: stock[index].booting,
+                ready: inventory[index].ready,
+                booting: inventory[index].booting,
                 pack_kept: state.kept_packs.contains(name),
                 hits: image.hits,
                 misses: image.misses,

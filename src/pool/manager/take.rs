@@ -18,7 +18,7 @@ use crate::pool::protocol::{Handover, Offer};
 use crate::pool::vm::{Stage, Vm, VmDir};
 
 /// Why a standby VM could not be offered.
-enum Setback {
+enum ResumeError {
     /// The VM is no good, and another may be.
     Broken(anyhow::Error),
     /// The request cannot be met, and trying other VMs would only use them up.
@@ -62,7 +62,7 @@ impl Manager {
     }
 
     /// Frees the slot once the caller has gone. The VM is removed unless the caller accepted it.
-    pub(super) fn settle(self: &Arc<Self>, dir: VmDir) {
+    pub(super) fn close_offer(self: &Arc<Self>, dir: VmDir) {
         self.change(|state| match dir.read() {
             Ok(Some((Stage::Taken, record))) => {
                 info!(vm = dir.id(), volume = %record.current_volume(), "handed over");
@@ -78,9 +78,9 @@ impl Manager {
         name: Option<&Name>,
     ) -> Result<Option<Vm>> {
         while let Some(mut vm) = self.change(|state| state.claim(image, Phase::Offered)) {
-            match self.wake(&mut vm, name).await {
+            match self.resume_standby(&mut vm, name).await {
                 Ok(()) => return Ok(Some(vm)),
-                Err(Setback::Broken(error)) => {
+                Err(ResumeError::Broken(error)) => {
                     warn!(
                         vm = vm.dir.id(),
                         reason = explain(&error),
@@ -88,11 +88,11 @@ impl Manager {
                     );
                     self.change(|state| self.discard(state, vm.dir));
                 }
-                Err(Setback::Refused(error)) => {
+                Err(ResumeError::Refused(error)) => {
                     let intact = vm.record.renamed.is_none() && vm.pause().await.is_ok();
                     self.change(|state| {
                         match intact && vm.advance(Stage::Offered, Stage::Standby).is_ok() {
-                            true => self.shelve(state, vm),
+                            true => self.add_standby(state, vm),
                             false => self.discard(state, vm.dir),
                         }
                     });
@@ -104,21 +104,21 @@ impl Manager {
     }
 
     /// The rename comes last, so that a VM that turns out to be broken never holds the name.
-    async fn wake(&self, vm: &mut Vm, name: Option<&Name>) -> Result<(), Setback> {
+    async fn resume_standby(&self, vm: &mut Vm, name: Option<&Name>) -> Result<(), ResumeError> {
         vm.advance(Stage::Standby, Stage::Offered)
-            .map_err(Setback::Broken)?;
+            .map_err(ResumeError::Broken)?;
         match self.backend.daemon.promote(vm.record.volume.clone()).await {
             Ok(()) => {}
-            Err(error) if error.is_not_attached() => return Err(Setback::Broken(error.into())),
-            Err(error) => return Err(Setback::Refused(error.into())),
+            Err(error) if error.is_not_attached() => return Err(ResumeError::Broken(error.into())),
+            Err(error) => return Err(ResumeError::Refused(error.into())),
         }
-        vm.resume().await.map_err(Setback::Broken)?;
+        vm.resume().await.map_err(ResumeError::Broken)?;
         match name {
             Some(name) => self
                 .backend
                 .rename(vm, name)
                 .await
-                .map_err(Setback::Refused),
+                .map_err(ResumeError::Refused),
             None => Ok(()),
         }
     }

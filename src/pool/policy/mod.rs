@@ -6,16 +6,16 @@
 //! expendable only at a periodic update. And an expendable VM stays until its room is needed for a
 //! boot that could start now.
 
+mod apportionment;
 mod history;
 mod planner;
-mod seats;
 
 use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use planner::{Planner, Stock};
+pub use planner::{Inventory, Planner};
 
 /// How the pool is shared among images.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

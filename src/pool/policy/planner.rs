@@ -6,13 +6,13 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::apportionment::{Share, apportion};
 use super::history::{Demand, History};
-use super::seats::{Claim, apportion};
 use super::{Capacity, ImageIndex, Policy, Tuning};
 
 /// What the pool holds of one image.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Stock {
+pub struct Inventory {
     /// Bytes of memory for each VM.
     pub memory: u64,
     pub ready: usize,
@@ -23,7 +23,7 @@ pub struct Stock {
     pub limit: usize,
 }
 
-impl Stock {
+impl Inventory {
     pub fn held(&self) -> usize {
         self.ready + self.booting
     }
@@ -37,7 +37,7 @@ pub struct Steps {
     pub discard: Vec<ImageIndex>,
 }
 
-/// One policy, with its history. Every `stock` argument has an entry for each image, by index.
+/// One policy, with its history. Every `inventory` argument has an entry for each image, by index.
 #[derive(Debug)]
 pub struct Planner {
     policy: Policy,
@@ -81,23 +81,24 @@ impl Planner {
     }
 
     /// How many VMs each image should have.
-    pub fn targets(&mut self, stock: &[Stock]) -> Vec<usize> {
-        tally(&self.seats(stock), stock.len())
+    pub fn targets(&mut self, inventory: &[Inventory]) -> Vec<usize> {
+        tally(&self.slots(inventory), inventory.len())
     }
 
     /// The periodic update: VMs beyond their image's target may now give way to others.
-    pub fn update(&mut self, stock: &[Stock]) {
-        let targets = self.targets(stock);
-        let surplus = |(stock, target): (&Stock, usize)| stock.held().saturating_sub(target);
-        self.expendable = stock.iter().zip(targets).map(surplus).collect();
+    pub fn update(&mut self, inventory: &[Inventory]) {
+        let targets = self.targets(inventory);
+        let surplus =
+            |(inventory, target): (&Inventory, usize)| inventory.held().saturating_sub(target);
+        self.expendable = inventory.iter().zip(targets).map(surplus).collect();
     }
 
-    /// The images that are likely but have no seat, most likely first.
-    pub fn runners_up(&mut self, stock: &[Stock]) -> Vec<ImageIndex> {
-        let targets = self.targets(stock);
+    /// The images that are likely but have no slot, most likely first.
+    pub fn next_likeliest(&mut self, inventory: &[Inventory]) -> Vec<ImageIndex> {
+        let targets = self.targets(inventory);
         let policy = self.policy;
         let demand = self.demand();
-        let mut images: Vec<usize> = (0..stock.len())
+        let mut images: Vec<usize> = (0..inventory.len())
             .filter(|&image| targets[image] == 0)
             .collect();
         images.sort_by_key(|&image| Reverse(demand[image].recency));
@@ -110,36 +111,37 @@ impl Planner {
     }
 
     /// What to start now. The caller must carry out every step.
-    pub fn next_steps(&mut self, stock: &[Stock]) -> Steps {
+    pub fn next_steps(&mut self, inventory: &[Inventory]) -> Steps {
         let mut steps = Steps::default();
-        let booting: usize = stock.iter().map(|stock| stock.booting).sum();
+        let booting: usize = inventory.iter().map(|inventory| inventory.booting).sum();
         let free_boots = self.max_boots.saturating_sub(booting);
-        let mut room_now = self.room_beside(stock, |stock| stock.held() + stock.leaving);
-        let mut room_soon = self.room_beside(stock, Stock::held);
+        let mut room_now =
+            self.room_beside(inventory, |inventory| inventory.held() + inventory.leaving);
+        let mut room_soon = self.room_beside(inventory, Inventory::held);
         if free_boots == 0 || (room_soon.instances == 0 && self.expendable.iter().all(|&n| n == 0))
         {
             return steps;
         }
 
-        let seats = self.seats(stock);
-        let mut spare = self.spare(stock, &tally(&seats, stock.len()));
-        let mut unseated: Vec<usize> = stock.iter().map(Stock::held).collect();
-        let empty_seats = seats.into_iter().filter(|image| {
-            let filled = unseated[image.0] > 0;
-            unseated[image.0] -= usize::from(filled);
+        let slots = self.slots(inventory);
+        let mut spare = self.spare(inventory, &tally(&slots, inventory.len()));
+        let mut unmatched: Vec<usize> = inventory.iter().map(Inventory::held).collect();
+        let empty_slots = slots.into_iter().filter(|image| {
+            let filled = unmatched[image.0] > 0;
+            unmatched[image.0] -= usize::from(filled);
             !filled
         });
-        for image in empty_seats.take(free_boots) {
-            let memory = stock[image.0].memory;
+        for image in empty_slots.take(free_boots) {
+            let memory = inventory[image.0].memory;
             while !room_soon.fits(memory)
                 && let Some(victim) = spare.pop()
             {
                 self.expendable[victim.0] -= 1;
                 room_soon.instances += 1;
-                room_soon.memory += stock[victim.0].memory;
+                room_soon.memory += inventory[victim.0].memory;
                 steps.discard.push(victim);
             }
-            // Room that is still being vacated is kept for this seat, so a lesser one cannot take it.
+            // Room that is still being vacated is kept for this slot, so a lesser one cannot take it.
             if room_soon.reserve(memory) && room_now.reserve(memory) {
                 steps.boot.push(image);
             }
@@ -148,11 +150,11 @@ impl Planner {
     }
 
     /// The ready VMs that may be discarded, with the least wanted last.
-    fn spare(&mut self, stock: &[Stock], targets: &[usize]) -> Vec<ImageIndex> {
+    fn spare(&mut self, inventory: &[Inventory], targets: &[usize]) -> Vec<ImageIndex> {
         let mut spare = Vec::new();
-        for (image, stock) in stock.iter().enumerate() {
-            let surplus = stock.held().saturating_sub(targets[image]);
-            let count = surplus.min(stock.ready).min(self.expendable[image]);
+        for (image, inventory) in inventory.iter().enumerate() {
+            let surplus = inventory.held().saturating_sub(targets[image]);
+            let count = surplus.min(inventory.ready).min(self.expendable[image]);
             spare.extend(std::iter::repeat_n(ImageIndex(image), count));
         }
         let demand = self.demand();
@@ -161,13 +163,19 @@ impl Planner {
     }
 
     /// The capacity that is left when each image has `count` VMs.
-    fn room_beside(&self, stock: &[Stock], count: impl Fn(&Stock) -> usize) -> Capacity {
-        stock.iter().fold(self.capacity, |room, stock| Capacity {
-            instances: room.instances.saturating_sub(count(stock)),
-            memory: room
-                .memory
-                .saturating_sub(stock.memory.saturating_mul(count(stock) as u64)),
-        })
+    fn room_beside(
+        &self,
+        inventory: &[Inventory],
+        count: impl Fn(&Inventory) -> usize,
+    ) -> Capacity {
+        inventory
+            .iter()
+            .fold(self.capacity, |room, inventory| Capacity {
+                instances: room.instances.saturating_sub(count(inventory)),
+                memory: room
+                    .memory
+                    .saturating_sub(inventory.memory.saturating_mul(count(inventory) as u64)),
+            })
     }
 
     fn demand(&mut self) -> &[Demand] {
@@ -175,42 +183,44 @@ impl Planner {
             .get_or_insert_with(|| self.history.demand(self.expendable.len()))
     }
 
-    /// The pool that the policy wants: an image for each seat, best seat first.
-    fn seats(&mut self, stock: &[Stock]) -> Vec<ImageIndex> {
+    /// The pool that the policy wants: an image for each slot, best slot first.
+    fn slots(&mut self, inventory: &[Inventory]) -> Vec<ImageIndex> {
         let policy = self.policy;
         let mut room = self.capacity;
-        let mut seats = Vec::new();
-        let mut seated = vec![0; stock.len()];
+        let mut slots = Vec::new();
+        let mut assigned = vec![0; inventory.len()];
         if policy == Policy::Lru {
             for image in self.history.newest_first() {
-                if seated[image.0] < stock[image.0].limit && room.reserve(stock[image.0].memory) {
-                    seated[image.0] += 1;
-                    seats.push(image);
+                if assigned[image.0] < inventory[image.0].limit
+                    && room.reserve(inventory[image.0].memory)
+                {
+                    assigned[image.0] += 1;
+                    slots.push(image);
                 }
             }
         }
         // Under `Lru` this shares only the room that a short history leaves over.
-        let claims = self
+        let shares = self
             .demand()
             .iter()
-            .zip(stock)
+            .zip(inventory)
             .enumerate()
-            .filter(|(_, (_, stock))| stock.limit > 0);
-        let claims = claims.map(|(image, (demand, stock))| Claim {
+            .filter(|(_, (_, inventory))| inventory.limit > 0);
+        let shares = shares.map(|(image, (demand, inventory))| Share {
             image: ImageIndex(image),
             weight: weight(policy, demand),
             recency: demand.recency,
             limit: match policy {
                 // An image that nobody has asked for yet may still have one spare slot.
-                Policy::Burst => demand.burst.max(1).min(stock.limit),
-                _ => stock.limit,
+                Policy::Burst => demand.burst.max(1).min(inventory.limit),
+                _ => inventory.limit,
             },
-            held: stock.held(),
-            memory: stock.memory,
-            seated: seated[image],
+            held: inventory.held(),
+            memory: inventory.memory,
+            assigned: assigned[image],
         });
-        seats.extend(apportion(claims.collect(), room));
-        seats
+        slots.extend(apportion(shares.collect(), room));
+        slots
     }
 }
 
@@ -221,9 +231,9 @@ fn weight(policy: Policy, demand: &Demand) -> f64 {
     }
 }
 
-fn tally(seats: &[ImageIndex], images: usize) -> Vec<usize> {
+fn tally(slots: &[ImageIndex], images: usize) -> Vec<usize> {
     let mut counts = vec![0; images];
-    for image in seats {
+    for image in slots {
         counts[image.0] += 1;
     }
     counts
@@ -235,7 +245,7 @@ mod tests {
 
     use super::*;
 
-    const EMPTY: Stock = Stock {
+    const EMPTY: Inventory = Inventory {
         memory: 1,
         ready: 0,
         booting: 0,
@@ -280,26 +290,26 @@ mod tests {
     #[test]
     fn a_booted_vm_gives_way_only_after_an_update_and_only_to_a_boot_that_can_start() {
         let mut planner = planner(Policy::Mfu, 4, &[1]);
-        let mut stock = [Stock { ready: 4, ..EMPTY }, EMPTY, EMPTY];
-        assert_eq!(planner.next_steps(&stock), Steps::default());
+        let mut inventory = [Inventory { ready: 4, ..EMPTY }, EMPTY, EMPTY];
+        assert_eq!(planner.next_steps(&inventory), Steps::default());
 
-        planner.update(&stock);
+        planner.update(&inventory);
         assert_eq!(
-            planner.next_steps(&stock),
+            planner.next_steps(&inventory),
             Steps {
                 boot: vec![],
                 discard: vec![ImageIndex(0); 2]
             }
         );
-        stock[0] = Stock {
+        inventory[0] = Inventory {
             ready: 2,
             leaving: 2,
             ..EMPTY
         };
-        assert_eq!(planner.next_steps(&stock), Steps::default());
-        stock[0].leaving = 0;
+        assert_eq!(planner.next_steps(&inventory), Steps::default());
+        inventory[0].leaving = 0;
         assert_eq!(
-            planner.next_steps(&stock),
+            planner.next_steps(&inventory),
             Steps {
                 boot: vec![ImageIndex(1); 2],
                 discard: vec![]
@@ -310,9 +320,9 @@ mod tests {
     #[test]
     fn an_image_that_may_not_boot_leaves_its_slots_to_others() {
         for policy in Policy::ALL {
-            let stock = [Stock { limit: 0, ..EMPTY }, EMPTY, EMPTY];
+            let inventory = [Inventory { limit: 0, ..EMPTY }, EMPTY, EMPTY];
             assert_eq!(
-                planner(policy, 1, &[1, 0, 0]).targets(&stock),
+                planner(policy, 1, &[1, 0, 0]).targets(&inventory),
                 [0, 1, 0],
                 "{policy}"
             );
@@ -320,9 +330,10 @@ mod tests {
     }
 
     #[test]
-    fn runners_up_are_the_likeliest_images_without_a_seat() {
-        let runners_up = planner(Policy::Mfu, 1, &[2, 2, 0, 0, 0, 1]).runners_up(&[EMPTY; 3]);
-        assert_eq!(runners_up, [ImageIndex(2), ImageIndex(1)]);
+    fn next_likeliest_are_the_likeliest_images_without_a_slot() {
+        let next_likeliest =
+            planner(Policy::Mfu, 1, &[2, 2, 0, 0, 0, 1]).next_likeliest(&[EMPTY; 3]);
+        assert_eq!(next_likeliest, [ImageIndex(2), ImageIndex(1)]);
     }
 
     proptest! {
@@ -334,33 +345,33 @@ mod tests {
         ) {
             let capacity = Capacity { instances: 5, memory: 9 };
             let mut planner = Planner::new(policy, Tuning::default(), capacity, 2, 3);
-            let mut stock = [1, 2, 4].map(|memory| Stock { memory, ..EMPTY });
+            let mut inventory = [1, 2, 4].map(|memory| Inventory { memory, ..EMPTY });
             let settle = (0..40).flat_map(|round| [(1, round % 3), (2, round % 3), (3, 0)]);
             for (second, (event, image)) in events.into_iter().chain(settle).enumerate() {
                 match event {
                     0 => {
                         planner.record(Duration::from_secs(second as u64), ImageIndex(image));
-                        stock[image].ready = stock[image].ready.saturating_sub(1);
+                        inventory[image].ready = inventory[image].ready.saturating_sub(1);
                     }
-                    1 => stock[image].ready += std::mem::take(&mut stock[image].booting),
-                    2 => stock[image].leaving = 0,
-                    _ => planner.update(&stock),
+                    1 => inventory[image].ready += std::mem::take(&mut inventory[image].booting),
+                    2 => inventory[image].leaving = 0,
+                    _ => planner.update(&inventory),
                 }
-                let steps = planner.next_steps(&stock);
+                let steps = planner.next_steps(&inventory);
                 for image in steps.discard {
-                    stock[image.0].ready -= 1;
-                    stock[image.0].leaving += 1;
+                    inventory[image.0].ready -= 1;
+                    inventory[image.0].leaving += 1;
                 }
                 for image in steps.boot {
-                    stock[image.0].booting += 1;
+                    inventory[image.0].booting += 1;
                 }
-                let present = |stock: &Stock| stock.held() + stock.leaving;
-                prop_assert!(stock.iter().map(present).sum::<usize>() <= 5);
-                prop_assert!(stock.iter().map(|s| present(s) as u64 * s.memory).sum::<u64>() <= 9);
-                prop_assert!(stock.iter().map(|s| s.booting).sum::<usize>() <= 2);
+                let present = |inventory: &Inventory| inventory.held() + inventory.leaving;
+                prop_assert!(inventory.iter().map(present).sum::<usize>() <= 5);
+                prop_assert!(inventory.iter().map(|s| present(s) as u64 * s.memory).sum::<u64>() <= 9);
+                prop_assert!(inventory.iter().map(|s| s.booting).sum::<usize>() <= 2);
             }
-            for (stock, target) in stock.iter().zip(planner.targets(&stock)) {
-                prop_assert!(stock.ready >= target && stock.booting + stock.leaving == 0);
+            for (inventory, target) in inventory.iter().zip(planner.targets(&inventory)) {
+                prop_assert!(inventory.ready >= target && inventory.booting + inventory.leaving == 0);
             }
         }
     }

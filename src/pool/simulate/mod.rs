@@ -12,7 +12,7 @@ use serde::Serialize;
 
 pub use log::RequestLog;
 
-use super::policy::{Capacity, ImageIndex, Planner, Policy, Stock, Tuning};
+use super::policy::{Capacity, ImageIndex, Inventory, Planner, Policy, Tuning};
 
 /// The pool to simulate, and how long things take in it.
 #[derive(Clone, Copy, Debug)]
@@ -80,7 +80,7 @@ struct VirtualPool {
     model: Model,
     planner: Planner,
     /// An image's `limit` is 0 until its first request: the pool cannot know of it sooner.
-    stock: Vec<Stock>,
+    inventory: Vec<Inventory>,
     booting: Pending,
     leaving: Pending,
     /// `None` while the pool is at rest, when updates would change nothing.
@@ -97,7 +97,7 @@ impl VirtualPool {
         Self {
             model,
             planner: Planner::new(policy, model.tuning, capacity, model.max_boots, images),
-            stock: vec![Stock::default(); images],
+            inventory: vec![Inventory::default(); images],
             booting: Pending::new(),
             leaving: Pending::new(),
             next_update: None,
@@ -114,15 +114,15 @@ impl VirtualPool {
             && now <= end
         {
             while let Some((_, image)) = self.booting.pop_front_if(|(time, _)| *time == now) {
-                self.stock[image.0].booting -= 1;
-                self.stock[image.0].ready += 1;
+                self.inventory[image.0].booting -= 1;
+                self.inventory[image.0].ready += 1;
             }
             while let Some((_, image)) = self.leaving.pop_front_if(|(time, _)| *time == now) {
-                self.stock[image.0].leaving -= 1;
+                self.inventory[image.0].leaving -= 1;
             }
             let update = self.next_update == Some(now);
             if update {
-                self.planner.update(&self.stock);
+                self.planner.update(&self.inventory);
             }
             self.plan(now);
             if update {
@@ -138,15 +138,15 @@ impl VirtualPool {
     }
 
     fn serve(&mut self, now: Duration, image: ImageIndex) {
-        let stock = &mut self.stock[image.0];
+        let inventory = &mut self.inventory[image.0];
         let misses = &mut self.outcome.misses;
-        if stock.ready > 0 {
-            stock.ready -= 1;
+        if inventory.ready > 0 {
+            inventory.ready -= 1;
             self.outcome.hits += 1;
-        } else if stock.limit == 0 {
-            stock.limit = usize::MAX;
+        } else if inventory.limit == 0 {
+            inventory.limit = usize::MAX;
             misses.first_request += 1;
-        } else if stock.booting > 0 {
+        } else if inventory.booting > 0 {
             misses.still_booting += 1;
         } else if self.planner.remembers(image) {
             misses.no_slot += 1;
@@ -158,16 +158,16 @@ impl VirtualPool {
     }
 
     fn plan(&mut self, now: Duration) {
-        let steps = self.planner.next_steps(&self.stock);
+        let steps = self.planner.next_steps(&self.inventory);
         for image in steps.discard {
-            self.stock[image.0].ready -= 1;
-            self.stock[image.0].leaving += 1;
+            self.inventory[image.0].ready -= 1;
+            self.inventory[image.0].leaving += 1;
             self.leaving
                 .push_back((now + self.model.discard_time, image));
             self.outcome.wasted_boots += 1;
         }
         for image in steps.boot {
-            self.stock[image.0].booting += 1;
+            self.inventory[image.0].booting += 1;
             self.booting.push_back((now + self.model.boot_time, image));
             self.outcome.boots += 1;
         }
