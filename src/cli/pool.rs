@@ -11,9 +11,7 @@ use super::Context;
 use super::output::{self, Format, Table};
 use crate::daemon;
 use crate::format::Name;
-use crate::pool::{
-    self, Backend, Handover, Model, Outcome, Period, Policy, RequestLog, Status, Tuning,
-};
+use crate::pool::{self, Backend, Handover, Model, Outcome, Period, Policy, Status, Tuning};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -96,12 +94,7 @@ impl Command {
                 format,
             } => format.print(&client.take(image, name).await?, handover_table),
             Self::Status { format } => format.print(&client.status().await?, status_text),
-            Self::Drain => match client.drain().await {
-                Err(error) if error.is::<pool::NotRunning>() => {
-                    pool::drain_unmanaged(&context.state_dir, backend(context)?).await
-                }
-                drained => drained,
-            },
+            Self::Drain => pool::drain(&context.state_dir, || backend(context)).await,
             Self::Simulate(simulate) => simulate.run(),
         }
     }
@@ -179,8 +172,6 @@ fn status_text(status: &Status) -> String {
 impl Simulate {
     fn run(self) -> Result<()> {
         ensure!(!self.interval.0.is_zero(), "--interval must not be zero");
-        let read = || RequestLog::parse(&std::fs::read(&self.file)?);
-        let log = read().with_context(|| format!("cannot read {}", self.file.display()))?;
         let model = Model {
             size: self.size as usize,
             tuning: Tuning {
@@ -195,8 +186,8 @@ impl Simulate {
             hit_time: self.hit_time.0,
             miss_time: self.miss_time.0,
         };
-        let outcomes = Policy::ALL.map(|policy| (policy, pool::simulate(&log, policy, &model)));
-        self.format.print(&BTreeMap::from(outcomes), outcome_table)
+        self.format
+            .print(&pool::compare(&self.file, &model)?, outcome_table)
     }
 }
 

@@ -12,10 +12,10 @@ mod protocol;
 mod simulate;
 mod vm;
 
-pub use client::{Client, NotRunning};
+pub use client::Client;
 pub use config::{Config, Period};
-pub use manager::{drain_unmanaged, run};
+pub use manager::{drain, run};
 pub use policy::{Policy, Tuning};
 pub use protocol::{Handover, Status};
-pub use simulate::{Model, Outcome, RequestLog, simulate};
+pub use simulate::{Model, Outcome, compare};
 pub use vm::Backend;

@@ -2,6 +2,7 @@
 
 pub mod clock;
 pub mod control;
+pub mod csv;
 pub mod keyed_mutex;
 pub mod progress;
 pub mod retry;

@@ -22,6 +22,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::client::{Client, NotRunning};
 use super::config::{Config, ImageConfig};
 use super::home::{HistoryFile, Home};
 use super::policy::ImageIndex;
@@ -89,8 +90,15 @@ pub async fn run(
     Ok(())
 }
 
-/// Removes the standby VMs that a manager left behind.
-pub async fn drain_unmanaged(state_dir: &Path, backend: Backend) -> Result<()> {
+/// Removes all standby VMs: through the manager, or here if none is running.
+pub async fn drain(state_dir: &Path, backend: impl FnOnce() -> Result<Backend>) -> Result<()> {
+    match Client::new(state_dir).drain().await {
+        Err(error) if error.is::<NotRunning>() => drain_unmanaged(state_dir, backend()?).await,
+        drained => drained,
+    }
+}
+
+async fn drain_unmanaged(state_dir: &Path, backend: Backend) -> Result<()> {
     let home = Home::in_state_dir(state_dir);
     if !home.path().exists() {
         return Ok(());

@@ -4,15 +4,18 @@
 //! leading comments and a header.
 
 use std::collections::HashMap;
+use std::io::Read;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::{Timestamp, civil, tz::TimeZone};
 
 use crate::pool::policy::ImageIndex;
+use crate::util::csv;
 
 /// Later than this is no count of seconds: it is the year 5138, or 1973 in milliseconds.
 const MAX_SECONDS: f64 = 1e11;
+const EXPECTED: &str = "expected a time and an image, as in `1500,debian`";
 
 /// Requests in order of time, which counts from the first.
 #[derive(Debug, PartialEq)]
@@ -23,121 +26,134 @@ pub struct RequestLog {
 }
 
 impl RequestLog {
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = crate::util::text::decode(bytes)?;
-        let lines: Vec<Line> = (1..)
-            .zip(text.lines())
-            .filter(|(_, line)| !line.trim_matches([' ', '\t', ',', ';']).is_empty())
-            .skip_while(|(_, line)| line.starts_with('#'))
-            .collect();
-        let mut named = if lines
-            .iter()
-            .any(|(_, line)| line.trim_end().ends_with(",|"))
-        {
-            read_arrivals(&lines)?
-        } else {
-            read_csv(&lines)?
-        };
-        named.sort_by_key(|&(time, _)| time);
-        let start = named.first().context("it holds no requests")?.0;
-
+    pub fn parse(input: impl Read) -> Result<Self> {
+        let mut reader = csv::Reader::new(input)?;
+        let mut parser = Parser::default();
+        while reader.advance()? {
+            parser.read(&mut reader).with_context(|| reader.place())?;
+        }
+        let Parser {
+            mut requests,
+            images,
+            ..
+        } = parser;
+        requests.sort_by_key(|&(time, _)| time);
+        let start = requests.first().context("it holds no requests")?.0;
+        // Policies break ties by index, so the order of the file's lines must not decide that.
         let mut indexes = HashMap::new();
-        let mut requests = Vec::with_capacity(named.len());
-        for (time, image) in named {
+        for (time, image) in &mut requests {
             let next = ImageIndex(indexes.len());
-            requests.push((time - start, *indexes.entry(image).or_insert(next)));
+            (*time, *image) = (*time - start, *indexes.entry(image.0).or_insert(next));
         }
         Ok(Self {
             requests,
-            images: indexes.len(),
+            images: images.len(),
         })
     }
 }
 
-/// A line's number and text.
-type Line<'a> = (usize, &'a str);
-
-/// Each line is a time and that period's requests, with `|` after each tenant's batch.
-fn read_arrivals(lines: &[Line]) -> Result<Vec<(Duration, String)>> {
-    let mut requests = Vec::new();
-    for &(number, line) in lines {
-        let line = line.trim();
-        let (time, images) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
-        let time = parse_time(time).with_context(|| format!("line {number}"))?;
-        let images = images
-            .split(',')
-            .map(str::trim)
-            .filter(|image| !["", "|"].contains(image));
-        requests.extend(images.map(|image| (time, image.to_owned())));
-    }
-    Ok(requests)
+#[derive(Clone, Copy)]
+enum Layout {
+    /// Each line is a time and that period's requests, with `|` after each tenant's batch.
+    Arrivals,
+    Csv {
+        delimiter: u8,
+        time: usize,
+        image: usize,
+    },
 }
 
-/// Time and image are the first two columns, unless a header says otherwise.
-fn read_csv(lines: &[Line]) -> Result<Vec<(Duration, String)>> {
-    let Some(&(_, first)) = lines.first() else {
-        return Ok(Vec::new());
-    };
-    let delimiter = [b'\t', b';']
-        .into_iter()
-        .find(|byte| first.as_bytes().contains(byte))
-        .unwrap_or(b',');
-    // One reader for the whole text; a record's line is found from its place among `lines`.
-    let text = lines
-        .iter()
-        .map(|&(_, line)| line)
-        .collect::<Vec<_>>()
-        .join("\n");
-    let reader = csv::ReaderBuilder::new()
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true)
-        .trim(csv::Trim::All)
-        .from_reader(text.as_bytes());
+#[derive(Default)]
+struct Parser {
+    /// The first line that names an image or a column decides it.
+    layout: Option<Layout>,
+    /// The first line before that which held only a time, as only arrivals may.
+    lone_time: Option<String>,
+    requests: Vec<(Duration, ImageIndex)>,
+    images: HashMap<String, ImageIndex>,
+}
 
-    let (mut time_column, mut image_column) = (0, 1);
-    let mut requests = Vec::new();
-    for (row, record) in reader.into_records().enumerate() {
-        let record = record?;
-        let number = lines[row].0;
+impl Parser {
+    fn read(&mut self, reader: &mut csv::Reader<impl Read>) -> Result<()> {
+        let line = reader.line().trim();
         ensure!(
-            !record.as_slice().contains('\n'),
-            "line {number}: a quotation mark is not closed"
+            !line.contains(['\0', '\u{fffd}']),
+            "it is not UTF-8 text; save it as UTF-8"
         );
-        if row == 0
-            && record.len() > 1
-            && !record[0].starts_with(|c: char| c.is_ascii_digit() || c == '-')
-        {
-            let column = |names: [&str; 2]| {
-                record
-                    .iter()
-                    .position(|title| names.iter().any(|name| title.eq_ignore_ascii_case(name)))
-            };
-            match (column(["time", "timestamp"]), column(["image", "name"])) {
-                (Some(time), Some(image)) => (time_column, image_column) = (time, image),
-                _ => ensure!(
-                    record.len() == 2,
-                    "line {number}: the header has no columns named `time` and `image`"
-                ),
-            }
-            continue;
+        if line.trim_matches([' ', '\t', ',', ';']).is_empty() {
+            return Ok(());
         }
-        let field = |column| record.get(column).filter(|field: &&str| !field.is_empty());
-        let (Some(time), Some(image)) = (field(time_column), field(image_column)) else {
-            bail!("line {number}: expected a time and an image, as in `1500,debian`");
-        };
-        // Spreadsheets that separate fields with semicolons also separate thousands with points.
-        let grouped = time
-            .split_once('.')
-            .is_some_and(|(head, tail)| head.len() <= 3 && tail.len() == 3);
-        ensure!(
-            delimiter != b';' || !grouped,
-            "line {number}: the point in `{time}` could separate thousands; write whole seconds without one"
-        );
-        let time = parse_time(time).with_context(|| format!("line {number}"))?;
-        requests.push((time, image.to_owned()));
+        match self.layout {
+            None if line.starts_with('#') => {}
+            None if line.parse::<f64>().is_ok() => {
+                parse_time(line)?;
+                self.lone_time.get_or_insert_with(|| reader.place());
+            }
+            None if !line.contains(",|") => return self.read_first_row(reader),
+            None | Some(Layout::Arrivals) => {
+                self.layout = Some(Layout::Arrivals);
+                let (time, images) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
+                let time = parse_time(time)?;
+                let images = images.split(',').map(str::trim);
+                images
+                    .filter(|image| !["", "|"].contains(image))
+                    .for_each(|image| self.add(time, image));
+            }
+            Some(Layout::Csv {
+                delimiter,
+                time,
+                image,
+            }) => {
+                let fields = reader.fields(delimiter)?;
+                let field = |column: usize| fields.get(column).filter(|field| !field.is_empty());
+                let (time, image) = field(time).zip(field(image)).context(EXPECTED)?;
+                // Spreadsheets that separate fields with semicolons also separate thousands with points.
+                let grouped = time
+                    .split_once('.')
+                    .is_some_and(|(head, tail)| head.len() <= 3 && tail.len() == 3);
+                ensure!(
+                    delimiter != b';' || !grouped,
+                    "the point in `{time}` could separate thousands; write whole seconds without one"
+                );
+                self.add(parse_time(time)?, image);
+            }
+        }
+        Ok(())
     }
-    Ok(requests)
+
+    /// Time and image are the first two columns, unless this row is a header that says otherwise.
+    fn read_first_row(&mut self, reader: &mut csv::Reader<impl Read>) -> Result<()> {
+        if let Some(place) = &self.lone_time {
+            bail!("this is CSV, but {place} is not: {EXPECTED}");
+        }
+        let is_used = |byte: &u8| reader.line().as_bytes().contains(byte);
+        let delimiter = [b'\t', b';'].into_iter().find(is_used).unwrap_or(b',');
+        let fields = reader.fields(delimiter)?;
+        let is_header =
+            fields.len() > 1 && !fields[0].starts_with(|c: char| c.is_ascii_digit() || c == '-');
+        let column = |names: [&str; 2]| {
+            let is_named = |title: &&str| names.iter().any(|name| title.eq_ignore_ascii_case(name));
+            fields.iter().position(is_named).filter(|_| is_header)
+        };
+        let named = column(["time", "timestamp"]).zip(column(["image", "name"]));
+        ensure!(
+            !is_header || named.is_some() || fields.len() == 2,
+            "the header has no columns named `time` and `image`"
+        );
+        let (time, image) = named.unwrap_or((0, 1));
+        self.layout = Some(Layout::Csv {
+            delimiter,
+            time,
+            image,
+        });
+        if is_header { Ok(()) } else { self.read(reader) }
+    }
+
+    fn add(&mut self, time: Duration, image: &str) {
+        let next = ImageIndex(self.images.len());
+        self.requests
+            .push((time, *self.images.entry(image.to_owned()).or_insert(next)));
+    }
 }
 
 /// Reads seconds, or an ISO 8601 date and time, which is UTC if it has no offset.
@@ -180,7 +196,7 @@ mod tests {
             b"\xef\xbb\xbftime,image\r\n10.5, a\r\n\r\n10.5,\"b\"\r\n310.5,a\r\n,\r\n",
             b"# from billing\nImage;User;Time\na;x;300\na;y;0\nb;z;0",
             b"2026-01-31T09:30:00Z,a\n2026-01-31 09:30:00,b\n2026-01-31T10:35:00+01:00,a\n",
-            b"2100000 a,|,b,|\n2100150\n2100300 a,|\n",
+            b"2099700\n2100000 a,|,b,|\n2100150\n2100300 a,|\n",
             &utf16,
         ] {
             assert_eq!(
@@ -201,6 +217,7 @@ mod tests {
             ("-5,a\n", "line 1: `-5` is not a time"),
             ("0,a\nNaN,a\n", "line 2: `NaN` is not a time"),
             ("0,a\n5\n", "line 2: expected a time and an image"),
+            ("5\n6,a\n", "line 1 is not: expected a time and an image"),
             ("0,\"a\n5,b\n", "line 1: a quotation mark"),
             ("1769851800000,a\n", "times are in seconds"),
             ("0,a\n#N/A,b\n", "line 2: `#N/A` is not a time"),
@@ -218,7 +235,7 @@ mod tests {
         fn any_text_is_read_in_order_or_refused(
             bytes in prop::collection::vec(prop::sample::select(&b"019.-ea,;|\" \n\r#"[..]), 0..40),
         ) {
-            if let Ok(log) = RequestLog::parse(&bytes) {
+            if let Ok(log) = RequestLog::parse(&bytes[..]) {
                 prop_assert!(log.requests.is_sorted_by_key(|&(time, _)| time));
             }
         }

@@ -5,12 +5,15 @@
 
 mod log;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::fs::File;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-pub use log::RequestLog;
+use log::RequestLog;
 
 use super::policy::{Capacity, ImageIndex, Inventory, Planner, Policy, Tuning};
 
@@ -55,7 +58,16 @@ pub struct Outcome {
     pub misses: Misses,
 }
 
-pub fn simulate(log: &RequestLog, policy: Policy, model: &Model) -> Outcome {
+/// Replays the log in a file through each policy.
+pub fn compare(file: &Path, model: &Model) -> Result<BTreeMap<Policy, Outcome>> {
+    let read = || RequestLog::parse(File::open(file)?);
+    let log = read().with_context(|| format!("cannot read {}", file.display()))?;
+    Ok(Policy::ALL
+        .map(|policy| (policy, simulate(&log, policy, model)))
+        .into())
+}
+
+fn simulate(log: &RequestLog, policy: Policy, model: &Model) -> Outcome {
     let mut pool = VirtualPool::new(policy, *model, log.images);
     // Requests with the same time are all served before the pool can react.
     for batch in log.requests.chunk_by(|a, b| a.0 == b.0) {

@@ -3,42 +3,25 @@
 //! The reader takes what editors and spreadsheets make of such a file, and never guesses at a
 //! number: whatever it cannot read for certain is an error that names the line.
 
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::format::MAX_DISK_BYTES;
 pub use crate::format::trace::{Event, Op, Trace};
+use crate::util::csv;
 
 const COLUMNS: [&str; 4] = ["time_us", "op", "offset", "length"];
 
 /// No guest issues a longer request; a row that claims to would cost memory for every frame.
 const MAX_LENGTH: u64 = 1 << 30;
 
-/// Why a CSV text is not a trace.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ParseError {
-    #[error("line {line}: {problem}")]
-    Line { line: usize, problem: String },
-    #[error("it holds no requests; a trace is rows of time_us,op,offset,length")]
-    Empty,
-}
-
-/// Why a trace file could not be read.
-#[derive(Debug, thiserror::Error)]
-pub enum FileError {
-    #[error("cannot read {}: {cause}", path.display())]
-    Io { path: PathBuf, cause: io::Error },
-    #[error("{}: {cause}", path.display())]
-    Parse { path: PathBuf, cause: ParseError },
-}
-
 /// Reads the CSV trace at `path`.
-pub fn read_file(path: &Path) -> Result<Trace, FileError> {
-    let path = path.to_owned();
-    match std::fs::read(&path) {
-        Ok(bytes) => parse_csv(&bytes).map_err(|cause| FileError::Parse { path, cause }),
-        Err(cause) => Err(FileError::Io { path, cause }),
-    }
+pub fn read_file(path: &Path) -> Result<Trace> {
+    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    parse_csv(file).with_context(|| path.display().to_string())
 }
 
 /// Writes `trace` in the canonical form.
@@ -61,53 +44,42 @@ pub fn write_csv(trace: &Trace, mut out: impl Write) -> io::Result<()> {
 }
 
 /// Parses a CSV trace. Rows are put in time order.
-pub fn parse_csv(bytes: &[u8]) -> Result<Trace, ParseError> {
-    let text = decode_text(bytes).replace("\r\n", "\n").replace('\r', "\n");
-    let header_line = text.lines().position(is_header);
-    let layout_line = header_line
-        .and_then(|line| text.lines().nth(line))
-        .or_else(|| text.lines().find(|line| !is_blank(line)))
-        .ok_or(ParseError::Empty)?;
-    let delimiter = delimiter_of(layout_line);
-    let mut layout = Layout::PLAIN;
-    let mut events = Vec::new();
-    for (index, line) in text.lines().enumerate() {
-        let is_title = header_line.is_some_and(|header| index < header) && !is_numbered(line);
-        if is_title || is_blank(line) {
+pub fn parse_csv(input: impl Read) -> Result<Trace> {
+    let mut reader = csv::Reader::new(input)?;
+    let (mut layout, mut delimiter, mut events) = (Layout::PLAIN, None, Vec::new());
+    // Text before the first header is a title. If no header comes, it was a bad row.
+    let (mut has_header, mut bad_title) = (false, None);
+    while reader.advance()? {
+        let line = reader.line();
+        if is_blank(line) {
             continue;
         }
-        let fields = split(line, delimiter);
+        let (numbered, guess) = (is_numbered(line), delimiter_of(line));
         // A header may come again where files were joined.
-        let row = if !is_numbered(line) && is_header(line) {
-            Layout::from_header(&fields).map(|found| layout = found)
-        } else {
-            layout.event(&fields).map(|event| events.push(event))
-        };
-        row.map_err(|problem| ParseError::Line {
-            line: index + 1,
-            problem,
-        })?;
+        if !numbered && is_header(line) {
+            let header = reader
+                .fields(*delimiter.insert(guess))
+                .and_then(|fields| Layout::from_header(&fields));
+            layout = header.with_context(|| reader.place())?;
+            (has_header, bad_title) = (true, None);
+            continue;
+        }
+        delimiter = delimiter.or(numbered.then_some(guess));
+        let event = reader
+            .fields(delimiter.unwrap_or(guess))
+            .and_then(|fields| layout.event(&fields));
+        match event.with_context(|| reader.place()) {
+            Err(error) if !numbered && !has_header => bad_title = bad_title.or(Some(error)),
+            event => events.push(event?),
+        }
     }
-    if events.is_empty() {
-        return Err(ParseError::Empty);
-    }
+    bad_title.map_or(Ok(()), Err)?;
+    ensure!(
+        !events.is_empty(),
+        "it holds no requests; a trace is rows of time_us,op,offset,length"
+    );
     events.sort_by_key(|event| event.time_us);
     Ok(Trace { events })
-}
-
-/// Decodes UTF-8, or the UTF-16 of Windows tools. Only ASCII carries meaning here, so a stray
-/// byte in a comment does no harm, and one in a field fails that field.
-fn decode_text(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().map(|pair| unit(*pair)).collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    text.replace(['\u{feff}', '\u{200b}', '\u{1a}'], "")
 }
 
 /// An empty row, a row of empty cells, a code fence or a comment. A spreadsheet's `#VALUE!` is none.
@@ -123,30 +95,13 @@ fn is_numbered(line: &str) -> bool {
 
 fn is_header(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
-    !is_blank(&line) && line.contains("offset") && line.contains("length")
+    line.contains("offset") && line.contains("length")
 }
 
 /// The delimiter that `sample` uses most.
-fn delimiter_of(sample: &str) -> char {
-    let uses = |delimiter: &char| sample.matches(*delimiter).count();
-    "|\t;,".chars().max_by_key(uses).unwrap_or(',')
-}
-
-/// The fields of a line, without quotes, padding or empty cells at the end. No field of a trace
-/// spans lines, so a stray quote spoils only its own.
-fn split(line: &str, delimiter: char) -> Vec<&str> {
-    let mut quoted = false;
-    let mut fields: Vec<&str> = line
-        .split(|c| {
-            quoted ^= c == '"';
-            !quoted && c == delimiter
-        })
-        .map(|field| field.trim().trim_matches('"').trim())
-        .collect();
-    while fields.last().is_some_and(|field| field.is_empty()) {
-        fields.pop();
-    }
-    fields
+fn delimiter_of(sample: &str) -> u8 {
+    let uses = |&delimiter: &u8| sample.matches(char::from(delimiter)).count();
+    b"|\t;,".iter().copied().max_by_key(uses).unwrap_or(b',')
 }
 
 /// Where each of [`COLUMNS`] stands in a row.
@@ -161,7 +116,7 @@ impl Layout {
         width: 4,
     };
 
-    fn from_header(fields: &[&str]) -> Result<Self, String> {
+    fn from_header(fields: &[&str]) -> Result<Self> {
         let letters = |name: &str| -> String {
             let name = name.to_lowercase().replace(['µ', 'μ'], "u");
             name.chars().filter(char::is_ascii_alphanumeric).collect()
@@ -171,12 +126,12 @@ impl Layout {
             let mut found = (0..fields.len()).filter(|&i| letters(fields[i]) == letters(column));
             *position = match (found.next(), found.next()) {
                 (Some(index), None) => index,
-                (Some(_), Some(_)) => return Err(format!("the header names {column} twice")),
+                (Some(_), Some(_)) => bail!("the header names {column} twice"),
                 (None, _) => {
-                    return Err(format!(
+                    bail!(
                         "the header has no column {column}; it needs {}",
                         COLUMNS.join(",")
-                    ));
+                    );
                 }
             };
         }
@@ -186,30 +141,28 @@ impl Layout {
         })
     }
 
-    fn event(&self, fields: &[&str]) -> Result<Event, String> {
+    fn event(&self, fields: &[&str]) -> Result<Event> {
         if fields.len() > self.width || self.positions.iter().any(|&at| at >= fields.len()) {
-            return Err(format!(
+            bail!(
                 "expected {} fields ({}), found {}",
                 self.width,
                 COLUMNS.join(","),
                 fields.len()
-            ));
+            );
         }
         let [time_us, op, offset, length] = self.positions.map(|at| fields[at]);
         let time_us = number("time_us", time_us)?;
         let op = match op.to_ascii_lowercase().as_str() {
             "r" | "read" => Op::Read,
             "w" | "write" => Op::Write,
-            _ => return Err(format!("op is {}; it must be R or W", excerpt(op))),
+            _ => bail!("op is {}; it must be R or W", excerpt(op)),
         };
         let (offset, length) = (number("offset", offset)?, number("length", length)?);
         if length > MAX_LENGTH {
-            return Err(format!("length {length} is over the limit of 1 GiB"));
+            bail!("length {length} is over the limit of 1 GiB");
         }
         if offset > MAX_DISK_BYTES - length {
-            return Err(format!(
-                "offset {offset} is beyond the largest disk, of 16 TiB"
-            ));
+            bail!("offset {offset} is beyond the largest disk, of 16 TiB");
         }
         Ok(Event {
             time_us,
@@ -221,12 +174,12 @@ impl Layout {
 }
 
 /// Parses a whole number. A spreadsheet's `4096.0` is one; `4.000` could be two, and is refused.
-fn number(column: &str, field: &str) -> Result<u64, String> {
+fn number(column: &str, field: &str) -> Result<u64> {
     let digits = [".0", ".00", ",0", ",00"]
         .iter()
         .find_map(|zeros| field.strip_suffix(zeros))
         .unwrap_or(field);
-    digits.parse().map_err(|_| {
+    digits.parse().ok().with_context(|| {
         format!(
             "{column} is {}; it must be a whole number in plain digits",
             excerpt(field)
@@ -275,7 +228,11 @@ mod tests {
         ];
         for variant in texts.map(String::into_bytes).into_iter().chain([utf16]) {
             let text = String::from_utf8_lossy(&variant);
-            assert_eq!(parse_csv(&variant), parse_csv(PLAIN.as_bytes()), "{text}");
+            assert_eq!(
+                parse_csv(&variant[..]).unwrap(),
+                parse_csv(PLAIN.as_bytes()).unwrap(),
+                "{text}"
+            );
         }
     }
 
@@ -294,7 +251,7 @@ mod tests {
             ("time_ms,op,offset,length", "no column time_us"),
         ] {
             let text = format!("{PLAIN}\n{row}\n").replace('\n', "\r\n");
-            let error = parse_csv(text.as_bytes()).unwrap_err().to_string();
+            let error = format!("{:#}", parse_csv(text.as_bytes()).unwrap_err());
             assert!(
                 error.starts_with("line 5: ") && error.contains(cause),
                 "{error}"
@@ -303,9 +260,16 @@ mod tests {
     }
 
     #[test]
+    fn without_a_header_a_bad_first_row_is_not_taken_for_a_title() {
+        let error = parse_csv(&b"#VALUE!,R,0,512\n5,R,0,512\n"[..]).unwrap_err();
+        assert_eq!(error.to_string(), "line 1");
+    }
+
+    #[test]
     fn a_file_without_requests_is_refused() {
         for text in ["", "\n\n", "time_us,op,offset,length\n"] {
-            assert_eq!(parse_csv(text.as_bytes()), Err(ParseError::Empty));
+            let error = parse_csv(text.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains("no requests"), "{error}");
         }
     }
 }
