@@ -42,6 +42,7 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
         lineage: Vec::new(),
         floor: Seq(0),
         log: None,
+        opening: None,
         snapshots: Vec::new(),
     }
 }

@@ -60,7 +60,8 @@ impl Daemon {
         );
         let (volume, socket) = (volume?, socket?);
         let snapshot = disk.snapshot.as_ref();
-        let served = Served::open(self, &volume, snapshot, &options, Occasion::Attach).await?;
+        let served =
+            Served::open(self, &volume, snapshot, &options, Occasion::Attach, None).await?;
         let record = AttachmentRecord {
             disk: disk.clone(),
             id: volume.id,

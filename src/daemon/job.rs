@@ -133,8 +133,8 @@ impl Offline {
         if attached && (!force || self.state_dir.has_daemon()) {
             bail!("volume {name} is attached on this host; detach it first");
         }
-        self.host.remove(&record, force).await?;
-        if attached {
+        // An attachment goes with its log, which may be for the same volume in another store.
+        if self.host.remove(&record, force).await? && attached {
             self.state_dir.forget(&name.clone().into())?;
         }
         Ok(())

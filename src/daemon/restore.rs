@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::oneshot;
 
-use super::served::{Occasion, Served};
+use super::served::{Occasion, Outage, Served};
 use super::{Attachment, Daemon, DiskName, State, explain};
 use crate::format::attachment::AttachmentRecord;
 use crate::format::record::VolumeRecord;
@@ -18,6 +18,8 @@ use crate::{catalog, volume};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// How long a guest waits for a first word from the store before it is served without.
+const STORE_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Daemon {
     /// Takes up an attachment. The receiver is woken when the first try has ended.
@@ -122,14 +124,73 @@ impl Daemon {
         record: &AttachmentRecord,
         occasion: Occasion,
     ) -> volume::Result<Arc<Served>> {
-        let volume = self.same_volume(record).await?;
-        let snapshot = record.disk.snapshot.as_ref();
-        let served = Served::open(self, &volume, snapshot, &record.options, occasion).await?;
+        let served = match occasion {
+            Occasion::Resume => self.open_with_or_without_store(record).await?,
+            _ => {
+                self.open_recorded(record, &self.same_volume(record).await?, occasion, None)
+                    .await?
+            }
+        };
         if served.snapshot_created != record.snapshot_created {
             served.close().await?;
             return Err(gone(record).into());
         }
         Ok(served)
+    }
+
+    /// A guest gets its disk from this host alone if the store fails, or is slow to answer at all.
+    async fn open_with_or_without_store(
+        &self,
+        record: &AttachmentRecord,
+    ) -> volume::Result<Arc<Served>> {
+        let resume = |volume, outage| async move {
+            self.open_recorded(record, &volume, Occasion::Resume, outage)
+                .await
+        };
+        let mut found = std::pin::pin!(self.same_volume(record));
+        let answer = tokio::time::timeout(STORE_PATIENCE, &mut found).await;
+        let answered = answer.is_ok();
+        let silent = || StoreError::Unavailable("the store does not answer".into()).into();
+        let cause = match answer.unwrap_or_else(|_| Err(silent())) {
+            Ok(volume) => match resume(volume, None).await {
+                Err(cause) => cause,
+                served => return served,
+            },
+            Err(cause) => cause.into(),
+        };
+        if !cause.is_outage() {
+            return Err(cause);
+        }
+        let mut failure = cause.clone();
+        if let Some(map) = self
+            .host
+            .local_map(record.id, record.disk.snapshot.as_ref())
+            .await
+        {
+            self.catalog.store().expect_contents();
+            match resume(map.label.volume.clone(), Some(Outage { map, cause })).await {
+                Ok(served) => {
+                    tracing::warn!(volume = %record.disk, %failure, "resuming without the store");
+                    return Ok(served);
+                }
+                Err(error) => failure = error,
+            }
+        }
+        match answered {
+            true => Err(failure),
+            false => resume(found.await?, None).await,
+        }
+    }
+
+    async fn open_recorded(
+        &self,
+        record: &AttachmentRecord,
+        volume: &VolumeRecord,
+        occasion: Occasion,
+        outage: Option<Outage>,
+    ) -> volume::Result<Arc<Served>> {
+        let snapshot = record.disk.snapshot.as_ref();
+        Served::open(self, volume, snapshot, &record.options, occasion, outage).await
     }
 
     /// Goes by the id, since the name may have changed or passed to another volume.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::socket::{Bound, SocketFile};
 use super::{AttachOptions, Daemon, DiskName};
 use crate::cache::Client;
-use crate::catalog::{Resolved, Source, View};
+use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
 use crate::prefetch::after_boot;
@@ -32,6 +32,12 @@ pub enum Occasion {
     Detach,
 }
 
+/// What a disk is resumed from while the store is out of reach.
+pub struct Outage {
+    pub map: LocalMap,
+    pub cause: volume::Error,
+}
+
 pub struct Served {
     pub volume: Arc<Volume>,
     pub client: Arc<Client>,
@@ -50,6 +56,7 @@ impl Served {
         snapshot: Option<&Name>,
         options: &AttachOptions,
         occasion: Occasion,
+        offline: Option<Outage>,
     ) -> volume::Result<Arc<Self>> {
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
@@ -64,21 +71,34 @@ impl Served {
             .preloader
             .session(Arc::clone(&client), record.clone(), session);
 
-        let mut snapshot_created = None;
-        let volume = if let Some(name) = snapshot {
-            let source = Source::Snapshot(record.name.clone(), name.clone());
-            let view = View::open(&daemon.catalog, &source).await?;
-            if let Resolved::Snapshot(_, snapshot) = &view.source {
-                snapshot_created = Some(snapshot.created);
+        let (host, link) = (&daemon.host, Arc::clone(&client));
+        let (volume, contents) = match (snapshot, offline) {
+            (Some(name), None) => {
+                let (volume, contents) = Volume::open_snapshot(host, record, name, link).await?;
+                (volume, Some(contents))
             }
-            Volume::frozen(&daemon.host, view, Arc::clone(&client))
-        } else {
-            let options = OpenOptions {
-                read_only: options.read_only,
-                force: options.force && occasion == Occasion::Attach,
-                resume: occasion == Occasion::Resume,
-            };
-            Volume::open(&daemon.host, record, Arc::clone(&client), options).await?
+            (Some(name), Some(Outage { map, .. })) => {
+                let contents = map.label.contents;
+                let volume = Volume::resume_snapshot_offline(host, map, name, link);
+                (volume, Some(contents))
+            }
+            (None, None) => {
+                let options = OpenOptions {
+                    read_only: options.read_only,
+                    force: options.force && occasion == Occasion::Attach,
+                    resume: occasion == Occasion::Resume,
+                };
+                (Volume::open(host, record, link, options).await?, None)
+            }
+            (None, Some(Outage { map, cause })) => {
+                let why = cause.to_string();
+                let resumed = Volume::resume_offline(host, map, link, options.read_only, why);
+                (resumed.await?.ok_or(cause)?, None)
+            }
+        };
+        let snapshot_created = match contents {
+            Some(MapContents::Snapshot { created }) => Some(created),
+            _ => None,
         };
         volume.add_observer(preload.observer());
         let mapped = Arc::clone(&volume);

@@ -12,6 +12,11 @@ use nix::unistd::{Uid, User};
 use super::DiskName;
 use crate::format::attachment::AttachmentRecord;
 use crate::format::envelope::Record;
+use crate::uring::{Disk, SystemDisk};
+use crate::volume::MAPS_FOLDER;
+
+/// Follows the pid in the lock file, which each daemon writes anew.
+const KEEPS_MAPS: &str = "format 2";
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -71,19 +76,25 @@ impl StateDir {
             options.write(true).create(true).mode(0o600).open(&path)
         };
         let mut file = open().with_context(|| format!("cannot use the state directory {shown}"))?;
+        let note = || fs::read_to_string(&path).unwrap_or_default();
         match file.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => bail!(
                 "another daemon (pid {}) is already running on the state directory {shown}; \
                  stop it, or choose another --state-dir",
-                fs::read_to_string(&path).unwrap_or_default().trim()
+                note().lines().next().unwrap_or_default()
             ),
             Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
         }
-        // The pid only improves a message, and a full disk must not keep the daemon from starting.
+        // A version 1 daemon changes volumes without changing the local copies of their maps.
+        if !note().contains(KEEPS_MAPS) {
+            let removed = SystemDisk.remove(&self.0.join(MAPS_FOLDER));
+            removed.with_context(|| format!("cannot use the state directory {shown}"))?;
+        }
+        // Nothing is lost without this note, and a full disk must not keep the daemon from starting.
         let _ = file
             .set_len(0)
-            .and_then(|()| writeln!(file, "{}", std::process::id()));
+            .and_then(|()| writeln!(file, "{}\n{KEEPS_MAPS}", std::process::id()));
         Ok(file)
     }
 

@@ -85,6 +85,13 @@ counter!(
     LogSeq
 );
 
+impl Epoch {
+    /// A replica counts its epochs in a generation of its own, above its source's.
+    pub fn generation(self) -> u64 {
+        self.0 >> 32
+    }
+}
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*

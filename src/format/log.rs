@@ -34,6 +34,31 @@ impl Nonce {
         reader.u128().map(Self)
     }
 
+    /// Finds a nonce that verifies the same records as a lost one, from the first record of its
+    /// segment. No other page will do: any other may be guest data.
+    ///
+    /// A CRC is linear, so the checksum of the record's page gives 64 equations for 64 bits of a
+    /// nonce. The checksum of its data then confirms the solution.
+    pub fn from_record(record: &[u8]) -> Option<Self> {
+        let page = record
+            .get(..PAGE_BYTES)
+            .filter(|p| starts_like_a_record(p))?;
+        let effect = |bits: u64| Self(bits.into()).sum(&page[16..]) ^ Self(0).sum(&page[16..]);
+        // Gaussian elimination. Each row is a change of the checksum, and the bits that cause it.
+        let mut rows: Vec<(u64, u64)> = Vec::new();
+        let reduce = |rows: &[(u64, u64)], start| {
+            rows.iter().fold(start, |(change, bits): (u64, u64), row| {
+                (change, bits).min((change ^ row.0, bits ^ row.1))
+            })
+        };
+        for bit in (0..64).map(|shift| 1 << shift) {
+            rows.push(reduce(&rows, (effect(bit), bit)));
+        }
+        let wanted = Reader::new(&page[8..]).u64().ok()? ^ Self(0).sum(&page[16..]);
+        let nonce = Self(reduce(&rows, (wanted, 0)).1.into());
+        RecordHeader::open(nonce, record).is_ok().then_some(nonce)
+    }
+
     fn sum(self, bytes: &[u8]) -> u64 {
         checksum(&[&self.0.to_le_bytes(), bytes])
     }
@@ -61,6 +86,11 @@ pub struct RecordHeader {
     pub durable: LogSeq,
     /// In the order of the writes.
     pub entries: Vec<Entry>,
+}
+
+/// Whether a page begins as a record does, whatever else it holds.
+pub fn starts_like_a_record(page: &[u8]) -> bool {
+    page.starts_with(&RECORD_MAGIC)
 }
 
 /// The size of a record that holds this much data.

@@ -12,6 +12,7 @@ pub mod frame;
 mod ids;
 pub mod launches;
 mod layout;
+pub mod local;
 pub mod log;
 mod name;
 pub mod object;

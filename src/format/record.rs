@@ -130,6 +130,10 @@ pub struct Manifest {
     pub floor: Seq,
     /// The local log that feeds the stream. Any other log is stale.
     pub log: Option<Token>,
+    /// Random for each try at opening the volume, so that a state directory knows its own manifests
+    /// from those of a copy of it. A version 1 host drops it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub opening: Option<Token>,
     pub snapshots: Vec<Snapshot>,
 }
 

@@ -90,6 +90,10 @@ impl Store for Directory {
         self.0.root.display().to_string()
     }
 
+    fn expect_contents(&self) {
+        *self.0.seen.lock() = Presence::Marked;
+    }
+
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError> {
         let key = key.to_owned();
         let first = self.blocking(move |files| files.open(key, range)?.next(files, CHUNK_BYTES));
@@ -183,7 +187,7 @@ impl Files {
         };
         if now < before {
             return Err(StoreError::Unavailable(format!(
-                "the store {} has vanished: mount it or move it back",
+                "the store {} has vanished; is it mounted?",
                 self.root.display()
             )));
         }

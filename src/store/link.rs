@@ -122,6 +122,10 @@ impl<S: Store> Store for Emulated<S> {
         format!("{} (emulated link: {})", self.store.describe(), self.link)
     }
 
+    fn expect_contents(&self) {
+        self.store.expect_contents();
+    }
+
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError> {
         self.round_trip(&[]).await;
         let body = self.store.get(key, range).await?;

@@ -110,6 +110,9 @@ pub trait Store: Send + Sync {
         Vec::new()
     }
 
+    /// Says that the store is known to hold data. A directory that is empty is then an outage.
+    fn expect_contents(&self) {}
+
     /// Reads an object or a range of it. A range is clipped to the object, even to nothing.
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError>;
 

@@ -9,6 +9,7 @@ mod system;
 mod tests;
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{BorrowedFd, RawFd};
 use std::path::Path;
 use std::sync::Arc;
@@ -42,6 +43,10 @@ pub trait LocalFile: Send + Sync {
     fn free_and_total(&self) -> Option<(u64, u64)> {
         None
     }
+    /// Gives a range's blocks back to the file system. It then reads as zeros.
+    fn punch(&self, _range: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// Takes an exclusive lock that lasts until the file is closed. False if someone else has it.
     fn try_lock(&self) -> io::Result<bool>;
     /// What a ring passes to the kernel. `aligned` says that the transfer suits direct I/O.
@@ -69,6 +74,10 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Removes a file, or a folder with all in it. One that is absent is no error.
     fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Changes whenever writes that were not synced may have been lost: when the machine restarts.
+    fn boot_id(&self) -> Option<String> {
+        None
+    }
     fn ring(&self) -> io::Result<Box<dyn Ring>>;
 }
 

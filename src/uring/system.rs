@@ -2,12 +2,14 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use nix::errno::Errno;
+use nix::fcntl::FallocateFlags;
 
 use super::kernel::Uring;
 use super::{Disk, IoMode, LocalFile, Ring};
@@ -94,6 +96,11 @@ impl Disk for SystemDisk {
         }
     }
 
+    fn boot_id(&self) -> Option<String> {
+        let id = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+        Some(id.trim().to_owned())
+    }
+
     fn ring(&self) -> io::Result<Box<dyn Ring>> {
         Ok(Box::new(Uring::new()?))
     }
@@ -144,6 +151,18 @@ impl LocalFile for SystemFile {
         let stats = nix::sys::statvfs::fstatvfs(&self.buffered).ok()?;
         let bytes = |blocks: u64| blocks.saturating_mul(stats.fragment_size());
         Some((bytes(stats.blocks_available()), bytes(stats.blocks())))
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let signed = |bytes| i64::try_from(bytes).map_err(|_| ErrorKind::FileTooLarge);
+        let (offset, length) = (signed(range.start)?, signed(range.end - range.start)?);
+        Ok(nix::fcntl::fallocate(
+            &self.buffered,
+            flags,
+            offset,
+            length,
+        )?)
     }
 
     fn try_lock(&self) -> io::Result<bool> {

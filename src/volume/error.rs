@@ -26,6 +26,11 @@ pub enum Error {
         path.display()
     )]
     LogDamaged { path: PathBuf, cause: String },
+    #[error(
+        "volume {volume} does not match this host's write log: {cause}; pass --force to set the \
+         log aside and go on with what the store holds"
+    )]
+    Diverged { volume: Name, cause: String },
     #[error("an image or a snapshot cannot be changed")]
     Frozen,
     #[error("foreblk has hit a bug, which its log shows; restart the daemon, which loses nothing")]
@@ -49,6 +54,10 @@ impl Error {
             self,
             Self::Catalog(catalog::Error::Store(_)) | Self::Local { .. } | Self::Busy(_)
         )
+    }
+
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Catalog(catalog::Error::Store(_)))
     }
 
     pub fn is_fenced(&self) -> bool {

@@ -7,16 +7,21 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::{Error, Result};
+use super::error::{Error, Result};
+use super::local_map::LocalMapFile;
+use super::space::Space;
 use crate::cache::Fetcher;
-use crate::catalog::{self, Catalog, Takeover};
+use crate::catalog::{self, Catalog};
 use crate::format::envelope::Record;
+use crate::format::local::{LocalMap, MapContents, MapLabel};
 use crate::format::record::{HostId, VolumeRecord};
 use crate::format::{Name, StreamId, Token};
 use crate::uring::{Disk, IoMode, LocalFile, blocking};
 
 /// The smallest log that holds a few segments, each with room for the largest record.
 pub const MIN_LOG_BYTES: u64 = 16 << 20;
+/// The folder of the state directory that has the local copies of maps.
+pub const MAPS_FOLDER: &str = "maps";
 /// How many objects the host builds and uploads at once, which bounds that memory.
 const UPLOADS: usize = 6;
 const COLLECTORS: usize = 2;
@@ -46,6 +51,11 @@ impl Tuning {
             checkpoint_objects: 32,
         }
     }
+
+    /// A segment's size when the disk is short of space. It has room for the largest record.
+    pub fn small_segment_bytes(&self) -> u64 {
+        self.segment_bytes.min(2 << 20)
+    }
 }
 
 pub struct Host {
@@ -53,6 +63,7 @@ pub struct Host {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) tuning: Tuning,
+    pub(super) space: Arc<Space>,
     pub(super) uploads: Semaphore,
     pub(super) collectors: Semaphore,
     id: HostId,
@@ -84,6 +95,7 @@ impl Host {
     ) -> Result<Arc<Self>> {
         let id = identity(&*disk, state_dir).map_err(Error::local(state_dir))?;
         Ok(Arc::new(Self {
+            space: Space::new(Arc::clone(fetcher.cache()), tuning.small_segment_bytes()),
             catalog,
             disk,
             fetcher,
@@ -101,55 +113,66 @@ impl Host {
 
     pub(super) async fn on_disk<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Self>) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
         let host = Arc::clone(self);
         let done = blocking(move || work(&host)).await;
         done.map_err(Error::local(&self.logs()))
     }
 
-    fn logs(&self) -> PathBuf {
+    pub(super) fn logs(&self) -> PathBuf {
         self.state_dir.join("logs")
     }
 
-    pub(super) fn log_folder(&self, stream: StreamId, log: Token) -> PathBuf {
-        self.logs().join(format!("{stream}-{log}"))
+    pub(super) fn marks(&self) -> PathBuf {
+        self.state_dir.join("marks")
     }
 
-    /// The logs that this host has for a volume. It blocks, as do the next two.
-    pub(super) fn logs_of(&self, stream: StreamId) -> io::Result<Vec<Token>> {
-        let prefix = format!("{stream}-");
-        let names = self.disk.list(&self.logs())?.into_iter();
-        Ok(names
-            .filter_map(|name| name.strip_prefix(&prefix)?.parse().ok())
-            .collect())
+    pub(super) fn map_path(&self, stream: StreamId, snapshot: Option<&Name>) -> PathBuf {
+        self.state_dir.join(MAPS_FOLDER).join(match snapshot {
+            Some(snapshot) => format!("{stream}@{snapshot}.map"),
+            None => format!("{stream}.map"),
+        })
     }
 
-    /// A folder under `set-aside`, which nothing ever reads or deletes.
+    /// `None` if the machine does not tell one boot from the next.
+    pub(super) fn map_label(
+        &self,
+        volume: &VolumeRecord,
+        size: u64,
+        contents: MapContents,
+    ) -> Option<MapLabel> {
+        Some(MapLabel {
+            boot: self.disk.boot_id()?,
+            store: self.catalog.store().describe(),
+            volume: volume.clone(),
+            size,
+            contents,
+        })
+    }
+
+    pub(super) fn local_map_file(
+        &self,
+        stream: StreamId,
+        snapshot: Option<&Name>,
+        label: Option<MapLabel>,
+    ) -> Arc<LocalMapFile> {
+        LocalMapFile::new(&self.disk, self.map_path(stream, snapshot), label)
+    }
+
+    /// The map of a disk that was served from this store since the machine started.
+    pub async fn local_map(&self, stream: StreamId, snapshot: Option<&Name>) -> Option<LocalMap> {
+        let (disk, path) = (Arc::clone(&self.disk), self.map_path(stream, snapshot));
+        let map = blocking(move || LocalMapFile::read(&*disk, &path)).await?;
+        let current = self.map_label(&map.label.volume, map.label.size, map.label.contents)?;
+        (map.label == current).then_some(map)
+    }
+
+    /// A folder under `set-aside`, which nothing ever deletes.
     pub(super) fn aside_folder(&self, volume: &Name) -> io::Result<PathBuf> {
         let parent = self.state_dir.join("set-aside");
         self.disk.create_folder(&parent)?;
         Ok(parent.join(format!("{volume}-{}", Token::random())))
-    }
-
-    /// Moves a stale log out of the way, and says where to. One that was never written just goes.
-    pub(super) fn set_aside(
-        &self,
-        volume: &VolumeRecord,
-        log: Token,
-    ) -> io::Result<Option<PathBuf>> {
-        let folder = self.log_folder(volume.id, log);
-        if self.disk.list(&folder)?.is_empty() {
-            return self.disk.remove(&folder).map(|()| None);
-        }
-        let aside = self.aside_folder(&volume.name)?;
-        self.disk.rename(&folder, &aside)?;
-        tracing::warn!(
-            volume = %volume.name,
-            path = %aside.display(),
-            "another host took the volume; this host's old write log was set aside, not replayed"
-        );
-        Ok(Some(aside))
     }
 
     pub(super) async fn lock(self: &Arc<Self>, volume: &VolumeRecord) -> Result<VolumeLock> {
@@ -171,24 +194,6 @@ impl Host {
             }))
         });
         lock.await?.ok_or_else(|| Error::Busy(volume.name.clone()))
-    }
-
-    /// Removes a volume that no process here has open, with any log that this host has for it.
-    /// `force` takes it from another host.
-    pub async fn remove(self: &Arc<Self>, volume: &VolumeRecord, force: bool) -> Result<()> {
-        let _lock = self.lock(volume).await?;
-        let takeover = if force {
-            Takeover::Force
-        } else {
-            Takeover::Never
-        };
-        catalog::remove_volume(&self.catalog, volume, &self.id, takeover).await?;
-        let stream = volume.id;
-        self.on_disk(move |host| {
-            let mut logs = host.logs_of(stream)?.into_iter();
-            logs.try_for_each(|log| host.disk.remove(&host.log_folder(stream, log)))
-        })
-        .await
     }
 }
 

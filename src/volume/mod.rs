@@ -7,12 +7,19 @@
 mod disk;
 #[cfg(test)]
 mod dst;
+mod epoch;
 mod error;
+mod frozen;
 mod gc;
 mod host;
 mod io;
+mod local_logs;
+mod local_map;
 mod log;
+mod marks;
+mod offline;
 mod open;
+mod space;
 mod stats;
 mod upload;
 mod writer;
@@ -22,36 +29,38 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 pub use error::{Error, Result};
 pub use gc::Collected;
-pub use host::{Host, MIN_LOG_BYTES, Tuning};
+pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 pub use open::OpenOptions;
 pub use stats::{Histogram, Stats};
 
 use crate::cache::Observer;
-use crate::catalog::{self, View};
+use crate::catalog;
 use crate::format::record::{Phase, Snapshot};
 use crate::format::{Layout, Name};
 use disk::VirtualDisk;
+use frozen::HeldView;
 use host::VolumeLock;
-use writer::Writer;
+use writer::{Writer, WriterState};
 
 /// What a volume has until it is closed or suspended.
-enum Backing {
-    Owned {
-        background: JoinHandle<()>,
-        _lock: VolumeLock,
-    },
-    Frozen(Box<View>),
+struct Backing {
+    background: JoinHandle<()>,
+    /// For a snapshot.
+    view: HeldView,
+    _lock: Option<VolumeLock>,
 }
 
 /// Dropping a volume is like a crash: the log and the claim stay, for the next open to take up.
 pub struct Volume {
     disk: Arc<VirtualDisk>,
-    writer: Option<Arc<Writer>>,
+    /// Absent for a snapshot.
+    writer: Option<watch::Sender<WriterState>>,
     backing: Mutex<Option<Backing>>,
     /// This host held the volume before this open, and has not released it.
     inherited: bool,
@@ -59,6 +68,28 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// `connect` ends an offline state.
+    fn owned<F: Future<Output = ()> + Send + 'static>(
+        disk: Arc<VirtualDisk>,
+        lock: VolumeLock,
+        state: WriterState,
+        connect: impl FnOnce(watch::Sender<WriterState>) -> F,
+    ) -> Self {
+        let state = watch::Sender::new(state);
+        let work = writer::run(Arc::clone(&disk), state.clone(), connect(state.clone()));
+        Self {
+            disk,
+            writer: Some(state),
+            backing: Mutex::new(Some(Backing {
+                background: tokio::spawn(work),
+                view: HeldView::default(),
+                _lock: Some(lock),
+            })),
+            inherited: false,
+            set_aside: Vec::new(),
+        }
+    }
+
     /// In bytes. It only grows.
     pub fn size(&self) -> u64 {
         self.disk.size.load(SeqCst)
@@ -98,8 +129,15 @@ impl Volume {
             guest: self.disk.counters.so_far(),
             ..Stats::default()
         };
-        if let Some(writer) = &self.writer {
-            writer.uploader.report(&mut stats);
+        if let Some(log) = &self.disk.log {
+            (stats.unstored_bytes, stats.unstored_age) = log.backlog();
+            stats.stopped = log.stopped().filter(|why| !matches!(why, Error::Closed));
+            stats.shortage = log.shortage();
+        }
+        match self.writer.as_ref().map(|state| state.borrow().clone()) {
+            Some(WriterState::Ready(writer)) => writer.uploader.report(&mut stats),
+            Some(WriterState::Offline(outage)) => stats.store_error = Some(outage),
+            Some(WriterState::Lost(_)) | None => {}
         }
         let maps = self.disk.maps.read();
         stats.extents = maps.stored.extents() as u64;
@@ -107,30 +145,32 @@ impl Volume {
         stats
     }
 
-    fn writer(&self) -> Result<&Writer> {
-        self.writer.as_deref().ok_or(Error::Frozen)
+    /// Waits until the volume has an epoch.
+    async fn writer(&self) -> Result<Arc<Writer>> {
+        writer::wait_for(self.writer.as_ref().ok_or(Error::Frozen)?).await
     }
 
     /// Returns when every acknowledged write is in the store. It waits out an outage.
     pub async fn sync(&self) -> Result<()> {
         match &self.writer {
-            Some(writer) => writer.uploader.sync().await,
+            Some(_) => self.writer().await?.uploader.sync().await,
             None => Ok(()),
         }
     }
 
     /// Keeps the disk as it is now, with every acknowledged write, as a power cut would leave it.
     pub async fn create_snapshot(&self, name: &Name) -> Result<Snapshot> {
-        self.writer()?.collector.create_snapshot(name).await
+        self.writer().await?.collector.create_snapshot(name).await
     }
 
     pub async fn remove_snapshot(&self, name: &Name) -> Result<()> {
-        self.writer()?.collector.remove_snapshot(name).await
+        self.writer().await?.collector.remove_snapshot(name).await
     }
 
     pub async fn resize(&self, size: u64) -> Result<()> {
         catalog::require_valid_size(size)?;
-        let owner = &self.writer()?.uploader.owner;
+        let writer = self.writer().await?;
+        let owner = &writer.uploader.owner;
         let grown = owner.commit(|manifest| {
             if size < manifest.size {
                 return Err(catalog::Error::Invalid(format!(
@@ -143,30 +183,36 @@ impl Volume {
             Ok(())
         });
         grown.await?;
-        self.disk.size.fetch_max(size, SeqCst);
+        self.disk.grow(size).await;
         Ok(())
     }
 
     /// Collects garbage until the volume is 75% live, and deletes all that is dead.
     pub async fn collect(&self) -> Result<Collected> {
-        self.writer()?.collector.collect_now().await
+        self.writer().await?.collector.collect_now().await
     }
 
     /// Stores everything and releases the volume. Drop the channels first. It waits out an outage. If
     /// it fails, the volume is as after [`Self::suspend`], and the log is kept.
     pub async fn close(&self) -> Result<()> {
-        let released = match &self.writer {
-            Some(writer) => self.release(writer).await,
+        let released = match &self.disk.log {
+            Some(log) => {
+                log.stop(Error::Closed);
+                self.release().await
+            }
             None => Ok(()),
         };
-        if let Some(Backing::Frozen(view)) = self.stop().await {
+        if released.is_ok() {
+            self.disk.local_map.remove().await;
+        }
+        if let Some(view) = self.stop().await.and_then(|ended| ended.view.lock().take()) {
             view.close().await;
         }
         released
     }
 
-    async fn release(&self, writer: &Writer) -> Result<()> {
-        writer.uploader.log.stop(Error::Closed);
+    async fn release(&self) -> Result<()> {
+        let writer = self.writer().await?;
         writer.uploader.sync().await?;
         let _no_more_maintenance = writer.collector.finish().await?;
         writer.uploader.halt(Error::Closed);
@@ -199,28 +245,31 @@ impl Volume {
     }
 
     async fn stop(&self) -> Option<Backing> {
-        let mut backing = self.backing.lock().take();
-        if let (Some(Backing::Owned { background, .. }), Some(writer)) =
-            (&mut backing, &self.writer)
-        {
-            writer.uploader.log.stop(Error::Closed);
-            background.abort();
-            // It ends as cancelled; what matters is that it has ended before the lock is dropped.
-            let _ = background.await;
-            writer.uploader.halt(Error::Closed);
-            writer.uploader.log.sync_all().await;
+        let mut backing = self.backing.lock().take()?;
+        (self.disk.log.iter()).for_each(|log| log.stop(Error::Closed));
+        backing.background.abort();
+        // It ends as cancelled; what matters is that it has ended before the lock is dropped.
+        let _ = (&mut backing.background).await;
+        self.halt();
+        self.disk.local_map.close().await;
+        if let Some(log) = &self.disk.log {
+            log.sync_all().await;
         }
-        backing
+        Some(backing)
+    }
+
+    fn halt(&self) {
+        if let Some(state) = &self.writer {
+            writer::halt(&self.disk, state, Error::Closed);
+        }
     }
 }
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        if let Some(Backing::Owned { background, .. }) = self.backing.get_mut() {
-            background.abort();
+        if let Some(backing) = self.backing.get_mut() {
+            backing.background.abort();
         }
-        if let Some(writer) = &self.writer {
-            writer.uploader.halt(Error::Closed);
-        }
+        self.halt();
     }
 }

@@ -1,36 +1,60 @@
 //! Opening a volume: claim it, recover it from the store, and replay this host's log on top.
+//!
+//! Nothing local is deleted, erased or set aside before the new epoch's manifest is in force.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
-use super::disk::{Maps, VirtualDisk};
-use super::log::Log;
+use super::Volume;
+use super::disk::VirtualDisk;
+use super::epoch::{self, Opening};
+use super::error::{Error, Result};
+use super::host::Host;
+use super::local_logs::{LocalLog, LocalLogs};
+use super::log::{Log, Maps, Scanned};
 use super::upload::Uploader;
-use super::writer::Writer;
-use super::{Backing, Host, Result, Volume};
+use super::writer::{Writer, WriterState};
 use crate::cache::Client;
-use crate::catalog::{self, Owner, Recovered, Resolved, Takeover, View};
-use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{Position, Token};
+use crate::catalog::{Owner, Recovered, Takeover};
+use crate::format::local::MapContents;
+use crate::format::record::{Manifest, VolumeRecord};
+use crate::format::{LogSeq, Token};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct OpenOptions {
     /// Refuse the guest's writes. The volume is still claimed, so that it cannot change.
     pub read_only: bool,
-    /// Take the volume from another host, and go on past damage in the log.
+    /// Take the volume from another host, and go on past a log that is damaged or does not fit.
     pub force: bool,
     /// A guest is still running on the volume, so fail if it has been anywhere else meanwhile.
     pub resume: bool,
+}
+
+impl OpenOptions {
+    fn choose_log<'a>(
+        self,
+        logs: &'a LocalLogs,
+        manifest: &Manifest,
+        stored: Option<LogSeq>,
+    ) -> Result<Option<&'a LocalLog>> {
+        if self.resume {
+            return logs.resuming(manifest, stored).map(Some);
+        }
+        match logs.feeding(manifest, stored) {
+            Err(Error::Diverged { .. }) if self.force => Ok(None),
+            chosen => chosen,
+        }
+    }
 }
 
 /// A volume that has been recovered, and whose new epoch is in force.
 struct Started {
     recovered: Recovered,
     size: u64,
-    maps: Arc<RwLock<Maps>>,
     log: Arc<Log>,
+    token: Token,
     inherited: bool,
     set_aside: Vec<PathBuf>,
 }
@@ -44,21 +68,22 @@ impl Volume {
         options: OpenOptions,
     ) -> Result<Arc<Self>> {
         let lock = host.lock(record).await?;
-        let stream = record.id;
-        let logs = host.on_disk(move |host| host.logs_of(stream)).await?;
-        let takeover = match (options.resume, logs.as_slice()) {
-            (true, &[log]) => Takeover::Resume(log),
-            (true, _) => {
-                return Err(super::Error::Catalog(catalog::Error::Fenced {
-                    volume: record.name.clone(),
-                    reason: "this host no longer has its write log".into(),
-                }));
+        let logs = LocalLogs::find(host, record).await?;
+        // A claim fences the last owner and is kept for good, so whatever can refuse comes first.
+        let mut prepared = None;
+        if options.resume || !logs.all.is_empty() {
+            let manifest = host.catalog.names().manifest(record).await?;
+            if let Some(log) = options.choose_log(&logs, &manifest, None)? {
+                prepared = Some(prepare(host, log.clone(), &manifest).await?);
             }
-            (false, _) if options.force => Takeover::Force,
-            (false, _) => Takeover::Never,
+        }
+        let takeover = match &prepared {
+            Some((opening, _)) if options.resume => Takeover::Resume(opening.log.token),
+            _ if options.force => Takeover::Force,
+            _ => Takeover::Never,
         };
         let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
-        let started = match start(host, &owner, logs, options.force).await {
+        let started = match start(host, &owner, &logs, prepared, options).await {
             Ok(started) => started,
             Err(error) => {
                 owner.abandon().await;
@@ -66,111 +91,86 @@ impl Volume {
             }
         };
 
-        let disk = Arc::new(VirtualDisk {
-            host: Arc::clone(host),
-            client,
-            name: record.name.to_string(),
-            size: started.size.into(),
-            read_only: options.read_only,
-            maps: started.maps,
-            log: Some(Arc::clone(&started.log)),
-            observers: RwLock::default(),
-            counters: Default::default(),
-            demands: Arc::default(),
-        });
-        let uploader = Uploader::new(Arc::clone(&disk), started.log, owner, &started.recovered);
-        let writer = Arc::new(Writer::new(uploader, started.recovered.from));
-        Ok(Arc::new(Self {
-            disk,
-            backing: Mutex::new(Some(Backing::Owned {
-                background: tokio::spawn(Arc::clone(&writer).run()),
-                _lock: lock,
-            })),
-            writer: Some(writer),
-            inherited: started.inherited,
-            set_aside: started.set_aside,
-        }))
-    }
-
-    /// Serves an image or a snapshot, read-only. Any number of hosts may do so at once.
-    pub fn frozen(host: &Arc<Host>, view: View, client: Arc<Client>) -> Arc<Self> {
-        let name = match &view.source {
-            Resolved::Image(image) => image.name.to_string(),
-            Resolved::Volume(volume) => volume.name.to_string(),
-            Resolved::Snapshot(volume, snapshot) => format!("{}@{}", volume.name, snapshot.name),
-        };
-        Arc::new(Self {
-            disk: Arc::new(VirtualDisk {
-                host: Arc::clone(host),
-                client,
-                name,
-                size: view.size.into(),
-                read_only: true,
-                maps: Arc::new(RwLock::new(Maps::new(view.layout().clone()))),
-                log: None,
-                observers: RwLock::default(),
-                counters: Default::default(),
-                demands: Arc::default(),
-            }),
-            writer: None,
-            backing: Mutex::new(Some(Backing::Frozen(Box::new(view)))),
-            inherited: false,
-            set_aside: Vec::new(),
-        })
+        let (size, log) = (started.size, started.log);
+        let label = host.map_label(record, size, MapContents::Volume { log: started.token });
+        let map = host.local_map_file(record.id, None, label);
+        let disk = VirtualDisk::logged(host, client, record, size, options.read_only, &log, map);
+        let uploader = Uploader::new(Arc::clone(&disk), log, owner, &started.recovered);
+        let writer = WriterState::Ready(Arc::new(Writer::new(uploader, started.recovered.from)));
+        let mut volume = Self::owned(disk, lock, writer, |_| async {});
+        (volume.inherited, volume.set_aside) = (started.inherited, started.set_aside);
+        Ok(Arc::new(volume))
     }
 }
 
-async fn start(host: &Arc<Host>, owner: &Owner, logs: Vec<Token>, force: bool) -> Result<Started> {
-    let (volume, manifest) = (owner.volume(), owner.manifest().await);
-    let checkpoints = host.catalog.objects().checkpoints(volume.id).await?;
-    let recovered = catalog::recover(&host.catalog, volume, &manifest, &checkpoints).await?;
+async fn prepare(
+    host: &Arc<Host>,
+    log: LocalLog,
+    manifest: &Manifest,
+) -> Result<(Opening, Scanned)> {
+    let manifest = manifest.clone();
+    host.on_disk(move |host| {
+        let scanned = Scanned::read(host, log.folder.clone(), Arc::clone(&log.marks))?;
+        Ok((Opening::announce(log, &manifest)?, scanned))
+    })
+    .await
+}
 
-    let own_log = manifest.log.filter(|log| logs.contains(log));
-    let record = volume.clone();
-    let set_aside = host.on_disk(move |host| {
-        let stale = logs.into_iter().filter(|log| Some(*log) != own_log);
-        let moved = stale.filter_map(|log| host.set_aside(&record, log).transpose());
-        moved.collect::<std::io::Result<Vec<_>>>()
+async fn start(
+    host: &Arc<Host>,
+    owner: &Owner,
+    logs: &LocalLogs,
+    prepared: Option<(Opening, Scanned)>,
+    options: OpenOptions,
+) -> Result<Started> {
+    let (volume, manifest) = (owner.volume().clone(), owner.manifest().await);
+    let recovered = epoch::recover(host, owner, &manifest).await?;
+    let (head, stored) = (recovered.head.position, recovered.head.log_seq);
+
+    let own = options.choose_log(logs, &manifest, Some(stored))?;
+    let log = own.map_or_else(|| LocalLog::new(host, volume.id), Clone::clone);
+    let token = log.token;
+    let (opening, scanned) = match prepared.filter(|(opening, _)| opening.log.token == token) {
+        Some(prepared) => prepared,
+        None => prepare(host, log, &manifest).await?,
+    };
+    let damage = scanned.damage(stored);
+    if let Some(cause) = damage.clone().filter(|_| !options.force) {
+        let path = scanned.folder;
+        return Err(Error::LogDamaged { path, cause });
+    }
+    let stale = logs.of_store(&manifest).filter(|log| log.token != token);
+    let stale: Vec<LocalLog> = stale.cloned().collect();
+
+    opening.commit(owner, recovered.from, head).await?;
+
+    let manifest = owner.manifest().await;
+    let (size, maps) = (manifest.size, Maps::new(recovered.head.layout.clone()));
+    let replayed = host.on_disk(move |host| {
+        let (name, mut set_aside) = (&volume.name, Vec::new());
+        // It may be behind the store, and the log is about to let go of the difference.
+        host.disk.remove(&host.map_path(volume.id, None))?;
+        for log in stale {
+            set_aside.extend(log.set_aside(host, name)?);
+        }
+        if let Some(cause) = damage {
+            let aside = host.aside_folder(name)?;
+            scanned.scan.copy_to(&*host.disk, &aside)?;
+            let path = aside.display();
+            tracing::error!(volume = %name, %path, cause, "a damaged write log was copied aside");
+            set_aside.push(aside);
+        }
+        opening.confirm(host, &manifest, stored, scanned.scan.end_of_run(stored))?;
+        let log = Log::open(host, scanned, Arc::new(RwLock::new(maps)), stored)?;
+        Ok((log, set_aside))
     });
-    let mut set_aside = set_aside.await?;
-
-    let token = own_log.unwrap_or_else(Token::random);
-    let maps = Arc::new(RwLock::new(Maps::new(recovered.head.layout.clone())));
-    let folder = host.log_folder(volume.id, token);
-    let salvage = force.then(|| volume.name.clone());
-    let stored = recovered.head.log_seq;
-    let (log, salvaged) = Log::open(host, folder, Arc::clone(&maps), stored, salvage).await?;
-    set_aside.extend(salvaged);
-
-    // Until this is in force, a late upload could still lengthen the run that was just recovered.
-    let begin = owner.commit(|manifest| {
-        begin_epoch(manifest, &recovered, token);
-        Ok(())
-    });
-    begin.await?;
+    let (log, set_aside) = replayed.await?;
     Ok(Started {
         recovered,
-        size: manifest.size,
-        maps,
+        size,
         log,
-        inherited: own_log.is_some(),
+        token,
+        inherited: own.is_some(),
         set_aside,
     })
-}
-
-/// Ends the earlier epochs where recovery found them to end.
-fn begin_epoch(manifest: &mut Manifest, recovered: &Recovered, log: Token) {
-    let head = recovered.head.position.seq;
-    let lineage = &mut manifest.lineage;
-    lineage.retain(|start| start.seq <= head);
-    // No recovery starts before the checkpoint that this one started from.
-    let needed = lineage
-        .iter()
-        .rposition(|start| start.seq <= recovered.from.seq);
-    lineage.drain(..needed.unwrap_or(0));
-    lineage.push(Position {
-        epoch: manifest.epoch,
-        seq: head.next(),
-    });
-    (manifest.phase, manifest.floor, manifest.log) = (Phase::Held, head, Some(log));
 }

@@ -58,6 +58,8 @@ pub enum Fault {
     Disconnect,
     /// Passes the request on, then closes the connection without its answer.
     LoseReply,
+    /// Refuses the request, and keeps it for [`Proxy::land_deferred`].
+    Defer,
     /// Answers in the server's place.
     Reply(Message),
     /// Drops a request header, as a server that ignores it would: `range`, `if-none-match`.
@@ -102,6 +104,8 @@ struct State {
     injections: Vec<Injection>,
     next_id: u64,
     log: Vec<Request>,
+    /// Each with its place in the log.
+    deferred: Vec<(usize, SocketAddr, Message)>,
     /// How much of the log [`Proxy::clear_log`] has hidden.
     cleared: usize,
 }
@@ -169,6 +173,15 @@ impl Proxy {
     pub fn bytes_down(&self, which: impl Fn(&Request) -> bool) -> usize {
         let requests = self.requests().into_iter().filter(which);
         requests.map(|request| request.bytes_down).sum()
+    }
+
+    /// Passes on some deferred requests, long after their senders gave up on them.
+    pub fn land_deferred(&self, which: impl Fn(&Request) -> bool) {
+        let State { log, deferred, .. } = &mut *self.shared.state.lock();
+        let chosen = deferred.extract_if(.., |(index, ..)| which(&log[*index]));
+        let replies = chosen.map(|(_, server, request)| exchange(server, request).unwrap());
+        let statuses: Vec<u16> = replies.map(|reply| reply.status()).collect();
+        assert!(statuses.contains(&200), "{statuses:?}");
     }
 
     pub fn clear_log(&self) {
@@ -289,6 +302,10 @@ impl Shared {
         match &fault {
             Some(Fault::Stall) => self.wait_until_dropped(rule),
             Some(Fault::Disconnect) => return hang_up(),
+            Some(Fault::Defer) => {
+                self.state.lock().deferred.push((index, upstream, request));
+                return error_reply(403, "AccessDenied").send(client);
+            }
             Some(Fault::Reply(reply)) => return reply.send(client),
             Some(Fault::IgnoreHeader(name)) => request = request.without(name),
             Some(Fault::CorruptUpload) => request.body[0] ^= 1,

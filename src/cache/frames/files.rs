@@ -109,8 +109,8 @@ impl Files {
         Ok(())
     }
 
-    /// Fails if growing would take the last of the disk. The cache never gives space back, so a
-    /// write log that then needed its first file would hold its guest for good.
+    /// Fails if growing would take the last of the disk. That is left to the write logs, for which
+    /// the cache would otherwise have to evict.
     pub fn require_headroom(&self) -> io::Result<()> {
         let headroom = |total: u64| {
             (total / 20)

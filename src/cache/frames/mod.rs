@@ -7,6 +7,7 @@ mod files;
 mod free;
 mod hit_buffer;
 mod index;
+mod shed;
 mod space;
 #[cfg(test)]
 mod tests;

@@ -30,6 +30,8 @@ pub struct Space {
     /// The free slots were made by evicting, so they are no sign of room.
     full: bool,
     recycle: u32,
+    /// No slot has been written since every unused one was last given back.
+    shed: bool,
     pub live: u32,
     pub evictions: u64,
     pub failed_writes: u64,
@@ -45,6 +47,7 @@ impl Space {
             capacity,
             full: false,
             recycle: 0,
+            shed: false,
             live: 0,
             evictions: 0,
             failed_writes: 0,
@@ -69,6 +72,7 @@ impl Space {
         admission: Admission,
         following: u32,
     ) -> Option<Grant> {
+        self.shed = false;
         self.full &= self.free.count() <= self.batch();
         if admission == Admission::Spare {
             if self.room() == 0 {
@@ -94,6 +98,16 @@ impl Space {
             slot,
             recycled: false,
         })
+    }
+
+    /// Evicts up to `frames`, and takes the slots that were free too. Release each afterwards.
+    pub fn take_unused(&mut self, index: &Index, frames: u64) -> (Vec<u32>, Vec<u32>) {
+        let evicted: Vec<u32> = (0..frames).map_while(|_| self.evict(index)).collect();
+        let free = match std::mem::replace(&mut self.shed, true) {
+            true => Vec::new(),
+            false => std::iter::from_fn(|| self.free.take(None, 0)).collect(),
+        };
+        (evicted, free)
     }
 
     fn evict(&mut self, index: &Index) -> Option<u32> {

@@ -6,6 +6,7 @@ use crate::format::cache::{HotSlots, Label, check_header};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::envelope::{self, Magic, Record};
 use crate::format::launches::Launches;
+use crate::format::local::{LocalMap, MapLabel, Marks};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader};
 use crate::format::object::{FrameTable, Header, Object, damaged_frames};
 use crate::format::plan::Plan;
@@ -86,7 +87,9 @@ pub fn log(bytes: &[u8]) {
     record.resize(record.len().max(PAGE_BYTES), 0);
     let sum = checksum(&[&nonce.0.to_le_bytes(), &record[16..PAGE_BYTES]]);
     record[8..16].copy_from_slice(&sum.to_le_bytes());
+    let _ = Nonce::from_record(bytes);
     if let Ok(header) = RecordHeader::open(nonce, &record) {
+        assert!(Nonce::from_record(&record).is_some());
         assert!(PAGE_BYTES + header.data_bytes() <= record.len());
     }
 }
@@ -106,6 +109,13 @@ pub fn records(bytes: &[u8]) {
     one::<Intent>(bytes);
     one::<AttachmentRecord>(bytes);
     one::<VmRecord>(bytes);
+    one::<MapLabel>(bytes);
+    for marks in decoded(&Marks::MAGIC, bytes, Marks::decode) {
+        assert_eq!(Marks::decode_file(&marks.encode_file()), Ok(marks));
+    }
+    if let Ok(map) = LocalMap::decode(bytes) {
+        use_layout(&map.head.layout);
+    }
     assert!(HistoryLine::decode_all(bytes).len() <= bytes.len());
 }
 

@@ -114,6 +114,7 @@ fn manifest() -> Manifest {
             .into(),
         floor: Seq(8),
         log: Some(Token(5)),
+        opening: None,
         snapshots: Vec::new(),
     }
 }
@@ -176,6 +177,18 @@ proptest! {
     }
 
     #[test]
+    fn a_lost_nonce_is_found_from_an_intact_record(header in headers(), nonce: u128, bit: Index) {
+        let (header, record) = log_record(&header, Nonce(nonce));
+        let found = Nonce::from_record(&record).unwrap();
+        let mut other = record.clone();
+        let next = RecordHeader { seq: header.seq.next(), ..header };
+        next.seal(Nonce(nonce), &mut other);
+        let used = &record[..PAGE_BYTES + next.data_bytes()];
+        prop_assert_eq!(Nonce::from_record(&flipped(used, &bit)), None);
+        prop_assert_eq!(RecordHeader::open(found, &other), Ok(next));
+    }
+
+    #[test]
     fn a_damaged_record_is_refused_and_not_taken_for_a_newer_one(bit: Index) {
         let bytes = manifest().encode();
         prop_assert_eq!(Manifest::decode(&bytes), Ok(manifest()));
@@ -206,10 +219,10 @@ proptest! {
 
 #[test]
 fn a_newer_version_or_an_unknown_flag_gets_a_clear_refusal() {
-    for at in [8, 10] {
+    for (at, value) in [(8, envelope::VERSION + 1), (10, 1)] {
         let mut bytes = manifest().encode();
         bytes.truncate(bytes.len() - 8);
-        bytes[at] += 1;
+        bytes[at..][..2].copy_from_slice(&value.to_le_bytes());
         bytes.extend(checksum(&[&bytes]).to_le_bytes());
         let message = Manifest::decode(&bytes).unwrap_err().to_string();
         assert!(message.contains("upgrade foreblk"), "{message}");

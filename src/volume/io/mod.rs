@@ -25,7 +25,7 @@ use read::Reads;
 use write::Writes;
 
 /// The most data in one read or write. Split larger ones.
-pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+pub const MAX_REQUEST_BYTES: usize = super::log::MAX_RECORD_DATA;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Op {

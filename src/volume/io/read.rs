@@ -14,8 +14,8 @@ use crate::cache::{Delivered, Hit, Lost};
 use crate::format::object::FrameRef;
 use crate::format::{FrameId, SECTOR_BYTES, Sector};
 use crate::uring::{IoVec, Ring};
-use crate::volume::disk::{Found, VirtualDisk};
-use crate::volume::log::Segment;
+use crate::volume::disk::VirtualDisk;
+use crate::volume::log::{Found, Segment};
 
 /// The bit of a read's ring tag that says that it is from the cache. The rest is the slot.
 const CACHE_TAG: u64 = 1 << 62;

@@ -5,10 +5,13 @@
 //! up to `durable` survives a power cut. Every record up to `stored` is in the store, and its space
 //! may be reused. Channels do the I/O; this module only keeps the books.
 
+mod maps;
 mod replay;
+mod scan;
 mod segments;
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,12 +23,23 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+pub use maps::{Found, Maps, mappings};
+pub use replay::Scanned;
 pub use segments::Segment;
 
-use super::disk::Maps;
-use super::{Error, Host};
+use super::error::Error;
+use super::host::Host;
+use super::marks::MarksFile;
+use super::space::Share;
 use crate::format::log::{Entry, PAGE_BYTES};
 use crate::format::{LogSeq, SECTOR_BYTES};
+use crate::uring::blocking;
+
+/// The most data in one record.
+pub const MAX_RECORD_DATA: usize = 1 << 20;
+const MAX_RECORD_BYTES: usize = PAGE_BYTES + MAX_RECORD_DATA;
+/// How far the saved marks may lag behind a flush.
+const SAVE_MARKS_AFTER: Duration = Duration::from_secs(1);
 
 /// Writers are slowed once the backlog passes this part of the log.
 const THROTTLE_FROM: f64 = 0.5;
@@ -126,7 +140,9 @@ struct State {
 pub struct Log {
     host: Arc<Host>,
     folder: PathBuf,
-    maps: Arc<RwLock<Maps>>,
+    marks: Arc<MarksFile>,
+    share: Arc<Share>,
+    pub maps: Arc<RwLock<Maps>>,
     state: Mutex<State>,
     written: AtomicU64,
     durable: AtomicU64,
@@ -134,7 +150,8 @@ pub struct Log {
     /// The marks will never move again.
     dead: AtomicBool,
     pool: tokio::sync::Mutex<segments::Pool>,
-    segments_wanted: Notify,
+    segments_wanted: Arc<Notify>,
+    marks_moved: Notify,
     /// A batch may be due.
     pub batch_ready: Notify,
 }
@@ -160,6 +177,41 @@ impl State {
 }
 
 impl Log {
+    /// The log's own background work. It runs for as long as the volume is open.
+    pub async fn run(&self) -> Infallible {
+        let keep_marks = async {
+            loop {
+                self.marks_moved.notified().await;
+                tokio::time::sleep(SAVE_MARKS_AFTER).await;
+                self.save_marks().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            never = self.supply_segments() => never,
+            never = keep_marks => never,
+        }
+    }
+
+    /// Notes how far the log has come, so that the next open can tell if it or the store has lost
+    /// something. It is done before any stored record is overwritten or deleted.
+    async fn save_marks(&self) {
+        let (marks, stored, durable) = (Arc::clone(&self.marks), self.stored(), self.durable());
+        blocking(move || {
+            marks.advance(|marks| {
+                marks.stored = marks.stored.max(stored);
+                marks.durable = marks.durable.max(durable);
+            });
+        })
+        .await;
+    }
+
+    /// Notes that the store has the disk at a new size.
+    pub async fn save_size(&self, size: u64) {
+        let marks = Arc::clone(&self.marks);
+        blocking(move || marks.advance(|marks| marks.size = marks.size.max(size))).await;
+    }
+
     pub fn written(&self) -> LogSeq {
         LogSeq(self.written.load(SeqCst))
     }
@@ -225,7 +277,7 @@ impl Log {
         if let Some(at) = state.next_admission.filter(|&at| at > Instant::now()) {
             return Err(Refusal::Until(at));
         }
-        let fits = |(_, offset): &(_, u64)| offset + len as u64 <= tuning.segment_bytes;
+        let fits = |(segment, offset): &(Arc<Segment>, u64)| offset + len as u64 <= segment.len;
         if !state.current.as_ref().is_some_and(fits) {
             state.current = state.spare.take().map(|next| (next, PAGE_BYTES as u64));
         }
@@ -239,7 +291,7 @@ impl Log {
         state.last_reserved = state.last_reserved.next();
         let record = Record::new(state.last_reserved, segment, *offset, len, entries);
         *offset += len as u64;
-        if (record.offset..*offset).contains(&(tuning.segment_bytes / 2)) {
+        if (record.offset..*offset).contains(&(segment.len / 2)) {
             self.segments_wanted.notify_one();
         }
         state.backlog += record.cost;
@@ -300,6 +352,7 @@ impl Log {
         if succeeded {
             self.durable.fetch_max(job.covers.0, SeqCst);
             state.mark_synced(job.covers);
+            self.marks_moved.notify_one();
         } else {
             state.distrusted = state.last_reserved;
             // Their headers may be among the pages that were dropped.
@@ -355,9 +408,9 @@ impl Log {
         }
         state.backlog -= batch.cost;
         state.batched_since.pop_front();
-
         state.ring_doorbells(None);
         self.segments_wanted.notify_one();
+        self.marks_moved.notify_one();
     }
 }
 

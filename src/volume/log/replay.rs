@@ -1,53 +1,83 @@
-//! Opens a log, and takes up the writes that the store does not have yet.
+//! Opens a scanned log, and takes up the writes that the store does not have yet.
 //!
-//! Every page of every file is tried as the start of a record, so the order of the files and the
-//! state of old records do not matter. The unbroken run after the store's last record is kept. What
-//! lies beyond a gap was never flushed; it is erased, because its numbers are about to be reused.
+//! The unbroken run after the store's last record is kept. What lies beyond a gap was never flushed;
+//! it is erased, because its numbers are about to be reused. Files that hold nothing of the run are
+//! deleted. So the store's last record must be certain: a listing is not enough, since an earlier
+//! epoch's manifest can still land and cut the stream shorter.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
+use super::scan::{FoundRecord, Scan, ScannedFile};
 use super::segments::Pool;
-use super::{Log, Record, Segment, State};
-use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader, record_len};
-use crate::format::{FormatError, LogSeq, Name};
-use crate::uring::{IoMode, LocalFile, blocking};
-use crate::volume::disk::Maps;
-use crate::volume::{Error, Host, Result};
+use super::{Log, Maps, Record, State};
+use crate::format::LogSeq;
+use crate::format::log::PAGE_BYTES;
+use crate::volume::host::Host;
+use crate::volume::marks::MarksFile;
 
-/// No segment is larger. Whatever else is in the folder is not read into memory.
-const MAX_FILE_BYTES: u64 = 64 << 20;
-
-struct Scanned {
-    path: PathBuf,
-    file: Arc<dyn LocalFile>,
-    nonce: Nonce,
+/// A log that has been read, and not yet changed.
+pub struct Scanned {
+    pub folder: PathBuf,
+    pub marks: Arc<MarksFile>,
+    pub scan: Scan,
+    /// Whether all its records are known to survive a power cut.
+    synced: bool,
 }
 
-struct Found {
-    header: RecordHeader,
-    /// An index into the scanned files.
-    file: usize,
-    offset: u64,
+impl Scanned {
+    /// Creates the folder if need be. It blocks.
+    pub fn read(host: &Host, folder: PathBuf, marks: Arc<MarksFile>) -> io::Result<Self> {
+        host.disk.create_folder(&folder)?;
+        let scan = Scan::of(&*host.disk, &folder, host.tuning.log_mode)?;
+        let synced = scan.make_durable().inspect_err(|error| {
+            let path = folder.display();
+            tracing::error!(%error, %path, "cannot sync a write log; flushes wait for the store");
+        });
+        Ok(Self {
+            synced: synced.is_ok(),
+            folder,
+            marks,
+            scan,
+        })
+    }
+
+    /// Why the log may lack promised writes after `stored`.
+    pub fn damage(&self, stored: LogSeq) -> Option<String> {
+        let durable = self.marks.get().unwrap_or_default().durable;
+        self.scan.damage(stored, durable)
+    }
 }
 
 impl Log {
-    /// `stored` is the last record that the store has. With `salvage`, the volume's name, a damaged
-    /// log is copied aside instead of refused; the copy's path is returned.
-    pub async fn open(
+    /// `stored` is the last record that the store has for good. It blocks.
+    pub fn open(
         host: &Arc<Host>,
-        folder: PathBuf,
+        scanned: Scanned,
         maps: Arc<RwLock<Maps>>,
         stored: LogSeq,
-        salvage: Option<Name>,
-    ) -> Result<(Arc<Self>, Option<PathBuf>)> {
-        let log = Arc::new(Self {
+    ) -> io::Result<Arc<Self>> {
+        let Scanned {
+            folder,
+            marks,
+            mut scan,
+            synced,
+        } = scanned;
+        let last = scan.end_of_run(stored);
+        erase(&scan.files, scan.records.split_off(&last.next()))?;
+        let run = scan.records.split_off(&stored.next()).into_values();
+
+        let segments_wanted = Arc::<Notify>::default();
+        let mut log = Self {
             host: Arc::clone(host),
             folder,
+            marks,
+            share: Arc::new(host.space.share(Arc::clone(&segments_wanted))),
             maps,
             state: Mutex::default(),
             written: stored.0.into(),
@@ -55,184 +85,67 @@ impl Log {
             stored: stored.0.into(),
             dead: false.into(),
             pool: Default::default(),
-            segments_wanted: Default::default(),
+            segments_wanted,
+            marks_moved: Default::default(),
             batch_ready: Default::default(),
-        });
-        let replaying = Arc::clone(&log);
-        let (pool, salvaged) = blocking(move || replaying.replay(salvage)).await?;
-        *log.pool.lock().await = pool;
-        Ok((log, salvaged))
-    }
-
-    fn replay(&self, salvage: Option<Name>) -> Result<(Pool, Option<PathBuf>)> {
-        let local = Error::local(&self.folder);
-        self.host.disk.create_folder(&self.folder).map_err(&local)?;
-        let (files, mut found) = self.scan()?;
-        let mut run = Vec::new();
-        let mut last = self.stored();
-        while let Some(record) = found.remove(&last.next()) {
-            last = record.header.seq;
-            run.push(record);
-        }
-
-        let mut salvaged = None;
-        if found.values().any(|record| record.header.durable > last) {
-            let Some(volume) = salvage else {
-                return Err(Error::LogDamaged {
-                    path: self.folder.clone(),
-                    cause: format!("record {} was flushed, and cannot be read", last.next()),
-                });
-            };
-            salvaged = Some(self.copy_aside(&volume, &files).map_err(&local)?);
-        }
-        let erase = |record: &Found| {
-            files[record.file]
-                .file
-                .write_at(&[0; PAGE_BYTES], record.offset)
         };
-        found.values().try_for_each(erase).map_err(&local)?;
-        rewrite_unsynced(&files, &run).map_err(&local)?;
-        (files.iter().try_for_each(|scanned| scanned.file.sync())).map_err(&local)?;
-
-        let pool = self.take_up(files, run).map_err(&local)?;
-        Ok((pool, salvaged))
-    }
-
-    /// The files, and every intact record in them that the store does not have.
-    fn scan(&self) -> Result<(Vec<Scanned>, BTreeMap<LogSeq, Found>)> {
-        let (disk, mut bytes) = (&self.host.disk, Vec::new());
-        let (mut files, mut found) = (Vec::new(), BTreeMap::new());
-        for name in disk
-            .list(&self.folder)
-            .map_err(Error::local(&self.folder))?
-        {
-            let path = self.folder.join(name);
-            let file = (disk.open(&path, self.host.tuning.log_mode))
-                .and_then(|file| read_all(&*file, &mut bytes).map(|()| file))
-                .map_err(Error::local(&path))?;
-            // A file without a header was never synced, so it holds nothing that was promised.
-            let nonce = known(&path, Nonce::decode(&bytes))?;
-            let mut offset = PAGE_BYTES;
-            while let Some(nonce) = nonce
-                && offset < bytes.len()
-            {
-                let Some(header) = known(&path, RecordHeader::open(nonce, &bytes[offset..]))?
-                else {
-                    offset += PAGE_BYTES;
-                    continue;
-                };
-                let (seq, len) = (header.seq, record_len(header.data_bytes()));
-                if seq > self.stored() {
-                    let (file, offset) = (files.len(), offset as u64);
-                    found.insert(
-                        seq,
-                        Found {
-                            header,
-                            file,
-                            offset,
-                        },
-                    );
-                }
-                offset += len;
-            }
-            let nonce = nonce.unwrap_or(Nonce(0));
-            files.push(Scanned { path, file, nonce });
-        }
-        Ok((files, found))
-    }
-
-    fn copy_aside(&self, volume: &Name, files: &[Scanned]) -> io::Result<PathBuf> {
-        let (disk, aside) = (&self.host.disk, self.host.aside_folder(volume)?);
-        disk.create_folder(&aside)?;
-        let mut bytes = Vec::new();
-        for (number, scanned) in files.iter().enumerate() {
-            read_all(&*scanned.file, &mut bytes)?;
-            let copy = disk.open(&aside.join(number.to_string()), IoMode::Buffered)?;
-            copy.write_at(&bytes, 0)?;
-            copy.sync()?;
-        }
-        disk.sync_folder(&aside)?;
-        let path = aside.display();
-        tracing::error!(%volume, %path, "the write log is damaged; a copy was set aside");
-        Ok(aside)
+        *log.pool.get_mut() = log.take_up(scan.files, &run.collect::<Vec<_>>(), synced)?;
+        Ok(Arc::new(log))
     }
 
     /// Publishes the run, and makes a pool of the files that are of use.
-    fn take_up(&self, files: Vec<Scanned>, run: Vec<Found>) -> io::Result<Pool> {
+    fn take_up(
+        &self,
+        files: Vec<ScannedFile>,
+        run: &[FoundRecord],
+        synced: bool,
+    ) -> io::Result<Pool> {
         let mut pool = Pool::default();
-        let mut unused: BTreeMap<usize, Scanned> = files.into_iter().enumerate().collect();
-        let mut adopt = |Scanned { path, file, nonce }| {
-            let number = pool.next_number;
-            pool.next_number += 1;
-            let segment = Arc::new(Segment {
-                number,
-                path,
-                file,
-                nonce,
-            });
-            pool.segments.push(Arc::clone(&segment));
-            segment
-        };
+        let mut unused: BTreeMap<usize, ScannedFile> = files.into_iter().enumerate().collect();
         let state: &mut State = &mut self.state.lock();
         // A file is filled once and then left, so its records are together in the run.
         for together in run.chunk_by(|a, b| a.file == b.file) {
             let scanned = unused.remove(&together[0].file);
-            let segment =
-                adopt(scanned.ok_or_else(|| io::Error::other("records are out of order"))?);
-            for Found { header, offset, .. } in together {
-                let (len, entries) = (record_len(header.data_bytes()), &header.entries);
-                let record = Record::new(header.seq, &segment, *offset, len, entries.len());
+            let segment = scanned.and_then(|file| pool.adopt(file, &self.host.tuning));
+            let segment = segment.ok_or_else(|| io::Error::other("records are out of order"))?;
+            for found in together {
+                let (seq, entries) = (found.header.seq, &found.header.entries);
+                let record = Record::new(seq, &segment, found.offset, found.len(), entries.len());
                 state.backlog += record.cost;
                 self.publish(state, record, entries);
             }
         }
-        for scanned in unused.into_values() {
+        for scanned in unused.values() {
             self.host.disk.remove(&scanned.path)?;
         }
+        if !unused.is_empty() {
+            self.host.disk.sync_folder(&self.folder)?;
+        }
         state.last_reserved = self.written();
-        state.mark_synced(self.written());
-        self.durable.store(self.written().0, super::SeqCst);
+        if synced {
+            state.mark_synced(self.written());
+            self.durable.store(self.written().0, super::SeqCst);
+        } else {
+            state.distrusted = self.written();
+        }
         self.hurry_locked(state);
+        self.share.report(pool.bytes(), false);
         Ok(pool)
     }
 }
 
-/// The last daemon may have left records in the page cache only, and if a sync of them failed, the
-/// kernel no longer counts them as dirty. Writing them again makes the next sync mean something.
-fn rewrite_unsynced(files: &[Scanned], run: &[Found]) -> io::Result<()> {
-    let durable = run.iter().map(|record| record.header.durable).max();
-    let mut bytes = Vec::new();
-    for record in run
-        .iter()
-        .filter(|record| Some(record.header.seq) > durable)
-    {
-        // The segment's header is synced with its first record.
-        let from = if record.offset == PAGE_BYTES as u64 {
-            0
-        } else {
-            record.offset
-        };
-        let file = &files[record.file].file;
-        bytes.resize(
-            (record.offset - from) as usize + record_len(record.header.data_bytes()),
-            0,
-        );
-        file.read_at(&mut bytes, from)?;
-        file.write_at(&bytes, from)?;
+fn erase(files: &[ScannedFile], records: BTreeMap<LogSeq, FoundRecord>) -> io::Result<()> {
+    let records: Vec<FoundRecord> = records.into_values().collect();
+    for together in records.chunk_by(|a, b| a.file == b.file) {
+        let scanned = &files[together[0].file];
+        // The first record is about to go, and may be all that the nonce is known from.
+        if let Some(nonce) = scanned.nonce {
+            scanned.file.write_at(&nonce.encode(), 0)?;
+        }
+        for record in together {
+            scanned.file.write_at(&[0; PAGE_BYTES], record.offset)?;
+        }
+        scanned.file.sync()?;
     }
     Ok(())
-}
-
-fn read_all(file: &dyn LocalFile, bytes: &mut Vec<u8>) -> io::Result<()> {
-    bytes.resize(file.size()?.min(MAX_FILE_BYTES) as usize, 0);
-    file.read_at(bytes, 0)
-}
-
-/// `None` for bytes that are not what was looked for, but an error for a newer format: treating
-/// that as absent would lose its writes.
-fn known<T>(path: &Path, decoded: Result<T, FormatError>) -> Result<Option<T>> {
-    match decoded {
-        Err(newer @ FormatError::Newer { .. }) => Err(Error::local(path)(io::Error::other(newer))),
-        other => Ok(other.ok()),
-    }
 }

@@ -1,6 +1,7 @@
 //! The log's files. They are made when a volume needs them, reused while it stays busy, and removed
-//! when it goes quiet. A reused file is already allocated and written, so a sync of it touches no
-//! metadata. A file is free when nothing else refers to its [`Segment`].
+//! when it goes quiet or another volume needs the room. A reused file is already allocated and
+//! written, so a sync of it touches no metadata. A file is free when nothing else refers to its
+//! [`Segment`].
 
 use std::convert::Infallible;
 use std::io;
@@ -11,27 +12,36 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::Log;
+use super::scan::ScannedFile;
 use crate::format::log::Nonce;
-use crate::format::{SECTOR_BYTES, Token, random_bits};
-use crate::uring::{LocalFile, blocking};
-use crate::volume::{Error, Result};
+use crate::format::{LogSeq, SECTOR_BYTES, Token, random_bits};
+use crate::uring::{Disk, LocalFile, blocking};
+use crate::volume::error::{Error, Result};
+use crate::volume::host::Tuning;
+use crate::volume::space::{Share, no_space};
 
 /// Log addresses count sectors, and give each segment 4 GiB of them.
 const ADDRESS_BITS: u32 = 23;
-/// How soon to look again for room while writers wait.
+/// How soon to look again while writers wait for room, here or in another log.
 const RETRY: Duration = Duration::from_millis(20);
-/// Free files are removed once none has been needed for this long.
-const KEEP_FREE_FOR: Duration = Duration::from_secs(30);
+/// A file is removed once it has not been needed for this long.
+const KEEP_FOR: Duration = Duration::from_secs(30);
+/// How long writers have to use a new segment before another log may have its room.
+const FIRST_USE: Duration = Duration::from_secs(1);
 /// A new file is written once beforehand if the last one was synced this often. For fewer syncs,
 /// that would cost more than it saves.
 const PREWRITE_AFTER_SYNCS: u32 = 256;
 
 pub struct Segment {
     /// Counts up as the log is written. It is not stored.
-    pub(super) number: u64,
-    pub(super) path: PathBuf,
+    number: u64,
+    path: PathBuf,
     pub file: Arc<dyn LocalFile>,
     pub nonce: Nonce,
+    /// The file's size in bytes.
+    pub(super) len: u64,
+    /// False for a file with a bad sector, or of an odd size.
+    reusable: bool,
 }
 
 impl Segment {
@@ -46,55 +56,138 @@ impl Segment {
 
 #[derive(Default)]
 pub(super) struct Pool {
-    pub(super) segments: Vec<Arc<Segment>>,
-    pub(super) next_number: u64,
+    /// Each with the time at which it was first seen to be free.
+    segments: Vec<(Arc<Segment>, Option<Instant>)>,
+    next_number: u64,
     destroyed: bool,
 }
 
 impl Pool {
-    fn take_free(&mut self) -> Option<Arc<Segment>> {
+    pub(super) fn bytes(&self) -> u64 {
+        self.segments.iter().map(|(segment, _)| segment.len).sum()
+    }
+
+    fn number(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number - 1
+    }
+
+    fn add(&mut self, segment: Segment) -> Arc<Segment> {
+        let segment = Arc::new(segment);
+        self.segments.push((Arc::clone(&segment), None));
+        segment
+    }
+
+    /// Takes in a file that has records from before a restart.
+    pub(super) fn adopt(&mut self, found: ScannedFile, tuning: &Tuning) -> Option<Arc<Segment>> {
+        let sizes = tuning.small_segment_bytes()..=tuning.segment_bytes;
+        let number = self.number();
+        Some(self.add(Segment {
+            number,
+            reusable: found.bad_pages.is_empty() && sizes.contains(&found.len),
+            path: found.path,
+            file: found.file,
+            nonce: found.nonce?,
+            len: found.len,
+        }))
+    }
+
+    fn take_reusable(&mut self) -> Option<Arc<Segment>> {
         // The newest is the likeliest to be in the page cache still.
-        let free = self
-            .segments
-            .iter()
-            .rposition(|s| Arc::strong_count(s) == 1)?;
-        Some(self.segments.remove(free))
+        let free = (self.segments.iter())
+            .rposition(|(segment, _)| Arc::strong_count(segment) == 1 && segment.reusable)?;
+        Some(self.segments.remove(free).0)
+    }
+
+    /// Takes the files that have been free for this long, and those that cannot be reused.
+    fn take_unneeded(&mut self, free_for: Duration) -> Vec<Arc<Segment>> {
+        let unneeded = self.segments.extract_if(.., |(segment, since)| {
+            Arc::strong_count(segment) == 1
+                && (!segment.reusable
+                    || since.get_or_insert_with(Instant::now).elapsed() >= free_for)
+        });
+        unneeded.map(|(segment, _)| segment).collect()
     }
 }
 
+/// When the log last got a segment or a record, and the last record then.
+struct Activity {
+    at: Instant,
+    record: LogSeq,
+    /// No record has come since it got a segment.
+    unused: bool,
+}
+
 impl Log {
-    /// Keeps a segment ready for the writers. It runs for as long as the volume is open.
-    pub async fn supply_segments(&self) -> Infallible {
-        let mut last_needed = Instant::now();
+    /// Keeps a segment ready for the writers, and gives back the others.
+    pub(super) async fn supply_segments(&self) -> Infallible {
+        let mut activity = Activity {
+            at: Instant::now(),
+            record: self.written(),
+            unused: false,
+        };
         loop {
-            let mut pool = self.pool.lock().await;
-            let mut wait = None;
-            if self.needs_spare() && !pool.destroyed {
-                last_needed = Instant::now();
-                let supplied = self.supply(&mut pool).await;
-                let failure = supplied.as_ref().err().map(ToString::to_string);
-                let before = std::mem::replace(&mut self.state.lock().cannot_grow, failure);
-                if let (Err(error), None) = (&supplied, before) {
-                    let path = self.folder.display();
-                    tracing::warn!(%error, %path, "the write log cannot grow; writes wait for room");
-                }
-                if !matches!(supplied, Ok(true)) {
-                    wait = Some(RETRY);
-                    // Only an upload frees a file, and a batch may be short of its size.
-                    if self.is_stuck() {
-                        self.hurry();
-                    }
-                }
-            } else if last_needed.elapsed() >= KEEP_FREE_FOR {
-                self.remove_free(&mut pool).await;
-            }
-            let wait = wait.or((pool.segments.len() > 1).then_some(KEEP_FREE_FOR));
-            drop(pool);
+            let wait = self.tend_segments(&mut activity).await;
             let wanted = self.segments_wanted.notified();
             match wait {
                 Some(wait) => drop(timeout(wait, wanted).await),
                 None => wanted.await,
             }
+        }
+    }
+
+    /// One round. It returns how soon the next is due, if ever.
+    async fn tend_segments(&self, activity: &mut Activity) -> Option<Duration> {
+        let pool = &mut *self.pool.lock().await;
+        if pool.destroyed {
+            return None;
+        }
+        let record = self.state.lock().last_reserved;
+        if record != activity.record {
+            (activity.at, activity.record, activity.unused) = (Instant::now(), record, false);
+        }
+        let (yielding, quiet) = (self.share.must_yield(), activity.at.elapsed());
+        let giving_up = quiet >= KEEP_FOR || (yielding && (!activity.unused || quiet >= FIRST_USE));
+        if giving_up {
+            self.close_drained_segments();
+        }
+        let keep_for = if giving_up { Duration::ZERO } else { KEEP_FOR };
+        self.remove_files(pool.take_unneeded(keep_for)).await;
+
+        let supplied = match self.needs_spare() {
+            false => Ok(true),
+            true if yielding => Err(no_space()),
+            true => self.supply(pool).await.inspect(|&got| {
+                if got {
+                    (activity.at, activity.unused) = (Instant::now(), true);
+                }
+            }),
+        };
+        let short = yielding || !matches!(supplied, Ok(true));
+        let mut state = self.state.lock();
+        let failure = supplied.as_ref().err().map(ToString::to_string);
+        if let (Some(error), None) = (&failure, &state.cannot_grow) {
+            let path = self.folder.display();
+            tracing::warn!(%error, %path, "the write log cannot grow; writes wait for room");
+        }
+        self.share
+            .report(pool.bytes(), state.starved && failure.is_some());
+        state.cannot_grow = failure;
+        // Only an upload frees a file, and a batch may be short of its size.
+        if short && (yielding || state.starved) && state.batched_since.is_empty() {
+            self.hurry_locked(&mut state);
+        }
+        match short {
+            true => Some(RETRY),
+            false => (!pool.segments.is_empty()).then_some(KEEP_FOR / 4),
+        }
+    }
+
+    /// Lets go of the segments that writers would use next, if the store has every record.
+    fn close_drained_segments(&self) {
+        let mut state = self.state.lock();
+        if state.backlog == 0 {
+            (state.current, state.spare) = (None, None);
         }
     }
 
@@ -107,14 +200,9 @@ impl Log {
         ))
     }
 
-    fn is_stuck(&self) -> bool {
-        let state = self.state.lock();
-        state.starved && state.batched_since.is_empty()
-    }
-
     fn needs_spare(&self) -> bool {
         let state = self.state.lock();
-        let half_full = |(_, offset): &(_, u64)| *offset >= self.host.tuning.segment_bytes / 2;
+        let half_full = |(segment, offset): &(Arc<Segment>, u64)| *offset >= segment.len / 2;
         let wanted = state.current.as_ref().map_or(state.starved, half_full);
         wanted && state.spare.is_none() && state.stopped.is_none()
     }
@@ -122,59 +210,53 @@ impl Log {
     /// False if the log is at its size limit.
     async fn supply(&self, pool: &mut Pool) -> io::Result<bool> {
         let tuning = self.host.tuning;
-        let reused = pool.take_free();
-        if pool.segments.len() as u64 >= tuning.log_bytes / tuning.segment_bytes && reused.is_none()
-        {
+        let reused = pool.take_reusable();
+        let room = tuning.log_bytes.saturating_sub(pool.bytes());
+        if reused.is_none() && room < tuning.small_segment_bytes() {
             return Ok(false);
         }
-        let (disk, folder) = (Arc::clone(&self.host.disk), self.folder.clone());
+        if reused.is_some() {
+            self.save_marks().await;
+        }
+        let (disk, share) = (Arc::clone(&self.host.disk), Arc::clone(&self.share));
         let syncs = std::mem::take(&mut self.state.lock().recent_syncs);
-        let number = pool.next_number;
-        pool.next_number += 1;
+        let (number, nonce) = (pool.number(), Nonce(random_bits()));
+        let path = match &reused {
+            Some(old) => old.path.clone(),
+            None => self.folder.join(Token::random().to_string()),
+        };
         let segment = blocking(move || {
-            let path = match &reused {
-                Some(old) => old.path.clone(),
-                None => folder.join(Token::random().to_string()),
-            };
-            let prepare = || {
-                let file = match reused {
-                    Some(old) => Arc::clone(&old.file),
-                    None => {
-                        let file = disk.open(&path, tuning.log_mode)?;
-                        file.allocate(tuning.segment_bytes)?;
-                        if syncs >= PREWRITE_AFTER_SYNCS {
-                            prewrite(&*file, tuning.segment_bytes)?;
-                        }
-                        disk.sync_folder(&folder)?;
-                        file
-                    }
-                };
+            let prepared = match reused {
                 // The first sync of a record in this file makes the header durable too.
-                let nonce = Nonce(random_bits());
-                file.write_at(&nonce.encode(), 0)?;
-                Ok::<_, io::Error>((file, nonce))
+                Some(old) => (old.file.write_at(&nonce.encode(), 0))
+                    .map(|()| (Arc::clone(&old.file), old.len)),
+                None => create(&*disk, &share, &path, &tuning, room, nonce, syncs),
             };
-            // The file holds nothing of value, and an empty one that stays is cleared at the next open.
-            let (file, nonce) = prepare().inspect_err(|_| drop(disk.remove(&path)))?;
-            Ok::<_, io::Error>(Arc::new(Segment {
+            // The file holds nothing of value, and one that stays is cleared at the next open.
+            let (file, len) = prepared.inspect_err(|_| drop(disk.remove(&path)))?;
+            Ok::<_, io::Error>(Segment {
                 number,
                 path,
                 file,
                 nonce,
-            }))
+                len,
+                reusable: true,
+            })
         });
-        let segment = segment.await?;
-        pool.segments.push(Arc::clone(&segment));
+        let segment = pool.add(segment.await?);
         let mut state = self.state.lock();
         (state.spare, state.starved) = (Some(segment), false);
         state.ring_doorbells(None);
         Ok(true)
     }
 
-    async fn remove_free(&self, pool: &mut Pool) {
-        while let Some(segment) = pool.take_free() {
+    async fn remove_files(&self, segments: Vec<Arc<Segment>>) {
+        if !segments.is_empty() {
+            self.save_marks().await;
+        }
+        for segment in segments {
             let disk = Arc::clone(&self.host.disk);
-            if let Err(error) = blocking(move || disk.remove(&segment.path)).await {
+            if let Err(error) = blocking(move || disk.remove(segment.path())).await {
                 tracing::warn!(%error, "cannot remove a free log segment");
             }
         }
@@ -190,6 +272,7 @@ impl Log {
             }
             self.synced(job, synced.is_ok(), None);
         }
+        self.save_marks().await;
     }
 
     /// Removes the files of a log that is stopped and wholly stored.
@@ -197,9 +280,32 @@ impl Log {
         let mut pool = self.pool.lock().await;
         pool.destroyed = true;
         let (disk, folder) = (Arc::clone(&self.host.disk), self.folder.clone());
-        let removed = blocking(move || disk.remove(&folder)).await;
+        let marks = Arc::clone(&self.marks);
+        let removed = blocking(move || disk.remove(&folder).and_then(|()| marks.remove())).await;
         removed.map_err(Error::local(&self.folder))
     }
+}
+
+/// Makes a file of at most `room` bytes. Its header is durable before it has a record, so records
+/// without a header are damage, and never the work of a power cut.
+fn create(
+    disk: &dyn Disk,
+    share: &Share,
+    path: &Path,
+    tuning: &Tuning,
+    room: u64,
+    nonce: Nonce,
+    recent_syncs: u32,
+) -> io::Result<(Arc<dyn LocalFile>, u64)> {
+    let file = disk.open(path, tuning.log_mode)?;
+    let len = share.allocate(&*file, tuning.segment_bytes.min(room))?;
+    if recent_syncs >= PREWRITE_AFTER_SYNCS {
+        prewrite(&*file, len)?;
+    }
+    file.write_at(&nonce.encode(), 0)?;
+    file.sync()?;
+    disk.sync_folder(path.parent().unwrap_or(path))?;
+    Ok((file, len))
 }
 
 /// Fills a file with zeros, so that its blocks count as written and a sync touches no metadata.
@@ -210,5 +316,5 @@ fn prewrite(file: &dyn LocalFile, bytes: u64) -> io::Result<()> {
     for offset in (0..bytes).step_by(STEP) {
         file.write_at(&zeros[..STEP.min((bytes - offset) as usize)], offset)?;
     }
-    file.sync()
+    Ok(())
 }

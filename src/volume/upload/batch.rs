@@ -8,8 +8,8 @@ use crate::format::frame::{self, Effort};
 use crate::format::log::RecordHeader;
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
 use crate::format::{FRAME_BYTES, SECTOR_BYTES};
-use crate::volume::disk::mappings;
 use crate::volume::log::Record;
+use crate::volume::log::mappings;
 use crate::volume::{Error, Result};
 
 /// How much data is gathered for one write to the cache.

@@ -129,12 +129,8 @@ impl Uploader {
         self.load.lock().is_busy(backlog, &self.disk.host.tuning)
     }
 
-    /// Fills in the figures of the log and of uploads.
+    /// Fills in the figures of uploads.
     pub fn report(&self, stats: &mut Stats) {
-        (stats.unstored_bytes, stats.unstored_age) = self.log.backlog();
-        let stopped = self.log.stopped();
-        stats.stopped = stopped.filter(|why| !matches!(why, Error::Closed));
-        stats.shortage = self.log.shortage();
         stats.uploaded = *self.traffic.lock();
         stats.store_error = self.status.lock().store_error.clone();
     }
@@ -253,6 +249,8 @@ impl Uploader {
         let mut in_flight = FuturesOrdered::new();
         let mut last = self.head();
         last.position.epoch = self.owner.epoch();
+        let local_map = &self.disk.local_map;
+        local_map.refresh(|| self.stored_state()).await;
         loop {
             let mut due = None;
             while in_flight.len() < OBJECTS_IN_FLIGHT {
@@ -272,7 +270,11 @@ impl Uploader {
             tokio::select! {
                 biased;
                 Some(stored) = in_flight.next() => match stored {
-                    Ok((job, header)) => self.apply(job, &header),
+                    Ok((job, header)) => {
+                        local_map.append(&header).await;
+                        self.apply(job, &header);
+                        local_map.refresh(|| self.stored_state()).await;
+                    }
                     Err(reason) => return reason,
                 },
                 () = self.log.batch_ready.notified() => {}

@@ -50,10 +50,9 @@ fn a_stop_stores_what_it_can_but_does_not_wait_out_an_outage() {
     Client::connect(&socket).write(0, &[2; BLOCK]);
     host.stop();
     host.restart();
-    assert_eq!(host.volume_status("a")["state"], "waiting");
-    drop(outage);
-    wait_for_state(&host, "a", "serving");
     assert_eq!(Client::connect(&socket).read(0, BLOCK), [2; BLOCK]);
+    drop(outage);
+    assert_eq!(host.export("a")[..BLOCK], [2; BLOCK]);
 }
 
 #[test]

@@ -122,3 +122,52 @@ fn a_cache_that_is_larger_than_the_disk_leaves_room_for_the_log() {
     disk.flush();
     assert_same(&read_all(&mut disk), &history.now());
 }
+
+#[test]
+fn a_log_that_fills_the_disk_in_an_outage_leaves_room_for_its_neighbours() {
+    let (host, _small) = on_small_disk(Host::new(), 40);
+    let (mut busy, mut busy_history) = new_volume(&host, "busy", 48 * MIB);
+    let mut neighbours = ["a", "b", "c"].map(|name| new_volume(&host, name, MIB));
+
+    let outage = unmount(&host);
+    let held = write_until_held(&host, &mut busy, &mut busy_history);
+    for (disk, history) in &mut neighbours {
+        history.scatter(disk, 5);
+        disk.flush();
+    }
+    drop(outage);
+    busy.wait(held).unwrap();
+    assert_same(&host.export("busy"), &busy_history.now());
+}
+
+#[test]
+fn volumes_take_turns_with_the_room_that_one_idle_log_had() {
+    let (host, small) = on_small_disk(Host::new(), 24);
+    let (mut idle, mut idle_history) = new_volume(&host, "idle", MIB);
+    let mut writers = ["a", "b"].map(|name| new_volume(&host, name, 8 * MIB));
+    idle_history.write(&mut idle, 0, BLOCK);
+    small.fill();
+
+    for _ in 0..3 {
+        for (disk, history) in &mut writers {
+            history.fill(disk);
+        }
+        idle_history.write(&mut idle, 0, BLOCK);
+    }
+    assert_same(&host.export("a"), &writers[0].1.now());
+    assert_same(&host.export("b"), &writers[1].1.now());
+    assert_same(&host.export("idle"), &idle_history.now());
+}
+
+#[test]
+fn the_cache_gives_space_back_to_a_log_that_has_none() {
+    let (host, small) = on_small_disk(Host::new(), 32);
+    let mut history = new_clone(&host, "web", 12 * MIB);
+    let mut disk = connect(&host, &["web"]);
+    assert_same(&read_all(&mut disk), &history.base);
+    small.fill();
+
+    history.scatter(&mut disk, 200);
+    disk.flush();
+    assert_same(&read_all(&mut disk), &history.now());
+}

@@ -4,10 +4,13 @@ mod damage;
 mod fencing;
 mod full_disk;
 mod gc;
+mod local_log;
 mod lost_host_guest;
+mod offline;
 mod outage;
 mod replicate;
 mod snapshots;
+mod upgrade;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -199,6 +202,36 @@ fn spawn(host: &Host, arguments: &[&str]) -> Child {
 fn succeeds(mut child: Child) {
     wait_until("a command to end", || child.try_wait().unwrap().is_some());
     assert!(child.wait().unwrap().success());
+}
+
+/// Moves a host's directory store away, which is an outage, until the result is dropped.
+fn unmount(host: &Host) -> Unmounted {
+    fs::rename(host.store(), host.path("away")).unwrap();
+    fs::create_dir(host.store()).unwrap();
+    Unmounted(host.store().into(), host.path("away"))
+}
+
+struct Unmounted(PathBuf, PathBuf);
+
+impl Drop for Unmounted {
+    fn drop(&mut self) {
+        fs::rename(&self.1, &self.0).unwrap();
+    }
+}
+
+/// Replaces a folder by a copy of another, less any sockets.
+fn copy_folder(from: impl AsRef<Path>, to: impl AsRef<Path>) {
+    let (from, to) = (from.as_ref(), to.as_ref());
+    drop(fs::remove_dir_all(to));
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().flatten() {
+        let (kind, target) = (entry.file_type().unwrap(), to.join(entry.file_name()));
+        if kind.is_dir() {
+            copy_folder(entry.path(), target);
+        } else if kind.is_file() {
+            fs::copy(entry.path(), target).unwrap();
+        }
+    }
 }
 
 fn is_data(request: &Request) -> bool {

@@ -81,17 +81,6 @@ fn a_guest_rides_out_credentials_that_are_revoked() {
 
 #[test]
 fn a_guest_rides_out_a_directory_that_is_unmounted() {
-    struct Moved(PathBuf, PathBuf);
-    impl Drop for Moved {
-        fn drop(&mut self) {
-            fs::rename(&self.1, &self.0).unwrap();
-        }
-    }
-    let unmount = |host: &Host| {
-        fs::rename(host.store(), host.path("away")).unwrap();
-        fs::create_dir(host.store()).unwrap();
-        Moved(host.store().into(), host.path("away"))
-    };
     rides_out(started(Host::new()), unmount, "vanished");
 }
 
@@ -117,37 +106,6 @@ fn a_full_log_holds_writes_within_its_size_and_then_drains() {
     history.scatter(&mut disk, 200);
     assert_same(&read_all(&mut disk), &history.now());
     assert_same(&host.export("web"), &history.now());
-}
-
-#[test]
-fn a_daemon_that_starts_in_an_outage_waits_and_loses_nothing() {
-    let server = S3Server::start();
-    let proxy = Proxy::start(&server);
-    let mut host = started(Host::on_s3(proxy.env()));
-    let (mut disk, mut history) = new_volume(&host, "web", 4 * MIB);
-    let outage = proxy.inject(Fault::error(403, "AccessDenied"), |_| true);
-    history.scatter(&mut disk, 20);
-    host.stop();
-
-    host.restart();
-    assert_says(&wait_for_state(&host, "web", "waiting"), &["AccessDenied"]);
-    drop(outage);
-    assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
-}
-
-#[test]
-fn a_daemon_that_starts_before_its_directory_is_mounted_waits() {
-    let mut host = started(Host::new());
-    let (mut disk, mut history) = new_volume(&host, "web", 4 * MIB);
-    history.scatter(&mut disk, 20);
-    host.kill();
-    fs::rename(host.store(), host.path("away")).unwrap();
-    fs::create_dir(host.store()).unwrap();
-
-    host.restart();
-    assert_says(&wait_for_state(&host, "web", "waiting"), &["mounted"]);
-    fs::rename(host.path("away"), host.store()).unwrap();
-    assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
 }
 
 #[test]

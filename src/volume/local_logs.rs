@@ -1,0 +1,220 @@
+//! The write logs that a host has for one stream, and which of them feeds the volume.
+//!
+//! A replica has the same stream id as its source, so a log may belong to another store. Such a log
+//! is left as it is. Replicas count their epochs in another generation, which tells them apart.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::error::{Error, Result};
+use super::host::Host;
+use super::marks::MarksFile;
+use crate::catalog::{self, Takeover};
+use crate::format::local::Marks;
+use crate::format::record::{Manifest, VolumeRecord};
+use crate::format::{LogSeq, Name, StreamId, Token};
+
+/// The name of the marks in a log that has been set aside.
+pub const MARKS_ASIDE: &str = "marks";
+
+#[derive(Clone)]
+pub struct LocalLog {
+    pub token: Token,
+    pub folder: PathBuf,
+    pub marks: Arc<MarksFile>,
+}
+
+impl LocalLog {
+    /// A log that does not exist yet.
+    pub fn new(host: &Host, stream: StreamId) -> Self {
+        Self::unmarked(host, stream, Token::random())
+    }
+
+    fn unmarked(host: &Host, stream: StreamId, token: Token) -> Self {
+        let name = format!("{stream}-{token}");
+        Self {
+            token,
+            folder: host.logs().join(&name),
+            marks: Arc::new(MarksFile::at(&host.disk, host.marks().join(&name))),
+        }
+    }
+
+    /// The marks, unless a host that does not keep them has opened the volume since.
+    pub fn marks_under(&self, manifest: &Manifest) -> Option<Marks> {
+        let outdated = |marks: &Marks| manifest.opening.is_none() && manifest.epoch >= marks.epoch;
+        self.marks.get().filter(|marks| !outdated(marks))
+    }
+
+    fn belongs_with(&self, manifest: &Manifest) -> bool {
+        let epoch = self.marks.get().map(|marks| marks.epoch);
+        manifest.log == Some(self.token)
+            || epoch.unwrap_or_default().generation() == manifest.epoch.generation()
+    }
+
+    /// Why the store is not as this log left it. `stored` is the store's last record, once known.
+    fn divergence(&self, manifest: &Manifest, stored: Option<LogSeq>) -> Option<String> {
+        let marks = self.marks_under(manifest)?;
+        let went_back = |what: &str, now: u64, before: u64| {
+            (now < before).then(|| {
+                format!(
+                    "the store has gone back in time, as after a restore from a backup: it is at \
+                     {what} {now}, and this host saw {before}"
+                )
+            })
+        };
+        let earlier = went_back("epoch", manifest.epoch.0, marks.epoch.0);
+        if earlier.is_some() || manifest.log != Some(self.token) {
+            return earlier;
+        }
+        if manifest
+            .opening
+            .is_some_and(|by| !marks.openings.contains(&by))
+        {
+            return Some("a host with a copy of this state directory has served it since".into());
+        }
+        went_back("size", manifest.size, marks.size)
+            .or_else(|| went_back("write", stored?.0, marks.stored.0))
+    }
+
+    /// Moves the log out of the way, and says where to. One that has no files just goes. It blocks.
+    pub fn set_aside(&self, host: &Host, volume: &Name) -> io::Result<Option<PathBuf>> {
+        if host.disk.list(&self.folder)?.is_empty() {
+            return self.remove(host).map(|()| None);
+        }
+        let aside = host.aside_folder(volume)?;
+        self.marks.copy_to(&self.folder.join(MARKS_ASIDE));
+        host.disk.rename(&self.folder, &aside)?;
+        self.marks.remove()?;
+        tracing::warn!(
+            %volume,
+            path = %aside.display(),
+            "this host's old write log no longer feeds the volume; it was set aside, not replayed"
+        );
+        Ok(Some(aside))
+    }
+
+    /// It blocks.
+    pub fn remove(&self, host: &Host) -> io::Result<()> {
+        host.disk.remove(&self.folder)?;
+        self.marks.remove()
+    }
+}
+
+pub struct LocalLogs {
+    volume: Name,
+    pub all: Vec<LocalLog>,
+}
+
+impl LocalLogs {
+    /// The caller has the volume's lock.
+    pub async fn find(host: &Arc<Host>, volume: &VolumeRecord) -> Result<Self> {
+        let volume = volume.clone();
+        host.on_disk(move |host| Self::read(host, &volume)).await
+    }
+
+    fn read(host: &Host, volume: &VolumeRecord) -> io::Result<Self> {
+        let prefix = format!("{}-", volume.id);
+        let tokens = |folder: PathBuf| -> io::Result<Vec<Token>> {
+            let names = host.disk.list(&folder)?.into_iter();
+            Ok((names.filter_map(|name| name.strip_prefix(&prefix)?.parse().ok())).collect())
+        };
+        let (logs, marked) = (tokens(host.logs())?, tokens(host.marks())?);
+        let log = |&token: &Token| LocalLog::unmarked(host, volume.id, token);
+        for orphan in marked.iter().filter(|token| !logs.contains(token)) {
+            log(orphan).marks.remove()?;
+        }
+        let all: Vec<LocalLog> = logs.iter().map(log).collect();
+        for log in all.iter().filter(|log| marked.contains(&log.token)) {
+            log.marks.load()?;
+        }
+        let volume = volume.name.clone();
+        Ok(Self { volume, all })
+    }
+
+    /// The logs that were written for the store that has this manifest.
+    pub fn of_store<'a>(&'a self, manifest: &'a Manifest) -> impl Iterator<Item = &'a LocalLog> {
+        self.all.iter().filter(|log| log.belongs_with(manifest))
+    }
+
+    /// The log to replay, if there is one. It is an error if the store is not as this host left it.
+    pub fn feeding(
+        &self,
+        manifest: &Manifest,
+        stored: Option<LogSeq>,
+    ) -> Result<Option<&LocalLog>> {
+        let own = self.all.iter().find(|log| manifest.log == Some(log.token));
+        let cause = match own {
+            Some(own) => own.divergence(manifest, stored),
+            None => (self.of_store(manifest)).find_map(|log| log.divergence(manifest, stored)),
+        };
+        let volume = self.volume.clone();
+        cause.map_or(Ok(own), |cause| Err(Error::Diverged { volume, cause }))
+    }
+
+    /// Like [`Self::feeding`], for a guest that is still running, and must find its disk unchanged.
+    pub fn resuming(&self, manifest: &Manifest, stored: Option<LogSeq>) -> Result<&LocalLog> {
+        self.feeding(manifest, stored)?.ok_or_else(|| {
+            let reason = if self.all.is_empty() {
+                "this host no longer has its write log"
+            } else if self.of_store(manifest).next().is_none() {
+                "this host was serving it from another store"
+            } else {
+                "another host has served it since this one did"
+            };
+            Error::Catalog(catalog::Error::Fenced {
+                volume: self.volume.clone(),
+                reason: reason.into(),
+            })
+        })
+    }
+}
+
+impl Host {
+    /// Removes a volume that no process here has open, with the logs that this host wrote for it in
+    /// this store. `force` takes it from another host. False if a log of another store remains.
+    pub async fn remove(self: &Arc<Self>, volume: &VolumeRecord, force: bool) -> Result<bool> {
+        let _lock = self.lock(volume).await?;
+        let logs = LocalLogs::find(self, volume).await?;
+        let manifest = match logs.all.is_empty() {
+            true => None,
+            false => match self.catalog.names().manifest(volume).await {
+                Err(error @ catalog::Error::Store(_)) => return Err(error.into()),
+                found => found.ok(),
+            },
+        };
+        let takeover = if force {
+            Takeover::Force
+        } else {
+            Takeover::Never
+        };
+        catalog::remove_volume(&self.catalog, volume, self.id(), takeover).await?;
+
+        let (stream, store) = (volume.id, self.catalog.store().describe());
+        self.on_disk(move |host| {
+            let mut all_gone = true;
+            for log in logs.all {
+                // A plain copy of a store has the same manifest, so only its place tells it apart.
+                let ours = match log.marks.get().filter(|marks| !marks.store.is_empty()) {
+                    Some(marks) => marks.store == store,
+                    None => {
+                        manifest.as_ref().is_some_and(|m| m.log == Some(log.token))
+                            || host.disk.list(&log.folder)?.is_empty() && log.marks.get().is_some()
+                    }
+                };
+                if ours {
+                    log.remove(host)?;
+                } else {
+                    let path = log.folder.display();
+                    tracing::warn!(%path, "a write log is kept, as it may be for another store");
+                    all_gone = false;
+                }
+            }
+            if all_gone {
+                host.disk.remove(&host.map_path(stream, None))?;
+            }
+            Ok(all_gone)
+        })
+        .await
+    }
+}

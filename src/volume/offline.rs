@@ -1,0 +1,133 @@
+//! Resuming a guest while the store is out of reach, from the local copy of its map and its log.
+//!
+//! The guest gets hits and writes, as it would have without the restart. Nothing is uploaded until
+//! the store answers, proves to be as this host left it, and has given it a new epoch.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::Volume;
+use super::disk::VirtualDisk;
+use super::epoch::{self, Opening};
+use super::error::{Error, Result};
+use super::host::Host;
+use super::local_logs::LocalLogs;
+use super::log::{Log, Maps, Scanned};
+use super::upload::Uploader;
+use super::writer::{RECONNECT, Writer, WriterState};
+use crate::cache::Client;
+use crate::catalog::{Owner, Recovered, Takeover};
+use crate::format::checkpoint::Checkpoint;
+use crate::format::local::{LocalMap, MapContents};
+use crate::format::record::VolumeRecord;
+
+impl Volume {
+    /// `None` if what this host has is not certain to be the whole disk. `outage` says why the
+    /// store is out of reach.
+    pub async fn resume_offline(
+        host: &Arc<Host>,
+        LocalMap { label, head }: LocalMap,
+        client: Arc<Client>,
+        read_only: bool,
+        outage: String,
+    ) -> Result<Option<Arc<Self>>> {
+        let record = label.volume.clone();
+        let lock = host.lock(&record).await?;
+        let logs = LocalLogs::find(host, &record).await?;
+        let mut all = logs.all.iter();
+        let own = all.find(|log| label.contents == MapContents::Volume { log: log.token });
+        let (Some(own), stored) = (own.cloned(), head.log_seq) else {
+            return Ok(None);
+        };
+        let maps = Arc::new(RwLock::new(Maps::new(head.layout.clone())));
+        let log = host.on_disk(move |host| {
+            let current = own.marks.get().is_none_or(|marks| marks.stored <= stored);
+            let scanned = Scanned::read(host, own.folder, own.marks)?;
+            let whole = current && scanned.damage(stored).is_none();
+            (whole.then(|| Log::open(host, scanned, maps, stored))).transpose()
+        });
+        let Some(log) = log.await? else {
+            return Ok(None);
+        };
+
+        let size = label.size;
+        let map = host.local_map_file(record.id, None, Some(label));
+        let disk = VirtualDisk::logged(host, client, &record, size, read_only, &log, map);
+        let offline = Offline {
+            disk: Arc::clone(&disk),
+            log,
+            logs,
+            record,
+            head,
+        };
+        let state = WriterState::Offline(outage);
+        let mut volume = Self::owned(disk, lock, state, |state| offline.reconnect(state));
+        volume.inherited = true;
+        Ok(Some(Arc::new(volume)))
+    }
+}
+
+struct Offline {
+    disk: Arc<VirtualDisk>,
+    log: Arc<Log>,
+    logs: LocalLogs,
+    record: VolumeRecord,
+    /// The store as this host last knew it.
+    head: Checkpoint,
+}
+
+impl Offline {
+    async fn reconnect(self, state: watch::Sender<WriterState>) {
+        for retries in 0.. {
+            RECONNECT.sleep(retries).await;
+            match self.begin_epoch().await {
+                Ok(writer) => {
+                    tracing::info!(volume = self.disk.name, "the store works again");
+                    state.send_replace(WriterState::Ready(Arc::new(writer)));
+                }
+                Err(error) if error.may_pass() => {
+                    state.send_replace(WriterState::Offline(error.to_string()));
+                    continue;
+                }
+                Err(reason) => drop(state.send_replace(WriterState::Lost(reason))),
+            }
+            return;
+        }
+    }
+
+    /// The epoch begins at this host's own head. Any object beyond that was never reported as
+    /// stored, and the log still has its writes.
+    async fn begin_epoch(&self) -> Result<Writer> {
+        let (host, record, head) = (&self.disk.host, &self.record, &self.head);
+        let manifest = host.catalog.names().manifest(record).await?;
+        let own = self.logs.resuming(&manifest, None)?.clone();
+        let takeover = Takeover::Resume(own.token);
+        let opening = host.on_disk(move |_| Opening::announce(own, &manifest));
+        let opening = opening.await?;
+
+        let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
+        let manifest = owner.manifest().await;
+        let Recovered { from, head: found } = epoch::recover(host, &owner, &manifest).await?;
+        self.logs.resuming(&manifest, Some(found.log_seq))?;
+        let (at, stored) = (head.position, head.log_seq);
+        if !(from.seq..=found.position.seq).contains(&at.seq)
+            || manifest.position_of(at.seq).unwrap_or_default() != at
+        {
+            return Err(Error::Diverged {
+                volume: record.name.clone(),
+                cause: "the store is not as this host left it".into(),
+            });
+        }
+        opening.commit(&owner, from, at).await?;
+
+        let (manifest, last) = (owner.manifest().await, self.log.written());
+        self.disk.grow(manifest.size).await;
+        (host.on_disk(move |host| opening.confirm(host, &manifest, stored, last))).await?;
+        let head = head.clone();
+        let (disk, log) = (Arc::clone(&self.disk), Arc::clone(&self.log));
+        let uploader = Uploader::new(disk, log, owner, &Recovered { head, from });
+        Ok(Writer::new(uploader, from))
+    }
+}

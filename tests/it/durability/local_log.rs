@@ -1,0 +1,173 @@
+//! A host's write log is replayed, refused or kept: never dropped, and never given to another store.
+
+use std::os::unix::fs::FileExt;
+
+use super::*;
+
+/// A dead daemon, whose log alone has ten flushed writes to the volume `web`.
+fn dirty_host(before: impl FnOnce(&Host)) -> (Host, History) {
+    let mut host = started(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    before(&host);
+    let outage = unmount(&host);
+    for _ in 0..10 {
+        history.scatter(&mut disk, 1);
+        disk.flush();
+    }
+    host.kill();
+    drop(outage);
+    (host, history)
+}
+
+fn segment(host: &Host) -> fs::File {
+    let mut files = files_in(&host.state_dir().join("logs")).into_iter();
+    let path = files.find(|file| file.extension().is_none()).unwrap();
+    fs::File::options()
+        .read(true)
+        .write(true)
+        .open(path)
+        .unwrap()
+}
+
+fn assert_whole(host: &Host, history: &History) {
+    assert_same(&read_all(&mut reconnect(host, "web")), &history.now());
+    assert_eq!(bytes_in(&host.state_dir().join("set-aside")), 0);
+}
+
+#[test]
+fn an_object_and_a_manifest_that_land_late_lose_no_flushed_write() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = started(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    let in_epoch = |folder: &str, epoch: u64| {
+        let part = format!("/{folder}/{epoch:016x}");
+        move |request: &Request| request.is_put() && request.key.contains(&part)
+    };
+    let fail = |folder, epoch| proxy.inject(Fault::Defer, in_epoch(folder, epoch));
+    let failing = [
+        fail("objects", 1),
+        fail("manifests", 2),
+        fail("manifests", 3),
+    ];
+    let claims = [3, 4].map(|epoch| proxy.stall(in_epoch("epochs", epoch)));
+    history.scatter(&mut disk, 20);
+    disk.flush();
+    failing[0].wait_for_hits(1);
+    host.kill();
+    // The daemon must not get by on its local copy of the map.
+    fs::remove_dir_all(host.state_dir().join("maps")).unwrap();
+
+    // Epoch 2 finds no object. Epoch 3 finds one. Then epoch 2's manifest lands, and disowns it.
+    host.restart();
+    for (claim, (folder, epoch)) in claims.into_iter().zip([("objects", 1), ("manifests", 2)]) {
+        claim.wait_for_hits(1);
+        proxy.land_deferred(in_epoch(folder, epoch));
+    }
+    assert_whole(&host, &history);
+}
+
+#[test]
+fn a_segment_whose_header_is_damaged_is_read_without_it() {
+    for damage in [&[0xff][..], &[0; BLOCK - 24]] {
+        let (mut host, history) = dirty_host(|_| ());
+        segment(&host).write_all_at(damage, 24).unwrap();
+        host.restart();
+        assert_whole(&host, &history);
+        assert_says(&host.log(), &["header is damaged"]);
+    }
+}
+
+#[test]
+fn a_segment_that_cannot_be_verified_is_refused_and_kept() {
+    let (mut host, history) = dirty_host(|_| ());
+    segment(&host).write_all_at(&[0; 2 * BLOCK], 0).unwrap();
+    // Nothing else tells that the log had flushed writes.
+    fs::remove_dir_all(host.state_dir().join("marks")).unwrap();
+    host.restart();
+    assert_says(&wait_for_state(&host, "web", "failed"), &["is damaged"]);
+    assert_same(
+        &read_all(&mut connect(&host, &["web", "--force"])),
+        &history.base,
+    );
+    assert!(bytes_in(&host.state_dir().join("set-aside")) > 0);
+}
+
+#[test]
+fn a_log_that_has_lost_its_last_flushed_writes_is_refused() {
+    let (mut host, _) = dirty_host(|_| ());
+    let outage = unmount(&host);
+    host.restart();
+    host.stop();
+    drop(outage);
+    segment(&host).set_len(BLOCK as u64).unwrap();
+    host.restart();
+    assert_says(&wait_for_state(&host, "web", "failed"), &["was flushed"]);
+}
+
+#[test]
+fn commands_in_a_replica_or_a_copy_of_the_store_leave_the_log_alone() {
+    let (mut host, history) = dirty_host(|host| {
+        host.run(&["replicate", "web", host.path("replica").to_str().unwrap()]);
+        copy_folder(host.store(), host.path("copy"));
+    });
+    let primary = host.store().to_owned();
+    host.set_store(host.path("copy").to_str().unwrap());
+    host.run(&["volume", "rm", "web", "--force"]);
+
+    host.set_store(host.path("replica").to_str().unwrap());
+    host.restart();
+    assert_says(&wait_for_state(&host, "web", "failed"), &["another store"]);
+    History::blank(MIB).scatter(&mut connect(&host, &["web"]), 3);
+    host.kill();
+    host.run(&["volume", "rm", "web", "--force"]);
+
+    host.set_store(&primary);
+    host.restart();
+    assert_whole(&host, &history);
+}
+
+#[test]
+fn a_store_that_went_back_in_time_is_refused_until_forced() {
+    // The backup is from before the attach, from an earlier epoch, and from the same epoch.
+    for (attached, restarts) in [(false, 0), (true, 1), (true, 0)] {
+        let mut host = started(Host::new());
+        host.run(&["volume", "create", "web", "--size", "1M"]);
+        if attached {
+            host.attach(&["web"]);
+        }
+        copy_folder(host.store(), host.path("backup"));
+        let mut history = History::blank(MIB);
+        history.scatter(&mut connect(&host, &["web"]), 5);
+        host.run(&["volume", "sync", "web"]);
+        (0..restarts).for_each(|_| host.restart());
+        host.stop();
+        copy_folder(host.path("backup"), host.store());
+
+        host.restart();
+        assert_says(&wait_for_state(&host, "web", "failed"), &["back in time"]);
+        host.refuse(&["attach", "web"], "back in time");
+        assert_same(
+            &read_all(&mut connect(&host, &["web", "--force"])),
+            &history.base,
+        );
+    }
+}
+
+#[test]
+fn a_host_whose_state_directory_was_copied_and_used_is_refused_and_fences_nobody() {
+    let (mut host, mut history) = dirty_host(|_| ());
+    let mut twin = host.sibling();
+    copy_folder(host.state_dir(), twin.state_dir());
+    fs::remove_file(twin.state_dir().join("attachments/web")).unwrap();
+    twin.start();
+    let mut disk = connect(&twin, &["web"]);
+    history.scatter(&mut disk, 5);
+
+    host.restart();
+    let cause = "a copy of this state directory";
+    assert_says(&wait_for_state(&host, "web", "failed"), &[cause]);
+    host.refuse(&["attach", "web"], cause);
+    history.scatter(&mut disk, 5);
+    assert_same(&twin.export("web"), &history.now());
+}
