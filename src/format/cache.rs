@@ -4,6 +4,7 @@
 //! covers the id and the frame's data. Nothing is synced, so a label is only a claim until the data
 //! beside it has been checked; that check catches a torn label too.
 
+use super::cast::narrow;
 use super::envelope::{self, Magic, Reader};
 use super::{FRAME_BYTES, FormatError, FrameId, checksum, ensure};
 
@@ -15,7 +16,7 @@ const PROTECTED: u64 = 1;
 pub const LABEL_BYTES: usize = 32;
 
 pub fn header() -> Vec<u8> {
-    envelope::seal(&HEADER_MAGIC, &(FRAME_BYTES as u32).to_le_bytes())
+    envelope::seal(&HEADER_MAGIC, &narrow::<_, u32>(FRAME_BYTES).to_le_bytes())
 }
 
 pub fn check_header(bytes: &[u8]) -> Result<(), FormatError> {

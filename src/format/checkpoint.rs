@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::cast::to_usize;
 use super::envelope::{self, Magic, Reader, put_varint};
 use super::extent_map::Mapping;
 use super::object::Object;
@@ -65,7 +66,7 @@ impl Checkpoint {
             let sectors = reader.bounded(Sector::LIMIT - start)?;
             let index = reader.bounded(i32::MAX as u64)?;
             let offset = reader.bounded(u32::MAX.into())?;
-            let object = objects.get(index as usize);
+            let object = objects.get(to_usize(index));
             ensure(
                 sectors > 0 && object.is_some_and(|o| offset + sectors <= o.sectors.into()),
                 "an extent lies outside its object",

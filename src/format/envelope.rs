@@ -7,6 +7,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::cast::{narrow, to_usize};
 use super::{FormatError, checksum, ensure};
 
 pub type Magic = [u8; 8];
@@ -96,10 +97,10 @@ pub trait Record: Serialize + DeserializeOwned {
 /// Appends an unsigned LEB128 number.
 pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
-        out.push(value as u8 | 0x80);
+        out.push((value & 0x7f) as u8 | 0x80);
         value >>= 7;
     }
-    out.push(value as u8);
+    out.push((value & 0x7f) as u8);
 }
 
 /// Appends a value as JSON, after its length.
@@ -161,6 +162,11 @@ impl<'a> Reader<'a> {
         ensure(value <= max, "a number is out of range").map(|()| value)
     }
 
+    /// A varint that must not exceed `max`, and must fit in 32 bits.
+    pub fn bounded_u32(&mut self, max: u64) -> Result<u32, FormatError> {
+        self.bounded(max.min(u32::MAX.into())).map(narrow)
+    }
+
     /// A count of items that take at least `item_bytes` each, so it is safe to allocate for.
     pub fn count(&mut self, item_bytes: usize) -> Result<usize, FormatError> {
         let count = self.varint()?;
@@ -168,7 +174,7 @@ impl<'a> Reader<'a> {
             count <= (self.0.len() / item_bytes) as u64,
             "a count exceeds the bytes that follow it",
         )
-        .map(|()| count as usize)
+        .map(|()| to_usize(count))
     }
 
     /// A value that [`put_json`] wrote.

@@ -55,7 +55,7 @@ impl Launches {
             )?;
             let (mut frames, mut frame) = (Vec::with_capacity(count), 0u32);
             for _ in 0..count {
-                let zigzag = reader.bounded(u32::MAX.into())? as u32;
+                let zigzag = reader.bounded_u32(u32::MAX.into())?;
                 frame = frame.wrapping_add(zigzag >> 1 ^ (zigzag & 1).wrapping_neg());
                 frames.push(frame);
             }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cast::{narrow, to_usize};
 use super::extent_map::{ExtentMap, Mapping};
 use super::object::{Change, Extent, FrameRef, Header, Object};
 use super::{FRAME_SECTORS, SECTOR_BYTES, Sector};
@@ -34,17 +35,17 @@ impl<'a> Piece<'a> {
     }
 
     pub fn byte_len(&self) -> usize {
-        (self.sectors * SECTOR_BYTES) as usize
+        to_usize(self.sectors * SECTOR_BYTES)
     }
 
     /// The index of the frame that the piece starts in.
     pub fn frame_index(&self) -> u32 {
-        self.at.offset / FRAME_SECTORS as u32
+        narrow(u64::from(self.at.offset) / FRAME_SECTORS)
     }
 
     /// The byte of that frame at which the piece starts.
     pub fn frame_offset(&self) -> usize {
-        (u64::from(self.at.offset) % FRAME_SECTORS * SECTOR_BYTES) as usize
+        to_usize(u64::from(self.at.offset) % FRAME_SECTORS * SECTOR_BYTES)
     }
 
     pub fn frame(&self) -> FrameRef {
@@ -62,7 +63,7 @@ impl<'a> Piece<'a> {
             let part = Piece { sectors, ..self };
             self.start = self.start + sectors;
             self.sectors -= sectors;
-            self.at.offset += sectors as u32;
+            self.at.offset += narrow::<_, u32>(sectors);
             (sectors > 0).then_some(part)
         })
     }
@@ -112,7 +113,7 @@ impl Layout {
             sectors: mapping.sectors,
             at: Location {
                 object: object.expect("a slot is freed only once nothing maps to it"),
-                offset: mapping.target as u32,
+                offset: (mapping.target & 0xffff_ffff) as u32,
             },
         }
     }
@@ -156,7 +157,7 @@ impl Layout {
         let objects = Arc::make_mut(&mut self.objects);
         let slot = self.free_slots.pop().unwrap_or_else(|| {
             objects.push(None);
-            Slot(objects.len() as u32 - 1)
+            Slot(narrow(objects.len() - 1))
         });
         objects[slot.0 as usize] = Some(Arc::new(object));
         Cursor(u64::from(slot.0) << 32)

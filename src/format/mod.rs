@@ -5,6 +5,7 @@
 
 pub mod attachment;
 pub mod cache;
+pub mod cast;
 pub mod checkpoint;
 pub mod envelope;
 pub mod extent_map;

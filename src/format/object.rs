@@ -8,6 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cast::{narrow, to_usize};
 use super::envelope::{self, Magic, Reader, put_varint};
 use super::frame;
 use super::{
@@ -41,12 +42,12 @@ impl Object {
             stream,
             position,
             tag: random_bits() << 16,
-            sectors: sectors as u32,
+            sectors: narrow(sectors),
         }
     }
 
     pub fn frames(&self) -> u32 {
-        self.sectors.div_ceil(FRAME_SECTORS as u32)
+        self.sectors.div_ceil(narrow(FRAME_SECTORS))
     }
 
     pub fn frame_id(&self, index: u32) -> FrameId {
@@ -56,7 +57,7 @@ impl Object {
     /// The uncompressed length of a frame, in bytes.
     pub fn frame_len(&self, index: u32) -> usize {
         let rest = u64::from(self.sectors).saturating_sub(u64::from(index) * FRAME_SECTORS);
-        (rest.min(FRAME_SECTORS) * SECTOR_BYTES) as usize
+        to_usize(rest.min(FRAME_SECTORS) * SECTOR_BYTES)
     }
 
     /// The length of the frame table at the start of the object.
@@ -82,7 +83,7 @@ impl Object {
                 epoch: Epoch(reader.varint()?),
                 seq: Seq(reader.varint()?),
             },
-            sectors: reader.bounded(MAX_SECTORS)? as u32,
+            sectors: reader.bounded_u32(MAX_SECTORS)?,
         })
     }
 }
@@ -196,7 +197,7 @@ impl Header {
                 [1] => Change::Write,
                 [2] => Change::Move {
                     from: Seq(reader.varint()?),
-                    offset: reader.bounded(MAX_SECTORS)? as u32,
+                    offset: reader.bounded_u32(MAX_SECTORS)?,
                 },
                 _ => return Err(FormatError::Malformed("an extent is of an unknown kind")),
             };
@@ -249,7 +250,7 @@ impl FrameTable {
             .map(|_| reader.u32())
             .collect::<Result<_, _>>()?;
         reader.finish()?;
-        let sizes = frame::HEADER_BYTES as u32..=frame::MAX_STORED_BYTES as u32;
+        let sizes = narrow::<_, u32>(frame::HEADER_BYTES)..=narrow(frame::MAX_STORED_BYTES);
         let plausible = |pair: &[u32]| pair[1] > pair[0] && sizes.contains(&(pair[1] - pair[0]));
         ensure(
             offsets.windows(2).all(plausible),
@@ -275,7 +276,7 @@ pub struct ObjectBuilder {
 impl ObjectBuilder {
     /// `stored_bytes` is what the frames are expected to take, so that the buffer never moves.
     pub fn new(header: &Header, stored_bytes: usize) -> Self {
-        let table_len = header.object.table_len() as usize;
+        let table_len = to_usize(header.object.table_len());
         let encoded = header.encode();
         let mut bytes = Vec::with_capacity(table_len + 2 * encoded.len() + stored_bytes + 4);
         bytes.resize(table_len, 0);
@@ -283,19 +284,19 @@ impl ObjectBuilder {
         Self {
             object: header.object.clone(),
             header: table_len..bytes.len(),
-            offsets: vec![bytes.len() as u32],
+            offsets: vec![narrow(bytes.len())],
             bytes,
         }
     }
 
     /// The id of the frame that comes next.
     pub fn next_id(&self) -> FrameId {
-        self.object.frame_id(self.offsets.len() as u32 - 1)
+        self.object.frame_id(narrow(self.offsets.len() - 1))
     }
 
     pub fn push(&mut self, data: &[u8], effort: frame::Effort) {
         frame::encode(self.next_id(), data, effort, &mut self.bytes);
-        self.offsets.push(self.bytes.len() as u32);
+        self.offsets.push(narrow(self.bytes.len()));
     }
 
     /// Adds a frame that was encoded under any id.
@@ -303,7 +304,7 @@ impl ObjectBuilder {
         let (id, start) = (self.next_id(), self.bytes.len());
         self.bytes.extend_from_slice(stored);
         frame::relabel(id, &mut self.bytes[start..]);
-        self.offsets.push(self.bytes.len() as u32);
+        self.offsets.push(narrow(self.bytes.len()));
     }
 
     pub fn finish(mut self) -> Vec<u8> {
@@ -314,7 +315,7 @@ impl ObjectBuilder {
         self.bytes[..self.header.start].copy_from_slice(&envelope::seal(&TABLE_MAGIC, &body));
         self.bytes.extend_from_within(self.header.clone());
         self.bytes
-            .extend_from_slice(&(self.header.len() as u32).to_le_bytes());
+            .extend_from_slice(&narrow::<_, u32>(self.header.len()).to_le_bytes());
         self.bytes
     }
 }
@@ -325,7 +326,7 @@ pub fn damaged_frames(object: &Object, bytes: &[u8]) -> Result<Vec<u32>, FormatE
     let intact = |index: u32| {
         let span = table.span(index..index + 1);
         bytes
-            .get(span.start as usize..span.end as usize)
+            .get(to_usize(span.start)..to_usize(span.end))
             .is_some_and(|stored| frame::verify(object.frame_id(index), stored).is_ok())
     };
     Ok((0..object.frames()).filter(|&i| !intact(i)).collect())

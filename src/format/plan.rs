@@ -10,6 +10,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::cast::{narrow, to_usize};
 use super::envelope::{self, Magic, Reader, put_varint};
 use super::object::{FrameRef, Object};
 use super::{FRAME_BYTES, FormatError, MAX_DISK_BYTES, Name, Token, ensure, frame};
@@ -116,7 +117,7 @@ impl PackIndex {
         let tags: Vec<u128> = objects.into_keys().collect();
         put_varint(out, self.entries.len() as u64);
         for entry in &self.entries {
-            let object = tags.partition_point(|&tag| tag < entry.frame.object.tag) as u32;
+            let object = narrow(tags.partition_point(|&tag| tag < entry.frame.object.tag));
             for field in [entry.block, object, entry.frame.index, entry.stored_len] {
                 put_varint(out, field.into());
             }
@@ -130,14 +131,12 @@ impl PackIndex {
             .collect::<Result<_, _>>()?;
         let mut entries = Vec::new();
         for _ in 0..reader.count(4)? {
-            let block = reader.bounded(BLOCK_LIMIT - 1)? as Block;
-            let object = (objects
-                .get(reader.bounded(u32::MAX.into())? as usize)
-                .cloned())
-            .ok_or(FormatError::Malformed("a frame is of an unknown object"))?;
-            let index = reader.bounded(u32::MAX.into())? as u32;
+            let block = reader.bounded_u32(BLOCK_LIMIT - 1)?;
+            let object = (objects.get(to_usize(reader.varint()?)).cloned())
+                .ok_or(FormatError::Malformed("a frame is of an unknown object"))?;
+            let index = reader.bounded_u32(u32::MAX.into())?;
             ensure(index < object.frames(), "a frame is beyond its object")?;
-            let stored_len = reader.bounded(frame::MAX_STORED_BYTES as u64)? as u32;
+            let stored_len = reader.bounded_u32(frame::MAX_STORED_BYTES as u64)?;
             ensure(
                 stored_len as usize >= frame::HEADER_BYTES,
                 "a frame is too short",
@@ -253,7 +252,7 @@ fn blocks(reader: &mut Reader) -> Result<Vec<Block>, FormatError> {
                 0 => last + (step >> 1),
                 _ => last.wrapping_sub(step >> 1),
             };
-            ensure(last < BLOCK_LIMIT, "a block is beyond the largest disk").map(|()| last as Block)
+            ensure(last < BLOCK_LIMIT, "a block is beyond the largest disk").map(|()| narrow(last))
         })
         .collect()
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::cast::narrow;
 use super::envelope::{self, Magic, Reader, put_varint};
 use super::{FormatError, MAX_DISK_BYTES, ensure};
 
@@ -132,7 +133,7 @@ impl Recording {
                 time_us,
                 op,
                 offset,
-                length: length as u32,
+                length: narrow(length),
             });
             missed.push(packed & 2 != 0);
         }

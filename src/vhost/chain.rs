@@ -10,9 +10,11 @@ use vm_memory::{
 };
 
 use super::config::MAX_QUEUE_SIZE;
+use crate::format::cast::to_usize;
 use crate::uring::IoVec;
 
-const DESCRIPTOR_BYTES: u32 = size_of::<Descriptor>() as u32;
+const DESCRIPTOR_BYTES: u32 = 16;
+const _: () = assert!(size_of::<Descriptor>() == DESCRIPTOR_BYTES as usize);
 
 /// A table of descriptors in guest memory.
 #[derive(Debug, Clone, Copy)]
@@ -103,8 +105,8 @@ impl Chain {
             let (region, offset) = memory.to_region_addr(address).ok_or(Malformed)?;
             let length = left.min(region.len() - offset.0);
             list.push(IoVec {
-                base: region.as_ptr().wrapping_add(offset.0 as usize),
-                len: length as usize,
+                base: region.as_ptr().wrapping_add(to_usize(offset.0)),
+                len: to_usize(length),
             });
             address = address.checked_add(length).ok_or(Malformed)?;
             left -= length;

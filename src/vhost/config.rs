@@ -14,6 +14,7 @@ use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
 use crate::format::SECTOR_BYTES;
+use crate::format::cast::narrow;
 
 /// QEMU asks for a queue per vCPU, and fails if it is offered fewer.
 pub const MAX_QUEUES: u16 = 64;
@@ -77,8 +78,8 @@ pub fn read_space(size: u64, offset: usize, length: usize) -> Vec<u8> {
     }
     set!(capacity, size / SECTOR_BYTES);
     set!(seg_max, MAX_SEGMENTS);
-    set!(blk_size, SECTOR_BYTES as u32);
-    set!(physical_block_exp, PAGE_SECTORS.ilog2() as u8);
+    set!(blk_size, narrow::<_, u32>(SECTOR_BYTES));
+    set!(physical_block_exp, narrow::<_, u8>(PAGE_SECTORS.ilog2()));
     set!(min_io_size, PAGE_SECTORS);
     set!(wce, 1u8);
     set!(num_queues, MAX_QUEUES);

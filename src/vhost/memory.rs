@@ -7,6 +7,8 @@ use std::sync::Arc;
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
+use crate::format::cast::to_usize;
+
 /// As many as KVM has slots for a guest.
 pub const MAX_REGIONS: usize = 509;
 
@@ -64,5 +66,5 @@ pub fn map_shared(file: File, offset: u64, length: u64) -> io::Result<MmapRegion
     if metadata.is_file() && offset.saturating_add(length) > metadata.len() {
         return Err(io::Error::other("shared memory is longer than its file"));
     }
-    MmapRegion::from_file(FileOffset::new(file, offset), length as usize).map_err(io::Error::other)
+    MmapRegion::from_file(FileOffset::new(file, offset), to_usize(length)).map_err(io::Error::other)
 }

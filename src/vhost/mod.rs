@@ -7,6 +7,11 @@
 //! published. Workers always start from that journal, so one mechanism carries a guest across a
 //! change of its memory map, a pause, an upgrade and a crash.
 
+#![cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_sign_loss)
+)]
+
 mod chain;
 mod channel;
 mod config;

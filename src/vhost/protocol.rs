@@ -21,6 +21,7 @@ use super::device::Device;
 use super::journal::{Region, Shape};
 use super::memory::{MAX_REGIONS, Memory};
 use super::queue::{Addresses, Settings};
+use crate::format::cast::narrow;
 
 fn refusal(reason: impl Into<String>) -> Error {
     Error::ReqHandlerError(io::Error::other(reason.into()))
@@ -144,7 +145,7 @@ impl VhostUserBackendReqHandlerMut for Device {
                 "a queue's size must be a power of two up to {MAX_QUEUE_SIZE}, not {size}"
             )));
         }
-        settings(self, index)?.size = size as u16;
+        settings(self, index)?.size = narrow(size);
         Ok(())
     }
 

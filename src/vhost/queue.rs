@@ -72,7 +72,7 @@ impl Queue {
         rings.set_event_idx(features.event_index());
         rings.set_next_used(used);
         rings.set_next_avail(match &inherited {
-            Some(heads) => used.wrapping_add(heads.len() as u16),
+            Some(heads) => used.wrapping_add(u16::try_from(heads.len()).map_err(io::Error::other)?),
             None => settings.base,
         });
         let inherited = VecDeque::from(inherited.unwrap_or_default());

@@ -11,6 +11,7 @@ use vm_memory::GuestMemoryMmap;
 
 use super::chain::{self, Chain, Table, total_bytes};
 use super::request::{self, Command, Limits, Status};
+use crate::format::cast::{narrow, to_usize};
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::IoVec;
 use crate::volume::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError, Volume};
@@ -107,11 +108,11 @@ impl Transfers {
             Command::GetId => {
                 let serial = padded_serial(&self.context.serial);
                 // SAFETY: the buffers are in the memory that `context` keeps mapped.
-                request.answer.written = unsafe { chain::write_to(writable, &serial) } as u32;
+                request.answer.written = narrow(unsafe { chain::write_to(writable, &serial) });
                 None
             }
             Command::Read { .. } => {
-                request.answer.written = total_bytes(writable) as u32;
+                request.answer.written = total_bytes(writable).try_into().unwrap_or(u32::MAX);
                 (!writable.is_empty()).then_some(command)
             }
             Command::Write { .. } => (!readable.is_empty()).then_some(command),
@@ -127,13 +128,13 @@ impl Transfers {
         self.io.poll(&mut finished);
         let progressed = !finished.is_empty();
         for (token, result) in finished.drain(..) {
-            let request = &mut self.requests[token as usize];
+            let request = &mut self.requests[to_usize(token)];
             request.parts_in_flight -= 1;
             if let Err(error) = result {
                 tracing::debug!(%error, "a request failed");
                 (request.failed, request.rest) = (true, None);
             }
-            self.advance(token as usize).map(&mut answer);
+            self.advance(to_usize(token)).map(&mut answer);
         }
         self.finished = finished;
         progressed
@@ -163,9 +164,10 @@ impl Transfers {
         if status != Status::Ok {
             answer.written = 0;
         }
+        let byte = narrow(status as u32);
         // SAFETY: the status byte is in the memory that `context` keeps mapped.
-        answer.written +=
-            unsafe { chain::write_to(request.chain.status.as_slice(), &[status as u8]) } as u32;
+        let wrote = unsafe { chain::write_to(request.chain.status.as_slice(), &[byte]) };
+        answer.written = answer.written.saturating_add(narrow(wrote));
         answer
     }
 }

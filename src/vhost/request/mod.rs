@@ -15,11 +15,11 @@ use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::IoVec;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[repr(u8)]
+#[repr(u32)]
 pub enum Status {
-    Ok = VIRTIO_BLK_S_OK as u8,
-    IoError = VIRTIO_BLK_S_IOERR as u8,
-    Unsupported = VIRTIO_BLK_S_UNSUPP as u8,
+    Ok = VIRTIO_BLK_S_OK,
+    IoError = VIRTIO_BLK_S_IOERR,
+    Unsupported = VIRTIO_BLK_S_UNSUPP,
 }
 
 impl From<Malformed> for Status {
