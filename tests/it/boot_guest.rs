@@ -89,22 +89,59 @@ const BOOT_CODE: &[u8] = &[
     b'l', b'o', b'g', b'i', b'n', b':', b'\n',
 ];
 
-#[test]
-fn the_demo_compares_a_lazy_and_a_preloaded_boot_and_cleans_up() {
-    let host = Host::new();
+fn write_boot_disk(host: &Host, name: &str, reads: u8) {
     let mut disk = crate::common::host::random_bytes(1, 32 << 20);
     disk[..512].fill(0);
     disk[..BOOT_CODE.len()].copy_from_slice(BOOT_CODE);
+    disk[5] = reads;
     disk[510..512].copy_from_slice(b"\x55\xaa");
-    fs::write(host.path("my disk"), disk).unwrap();
-    fs::create_dir(host.path("tmp")).unwrap();
+    fs::write(host.path(name), disk).unwrap();
+}
 
+fn demo(host: &Host) -> std::process::Command {
+    write_boot_disk(host, "my disk", 60);
+    fs::create_dir(host.path("tmp")).unwrap();
     let mut demo = host.program(repository("qemu-scripts/demo"));
     demo.arg("my disk")
         .env("FOREBLK", BINARY)
         .env("ACCEL", "tcg")
         .env("TMPDIR", host.path("tmp"));
-    let output = succeed(&mut demo);
+    demo
+}
+
+#[test]
+fn the_demo_shows_the_consoles_of_unlike_boots_and_compares_nothing() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let host = Host::new();
+    write_boot_disk(&host, "short", 30);
+    // The second boot gets a guest that stops halfway.
+    let script = format!(
+        r#"#!/bin/sh
+[ "$2 $3" = 'create preloaded' ] || exec '{BINARY}' "$@"
+'{BINARY}' image import short short && exec '{BINARY}' volume create preloaded --from short
+"#
+    );
+    let wrapper = host.path("wrapper");
+    fs::write(&wrapper, script).unwrap();
+    fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o755)).unwrap();
+
+    let output = demo(&host).env("FOREBLK", wrapper).output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(1), "{errors}");
+    assert!(
+        errors.contains("too unlike to compare") && errors.contains("| login:"),
+        "{errors}"
+    );
+    assert!(!String::from_utf8_lossy(&output.stdout).contains("Hit rate"));
+}
+
+#[test]
+fn the_demo_compares_a_lazy_and_a_preloaded_boot_and_cleans_up() {
+    let host = Host::new();
+    let output = succeed(demo(&host).env("PICTURE", "boots.svg"));
+    let picture = fs::read_to_string(host.path("boots.svg")).unwrap();
+    assert_eq!(picture.matches("<polyline").count(), 2, "{picture}");
     let row = |label: &str| -> Vec<f64> {
         let line = output
             .lines()
