@@ -50,6 +50,8 @@ struct Options {
 enum Row {
     Trace,
     Puts,
+    Appends,
+    Scatter,
     Extents,
 }
 
@@ -63,6 +65,12 @@ fn main() {
     }
     if wanted(Row::Puts) {
         puts();
+    }
+    if wanted(Row::Appends) {
+        appends();
+    }
+    if wanted(Row::Scatter) {
+        scatter();
     }
     if wanted(Row::Extents) {
         options
@@ -178,6 +186,73 @@ fn puts() {
     println!(
         "random 16 KiB writes: one PUT or DELETE per {} ({puts} for {writes})",
         writes / puts
+    );
+}
+
+/// Stores appends one at a time, as a quiet guest does, and compares reading them back with reading
+/// the same data written at once.
+fn appends() {
+    const APPEND: usize = 20 << 10;
+    const MIB: usize = 1 << 20;
+    let data = random_bytes(1, 2000 * APPEND);
+    let [merged, at_once] = [true, false].map(|one_at_a_time| {
+        let link = Link::start();
+        let mut host = link.host();
+        let mut client = serve_new(&mut host, "1G");
+        link.set_speed(Speed::Unlimited);
+        for (index, append) in data.chunks(APPEND).enumerate() {
+            client.write((index * APPEND) as u64, append);
+            if one_at_a_time {
+                host.run(&["volume", "sync", VOLUME]);
+            }
+        }
+        // The daemon merges the last of them once the guest has been silent for two batch ages.
+        std::thread::sleep(Duration::from_micros(2 * BATCH_AGE_US));
+        let uploaded = settle(&host, &mut client);
+        drop(client);
+        host.run(&["detach", VOLUME]);
+
+        let mut cold = link.host();
+        cold.start_with(&SERVE);
+        let mut client = Client::connect(&cold.attach(&[VOLUME]));
+        for (index, part) in data.chunks(MIB).enumerate() {
+            assert!(client.read((index * MIB) as u64, part.len()) == part);
+        }
+        (counter(&cold, "download_requests"), uploaded)
+    });
+    println!(
+        "2,000 appends of 20 KiB: read back in {} GETs, against {} if written at once; {:.3} bytes uploaded for each one written",
+        merged.0,
+        at_once.0,
+        merged.1 as f64 / data.len() as f64
+    );
+}
+
+/// Writes every other sector of a full volume in a random order, which is the worst for its map.
+fn scatter() {
+    const MIB: u64 = 1 << 20;
+    const SIZE: u64 = 256 * MIB;
+    let mut host = Host::new();
+    let mut client = serve_new(&mut host, &SIZE.to_string());
+    let noise = random_bytes(1, MIB as usize);
+    (0..SIZE / MIB).for_each(|n| client.write(n * MIB, &noise));
+    let before = settle(&host, &mut client);
+    let mut order = Vec::from_iter((0..SIZE).step_by(1024));
+    fastrand::shuffle(&mut order);
+    let (started, mut largest) = (Instant::now(), 0);
+    for offsets in order.chunks(4096) {
+        for &offset in offsets {
+            write(&mut client, offset, &noise[..512]);
+        }
+        largest = largest.max(counter(&host, "map_bytes"));
+    }
+    drain_to(&mut client, 0);
+    let rate = order.len() as f64 / started.elapsed().as_secs_f64();
+    let uploaded = settle(&host, &mut client) - before;
+    println!(
+        "scattered sectors: the maps took at most {:.2} MiB a GiB; {rate:.0} writes a second; {:.1} bytes uploaded for each one written",
+        largest as f64 * 1024.0 / SIZE as f64,
+        uploaded as f64 / (order.len() * 512) as f64
     );
 }
 

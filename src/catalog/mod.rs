@@ -20,6 +20,7 @@ mod prune;
 mod recover;
 mod remove;
 mod replicate;
+mod roots;
 mod sweep;
 mod view;
 
@@ -41,6 +42,7 @@ pub use prune::{Pruned, Pruner};
 pub use recover::{Recovered, UPLOAD_WINDOW, recover};
 pub use remove::{remove_image, remove_volume};
 pub use replicate::{Replicated, Replicator};
+pub use roots::Reading;
 pub use sweep::{sweep, sweep_thoroughly};
 pub use view::View;
 

@@ -7,11 +7,11 @@
 //!
 //! However long the owner pauses after that, the delete remains harmless.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 
-use super::{Error, Owner, Result, keys};
+use super::roots::{Reading, Roots, own_objects};
+use super::{Owner, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{Hold, Keeps, Manifest, Phase};
@@ -37,8 +37,7 @@ pub struct Pruned {
 #[derive(Default)]
 pub struct Pruner {
     condemned: BTreeMap<Position, Condemned>,
-    /// The stream's own objects under each checkpoint that a snapshot or a hold keeps.
-    roots: BTreeMap<Position, BTreeSet<Position>>,
+    pub roots: Roots,
 }
 
 impl Pruner {
@@ -57,7 +56,7 @@ impl Pruner {
     /// Condemns whatever earlier owners left dead or stranded. `newest` is in the store, and not
     /// older than this owner's claim.
     pub async fn survey(&mut self, owner: &Owner, newest: &Checkpoint) -> Result<()> {
-        let live = own_objects(newest);
+        let live: BTreeSet<Position> = own_objects(newest).map(|(at, _)| at).collect();
         let manifest = owner.manifest().await;
         let prefix = keys::objects(newest.stream);
         for at in owner.catalog.objects().positions(&prefix, None).await? {
@@ -74,50 +73,44 @@ impl Pruner {
         Ok(())
     }
 
-    /// Whether a snapshot or a clone kept this object, as of the last refresh.
-    pub fn is_kept(&self, object: Position) -> bool {
-        self.roots.values().any(|kept| kept.contains(&object))
-    }
-
-    pub fn kept(&self) -> impl Iterator<Item = Position> + '_ {
-        self.roots.values().flatten().copied()
-    }
-
     /// Learns what snapshots and holds keep.
-    pub async fn refresh(&mut self, owner: &Owner) -> Result<(Manifest, Vec<Hold>)> {
-        let stream = owner.volume().id;
+    pub async fn refresh(&mut self, owner: &Owner) -> Result<()> {
+        let (manifest, _) = self.find_roots(owner).await?;
+        self.roots
+            .read(owner, &manifest, Seq(0), Reading::All)
+            .await
+    }
+
+    async fn find_roots(&mut self, owner: &Owner) -> Result<(Manifest, Vec<Hold>)> {
         // In this order: a clone writes its hold before it checks that its snapshot is still there.
         let manifest = owner.settled_manifest().await?;
-        let holds = owner.catalog.holds().live(stream).await?;
-        let snapshots: BTreeSet<Position> = manifest.snapshots.iter().map(|s| s.position).collect();
-        let mut wanted = snapshots.clone();
-        wanted.extend(holds.iter().filter_map(|hold| match hold.keeps {
+        let holds = owner.catalog.holds().live(owner.volume().id).await?;
+        let snapshots = manifest.snapshots.iter().map(|snapshot| snapshot.position);
+        let held = holds.iter().filter_map(|hold| match hold.keeps {
             Keeps::Checkpoint(at) => Some(at),
             Keeps::Since(_) => None,
-        }));
-        self.roots.retain(|at, _| wanted.contains(at));
-        for at in wanted {
-            if let Entry::Vacant(root) = self.roots.entry(at) {
-                match owner.catalog.objects().checkpoint(stream, at).await {
-                    Ok(checkpoint) => _ = root.insert(own_objects(&checkpoint)),
-                    // The holder came too late for its snapshot, and is about to find that out.
-                    Err(Error::Missing { .. }) if !snapshots.contains(&at) => {}
-                    Err(error) => return Err(error),
-                }
-            }
-        }
+        });
+        self.roots.set(&snapshots.chain(held).collect());
         Ok((manifest, holds))
     }
 
     /// Deletes what is condemned and not needed, and the checkpoints and manifests before `newest`.
-    pub async fn prune(&mut self, owner: &Owner, newest: Position) -> Result<Pruned> {
+    pub async fn prune(
+        &mut self,
+        owner: &Owner,
+        newest: Position,
+        reading: Reading,
+    ) -> Result<Pruned> {
         let (catalog, stream) = (&owner.catalog, owner.volume().id);
         let manifests = keys::manifests(stream);
         let (checkpoints, manifests) = futures::try_join!(
             catalog.objects().checkpoints(stream),
             catalog.objects().positions(&manifests, None)
         )?;
-        let (manifest, holds) = self.refresh(owner).await?;
+        let (manifest, holds) = self.find_roots(owner).await?;
+        if let Some(oldest) = self.condemned.keys().map(|at| at.seq).min() {
+            self.roots.read(owner, &manifest, oldest, reading).await?;
+        }
         let oldest_reader = holds.iter().filter_map(|hold| match hold.keeps {
             Keeps::Since(at) => Some(at),
             Keeps::Checkpoint(_) => None,
@@ -129,7 +122,7 @@ impl Pruner {
             .filter(|(at, condemned)| {
                 condemned.object.strong_count() == 0
                     && unread(condemned.since)
-                    && !self.is_kept(**at)
+                    && !self.roots.may_keep(**at)
             })
             .map(|(at, _)| *at)
             .collect();
@@ -137,7 +130,7 @@ impl Pruner {
             at != newest
                 && is_behind(at, newest, &manifest)
                 && unread(newest)
-                && !self.roots.contains_key(&at)
+                && !self.roots.contains(at)
         });
         let manifests = manifests
             .into_iter()
@@ -157,7 +150,7 @@ impl Pruner {
         let kept = self
             .condemned
             .keys()
-            .filter(|at| self.is_kept(**at))
+            .filter(|at| self.roots.may_keep(**at))
             .count();
         Ok(Pruned {
             deleted: objects.len() as u64,
@@ -172,12 +165,4 @@ fn is_behind(at: Position, newest: Position, manifest: &Manifest) -> bool {
     // In a replica, what lies beyond the checkpoint is not stranded, but a copy under way.
     let stranded = at.epoch < manifest.epoch && manifest.phase != Phase::Replica;
     at.epoch <= manifest.epoch && (at.seq <= newest.seq || stranded)
-}
-
-fn own_objects(checkpoint: &Checkpoint) -> BTreeSet<Position> {
-    let objects = checkpoint.layout.live_objects().into_iter();
-    objects
-        .filter(|object| object.stream == checkpoint.stream)
-        .map(|object| object.position)
-        .collect()
 }

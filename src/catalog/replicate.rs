@@ -17,8 +17,8 @@ use super::create::{announce, first_manifest, publish};
 use super::lease::Lease;
 use super::sweep::require_whole;
 use super::{
-    Catalog, Error, Owner, Pruner, READ_TRIES, Resolved, Result, Source, Takeover, View, hostname,
-    keys,
+    Catalog, Error, Owner, Pruner, READ_TRIES, Reading, Resolved, Result, Source, Takeover, View,
+    hostname, keys,
 };
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
@@ -201,7 +201,7 @@ async fn advance(owner: &Owner, view: &View, snapshots: Vec<Snapshot>) -> Result
     moved.await?;
     let mut pruner = Pruner::default();
     pruner.survey(owner, &view.state).await?;
-    pruner.prune(owner, head).await.map(drop)
+    pruner.prune(owner, head, Reading::All).await.map(drop)
 }
 
 fn in_the_way(kind: &str, name: &impl std::fmt::Display) -> Error {

@@ -28,6 +28,8 @@ pub struct Config {
     pub log_format: Option<LogFormat>,
     pub cache_size: Option<Size>,
     pub log_size: Option<Size>,
+    pub upload_seconds: Option<u32>,
+    pub map_size_per_gib: Option<Size>,
     pub eviction: Policy,
     pub workers: Option<NonZeroUsize>,
     pub direct_io: bool,

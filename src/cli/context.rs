@@ -4,14 +4,19 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 
 use super::{Config, GlobalArgs};
 use crate::catalog::{Catalog, Resolved, Source};
 use crate::daemon::{Client, DEFAULT_LOG_BYTES, Job, Offline, StateDir, require_own};
 use crate::format::Name;
 use crate::store::{self, Link, Location, Store};
-use crate::volume::Collected;
+use crate::uring::IoMode;
+use crate::util::size::Size;
+use crate::volume::{Collected, Tuning};
+
+/// Rewriting can bring any map well under this.
+const MIN_MAP_BYTES_PER_GIB: u64 = 1 << 20;
 
 pub struct Context {
     /// `s3://BUCKET/PREFIX`, or a directory.
@@ -90,11 +95,9 @@ impl Context {
     }
 
     pub fn offline(&self) -> Result<Offline> {
-        Offline::new(
-            self.catalog()?,
-            StateDir::new(&self.state_dir),
-            self.log_bytes(),
-        )
+        let mut tuning = Tuning::new(self.log_bytes(), IoMode::default());
+        set_map_size(&mut tuning, self.config.map_size_per_gib)?;
+        Offline::new(self.catalog()?, StateDir::new(&self.state_dir), tuning)
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -118,6 +121,23 @@ impl Context {
         let store = self.store_chosen.then_some(self.store_location.as_str());
         Client::new(&self.state_dir, store)
     }
+}
+
+pub fn set_map_size(tuning: &mut Tuning, per_gib: Option<Size>) -> Result<()> {
+    if let Some(Size(bytes)) = per_gib {
+        require_at_least("map", bytes, MIN_MAP_BYTES_PER_GIB)?;
+        tuning.map_bytes_per_gib = bytes;
+    }
+    Ok(())
+}
+
+pub fn require_at_least(what: &str, bytes: u64, least: u64) -> Result<()> {
+    let (size, least) = (Size(bytes), Size(least));
+    ensure!(
+        size >= least,
+        "a {what} size of {size} is too small; the least is {least}"
+    );
+    Ok(())
 }
 
 /// An environment variable. One that is empty counts as unset.

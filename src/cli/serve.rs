@@ -5,18 +5,20 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 
 use super::Context;
 use super::attach::AccessArgs;
+use super::context::{require_at_least, set_map_size, variable};
 use crate::daemon::{self, DEFAULT_CACHE_BYTES, DiskName, SocketAccess, StateDir};
 use crate::prefetch::boot;
 use crate::uring::IoMode;
 use crate::util::size::Size;
-use crate::volume::MIN_LOG_BYTES;
+use crate::volume::{MIN_LOG_BYTES, Tuning};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
+const MOST_UPLOAD_SECONDS: u32 = 3600;
 const MOST_USUAL_WORKERS: usize = 4;
 
 #[derive(Args)]
@@ -30,6 +32,12 @@ pub struct Command {
     /// The most that each volume's write log may grow to [default: 4G]
     #[arg(long, value_name = "SIZE")]
     log_size: Option<Size>,
+    /// How long a write waits for others before it is uploaded [default: 5] [env: FOREBLK_UPLOAD_SECONDS]
+    #[arg(long, value_name = "SECONDS")]
+    upload_seconds: Option<u32>,
+    /// The most memory that a volume's extent map takes, for each GiB of its size [default: 8M]
+    #[arg(long, value_name = "SIZE")]
+    map_size_per_gib: Option<Size>,
     /// Serve Prometheus metrics at this IP address and port, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<SocketAddr>,
@@ -48,6 +56,16 @@ impl Command {
         let log_bytes = self.log_size.map_or(context.log_bytes(), |size| size.0);
         require_at_least("cache", cache_bytes, MIN_CACHE_BYTES)?;
         require_at_least("log", log_bytes, MIN_LOG_BYTES)?;
+        let io_mode = match config.direct_io {
+            true => IoMode::Direct,
+            false => IoMode::Buffered,
+        };
+        let mut tuning = Tuning::new(log_bytes, io_mode);
+        tuning.batch_age = upload_wait(self.upload_seconds, context)?.unwrap_or(tuning.batch_age);
+        set_map_size(
+            &mut tuning,
+            self.map_size_per_gib.or(config.map_size_per_gib),
+        )?;
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let access = SocketAccess::from(self.access);
         let usual = boot::Config::default();
@@ -64,11 +82,8 @@ impl Command {
                 auto_train: config.auto_train.unwrap_or(usual.auto_train),
             },
             predict: config.predict,
-            log_bytes,
-            io_mode: match config.direct_io {
-                true => IoMode::Direct,
-                false => IoMode::Buffered,
-            },
+            tuning,
+            io_mode,
             workers: config
                 .workers
                 .map_or(cores.min(MOST_USUAL_WORKERS), NonZeroUsize::get),
@@ -84,11 +99,19 @@ impl Command {
     }
 }
 
-fn require_at_least(what: &str, bytes: u64, least: u64) -> Result<()> {
-    let (size, least) = (Size(bytes), Size(least));
+/// From the flag, or else the variable, or else the file.
+fn upload_wait(flag: Option<u32>, context: &Context) -> Result<Option<Duration>> {
+    let from_environment = variable("FOREBLK_UPLOAD_SECONDS")
+        .filter(|_| flag.is_none())
+        .map(|text| text.to_string_lossy().parse())
+        .transpose()
+        .context("FOREBLK_UPLOAD_SECONDS is not a whole number of seconds")?;
+    let Some(seconds) = flag.or(from_environment).or(context.config.upload_seconds) else {
+        return Ok(None);
+    };
     ensure!(
-        size >= least,
-        "a {what} size of {size} is too small; the least is {least}"
+        (1..=MOST_UPLOAD_SECONDS).contains(&seconds),
+        "upload-seconds is {seconds}; it must be from 1 to {MOST_UPLOAD_SECONDS}"
     );
-    Ok(())
+    Ok(Some(Duration::from_secs(seconds.into())))
 }

@@ -11,7 +11,7 @@ use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::Name;
 use crate::format::record::{Phase, VolumeRecord};
-use crate::uring::{IoMode, SystemDisk};
+use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,9 +80,8 @@ pub struct Offline {
 }
 
 impl Offline {
-    pub fn new(catalog: Catalog, state_dir: StateDir, log_bytes: u64) -> Result<Self> {
+    pub fn new(catalog: Catalog, state_dir: StateDir, tuning: Tuning) -> Result<Self> {
         require_own(state_dir.path(), "state directory")?;
-        let tuning = Tuning::new(log_bytes, IoMode::default());
         let (fetcher, host) = open_host(&catalog, &state_dir, Cache::disabled(), tuning)?;
         Ok(Self {
             catalog,

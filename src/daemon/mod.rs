@@ -60,7 +60,7 @@ pub struct Options {
     pub preload: boot::Config,
     pub predict: after_boot::Config,
     /// For each volume.
-    pub log_bytes: u64,
+    pub tuning: crate::volume::Tuning,
     /// Whether the guests' I/O to the log and the cache goes through the page cache.
     pub io_mode: crate::uring::IoMode,
     /// The most I/O threads that one volume has.

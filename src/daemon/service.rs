@@ -23,7 +23,6 @@ use crate::prefetch::after_boot::Predictor;
 use crate::prefetch::boot::Preloader;
 use crate::store::StoreError;
 use crate::uring::{Disk, SystemDisk, blocking};
-use crate::volume::Tuning;
 
 /// The daemon calls itself ready without the store, or without the disks that are still opening,
 /// once it has waited this long for any of them.
@@ -115,7 +114,7 @@ impl Daemon {
             options.eviction,
         )
         .with_context(|| format!("cannot open the cache in {}", folder.display()))?;
-        let tuning = Tuning::new(options.log_bytes, mode);
+        let tuning = options.tuning;
         let (fetcher, host) = open_host(&catalog, &options.state_dir, cache, tuning)?;
         Ok(Arc::new(Self {
             preloader: Preloader::new(catalog.clone(), Arc::clone(&fetcher), options.preload),

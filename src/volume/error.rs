@@ -37,6 +37,11 @@ pub enum Error {
     Panicked,
     #[error("the volume has been detached")]
     Closed,
+    #[error(
+        "the collection was interrupted because the volume was detached; nothing is lost, and \
+         `foreblk volume gc` will go on from there"
+    )]
+    CollectionInterrupted,
 }
 
 impl Error {

@@ -37,6 +37,10 @@ pub struct Tuning {
     pub batch_age: Duration,
     /// A busy volume is checkpointed about once in this many objects.
     pub checkpoint_objects: u64,
+    /// The most memory that a volume's maps take for each GiB of the disk, and the least that any
+    /// volume is allowed.
+    pub map_bytes_per_gib: u64,
+    pub least_map_bytes: u64,
 }
 
 impl Tuning {
@@ -49,12 +53,20 @@ impl Tuning {
             batch_bytes: (log_bytes / 8).min(24 << 20),
             batch_age: Duration::from_secs(5),
             checkpoint_objects: 32,
+            map_bytes_per_gib: 8 << 20,
+            least_map_bytes: 1 << 20,
         }
     }
 
     /// A segment's size when the disk is short of space. It has room for the largest record.
     pub fn small_segment_bytes(&self) -> u64 {
         self.segment_bytes.min(2 << 20)
+    }
+
+    /// The most memory that the maps of a disk of this size take.
+    pub fn map_limit(&self, disk_bytes: u64) -> u64 {
+        let share = (disk_bytes >> 20).saturating_mul(self.map_bytes_per_gib) >> 10;
+        share.max(self.least_map_bytes)
     }
 }
 

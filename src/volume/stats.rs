@@ -129,6 +129,10 @@ pub struct Traffic {
     pub bytes: u64,
     /// The guest data that the collector has copied.
     pub moved_bytes: u64,
+    /// The part of that which was copied to make the map smaller.
+    pub rewritten_bytes: u64,
+    /// Small objects whose data has been copied into larger ones.
+    pub merged_objects: u64,
     pub deleted_objects: u64,
 }
 

@@ -43,6 +43,8 @@ pub const EXPECTED_EVENTS: &[&str] = &[
     "create-only write retried",
     "stale writer fenced",
     "bytes collected",
+    "objects merged",
+    "bytes rewritten",
     "objects deleted",
     "snapshot",
     "clone",
@@ -149,6 +151,8 @@ impl World {
                 batch_bytes: fastrand::u64(16..128) << 10,
                 batch_age: Duration::from_secs(5),
                 checkpoint_objects: fastrand::u64(1..8),
+                map_bytes_per_gib: 0,
+                least_map_bytes: [1000, 1500, 2500, 1 << 20][fastrand::usize(..4)],
             },
         }
     }
@@ -293,6 +297,9 @@ impl World {
     fn kill(&self, daemon: Daemon) {
         let traffic = daemon.volume.stats().uploaded;
         self.weather.count("bytes collected", traffic.moved_bytes);
+        self.weather.count("objects merged", traffic.merged_objects);
+        self.weather
+            .count("bytes rewritten", traffic.rewritten_bytes);
         self.weather
             .count("objects deleted", traffic.deleted_objects);
         daemon.process.die_after(0);

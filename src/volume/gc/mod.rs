@@ -1,30 +1,36 @@
 //! A volume's housekeeping: checkpoints, deletes, garbage collection and snapshots.
 //!
 //! They all run under one lock. So between a snapshot's checkpoint and the manifest that names it,
-//! nothing is deleted.
+//! nothing is deleted. Long work gives the lock up after each object, and a detach interrupts it.
 
+mod census;
+mod copy;
+mod governor;
+mod map_budget;
 mod pace;
 mod plan;
+#[cfg(test)]
+mod tests;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tokio::sync::MutexGuard;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::{MutexGuard, Notify};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
 
 use super::upload::Uploader;
 use super::{Error, Result};
-use crate::catalog::{self, Pruned, Pruner};
+use crate::catalog::{self, Pruned, Pruner, Reading};
 use crate::format::checkpoint::Checkpoint;
-use crate::format::object::Object;
 use crate::format::record::Snapshot;
-use crate::format::{Name, Position, SECTOR_BYTES, Seq, StreamId};
-use crate::uring::blocking;
-use pace::Pace;
-use plan::{START_BELOW, Usage, sectors};
+use crate::format::{Name, Position, SECTOR_BYTES};
+use census::Census;
+use copy::{Copier, Work};
+use governor::Governor;
 
 /// How often an idle volume checks that it is still the owner, and tidies up.
 const IDLE_TICK: Duration = Duration::from_secs(60);
@@ -32,16 +38,21 @@ const IDLE_TICK: Duration = Duration::from_secs(60);
 const REST: Duration = Duration::from_millis(200);
 const REST_PER_EXTENT: Duration = Duration::from_nanos(200);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
-/// About what a checkpoint takes for each extent.
+/// About what a checkpoint takes for each extent, and for each object.
 const CHECKPOINT_BYTES_PER_EXTENT: u64 = 8;
+const CHECKPOINT_BYTES_PER_OBJECT: u64 = 40;
 
 pub struct Collector {
     uploader: Arc<Uploader>,
+    governor: Arc<Governor>,
     state: tokio::sync::Mutex<State>,
+    /// There may be work, though no object has been stored.
+    wake: Notify,
+    closing: CancellationToken,
 }
 
 pub struct State {
-    pace: Pace,
+    copier: Copier,
     pruner: Pruner,
     /// The newest checkpoint that is known to be stored.
     checkpointed: Position,
@@ -52,8 +63,19 @@ pub struct State {
     unfinished: bool,
     /// Between falling below 70% live and reaching 75%.
     collecting: bool,
-    /// Objects that the collector could not read, and leaves alone.
-    damaged: BTreeSet<Seq>,
+    /// Data has been copied since the last prune.
+    copied: bool,
+}
+
+/// When the next round of housekeeping is due, unless an object is stored first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Due {
+    /// Without a rest, since the guest may be waiting.
+    Now,
+    Soon,
+    /// Small objects are to be merged if the guest stops writing.
+    WhenQuiet,
+    WhenIdle,
 }
 
 /// What `volume gc` did, and how the volume stands afterwards.
@@ -69,138 +91,144 @@ pub struct Collected {
     pub live_bytes: u64,
 }
 
-impl State {
-    fn new(checkpointed: Position) -> Self {
-        Self {
-            pace: Pace::default(),
+impl Collector {
+    /// `checkpointed` is the checkpoint that recovery started from.
+    pub fn new(uploader: Arc<Uploader>, checkpointed: Position) -> Self {
+        let governor = Arc::new(Governor::new(Arc::clone(&uploader)));
+        let state = State {
+            copier: Copier::new(Arc::clone(&uploader), Arc::clone(&governor)),
             pruner: Pruner::default(),
             checkpointed,
             uploaded_then: 0,
             surveyed: false,
             unfinished: false,
             collecting: false,
-            damaged: BTreeSet::new(),
-        }
-    }
-
-    /// Tells which objects the collector may copy from.
-    fn eligible(&self, stream: StreamId) -> impl Fn(&Object) -> bool + Send + 'static {
-        let mut excluded = self.damaged.clone();
-        excluded.extend(self.pruner.kept().map(|at| at.seq));
-        move |object| object.stream == stream && !excluded.contains(&object.position.seq)
-    }
-}
-
-impl Collector {
-    /// `checkpointed` is the checkpoint that recovery started from.
-    pub fn new(uploader: Arc<Uploader>, checkpointed: Position) -> Self {
+            copied: false,
+        };
         Self {
             uploader,
-            state: State::new(checkpointed).into(),
+            governor,
+            state: state.into(),
+            wake: Notify::new(),
+            closing: CancellationToken::new(),
         }
     }
 
     /// Runs until the volume is fenced.
     pub async fn run(&self) -> Error {
+        tokio::select! {
+            biased;
+            never = self.governor.run(&self.wake) => match never {},
+            Some(reason) = self.closing.run_until_cancelled(self.keep_tending()) => reason,
+        }
+    }
+
+    async fn keep_tending(&self) -> Error {
+        let uploader = &self.uploader;
         let (mut seen, mut verified) = (Position::default(), Instant::now());
+        let mut due = Due::WhenIdle;
         loop {
-            let progress = self.uploader.progress.notified();
-            let pending = self.state.lock().await.collecting;
-            let fresh = self.uploader.head().position != seen;
-            let idle = !pending && !fresh && timeout(IDLE_TICK, progress).await.is_err();
-            let extents = self.uploader.disk.maps.read().stored.extents() as u32;
-            sleep(REST + REST_PER_EXTENT * extents).await;
-            seen = self.uploader.head().position;
+            let idle = self.wait(due, seen).await;
+            seen = uploader.head().position;
             let round = async {
                 if idle && verified.elapsed() >= IDLE_TICK {
-                    self.uploader.owner.verify().await?;
+                    uploader.owner.verify().await?;
                     verified = Instant::now();
                 }
                 self.tend(idle).await
             };
             match round.await {
-                Ok(()) => {}
+                Ok(next) => due = next,
                 Err(reason) if reason.is_fenced() => return reason,
                 Err(error) => {
-                    tracing::warn!(volume = self.uploader.disk.name, %error, "housekeeping will try again");
+                    tracing::warn!(volume = uploader.disk.name, %error, "housekeeping will try again");
                     sleep(REST_AFTER_ERROR).await;
                 }
             }
         }
     }
 
-    async fn usage(&self, state: &State) -> Usage {
-        let layout = self.uploader.disk.maps.read().stored.clone();
-        let eligible = state.eligible(self.uploader.owner.volume().id);
-        blocking(move || Usage::of(&layout, eligible)).await
+    /// Waits for the next round, given the head at the last. True if the volume has been idle.
+    async fn wait(&self, due: Due, seen: Position) -> bool {
+        let (uploader, mut idle) = (&self.uploader, false);
+        let progress = uploader.progress.notified();
+        if due == Due::Now {
+            return false;
+        }
+        if due != Due::Soon && uploader.head().position == seen {
+            tokio::select! {
+                biased;
+                () = progress => {}
+                () = self.wake.notified() => {}
+                () = sleep_until(uploader.quiet_from()), if due == Due::WhenQuiet => {}
+                () = sleep(IDLE_TICK) => idle = true,
+            }
+        }
+        let extents = uploader.disk.maps.read().stored.extents() as u32;
+        sleep(REST + REST_PER_EXTENT * extents).await;
+        idle
     }
 
-    /// One round: collects if that is due and allowed, then checkpoints if that is due.
-    async fn tend(&self, idle: bool) -> Result<()> {
-        let tuning = &self.uploader.disk.host.tuning;
+    /// One round: rewrites, merges or collects if that is due, then checkpoints if that is due.
+    async fn tend(&self, idle: bool) -> Result<Due> {
         let state = &mut *self.state.lock().await;
-        let worthwhile = |usage: Usage| {
-            usage.is_below(START_BELOW) && usage.total - usage.live >= sectors(tuning.batch_bytes)
-        };
-        let mut usage = self.usage(state).await;
-        if !state.collecting && worthwhile(usage) {
+        // A rewrite leaves garbage, so the collection has its turn in the same round.
+        let rewrote = state.copier.rewrite().await?;
+        let mut census = state.copier.census(&state.pruner).await;
+        if !state.collecting && census.has_much_garbage() {
             // What looks like garbage may belong to a snapshot.
             match state.pruner.refresh(&self.uploader.owner).await {
-                Ok(_) => state.collecting = worthwhile(self.usage(state).await),
+                Ok(()) => {
+                    census = state.copier.census(&state.pruner).await;
+                    state.collecting = census.has_much_garbage();
+                }
                 // Checkpoints must go on. The prune after the next one reports the damage.
                 Err(error) if error.is_damage() => {}
                 Err(error) => return Err(error.into()),
             }
         }
-        let mut finished = false;
-        let (written, busy) = (self.uploader.batched_bytes(), self.uploader.is_busy());
-        if state.collecting && state.pace.allows(written, busy) {
-            finished = !self.collect_step(state).await?;
-            state.collecting = !finished;
-            usage = self.usage(state).await;
+        let work = Work {
+            garbage: state.collecting,
+            settled: self.uploader.quiet_from() <= Instant::now(),
+        };
+        let mut pending = work.garbage || census.has_small_objects(work.settled);
+        if pending && state.copier.has_turn() {
+            pending = state.copier.collect(&state.pruner, work).await?;
+            state.collecting &= pending;
+            state.copied |= pending;
+            census = state.copier.census(&state.pruner).await;
         }
+        state.copied |= rewrote;
 
-        let objects = self.uploader.head().position.seq.0 - state.checkpointed.seq.0;
-        let uploaded = self.uploader.traffic.lock().bytes - state.uploaded_then;
-        let cost =
-            self.uploader.disk.maps.read().stored.extents() as u64 * CHECKPOINT_BYTES_PER_EXTENT;
-        let dead = usage.dead * SECTOR_BYTES;
-        // A checkpoint shortens recovery and lets dead objects go. It must cost little beside that.
-        let due = objects >= 4 * tuning.checkpoint_objects
-            || (objects >= tuning.checkpoint_objects && uploaded >= 16 * cost)
-            || dead >= (16 * cost).max(8 * tuning.batch_bytes)
-            || ((idle || finished) && (dead > cost || state.unfinished));
-        if due {
-            self.checkpoint_and_prune(state).await?;
+        let finished = state.copied && !pending && !rewrote;
+        if self.is_checkpoint_due(state, &census, idle || finished) {
+            self.checkpoint_and_prune(state, Reading::All).await?;
         }
-        Ok(())
+        state.copied &= !finished;
+        Ok(if rewrote {
+            Due::Now
+        } else if pending {
+            Due::Soon
+        } else if census.has_small_objects(true) {
+            Due::WhenQuiet
+        } else {
+            Due::WhenIdle
+        })
     }
 
-    /// Moves one object's worth of live data. False if there is nothing more to do.
-    async fn collect_step(&self, state: &mut State) -> Result<bool> {
-        let host = &self.uploader.disk.host;
-        let _memory = host.collectors.acquire().await;
-        let layout = self.uploader.disk.maps.read().stored.clone();
-        let eligible = state.eligible(self.uploader.owner.volume().id);
-        let room = sectors(host.tuning.batch_bytes);
-        let Some(plan) = blocking(move || plan::plan(&layout, eligible, room)).await else {
-            return Ok(false);
-        };
-        let bytes = plan.bytes as u64;
-        match plan.gather(host).await {
-            Ok((contents, warm)) => self.uploader.relocate(contents, warm).await?,
-            Err((seq, error)) if error.is_damage() => {
-                // A new owner may have deleted it.
-                self.uploader.owner.verify().await?;
-                tracing::error!(volume = self.uploader.disk.name, %error, "the collector skips an object");
-                state.damaged.insert(seq);
-                return Ok(true);
-            }
-            Err((_, error)) => return Err(error.into()),
-        }
-        state.pace.copied(bytes, self.uploader.batched_bytes());
-        self.uploader.traffic.lock().moved_bytes += bytes;
-        Ok(true)
+    /// A checkpoint shortens recovery and lets dead objects go. It must cost little beside that.
+    fn is_checkpoint_due(&self, state: &State, census: &Census, at_rest: bool) -> bool {
+        let (uploader, tuning) = (&self.uploader, &self.uploader.disk.host.tuning);
+        let objects = uploader.head().position.seq.0 - state.checkpointed.seq.0;
+        let uploaded = uploader.traffic.lock().bytes - state.uploaded_then;
+        let extents = uploader.disk.maps.read().stored.extents() as u64;
+        let cost = extents * CHECKPOINT_BYTES_PER_EXTENT
+            + census.objects() as u64 * CHECKPOINT_BYTES_PER_OBJECT;
+        let dead = census.usage().dead * SECTOR_BYTES;
+        objects >= 4 * tuning.checkpoint_objects
+            || (objects >= tuning.checkpoint_objects && uploaded >= 16 * cost)
+            || dead >= (16 * cost).max(8 * tuning.batch_bytes)
+            || (at_rest && (dead > cost || state.unfinished))
     }
 
     /// Stores a checkpoint of the head, and condemns the objects that it no longer maps to.
@@ -222,7 +250,7 @@ impl Collector {
             state
                 .pruner
                 .condemn(&self.uploader.owner, object, head.position.seq);
-            if !state.pruner.is_kept(object.position) {
+            if !state.pruner.roots.may_keep(object.position) {
                 let cache = host.fetcher.cache();
                 (0..object.frames()).for_each(|index| cache.forget(object.frame_id(index)));
             }
@@ -230,7 +258,7 @@ impl Collector {
         Ok(head)
     }
 
-    async fn checkpoint_and_prune(&self, state: &mut State) -> Result<Pruned> {
+    async fn checkpoint_and_prune(&self, state: &mut State, reading: Reading) -> Result<Pruned> {
         state.unfinished = true;
         let head = self.checkpoint(state, false).await?;
         if !state.surveyed {
@@ -239,43 +267,72 @@ impl Collector {
         }
         // This copy of the layout would count as a reader.
         let position = { head }.position;
-        let pruned = state.pruner.prune(&self.uploader.owner, position).await?;
+        let pruned = state
+            .pruner
+            .prune(&self.uploader.owner, position, reading)
+            .await?;
         state.unfinished = pruned.being_read > 0;
         self.uploader.traffic.lock().deleted_objects += pruned.deleted;
         Ok(pruned)
     }
 
     pub async fn collect_now(&self) -> Result<Collected> {
-        self.uploader.sync().await?;
-        let state = &mut *self.state.lock().await;
-        let moved_before = self.uploader.traffic.lock().moved_bytes;
-        state.pruner.refresh(&self.uploader.owner).await?;
-        // A guest that goes on writing makes garbage for ever; one volume's worth is enough.
-        let limit = moved_before + self.usage(state).await.total * SECTOR_BYTES;
-        while self.uploader.traffic.lock().moved_bytes <= limit && self.collect_step(state).await? {
+        match self.closing.run_until_cancelled(self.collect_all()).await {
+            None | Some(Err(Error::Closed)) => Err(Error::CollectionInterrupted),
+            Some(outcome) => outcome,
+        }
+    }
+
+    async fn collect_all(&self) -> Result<Collected> {
+        let uploader = &self.uploader;
+        uploader.sync().await?;
+        let mut state = self.state.lock().await;
+        let before = *uploader.traffic.lock();
+        state.pruner.refresh(&uploader.owner).await?;
+        // A guest that goes on writing makes work for ever. This is enough to rewrite the disk, and
+        // then to merge and collect all of it.
+        let mut allowance = state.copier.census(&state.pruner).await.sectors() * SECTOR_BYTES * 2;
+        if self.governor.map_size().needs_rewriting(true) {
+            allowance += 2 * uploader.disk.size.load(SeqCst);
+        }
+        let work = Work {
+            garbage: true,
+            settled: true,
+        };
+        while uploader.traffic.lock().moved_bytes - before.moved_bytes <= allowance {
+            // Snapshots and the daemon's own housekeeping get a turn.
+            drop(state);
+            state = self.state.lock().await;
+            let State { copier, pruner, .. } = &mut *state;
+            if !copier.rewrite().await? && !copier.collect(pruner, work).await? {
+                break;
+            }
         }
         (state.collecting, state.surveyed) = (false, false);
-        let pruned = self.checkpoint_and_prune(state).await?;
-        let usage = self.usage(state).await;
+        let pruned = self.checkpoint_and_prune(&mut state, Reading::All).await?;
+        let usage = state.copier.census(&state.pruner).await.usage();
+        let after = *uploader.traffic.lock();
         Ok(Collected {
-            moved_bytes: self.uploader.traffic.lock().moved_bytes - moved_before,
-            deleted_objects: pruned.deleted,
+            moved_bytes: after.moved_bytes - before.moved_bytes,
+            deleted_objects: after.deleted_objects - before.deleted_objects,
             deferred_objects: pruned.kept + pruned.being_read,
             total_bytes: usage.total * SECTOR_BYTES,
             live_bytes: usage.live * SECTOR_BYTES,
         })
     }
 
-    /// The last checkpoint before a release. No more housekeeping runs while the guard is held.
+    /// Interrupts long work, and stores the last checkpoint before a release. No more housekeeping
+    /// runs while the guard is held.
     pub async fn finish(&self) -> Result<MutexGuard<'_, State>> {
+        self.closing.cancel();
         let mut state = self.state.lock().await;
-        self.tidy(&mut state).await?;
+        self.tidy(&mut state, Reading::Brief).await?;
         Ok(state)
     }
 
     /// Checkpoints and prunes. All data is safe without that, so only a fence is an error.
-    async fn tidy(&self, state: &mut State) -> Result<()> {
-        match self.checkpoint_and_prune(state).await {
+    async fn tidy(&self, state: &mut State, reading: Reading) -> Result<()> {
+        match self.checkpoint_and_prune(state, reading).await {
             Err(reason) if reason.is_fenced() => return Err(reason),
             Err(error) => {
                 tracing::warn!(volume = self.uploader.disk.name, %error, "cannot tidy up now")
@@ -294,7 +351,8 @@ impl Collector {
         if manifest.snapshot(name).is_some() {
             return Err(taken().into());
         }
-        let position = self.checkpoint(state, true).await?.position;
+        let checkpoint = self.checkpoint(state, true).await?;
+        let position = checkpoint.position;
         let mut snapshot = Snapshot {
             name: name.clone(),
             created: Timestamp::now(),
@@ -308,6 +366,7 @@ impl Collector {
             Ok(())
         });
         listed.await?;
+        state.pruner.roots.add(&checkpoint);
         // The collector must look again at which objects are worth its while.
         state.collecting = false;
         Ok(snapshot)
@@ -317,6 +376,11 @@ impl Collector {
         let state = &mut *self.state.lock().await;
         self.uploader.require_running()?;
         self.uploader.owner.remove_snapshot(name).await?;
-        self.tidy(state).await
+        // What it kept may be worth collecting now.
+        self.wake.notify_one();
+        let tidied = self
+            .closing
+            .run_until_cancelled(self.tidy(state, Reading::All));
+        tidied.await.unwrap_or(Ok(()))
     }
 }

@@ -1,154 +1,137 @@
-//! The garbage collector's choices, which are pure, and its gathering of live data.
-//!
-//! It is greedy: it empties the least-used objects first, once a volume's own objects are under 70%
-//! live, until they are 75% live. Objects that a snapshot keeps are left out, since copying from
-//! them frees nothing.
+//! One new object that the collector makes: its extents, and the gathering of its data.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::ops::Range;
 use std::sync::Arc;
 
+use futures::future::try_join_all;
+
+use super::census::Tags;
 use crate::catalog;
 use crate::format::object::{Change, Extent, Object};
-use crate::format::{FRAME_BYTES, Layout, Piece, SECTOR_BYTES, Seq};
+use crate::format::{FRAME_BYTES, Layout, Piece, SECTOR_BYTES, Sector};
 use crate::uring::blocking;
 use crate::volume::Host;
 use crate::volume::upload::Contents;
 
-pub const START_BELOW: f64 = 0.70;
-pub const STOP_AT: f64 = 0.75;
 /// A gap of up to 8 KiB between two copied runs is copied too, which makes one extent of three.
 const MAX_HOLE_SECTORS: u64 = 16;
-/// How many frames are fetched from the store at once.
+/// The longest range that a rewrite turns into one extent: 128 KiB. Any two such ranges that follow
+/// each other span more than that, so rewriting can bring a map down to 16,384 extents a GiB.
+const MAX_REWRITE_SECTORS: u64 = 256;
+/// How many frames are fetched from the store at once, and from how many objects.
 const FETCH_FRAMES: usize = 128;
-
-/// The sectors in the objects that the collector may work on, and how many are live.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub live: u64,
-    pub total: u64,
-    /// In objects with nothing live, which only wait for a checkpoint. They are not in `total`.
-    pub dead: u64,
-}
-
-impl Usage {
-    pub fn of(layout: &Layout, eligible: impl Fn(&Object) -> bool) -> Self {
-        let mut usage = Self::default();
-        for (_, object, live) in layout.usage().filter(|(_, object, _)| eligible(object)) {
-            match live {
-                0 => usage.dead += u64::from(object.sectors),
-                _ => usage.total += u64::from(object.sectors),
-            }
-            usage.live += live;
-        }
-        usage
-    }
-
-    pub fn is_below(&self, fraction: f64) -> bool {
-        (self.live as f64) < self.total as f64 * fraction
-    }
-}
+const FETCH_OBJECTS: usize = 16;
 
 /// One frame's share of a new object: ranges of the frame, and where each goes in the object.
 type Copies = Vec<(Range<usize>, usize)>;
 
-/// One new object, and where to get its data.
+/// An object that data is copied from.
+struct Source {
+    object: Arc<Object>,
+    frames: BTreeMap<u32, Copies>,
+}
+
+/// Why the data could not be gathered, and the tag of the object that was being read.
+pub struct Unreadable {
+    pub tag: u128,
+    pub error: catalog::Error,
+}
+
+#[derive(Default)]
 pub struct Plan {
-    extents: Vec<Extent>,
-    sources: BTreeMap<Seq, (Arc<Object>, BTreeMap<u32, Copies>)>,
+    pub extents: Vec<Extent>,
+    /// By tag. Whatever they do not fill is zeros.
+    sources: BTreeMap<u128, Source>,
     pub bytes: usize,
 }
 
-/// Chooses the emptiest objects whose live data fills one new one. `None` once 75% is live.
-pub fn plan(layout: &Layout, eligible: impl Fn(&Object) -> bool, sectors: u64) -> Option<Plan> {
-    let mut candidates: Vec<(&Arc<Object>, u64)> = (layout.usage())
-        .filter(|(_, object, live)| *live > 0 && eligible(object))
-        .map(|(_, object, live)| (object, live))
-        .collect();
-    let size = |object: &Object| u64::from(object.sectors);
-    candidates.sort_by(|(a, a_live), (b, b_live)| (a_live * size(b)).cmp(&(b_live * size(a))));
-    let mut usage = Usage {
-        live: candidates.iter().map(|(_, live)| live).sum(),
-        total: candidates.iter().map(|(object, _)| size(object)).sum(),
-        dead: 0,
-    };
-    let (mut victims, mut moving) = (BTreeSet::new(), 0);
-    for (object, live) in candidates {
-        if !usage.is_below(STOP_AT) || (moving > 0 && moving + live > sectors) {
-            break;
-        }
-        victims.insert(object.tag);
-        moving += live;
-        usage.total -= size(object) - live;
-    }
-    if victims.is_empty() {
-        return None;
-    }
-
-    let mut plan = Plan {
-        extents: Vec::new(),
-        sources: BTreeMap::new(),
-        bytes: 0,
-    };
-    // Plugging adds to the copying, so it may add only so much.
-    let mut plug_budget = moving / 4;
-    let mut end = None;
-    for piece in layout
-        .all_pieces()
-        .filter(|p| victims.contains(&p.at.object.tag))
-    {
-        if let Some(end) = end
-            && piece.start - end <= MAX_HOLE_SECTORS.min(plug_budget)
-        {
-            let hole = || layout.pieces(end..piece.start);
-            let movable = hole().filter(|plug| eligible(plug.at.object));
-            if movable.map(|plug| plug.sectors).sum::<u64>() == piece.start - end {
-                plug_budget -= piece.start - end;
-                hole().for_each(|plug| plan.add(plug));
-            }
-        }
-        plan.add(piece);
-        end = Some(piece.end());
-    }
-    Some(plan)
-}
-
 impl Plan {
-    fn add(&mut self, piece: Piece) {
-        let (object, offset) = (piece.at.object, piece.at.offset);
-        let from = object.position.seq;
+    /// Moves all that is live out of `victims`, and fills small gaps in that from `plugs`.
+    pub fn moving(layout: &Layout, victims: &Tags, plugs: &Tags) -> Option<Self> {
+        if victims.is_empty() {
+            return None;
+        }
+        let from = |tags: &Tags, piece: &Piece| tags.contains(&piece.at.object.tag);
+        let pieces: Vec<Piece> = layout.all_pieces().filter(|p| from(victims, p)).collect();
+        // Plugging adds to the copying, so it may add only so much.
+        let mut plug_budget = pieces.iter().map(|piece| piece.sectors).sum::<u64>() / 4;
+        let (mut plan, mut end) = (Self::default(), None);
+        for piece in pieces {
+            if let Some(end) = end
+                && piece.start - end <= MAX_HOLE_SECTORS.min(plug_budget)
+            {
+                let hole = || layout.pieces(end..piece.start);
+                let movable = hole().filter(|plug| from(plugs, plug));
+                if movable.map(|plug| plug.sectors).sum::<u64>() == piece.start - end {
+                    plug_budget -= piece.start - end;
+                    hole().for_each(|plug| plan.add_move(plug));
+                }
+            }
+            plan.add_move(piece);
+            end = Some(piece.end());
+        }
+        Some(plan)
+    }
+
+    /// Writes the most fragmented ranges again, each as one extent, whoever's objects their data is
+    /// in and with their holes as zeros. `None` if no range would have fewer extents for it.
+    pub fn rewriting(layout: &Layout, damaged: &Tags, room: u64) -> Option<Self> {
+        let mut plan = Self::default();
+        for range in most_fragmented(layout, damaged, room) {
+            let (start, sectors) = (range.start, range.end - range.start);
+            for piece in layout.pieces(range) {
+                plan.copy(piece, plan.bytes + byte_len(piece.start - start));
+            }
+            plan.add(start, sectors, Change::Write);
+        }
+        (plan.bytes > 0).then_some(plan)
+    }
+
+    fn add_move(&mut self, piece: Piece) {
+        let (from, offset) = (piece.at.object.position.seq, piece.at.offset);
+        self.copy(piece, self.bytes);
+        self.add(piece.start, piece.sectors, Change::Move { from, offset });
+    }
+
+    fn add(&mut self, start: Sector, sectors: u64, change: Change) {
         self.extents.push(Extent {
-            start: piece.start,
-            sectors: piece.sectors,
-            change: Change::Move { from, offset },
+            start,
+            sectors,
+            change,
         });
-        let source = self.sources.entry(from);
-        let (_, frames) = source.or_insert_with(|| (Arc::clone(object), BTreeMap::new()));
+        self.bytes += byte_len(sectors);
+    }
+
+    /// Notes that a piece's data goes to the byte `to` of the new object.
+    fn copy(&mut self, piece: Piece, mut to: usize) {
+        let object = piece.at.object;
+        let source = self.sources.entry(object.tag).or_insert_with(|| Source {
+            object: Arc::clone(object),
+            frames: BTreeMap::new(),
+        });
         for part in piece.by_frame() {
             let bytes = part.frame_offset()..part.frame_offset() + part.byte_len();
-            frames
-                .entry(part.frame_index())
-                .or_default()
-                .push((bytes, self.bytes));
-            self.bytes += part.byte_len();
+            let copies = source.frames.entry(part.frame_index()).or_default();
+            copies.push((bytes, to));
+            to += part.byte_len();
         }
     }
 
-    /// Reads the data, from the cache where it can, and says whether that was most of it. A failure
-    /// names the object that it was reading.
-    pub async fn gather(self, host: &Host) -> Result<(Contents, bool), (Seq, catalog::Error)> {
+    /// Reads the data, from the cache where it can, and says whether that was most of it.
+    pub async fn gather(self, host: &Host) -> Result<(Contents, bool), Unreadable> {
         let Self {
             extents,
-            mut sources,
+            sources,
             bytes,
         } = self;
-        let frames = |sources: &BTreeMap<_, (_, BTreeMap<_, _>)>| -> usize {
-            sources.values().map(|(_, frames)| frames.len()).sum()
-        };
+        let mut sources: Vec<Source> = sources.into_values().collect();
+        let frames = |sources: &[Source]| sources.iter().map(|s| s.frames.len()).sum::<usize>();
         let (wanted, cache) = (frames(&sources), Arc::clone(host.fetcher.cache()));
         let (mut buffer, uncached) = blocking(move || {
             let (mut buffer, mut scratch) = (vec![0; bytes], vec![0; FRAME_BYTES]);
-            for (object, frames) in sources.values_mut() {
+            for Source { object, frames } in &mut sources {
                 frames.retain(|&index, copies| {
                     let frame = &mut scratch[..object.frame_len(index)];
                     let cached = cache.read(object.frame_id(index), frame);
@@ -163,25 +146,69 @@ impl Plan {
         .await;
 
         let warm = frames(&uncached) * 2 <= wanted;
-        for (seq, (object, frames)) in uncached {
-            let indexes: Vec<u32> = frames.keys().copied().collect();
-            for indexes in indexes.chunks(FETCH_FRAMES) {
-                let fetched = host.catalog.objects().frames(&object, indexes).await;
-                for (index, frame) in indexes.iter().zip(fetched.map_err(|error| (seq, error))?) {
-                    copy(&frame, &frames[index], &mut buffer);
+        for round in fetch_rounds(&uncached) {
+            let mut fetches = Vec::new();
+            for (Source { object, .. }, indexes) in &round {
+                fetches.push(async move {
+                    let frames = host.catalog.objects().frames(object, indexes).await;
+                    let tag = object.tag;
+                    frames.map_err(|error| Unreadable { tag, error })
+                });
+            }
+            for ((source, indexes), frames) in round.iter().zip(try_join_all(fetches).await?) {
+                for (index, frame) in indexes.iter().zip(frames) {
+                    copy(&frame, &source.frames[index], &mut buffer);
                 }
             }
         }
-        let runs = std::iter::once(0..bytes).collect();
-        Ok((
-            Contents {
-                extents,
-                buffer,
-                runs,
-            },
-            warm,
-        ))
+        let contents = Contents {
+            extents,
+            buffer,
+            runs: std::iter::once(0..bytes).collect(),
+        };
+        Ok((contents, warm))
     }
+}
+
+/// Groups the frames to fetch, so that many small objects are read at once and memory is bounded.
+fn fetch_rounds(sources: &[Source]) -> Vec<Vec<(&Source, Vec<u32>)>> {
+    let (mut rounds, mut round, mut frames) = (Vec::new(), Vec::new(), 0);
+    for source in sources {
+        let indexes: Vec<u32> = source.frames.keys().copied().collect();
+        for indexes in indexes.chunks(FETCH_FRAMES) {
+            if round.len() == FETCH_OBJECTS || frames + indexes.len() > FETCH_FRAMES {
+                rounds.push(std::mem::take(&mut round));
+                frames = 0;
+            }
+            frames += indexes.len();
+            round.push((source, indexes.to_vec()));
+        }
+    }
+    rounds.push(round);
+    rounds
+}
+
+/// The short ranges with the most extents in them, in disk order, up to `room` sectors in all.
+/// Each has at least two, and cuts none.
+fn most_fragmented(layout: &Layout, damaged: &Tags, room: u64) -> Vec<Range<Sector>> {
+    let longest = MAX_REWRITE_SECTORS.min(room);
+    let readable = |piece: &Piece| !damaged.contains(&piece.at.object.tag);
+    let (mut pieces, mut best) = (layout.all_pieces().peekable(), BinaryHeap::new());
+    while let Some(first) = pieces.find(readable) {
+        let (mut extents, mut end) = (1, first.end());
+        while let Some(next) = pieces.next_if(|p| p.end() - first.start <= longest && readable(p)) {
+            (extents, end) = (extents + 1, next.end());
+        }
+        if extents > 1 {
+            best.push((Reverse(extents), first.start, end));
+        }
+        if best.len() as u64 > room / longest {
+            best.pop();
+        }
+    }
+    let mut ranges: Vec<_> = best.into_iter().map(|(_, start, end)| start..end).collect();
+    ranges.sort_by_key(|range| range.start);
+    ranges
 }
 
 fn copy(frame: &[u8], copies: &Copies, buffer: &mut [u8]) {
@@ -190,67 +217,10 @@ fn copy(frame: &[u8], copies: &Copies, buffer: &mut [u8]) {
     }
 }
 
-pub fn sectors(bytes: u64) -> u64 {
-    bytes / SECTOR_BYTES
+fn byte_len(sectors: u64) -> usize {
+    (sectors * SECTOR_BYTES) as usize
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::object::Header;
-    use crate::format::{LogSeq, Position, Sector, StreamId};
-
-    fn apply(layout: &mut Layout, seq: u64, extents: Vec<Extent>) {
-        let position = Position {
-            seq: Seq(seq),
-            ..Position::default()
-        };
-        layout.apply(&Header::new(StreamId(1), position, LogSeq(0), extents));
-    }
-
-    /// One object for each range of sectors, numbered from 1.
-    fn layout_of(writes: &[Range<u64>]) -> Layout {
-        let mut layout = Layout::default();
-        for (seq, range) in (1..).zip(writes) {
-            let (start, sectors) = (Sector(range.start), range.end - range.start);
-            apply(
-                &mut layout,
-                seq,
-                vec![Extent {
-                    start,
-                    sectors,
-                    change: Change::Write,
-                }],
-            );
-        }
-        layout
-    }
-
-    fn sources(plan: Option<Plan>) -> Vec<u64> {
-        plan.iter()
-            .flat_map(|plan| plan.sources.keys())
-            .map(|seq| seq.0)
-            .collect()
-    }
-
-    #[test]
-    fn the_emptiest_objects_are_taken_until_three_quarters_is_live() {
-        // Objects 1 to 3 are 60%, 10% and 30% live. Emptying the second brings 60% to 73%.
-        let layout = layout_of(&[0..100, 200..300, 400..500, 0..40, 200..290, 400..470]);
-        assert_eq!(sources(plan(&layout, |_| true, 1000)), [2, 3]);
-        assert_eq!(sources(plan(&layout, |_| true, 20)), [2]);
-        let not_second = |object: &Object| object.position.seq != Seq(2);
-        assert_eq!(sources(plan(&layout, not_second, 1000)), [3]);
-        assert!(plan(&layout_of(&[0..100, 0..30]), |_| true, 1000).is_none());
-    }
-
-    #[test]
-    fn a_hole_of_8_kib_is_plugged_and_a_larger_one_is_not() {
-        for (hole, extents) in [(16, 2), (17, 4)] {
-            let mut layout = layout_of(&[0..1000, 100..100 + hole, 200..1000]);
-            let plan = plan(&layout, |_| true, 1000).unwrap();
-            apply(&mut layout, 4, plan.extents);
-            assert_eq!(layout.extents(), extents);
-        }
-    }
+pub fn sectors(bytes: u64) -> u64 {
+    bytes / SECTOR_BYTES
 }

@@ -6,6 +6,7 @@
 //! may be reused. Channels do the I/O; this module only keeps the books.
 
 mod maps;
+mod ration;
 mod replay;
 mod scan;
 mod segments;
@@ -120,6 +121,7 @@ struct State {
     /// The cost of all records after `stored`.
     backlog: u64,
     next_admission: Option<Instant>,
+    ration: ration::Ration,
     /// Segments with written records after `durable`, and the last record of each.
     unsynced: VecDeque<(Arc<Segment>, LogSeq)>,
     syncing: bool,
@@ -277,6 +279,9 @@ impl Log {
         if let Some(at) = state.next_admission.filter(|&at| at > Instant::now()) {
             return Err(Refusal::Until(at));
         }
+        if state.ration.is_spent() {
+            return Err(Refusal::Full);
+        }
         let fits = |(segment, offset): &(Arc<Segment>, u64)| offset + len as u64 <= segment.len;
         if !state.current.as_ref().is_some_and(fits) {
             state.current = state.spare.take().map(|next| (next, PAGE_BYTES as u64));
@@ -295,6 +300,7 @@ impl Log {
             self.segments_wanted.notify_one();
         }
         state.backlog += record.cost;
+        state.ration.spend(entries);
         let room = tuning.log_bytes - tuning.segment_bytes;
         let delay = throttle(state.backlog as f64 / room as f64, record.cost);
         state.next_admission = delay.map(|delay| record.at + delay);

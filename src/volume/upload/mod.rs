@@ -6,6 +6,7 @@
 
 mod batch;
 mod load;
+mod rewrite;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -27,7 +28,7 @@ use super::{Error, Result};
 use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
-use crate::format::{LogSeq, Position};
+use crate::format::{Layout, LogSeq, Position};
 use crate::uring::blocking;
 use load::Load;
 
@@ -57,7 +58,9 @@ struct Relocation {
     contents: Contents,
     /// Whether it came from the cache, and so should stay there.
     warm: bool,
-    applied: AtomicBool,
+    /// For a rewrite, until it takes its turn: the layout that it was gathered from.
+    basis: Option<Layout>,
+    applied: Arc<AtomicBool>,
 }
 
 enum Job {
@@ -80,7 +83,7 @@ pub struct Uploader {
     load: Mutex<Load>,
     /// Held while an object is applied, so that it always matches the stored layout.
     head: Mutex<Head>,
-    relocation: Mutex<Option<Arc<Relocation>>>,
+    relocation: Mutex<Option<Relocation>>,
     /// Tells all waiters that the head has moved, or that it never will again.
     pub progress: Notify,
 }
@@ -129,6 +132,11 @@ impl Uploader {
         self.load.lock().is_busy(backlog, &self.disk.host.tuning)
     }
 
+    /// When the guest will count as having stopped, if it writes nothing more.
+    pub fn quiet_from(&self) -> Instant {
+        self.load.lock().quiet_from(&self.disk.host.tuning)
+    }
+
     /// Fills in the figures of uploads.
     pub fn report(&self, stats: &mut Stats) {
         stats.uploaded = *self.traffic.lock();
@@ -172,20 +180,26 @@ impl Uploader {
         })
     }
 
-    /// Uploads the collector's object in its turn, and waits until it has taken effect.
-    pub async fn relocate(&self, contents: Contents, warm: bool) -> Result<()> {
+    /// Uploads the collector's object in its turn, and waits until it has taken effect. Its extents
+    /// are moves, or else writes of what they read as in the layout `basis`.
+    pub async fn relocate(
+        &self,
+        contents: Contents,
+        warm: bool,
+        basis: Option<Layout>,
+    ) -> Result<()> {
         self.require_running()?;
-        let applied = AtomicBool::new(false);
-        let job = Arc::new(Relocation {
+        let applied = Arc::new(AtomicBool::new(false));
+        *self.relocation.lock() = Some(Relocation {
             contents,
             warm,
-            applied,
+            basis,
+            applied: Arc::clone(&applied),
         });
-        *self.relocation.lock() = Some(Arc::clone(&job));
         self.log.batch_ready.notify_one();
         loop {
             let progress = self.progress.notified();
-            if job.applied.load(SeqCst) {
+            if applied.load(SeqCst) {
                 return Ok(());
             }
             self.require_running()?;
@@ -230,10 +244,21 @@ impl Uploader {
         }
     }
 
-    fn next_job(&self) -> Next {
-        if let Some(relocation) = self.relocation.lock().take() {
-            return Next::Ready(Job::Relocation(relocation));
+    /// `settled` says that every object that has a number has been applied.
+    fn next_job(&self, settled: bool) -> Next {
+        let mut waiting = self.relocation.lock();
+        // A rewrite is compared with the very layout that it follows. Batches wait behind it.
+        if !settled && waiting.as_ref().is_some_and(|job| job.basis.is_some()) {
+            return Next::Wait(None);
         }
+        if let Some(mut job) = waiting.take() {
+            if let Some(basis) = job.basis.take() {
+                let now = self.disk.maps.read().stored.clone();
+                rewrite::drop_changed(&mut job.contents, &basis, &now);
+            }
+            return Next::Ready(Job::Relocation(Arc::new(job)));
+        }
+        drop(waiting);
         match self.log.cut_batch() {
             Ok(batch) => {
                 let (tuning, backlog) = (&self.disk.host.tuning, self.log.backlog().0);
@@ -254,7 +279,7 @@ impl Uploader {
         loop {
             let mut due = None;
             while in_flight.len() < OBJECTS_IN_FLIGHT {
-                let job = match self.next_job() {
+                let job = match self.next_job(in_flight.is_empty()) {
                     Next::Ready(job) => job,
                     Next::Wait(until) => {
                         due = until;

@@ -190,3 +190,118 @@ fn an_upload_that_lands_after_its_volume_was_removed_is_swept_up() {
     assert_eq!(bytes_in(&stream), 0);
     assert_same(&other.export("db"), &history.now());
 }
+
+/// Rewrites `hot` bytes and one new page after them in each round, with a snapshot after each.
+/// Returns the bytes that `volume gc` has moved.
+fn snapshot_rounds(host: &Host, hot: usize, rolling: bool, by_command: bool) -> u64 {
+    const ROUNDS: usize = 16;
+    let (mut disk, mut history) = new_volume(host, "web", SIZE);
+    let mut moved = 0;
+    for round in 0..ROUNDS {
+        history.write(&mut disk, hot + round * BLOCK, BLOCK);
+        history.write(&mut disk, 0, hot);
+        host.run(&["snapshot", "create", &format!("web@s{round}")]);
+        if rolling && round > 0 {
+            host.run(&["snapshot", "rm", &format!("web@s{}", round - 1)]);
+        }
+        if by_command {
+            let report = host.json(&["volume", "gc", "web"]);
+            moved += report["moved_bytes"].as_u64().unwrap();
+        }
+    }
+    let last = format!("web@s{}", ROUNDS - 1);
+    assert_same(&host.export(&last), &history.now());
+    assert_same(&read_all(&mut disk), &history.now());
+    moved
+}
+
+#[test]
+fn a_rolling_snapshot_does_not_stop_volume_gc() {
+    let host = started(Host::new());
+    snapshot_rounds(&host, MIB, true, true);
+    let stored = stored_bytes(&host);
+    println!("1 MiB live takes {stored} bytes");
+    assert!(stored < 3 * MIB, "{stored}");
+}
+
+#[test]
+fn a_rolling_snapshot_does_not_stop_the_daemon_from_collecting() {
+    let host = started(Host::new());
+    snapshot_rounds(&host, MIB, true, false);
+    let mut round = 15;
+    // What has been emptied goes with the last snapshot that maps to it.
+    wait_until("the garbage to go", || {
+        host.run(&["snapshot", "create", &format!("web@s{}", round + 1)]);
+        host.run(&["snapshot", "rm", &format!("web@s{round}")]);
+        round += 1;
+        stored_bytes(&host) < 3 * MIB
+    });
+}
+
+#[test]
+fn what_permanent_snapshots_use_is_not_copied() {
+    let host = started(Host::new());
+    assert_eq!(snapshot_rounds(&host, MIB, false, true), 0);
+    assert!(stored_bytes(&host) < 17 * MIB);
+}
+
+#[test]
+fn a_detach_interrupts_a_collection_and_the_next_one_finishes_it() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = Host::on_s3(proxy.env());
+    host.start_with(&["--cache-size", "1M"]);
+    let (disk, history) = littered(&host);
+    drop(disk);
+
+    // The collection cannot end while this stands, so a detach that waited for it would not either.
+    let fetch = proxy.stall(|request| request.is_get() && is_data(request));
+    std::thread::scope(|scope| {
+        let collection = scope.spawn(|| host.fail(&["volume", "gc", "web"]));
+        fetch.wait_for_hits(1);
+        let started = std::time::Instant::now();
+        succeeds(spawn(&host, &["detach", "web"]));
+        println!("the detach took {:?}", started.elapsed());
+        assert_says(&collection.join().unwrap(), &["interrupted", "detached"]);
+    });
+    drop(fetch);
+
+    let other = host.sibling();
+    other.run(&["volume", "gc", "web"]);
+    assert!(bytes_in(&server.objects_dir()) < COLLECTED);
+    assert_same(&other.export("web"), &history.now());
+}
+
+#[test]
+fn a_detach_with_a_year_of_snapshots_reads_none_of_them_and_deletes_nothing_of_theirs() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = started(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    for day in 1..=365 {
+        history.write(&mut disk, 0, BLOCK);
+        host.run(&["snapshot", "create", &format!("web@day{day}")]);
+    }
+    drop(disk);
+    host.run(&["detach", "web"]);
+
+    // A new owner knows nothing of what the snapshots keep.
+    let mut disk = connect(&host, &["web"]);
+    for _ in 0..2 {
+        history.write(&mut disk, 0, BLOCK);
+        host.run(&["volume", "sync", "web"]);
+    }
+    drop(disk);
+    proxy.clear_log();
+    host.run(&["detach", "web"]);
+    let requests = proxy.requests().len();
+    println!("the detach made {requests} requests");
+    assert!(requests <= 25, "{requests}");
+
+    let objects = files_in(&server.objects_dir()).into_iter();
+    let objects = objects.filter(|file| file.parent().unwrap().ends_with("objects"));
+    assert_eq!(objects.count(), 365 + 1);
+    for day in [1, 200, 365] {
+        assert_same(&host.export(&format!("web@day{day}")), &history.after(day));
+    }
+}

@@ -6,6 +6,8 @@ mod full_disk;
 mod gc;
 mod local_log;
 mod lost_host_guest;
+mod map_limit;
+mod merging;
 mod offline;
 mod outage;
 mod replicate;
