@@ -14,10 +14,10 @@ use super::{Attachment, Daemon, DiskName, State, explain};
 use crate::format::attachment::AttachmentRecord;
 use crate::format::record::VolumeRecord;
 use crate::store::StoreError;
+use crate::util::retry::Backoff;
 use crate::{catalog, volume};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 /// How long a guest waits for a first word from the store before it is served without.
 const STORE_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -30,10 +30,10 @@ impl Daemon {
         tokio::spawn(async move {
             let mut waiting = daemon.retry(&disk).await;
             drop(tried);
-            let mut pause = FIRST_PAUSE;
+            let mut retries = 0;
             while waiting {
-                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
-                pause = (pause * 2).min(LONGEST_PAUSE);
+                BACKOFF.sleep(retries).await;
+                retries += 1;
                 waiting = daemon.retry(&disk).await;
             }
         });
