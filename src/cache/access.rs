@@ -1,5 +1,6 @@
 //! What a volume tells the code that predicts its reads.
 
+use std::ops::Range;
 use std::time::Instant;
 
 /// One read or write, as the guest submitted it.
@@ -12,6 +13,12 @@ pub struct Access {
     pub write: bool,
     /// Some of the read's data was not on the local disk.
     pub missed: bool,
+}
+
+impl Access {
+    pub fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.length)
+    }
 }
 
 pub trait Observer: Send + Sync {

@@ -14,7 +14,7 @@ use super::link::Estimator;
 use super::meter::Meter;
 use super::scheduler::{ClientId, Command, Scheduler};
 use super::transfer::Shared;
-use super::{Cache, LinkEstimate, Progress, Traffic};
+use super::{Cache, LinkEstimate, Progress, ReadAround, Traffic};
 use crate::catalog::Catalog;
 use crate::format::object::{FrameRef, Object};
 use crate::store::Store;
@@ -140,12 +140,7 @@ impl Client {
         self.send(Command::SetQueue(priority, frames));
     }
 
-    /// Queues frames that will be read very soon, ahead of this client's plan, on trial.
-    pub fn read_ahead(&self, frames: Vec<FrameRef>) {
-        self.prefetch(frames, Admission::Trial);
-    }
-
-    /// Like [`Self::read_ahead`], with a say in how long the cache keeps them. If the link falls far
+    /// Queues frames that will be read very soon, ahead of this client's plan. If the link falls far
     /// behind, the oldest are dropped.
     pub fn prefetch(&self, frames: Vec<FrameRef>, admission: Admission) {
         self.send(Command::Prefetch(frames, admission));
@@ -162,20 +157,8 @@ impl Client {
         self.send(Command::Background(background));
     }
 
-    /// Whether a miss also fetches its neighbours. It does unless told otherwise.
-    pub fn set_read_around(&self, read_around: bool) {
-        self.send(Command::ReadAround(read_around));
-    }
-
-    /// While set, a predictor chooses a miss's neighbours, so there is no read-around either.
-    pub fn set_foreseen(&self, foreseen: bool) {
-        self.send(Command::Foreseen(foreseen));
-    }
-
-    /// While set, the client's plan has proved wrong. What its pack has left in the cache then does
-    /// not cut read-around short: fetching that again costs less than the round trips would.
-    pub fn set_misled(&self, misled: bool) {
-        self.send(Command::Misled(misled));
+    pub fn set_read_around(&self, mode: ReadAround) {
+        self.send(Command::ReadAround(mode));
     }
 
     pub fn traffic(&self) -> Traffic {

@@ -18,4 +18,4 @@ pub use fetcher::{Client, Delivered, Fetcher, Lost, PackSource, Priority};
 pub use frames::{Cache, Hit};
 pub use link::LinkEstimate;
 pub use meter::{Progress, Traffic};
-pub use read_around::ReadAroundBudget;
+pub use read_around::{Limits, Neighbour, ReadAround, ReadAroundBudget};

@@ -115,7 +115,7 @@ impl Source {
         span.end - span.start
     }
 
-    fn id(&self, position: u32) -> Option<FrameId> {
+    pub fn id(&self, position: u32) -> Option<FrameId> {
         match self {
             Self::Object(object, _) => {
                 (position < object.frames()).then(|| object.frame_id(position))

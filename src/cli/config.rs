@@ -11,7 +11,7 @@ use super::context::{user_dir, variable};
 use super::logging::{LogFormat, LogLevel};
 use crate::cache::evict::Policy;
 use crate::daemon::SocketMode;
-use crate::prefetch::after_boot;
+use crate::prefetch::runtime;
 use crate::store::{Link, Location};
 use crate::util::size::Size;
 
@@ -35,7 +35,7 @@ pub struct Config {
     pub direct_io: bool,
     pub trace_seconds: Option<u32>,
     pub auto_train: Option<bool>,
-    pub predict: after_boot::Config,
+    pub predict: runtime::Config,
     pub metrics: Option<SocketAddr>,
     pub socket_dir: Option<PathBuf>,
     pub socket_owner: Option<String>,

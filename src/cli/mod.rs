@@ -96,7 +96,7 @@ enum Command {
     /// Put all of a volume's data in the store, and release it
     Detach(attach::Detach),
     /// Show the daemon and its volumes. Exits 0 only when the daemon is ready
-    Status(output::Format),
+    Status(status::StatusArgs),
     /// Print the QEMU arguments for a volume, quoted for a shell
     QemuArgs(hypervisor::QemuArgs),
     /// Print the libvirt elements for a volume
@@ -124,7 +124,7 @@ impl Command {
             Self::Serve(command) => command.run(context).await,
             Self::Attach(command) => command.run(context).await,
             Self::Detach(command) => command.run(context).await,
-            Self::Status(format) => status::run(context, format).await,
+            Self::Status(args) => status::run(context, args).await,
             Self::QemuArgs(command) => command.run(context).await,
             Self::LibvirtXml(command) => command.run(context).await,
             Self::Check(command) => command.run(context).await,

@@ -2,7 +2,6 @@
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
@@ -13,11 +12,12 @@ use super::simulate_after_boot::run as after_boot;
 use super::train::{SearchArgs, count};
 use super::{Context, progress};
 use crate::format::Name;
+use crate::format::plan::BLOCK_BYTES;
 use crate::prefetch::boot;
+use crate::prefetch::boot::Settings;
 use crate::prefetch::boot::record::csv;
 use crate::prefetch::boot::record::csv::Trace;
 use crate::prefetch::boot::train::replay::Pacing;
-use crate::prefetch::boot::{BLOCK_BYTES, Settings};
 use crate::prefetch::link_model::Link;
 use crate::sim::boot::{Experiment, PolicyName, Row};
 use crate::uring::blocking;
@@ -36,7 +36,7 @@ pub struct Simulate {
     /// is any workload, run in turn on an empty cache; the default link is 100 MB/s
     #[arg(long, conflicts_with_all = [
         "test", "relative", "policy", "period", "block_size", "pacing", "head_start", "image",
-        "compression", "fitness", "seed",
+        "compression", "fitness",
     ])]
     after_boot: bool,
     /// Test on these boots, and train on all the others
@@ -59,6 +59,12 @@ pub struct Simulate {
     /// The store's delay before each reply. The ThinkAhead paper has none
     #[arg(long, value_name = "MS", default_value_t = 20.0, value_parser = within(0.0..=1e6))]
     latency: f64,
+    /// Make that delay the median of a log-normal one with this sigma. 0.6 is like a cloud store
+    #[arg(long, value_name = "SIGMA", default_value_t = 0.0, value_parser = within(0.0..=3.0))]
+    jitter: f64,
+    /// The most that one request gets of the link [default: all of it]
+    #[arg(long, value_name = "MB/S", value_parser = within(0.01..=1e6))]
+    connection_bandwidth: Option<f64>,
     /// The units to fetch in: multiples of 64K
     #[arg(
         long,
@@ -134,13 +140,22 @@ struct Results {
 
 impl Simulate {
     pub async fn run(self, context: &Context) -> Result<()> {
+        let latency = self.latency / 1e3;
+        let link = |Rates(rates): &Rates| Link {
+            latency,
+            jitter: self.jitter,
+            seed: self.search.seed,
+            rates: rates.clone(),
+            period: self.period,
+            connection_rate: self
+                .connection_bandwidth
+                .map_or(f64::INFINITY, |rate| rate * MB),
+        };
+        let links: Vec<Link> = self.bandwidth.iter().map(link).collect();
         if self.after_boot {
-            let steady = self.bandwidth.iter().all(|Rates(rates)| rates.len() == 1);
+            let steady = links.iter().all(|link| link.rates.len() == 1);
             ensure!(steady, "--after-boot simulates steady links only");
-            let rates = self.bandwidth.into_iter().flat_map(|Rates(rates)| rates);
-            let latency = Duration::from_secs_f64(self.latency / 1e3);
-            let traces = read(&self.traces)?;
-            return after_boot(traces, rates.collect(), latency, self.speedup, self.format).await;
+            return after_boot(read(&self.traces)?, links, self.speedup, self.format).await;
         }
         for &size in &self.block_size {
             ensure!(
@@ -161,12 +176,6 @@ impl Simulate {
             }
             None => None,
         };
-        let latency = self.latency / 1e3;
-        let link = |Rates(rates)| Link {
-            latency,
-            rates,
-            period: self.period,
-        };
         let experiment = Experiment {
             train: read(&train)?,
             test: read(&test)?,
@@ -176,7 +185,7 @@ impl Simulate {
             } else {
                 self.policy
             },
-            links: self.bandwidth.into_iter().map(link).collect(),
+            links,
             pacing: self.pacing,
             settings: Settings {
                 fitness: self.search.fitness,

@@ -1,72 +1,28 @@
 //! `simulate --after-boot`
 
-use std::time::Duration;
-
 use anyhow::Result;
-use serde::Serialize;
 
 use super::output::{Format, Table, or_dash};
 use super::progress;
-use crate::cache::LinkEstimate;
-use crate::prefetch::Request;
-use crate::prefetch::boot::record::csv::{Op, Trace};
+use crate::format::trace::Trace;
+use crate::prefetch::link_model::Link;
 use crate::prefetch::models::Versus;
 use crate::sim::after_boot::{Report, compare};
 use crate::uring::blocking;
 
 const MB: f64 = 1e6;
 
-/// The results on one link, as `--json` promises them.
-#[derive(Serialize)]
-struct Results {
-    bytes_per_second: f64,
-    #[serde(flatten)]
-    report: Report,
-}
-
-/// `rates` are in bytes a second.
-pub async fn run(
-    traces: Vec<Trace>,
-    rates: Vec<f64>,
-    latency: Duration,
-    speedup: f64,
-    format: Format,
-) -> Result<()> {
-    let traces: Vec<_> = traces.into_iter().map(requests).collect();
+pub async fn run(traces: Vec<Trace>, links: Vec<Link>, speedup: f64, format: Format) -> Result<()> {
     let spinner = progress::spinner("Simulating");
-    let results: Vec<_> = blocking(move || {
-        let on_link = |bandwidth| Results {
-            bytes_per_second: bandwidth,
-            report: compare(&traces, LinkEstimate { latency, bandwidth }, speedup),
-        };
-        rates.into_iter().map(on_link).collect()
-    })
-    .await;
+    let on_link = move |link: Link| compare(&traces, &link, speedup);
+    let reports: Vec<_> = blocking(move || links.into_iter().map(on_link).collect()).await;
     drop(spinner);
-    format.print(&results, |results| {
-        results.iter().map(text).collect::<Vec<_>>().join("\n\n")
+    format.print(&reports, |reports| {
+        reports.iter().map(text).collect::<Vec<_>>().join("\n\n")
     })
 }
 
-fn requests(trace: Trace) -> Vec<Request> {
-    let events = trace.events.into_iter().filter(|event| event.length > 0);
-    events
-        .map(|event| Request {
-            time_us: event.time_us,
-            offset: event.offset,
-            length: event.length,
-            write: event.op == Op::Write,
-            ..Request::default()
-        })
-        .collect()
-}
-
-fn text(
-    Results {
-        bytes_per_second,
-        report,
-    }: &Results,
-) -> String {
+fn text(report: &Report) -> String {
     let megabytes = |bytes: u64| format!("{:.0} MB", bytes as f64 / MB);
     let mut scores = Table::new(&["PREDICTION", "SCORE", "MODEL", "RULE"]);
     for (prediction, score, versus) in [
@@ -86,7 +42,7 @@ fn text(
     }
     let mut text = format!(
         "At {} MB/s, with a working set of {}\n{scores}",
-        bytes_per_second / MB,
+        report.bytes_per_second / MB,
         megabytes(report.working_set_bytes)
     );
     for rows in report

@@ -1,20 +1,32 @@
 //! `status`
 
 use anyhow::{Result, ensure};
+use clap::Args;
 
 use super::Context;
 use super::output::{Format, Table, or_dash};
 use crate::daemon::{Status, VolumeState, VolumeStatus};
 use crate::util::size::Size;
 
-pub async fn run(context: &Context, format: Format) -> Result<()> {
+#[derive(Args)]
+pub struct StatusArgs {
+    /// Also show how well each streaming model predicts, beside the rule that it would replace
+    #[arg(long)]
+    scores: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(context: &Context, args: StatusArgs) -> Result<()> {
     let status = context.daemon().status().await?;
-    let printed = format.print(&status, describe);
+    let printed = args
+        .format
+        .print(&status, |status| describe(status, args.scores));
     ensure!(status.ready, "the daemon is not ready");
     printed
 }
 
-fn describe(status: &Status) -> String {
+fn describe(status: &Status, scores: bool) -> String {
     let state = if status.ready { "ready" } else { "starting" };
     let mut host = Table::default();
     host.field(
@@ -48,7 +60,7 @@ fn describe(status: &Status) -> String {
             notes.field(&volume.name.to_string(), problem);
         }
         let predict = volume.activity.predict.as_ref();
-        if let Some(predict) = predict.filter(|predict| predict.is_active()) {
+        if let Some(predict) = predict.and_then(|predict| predict.summary(scores)) {
             notes.field(&volume.name.to_string(), predict);
         }
     }

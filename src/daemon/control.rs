@@ -50,7 +50,7 @@ impl Daemon {
             Request::Promote { volume } => to_value(self.promote(volume).await?),
             Request::Rename { volume, to } => to_value(self.rename(volume, to).await?),
             Request::KeepPacks { images } => {
-                self.preloader.keep_packs(images);
+                self.prefetcher.keep_packs(images);
                 Ok(Value::Null)
             }
         }?)

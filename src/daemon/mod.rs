@@ -42,8 +42,7 @@ use crate::cache::Fetcher;
 use crate::cache::evict::Policy;
 use crate::catalog::Catalog;
 use crate::format::attachment::AttachmentRecord;
-use crate::prefetch::boot::Preloader;
-use crate::prefetch::{after_boot, boot};
+use crate::prefetch::{Prefetcher, boot, runtime};
 use crate::util::keyed_mutex::KeyedMutex;
 use crate::volume::Host;
 use served::Served;
@@ -58,7 +57,7 @@ pub struct Options {
     pub cache_bytes: u64,
     pub eviction: Policy,
     pub preload: boot::Config,
-    pub predict: after_boot::Config,
+    pub predict: runtime::Config,
     /// For each volume.
     pub tuning: crate::volume::Tuning,
     /// Whether the guests' I/O to the log and the cache goes through the page cache.
@@ -75,8 +74,7 @@ struct Daemon {
     catalog: Catalog,
     fetcher: Arc<Fetcher>,
     host: Arc<Host>,
-    preloader: Arc<Preloader>,
-    predictor: after_boot::Predictor,
+    prefetcher: Prefetcher,
     /// An entry changes only under its disk's lock.
     attachments: Mutex<BTreeMap<DiskName, Attachment>>,
     locks: KeyedMutex<DiskName>,

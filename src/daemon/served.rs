@@ -13,8 +13,8 @@ use crate::cache::Client;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
-use crate::prefetch::after_boot;
-use crate::prefetch::boot::{BootOptions, BootRun};
+use crate::prefetch::VolumePrefetch;
+use crate::prefetch::boot::BootOptions;
 use crate::uring::blocking;
 use crate::vhost;
 use crate::volume::{self, OpenOptions, Volume};
@@ -41,8 +41,7 @@ pub struct Outage {
 pub struct Served {
     pub volume: Arc<Volume>,
     pub client: Arc<Client>,
-    pub preload: BootRun,
-    pub predict: after_boot::VolumePredictor,
+    pub prefetch: VolumePrefetch,
     /// For a snapshot, when it was taken.
     pub snapshot_created: Option<Timestamp>,
     listening: Mutex<Option<(vhost::Server, SocketFile)>>,
@@ -61,15 +60,13 @@ impl Served {
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
         // The preload needs only the record, so it runs while the volume is claimed and recovered.
-        let session = BootOptions {
+        let boot = BootOptions {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
             booting: occasion == Occasion::Attach,
             owner: snapshot.is_none() && !options.read_only,
         };
-        let preload = daemon
-            .preloader
-            .session(Arc::clone(&client), record.clone(), session);
+        let start_prefetch = daemon.prefetcher.start(&client, record, boot);
 
         let (host, link) = (&daemon.host, Arc::clone(&client));
         let (volume, contents) = match (snapshot, offline) {
@@ -100,23 +97,11 @@ impl Served {
             Some(MapContents::Snapshot { created }) => Some(created),
             _ => None,
         };
-        volume.add_observer(preload.observer());
-        let mapped = Arc::clone(&volume);
-        preload.opened(Arc::new(move || mapped.layout()));
-        let weak = Arc::downgrade(&volume);
-        let disk = after_boot::ServedDisk {
-            fetcher: Arc::clone(&daemon.fetcher),
-            client: Arc::clone(&client),
-            layout: Box::new(move || {
-                weak.upgrade()
-                    .map(|volume| volume.layout())
-                    .unwrap_or_default()
-            }),
-        };
-        let predict = daemon.predictor.session(record, disk);
-        predict
-            .observer()
-            .into_iter()
+        let mapped = Arc::downgrade(&volume);
+        let layout = move || mapped.upgrade().map(|volume| volume.layout());
+        let prefetch = start_prefetch(Arc::new(move || layout().unwrap_or_default()));
+        prefetch
+            .observers()
             .for_each(|observer| volume.add_observer(observer));
         if occasion != Occasion::Detach {
             client.warm(volume.with_layout(Layout::live_objects));
@@ -124,8 +109,7 @@ impl Served {
         Ok(Arc::new(Self {
             volume,
             client,
-            preload,
-            predict,
+            prefetch,
             snapshot_created,
             listening: Mutex::default(),
         }))
@@ -175,24 +159,19 @@ impl Served {
         }
     }
 
-    /// Stores the boot's trace, and what is new of the guest's launches.
-    pub async fn finish_learning(&self) {
-        tokio::join!(self.preload.finish(), self.predict.finish());
-    }
-
     /// Stores everything and releases the volume. It waits out an outage.
     pub async fn close(&self) -> volume::Result<()> {
         self.hang_up().await;
         // The trace goes first: part of it is stored with the volume, which is ours only until then.
         // A failure of the sync comes up again in the close.
-        let _ = tokio::join!(self.finish_learning(), self.volume.sync());
+        let _ = tokio::join!(self.prefetch.finish(), self.volume.sync());
         self.volume.close().await
     }
 
     /// For a volume that is about to be removed, which takes its log and its claim with it.
     pub async fn discard(&self) {
         self.suspend().await;
-        self.finish_learning().await;
+        self.prefetch.finish().await;
     }
 
     /// Stops without a word to the store. The volume stays this host's.

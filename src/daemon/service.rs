@@ -19,8 +19,7 @@ use super::socket::{Bound, Permissions};
 use super::{AttachOptions, Daemon, DiskName, Options, State, control, http, stop_requested};
 use crate::cache::Cache;
 use crate::catalog::{self, Catalog};
-use crate::prefetch::after_boot::Predictor;
-use crate::prefetch::boot::Preloader;
+use crate::prefetch::Prefetcher;
 use crate::store::StoreError;
 use crate::uring::{Disk, SystemDisk, blocking};
 
@@ -117,8 +116,7 @@ impl Daemon {
         let tuning = options.tuning;
         let (fetcher, host) = open_host(&catalog, &options.state_dir, cache, tuning)?;
         Ok(Arc::new(Self {
-            preloader: Preloader::new(catalog.clone(), Arc::clone(&fetcher), options.preload),
-            predictor: Predictor::new(options.predict, catalog.clone())
+            prefetcher: Prefetcher::new(&catalog, &fetcher, options.preload, options.predict)
                 .context("cannot start the learning thread")?,
             options,
             catalog,
@@ -200,7 +198,7 @@ impl Daemon {
             .collect();
         // Guests are served meanwhile, so an upgrade costs them no more than the restart itself.
         let uploads = join_all(open.iter().map(|served| served.volume.sync()));
-        let traces = join_all(open.iter().map(|served| served.finish_learning()));
+        let traces = join_all(open.iter().map(|served| served.prefetch.finish()));
         let (uploads, _) =
             tokio::join!(timeout(LAST_UPLOAD, uploads), timeout(LAST_UPLOAD, traces));
         if uploads.is_err() {

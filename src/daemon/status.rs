@@ -108,7 +108,7 @@ pub struct Activity {
     pub extents: u64,
     pub map_bytes: u64,
     pub preload: Option<boot::Status>,
-    pub predict: Option<crate::prefetch::after_boot::Status>,
+    pub predict: Option<crate::prefetch::runtime::Status>,
 }
 
 impl Daemon {
@@ -178,6 +178,7 @@ impl Served {
         let (stats, traffic) = (self.volume.stats(), self.client.traffic());
         let reads = stats.guest.reads.count();
         let hits = reads.saturating_sub(stats.guest.misses);
+        let (preload, predict) = self.prefetch.status();
         let activity = Activity {
             size: self.volume.size(),
             connected: self.is_connected(),
@@ -195,8 +196,8 @@ impl Served {
             unstored_seconds: stats.unstored_age.as_secs_f64(),
             extents: stats.extents,
             map_bytes: stats.map_bytes,
-            preload: Some(self.preload.status()),
-            predict: Some(self.predict.status()),
+            preload: Some(preload),
+            predict: Some(predict),
         };
         match stats.stopped {
             Some(why) if why.is_fenced() => (VolumeState::Fenced, Some(why.to_string()), activity),

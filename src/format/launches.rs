@@ -1,24 +1,25 @@
 //! What has been learned of an image's application launches.
 //!
-//! The body is a count, and then for each launch a byte that is 1 if it is confirmed, a count, and each frame number as
+//! The body is a count, and then for each launch a byte that is 1 if it is confirmed, a count, and each block number as
 //! a zigzag difference from the one before. All numbers are varints.
 
 use super::envelope::{self, Magic, Reader, put_varint};
+use super::plan::Block;
 use super::{FormatError, ensure};
 
 const MAGIC: Magic = *b"FBLKLNCH";
 
 pub const MAX_LAUNCHES: usize = 96;
 /// 512 MiB of disk in one launch, and 2 GiB in all.
-pub const MAX_LAUNCH_FRAMES: usize = 8192;
-pub const MAX_TOTAL_FRAMES: usize = 4 * MAX_LAUNCH_FRAMES;
+pub const MAX_LAUNCH_BLOCKS: usize = 8192;
+pub const MAX_TOTAL_BLOCKS: usize = 4 * MAX_LAUNCH_BLOCKS;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Launch {
     /// It has recurred. Otherwise it is a burst that was seen once.
     pub confirmed: bool,
-    /// Disk offsets in units of 64 KiB, in the order of their first reads.
-    pub frames: Vec<u32>,
+    /// In the order of their first reads.
+    pub blocks: Vec<Block>,
 }
 
 /// Oldest first.
@@ -31,12 +32,12 @@ impl Launches {
         put_varint(&mut body, self.0.len() as u64);
         for launch in &self.0 {
             body.push(launch.confirmed.into());
-            put_varint(&mut body, launch.frames.len() as u64);
+            put_varint(&mut body, launch.blocks.len() as u64);
             let mut previous = 0;
-            for &frame in &launch.frames {
-                let step = frame.wrapping_sub(previous).cast_signed();
+            for &Block(block) in &launch.blocks {
+                let step = block.wrapping_sub(previous).cast_signed();
                 put_varint(&mut body, (step << 1 ^ step >> 31).cast_unsigned().into());
-                previous = frame;
+                previous = block;
             }
         }
         envelope::seal(&MAGIC, &body)
@@ -50,16 +51,16 @@ impl Launches {
             let count = reader.count(1)?;
             total += count;
             ensure(
-                count <= MAX_LAUNCH_FRAMES && total <= MAX_TOTAL_FRAMES,
+                count <= MAX_LAUNCH_BLOCKS && total <= MAX_TOTAL_BLOCKS,
                 "its launches are too long",
             )?;
-            let (mut frames, mut frame) = (Vec::with_capacity(count), 0u32);
+            let (mut blocks, mut block) = (Vec::with_capacity(count), 0u32);
             for _ in 0..count {
                 let zigzag = reader.bounded_u32(u32::MAX.into())?;
-                frame = frame.wrapping_add(zigzag >> 1 ^ (zigzag & 1).wrapping_neg());
-                frames.push(frame);
+                block = block.wrapping_add(zigzag >> 1 ^ (zigzag & 1).wrapping_neg());
+                blocks.push(Block(block));
             }
-            launches.push(Launch { confirmed, frames });
+            launches.push(Launch { confirmed, blocks });
         }
         reader.finish().map(|()| Self(launches))
     }
@@ -74,8 +75,8 @@ mod tests {
 
     proptest! {
         #[test]
-        fn launches_come_back_as_they_were_stored(launches in vec((any::<bool>(), vec(any::<u32>(), 0..20)), 0..5)) {
-            let launches = Launches(launches.into_iter().map(|(confirmed, frames)| Launch { confirmed, frames }).collect());
+        fn launches_come_back_as_they_were_stored(launches in vec((any::<bool>(), vec(any::<u32>().prop_map(Block), 0..20)), 0..5)) {
+            let launches = Launches(launches.into_iter().map(|(confirmed, blocks)| Launch { confirmed, blocks }).collect());
             prop_assert_eq!(Launches::decode(&launches.encode()), Ok(launches));
         }
 
@@ -89,14 +90,14 @@ mod tests {
 
     #[test]
     fn a_library_beyond_the_limits_is_refused() {
-        for (launches, frames) in [
+        for (launches, blocks) in [
             (MAX_LAUNCHES + 1, 1),
-            (1, MAX_LAUNCH_FRAMES + 1),
-            (5, MAX_LAUNCH_FRAMES),
+            (1, MAX_LAUNCH_BLOCKS + 1),
+            (5, MAX_LAUNCH_BLOCKS),
         ] {
             let launch = Launch {
                 confirmed: true,
-                frames: vec![0; frames],
+                blocks: vec![Block(0); blocks],
             };
             assert!(Launches::decode(&Launches(vec![launch; launches]).encode()).is_err());
         }

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -19,8 +20,58 @@ const PLAN_MAGIC: Magic = *b"FBLKPLAN";
 const PACK_MAGIC: Magic = *b"FBLKPACK";
 const BLOCK_LIMIT: u64 = MAX_DISK_BYTES / FRAME_BYTES as u64;
 
-/// The number of a frame-sized piece of a disk. The simulator also uses larger pieces.
-pub type Block = u32;
+pub const BLOCK_BYTES: u64 = FRAME_BYTES as u64;
+
+/// The number of a 64 KiB piece of a disk. The volume's map says which stored frames hold it: one
+/// in an image, and any number once it has been written. The simulator also uses larger pieces.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Block(pub u32);
+
+impl Block {
+    pub fn bytes(self) -> Range<u64> {
+        u64::from(self.0) * BLOCK_BYTES..(u64::from(self.0) + 1) * BLOCK_BYTES
+    }
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    pub fn offset(self, distance: i64) -> Option<Self> {
+        (i64::from(self.0) + distance).try_into().ok().map(Self)
+    }
+}
+
+#[cfg(test)]
+impl PartialEq<u32> for Block {
+    fn eq(&self, number: &u32) -> bool {
+        self.0 == *number
+    }
+}
+
+/// Consecutive blocks, by number.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Blocks(pub Range<u32>);
+
+impl Blocks {
+    /// The blocks of `block_bytes` that hold some of these bytes. Numbers stop at `u32::MAX`.
+    pub fn covering(bytes: Range<u64>, block_bytes: u64) -> Self {
+        let number = |block: u64| u32::try_from(block).unwrap_or(u32::MAX);
+        match bytes.is_empty() {
+            true => Self::default(),
+            false => {
+                Self(number(bytes.start / block_bytes)..number(bytes.end.div_ceil(block_bytes)))
+            }
+        }
+    }
+}
+
+impl Iterator for Blocks {
+    type Item = Block;
+
+    fn next(&mut self) -> Option<Block> {
+        self.0.next().map(Block)
+    }
+}
 
 /// What a plan was made from.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +129,12 @@ pub struct Group {
     pub bins: Vec<Bin>,
 }
 
+impl Group {
+    pub fn tunings(&self) -> impl Iterator<Item = Tuning> {
+        self.bins.iter().map(|bin| bin.tuning)
+    }
+}
+
 /// One frame of a pack.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PackEntry {
@@ -118,7 +175,7 @@ impl PackIndex {
         put_varint(out, self.entries.len() as u64);
         for entry in &self.entries {
             let object = narrow(tags.partition_point(|&tag| tag < entry.frame.object.tag));
-            for field in [entry.block, object, entry.frame.index, entry.stored_len] {
+            for field in [entry.block.0, object, entry.frame.index, entry.stored_len] {
                 put_varint(out, field.into());
             }
         }
@@ -131,7 +188,7 @@ impl PackIndex {
             .collect::<Result<_, _>>()?;
         let mut entries = Vec::new();
         for _ in 0..reader.count(4)? {
-            let block = reader.bounded_u32(BLOCK_LIMIT - 1)?;
+            let block = Block(reader.bounded_u32(BLOCK_LIMIT - 1)?);
             let object = (objects.get(to_usize(reader.varint()?)).cloned())
                 .ok_or(FormatError::Malformed("a frame is of an unknown object"))?;
             let index = reader.bounded_u32(u32::MAX.into())?;
@@ -178,7 +235,7 @@ impl Plan {
     pub fn encode(&self) -> Vec<u8> {
         let outline = |group: &Group| GroupOutline {
             boots: group.boots,
-            bins: group.bins.iter().map(|bin| bin.tuning).collect(),
+            bins: group.tunings().collect(),
         };
         let outline = Outline {
             created: self.created,
@@ -234,7 +291,7 @@ impl Plan {
 fn put_blocks(out: &mut Vec<u8>, blocks: &[Block]) {
     put_varint(out, blocks.len() as u64);
     let mut last = 0;
-    for &block in blocks {
+    for &Block(block) in blocks {
         put_varint(
             out,
             u64::from(block.abs_diff(last)) << 1 | u64::from(block < last),
@@ -252,7 +309,8 @@ fn blocks(reader: &mut Reader) -> Result<Vec<Block>, FormatError> {
                 0 => last + (step >> 1),
                 _ => last.wrapping_sub(step >> 1),
             };
-            ensure(last < BLOCK_LIMIT, "a block is beyond the largest disk").map(|()| narrow(last))
+            ensure(last < BLOCK_LIMIT, "a block is beyond the largest disk")
+                .map(|()| Block(narrow(last)))
         })
         .collect()
 }
@@ -264,16 +322,17 @@ mod tests {
     use super::*;
     use crate::format::{Position, StreamId};
 
-    fn plan(order: Vec<Block>) -> Plan {
+    fn plan(order: Vec<u32>) -> Plan {
+        let order: Vec<_> = order.into_iter().map(Block).collect();
         let objects =
             [1, 2].map(|id| Arc::new(Object::new(StreamId(id), Position::default(), 999)));
         let entry = |&block: &Block| PackEntry {
             block,
             frame: FrameRef {
-                object: objects[block as usize % 2].clone(),
-                index: block % 7,
+                object: objects[block.index() % 2].clone(),
+                index: block.0 % 7,
             },
-            stored_len: 100 + block % 5000,
+            stored_len: 100 + block.0 % 5000,
         };
         let tuning = Tuning {
             bytes_per_second: 10_000_000,

@@ -1,10 +1,7 @@
 //! A guest's request, and the state of the host, as the predictors see them.
 
-use std::ops::Range;
-
-use crate::cache::evict;
-
-pub const FRAME_BYTES: u64 = crate::format::FRAME_BYTES as u64;
+use crate::cache::{LinkEstimate, evict};
+use crate::format::plan::{BLOCK_BYTES, Blocks};
 
 /// A guest's read or write.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,23 +22,12 @@ impl Request {
         self.offset.saturating_add(u64::from(self.length))
     }
 
-    pub fn frames(&self) -> Range<u32> {
-        frames_of(self.offset..self.end())
+    pub fn blocks(&self) -> Blocks {
+        Blocks::covering(self.offset..self.end(), BLOCK_BYTES)
     }
 }
 
-/// The frames that hold some of these bytes. Nothing is predicted past 256 TiB, where frame numbers end.
-pub fn frames_of(bytes: Range<u64>) -> Range<u32> {
-    let number = |frame: u64| u32::try_from(frame).unwrap_or(u32::MAX);
-    let first = number(bytes.start / FRAME_BYTES);
-    if bytes.is_empty() {
-        first..first
-    } else {
-        first..number(bytes.end.div_ceil(FRAME_BYTES))
-    }
-}
-
-/// What the host can afford to fetch on a guess.
+/// What limits prefetching on this host.
 #[derive(Clone, Copy, Debug)]
 pub struct Conditions {
     /// The bytes of disk that the link moves in one round trip.
@@ -50,8 +36,15 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    /// Whether wrong guesses hold up misses, or push frames out of the cache before they are read. The models then
-    /// replace the scheduler's generous read-around. Otherwise it is the faster of the two, and they only add to it.
+    pub fn new(link: LinkEstimate, cache_frames: usize) -> Self {
+        // The scheduler's window is one and a half round trips, within limits.
+        Self {
+            bandwidth_delay: link.window_bytes() * 2 / 3,
+            cache_frames,
+        }
+    }
+
+    /// Whether wrong prefetches delay misses, or evict frames before they are read.
     pub fn waste_hurts(&self) -> bool {
         self.bandwidth_delay < 1 << 20 || self.room() < 2048
     }

@@ -5,11 +5,12 @@
 
 use std::ops::Range;
 
-use super::{Conditions, FRAME_BYTES, Request, frames_of};
+use super::{Conditions, Request};
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
 
 const STREAMS: usize = 32;
 /// A read continues a stream if it lands within this many bytes of the last one. Queues reorder, and files have gaps.
-const SLACK: u64 = 2 * FRAME_BYTES;
+const SLACK: u64 = 2 * BLOCK_BYTES;
 /// A stream that has been passed over by this many reads is over.
 const STALE_AFTER: u64 = 2048;
 
@@ -32,7 +33,7 @@ impl Settings {
         let for_link = (conditions.bandwidth_delay * 4).clamp(1 << 20, 32 << 20);
         Self {
             growth: 1,
-            max_window: for_link.min(conditions.room() as u64 * FRAME_BYTES / 2),
+            max_window: for_link.min(conditions.room() as u64 * BLOCK_BYTES / 2),
         }
     }
 }
@@ -57,21 +58,23 @@ pub struct Detector {
 }
 
 impl Detector {
-    /// Returns the frames to fetch now, nearest first.
+    /// Returns the blocks to fetch now, nearest first.
     pub fn observe(
         &mut self,
         read: &Request,
         settings: Settings,
-    ) -> impl Iterator<Item = u32> + use<> {
-        let (frames, descending) = self.follow(read, settings).unwrap_or_default();
-        let Range { start, end } = frames;
-        frames.map(move |frame| {
-            if descending {
-                end - 1 - (frame - start)
-            } else {
-                frame
-            }
-        })
+    ) -> impl Iterator<Item = Block> + use<> {
+        let (Blocks(blocks), descending) = self.follow(read, settings).unwrap_or_default();
+        let Range { start, end } = blocks;
+        blocks
+            .map(move |block| {
+                if descending {
+                    end - 1 - (block - start)
+                } else {
+                    block
+                }
+            })
+            .map(Block)
     }
 
     /// Whether a stream under way has reached this read, which must already have been observed.
@@ -81,7 +84,7 @@ impl Detector {
             .any(|stream| stream.lead > 0 && stream.last.start == read.offset)
     }
 
-    fn follow(&mut self, read: &Request, settings: Settings) -> Option<(Range<u32>, bool)> {
+    fn follow(&mut self, read: &Request, settings: Settings) -> Option<(Blocks, bool)> {
         self.reads += 1;
         let now = self.reads;
         if !read.missed && now - self.last_active? > STALE_AFTER {
@@ -102,7 +105,10 @@ impl Detector {
             }
             stream.used_at = now;
             self.last_active = Some(now);
-            return Some((frames_of(stream.refill(settings)?), stream.descending));
+            return Some((
+                Blocks::covering(stream.refill(settings)?, BLOCK_BYTES),
+                stream.descending,
+            ));
         }
         if read.missed {
             // Random misses replace each other before they replace a confirmed stream.
@@ -155,7 +161,7 @@ impl Stream {
             .bytes_read
             .saturating_mul(settings.growth)
             .min(settings.max_window);
-        if window < FRAME_BYTES / 2 || self.lead > window - window / 4 {
+        if window < BLOCK_BYTES / 2 || self.lead > window - window / 4 {
             return None;
         }
         let lead = std::mem::replace(&mut self.lead, window);
@@ -179,7 +185,7 @@ mod tests {
         max_window: 4 << 20,
     };
 
-    /// The misses, and the frames fetched in all, when reads of `length` go through an endless cache.
+    /// The misses, and the blocks fetched in all, when reads of `length` go through an endless cache.
     fn run(offsets: impl Iterator<Item = u64>, length: u32) -> (usize, usize) {
         let (mut detector, mut cached, mut misses) = (Detector::default(), HashSet::new(), 0);
         for offset in offsets {
@@ -188,7 +194,7 @@ mod tests {
                 length,
                 ..Request::default()
             };
-            read.missed = read.frames().filter(|&frame| cached.insert(frame)).count() > 0;
+            read.missed = read.blocks().filter(|&block| cached.insert(block)).count() > 0;
             misses += usize::from(read.missed);
             cached.extend(detector.observe(&read, SETTINGS));
         }

@@ -223,7 +223,13 @@ fn status_shows_each_models_accuracy_beside_its_rules() {
         .iter()
         .all(|score| accuracy[score]["model"].is_number() && accuracy[score]["rule"].is_number())
     });
-    assert!(clone.host.run(&["status"]).contains("hotness F1"));
+    assert!(!clone.host.run(&["status"]).contains("F1"));
+    assert!(
+        clone
+            .host
+            .run(&["status", "--scores"])
+            .contains("hotness F1")
+    );
 }
 
 #[test]

@@ -12,7 +12,7 @@ use crate::cache::evict::Admission;
 use crate::cache::fetcher::Deliver;
 use crate::cache::source::Source;
 use crate::cache::transfer::{Failure, TRIES, TransferId, Want};
-use crate::cache::{Delivered, Lost};
+use crate::cache::{Delivered, Limits, Lost, Neighbour, ReadAround};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
 
@@ -22,8 +22,6 @@ const MAX_MISSES_A_CLIENT: usize = 64;
 /// A client may always have this many, so that those whose objects hang cannot shut it out.
 const MIN_MISSES_A_CLIENT: usize = 4;
 const MAX_CHECKS_A_CLIENT: usize = 8;
-/// Misses stop reading around once this many preloading windows of bytes are on their way.
-const AROUND_WINDOWS: u64 = 4;
 /// Past this, one request for the frames of a large read is slower than two.
 const MAX_RUN_BYTES: u64 = 2 << 20;
 
@@ -187,7 +185,7 @@ impl Scheduler {
 
     fn start_miss(&mut self, client: ClientId, frame: &FrameRef) {
         let (id, state) = (frame.id(), &self.clients[&client]);
-        let read_around = state.read_around && !state.foreseen && !self.carriers.contains_key(&id);
+        let read_around = state.read_around != ReadAround::Off && !self.carriers.contains_key(&id);
         let in_object = self
             .tables
             .source(&frame.object)
@@ -208,12 +206,13 @@ impl Scheduler {
         let mergeable = |id| self.is_queued(id) && !self.shared.cache.contains(id);
         source.grow_on(&mut run, MAX_RUN_BYTES, mergeable);
         source.grow_back(&mut run, MAX_RUN_BYTES, mergeable);
-        let mut behind = run.start..run.start;
-        if read_around && matches!(source, Source::Object(..)) {
-            self.read_around(client, &source, &mut run, &mut behind);
-        }
-        // What lies behind has a request of its own, or the miss would wait for all of it.
-        for run in [run, behind].into_iter().filter(|run| !run.is_empty()) {
+        let [after, before] = match source {
+            Source::Object(..) if read_around => self.read_around(client, &source, &run),
+            _ => [0, 0],
+        };
+        // The frames before the miss have a request of its own, or the miss would wait for all of it.
+        let runs = [run.start..run.end + after, run.start - before..run.start];
+        for run in runs.into_iter().filter(|run| !run.is_empty()) {
             let wants: Vec<_> = run
                 .clone()
                 .map(|at| self.miss_want(source.frame(at)))
@@ -227,38 +226,33 @@ impl Scheduler {
         miss.map_or(Want::new(frame, Admission::Trial), |miss| miss.want.clone())
     }
 
-    /// Grows a miss's run forwards, and an empty run just behind it backwards.
-    fn read_around(
-        &mut self,
-        client: ClientId,
-        source: &Source,
-        run: &mut Range<u32>,
-        behind: &mut Range<u32>,
-    ) {
-        let link = self.link();
-        let spare = (AROUND_WINDOWS * link.window_bytes()).saturating_sub(self.load());
-        let bytes = link.around_bytes().min(spare);
+    /// How many frames to fetch after a run of misses, and before it.
+    fn read_around(&mut self, client: ClientId, source: &Source, run: &Range<u32>) -> [u32; 2] {
         let mut budget = std::mem::take(&mut self.state(client).budget);
-        budget.missed(&link, |&id| self.shared.cache.was_read(id));
-        // In a small cache, guesses would push each other out before they were read.
-        let mut frames = self.shared.cache.capacity() / 16;
         let (state, cache) = (&self.clients[&client], &self.shared.cache);
-        let stray = |id| {
-            state.misled
-                && state.in_pack(id).is_some()
-                && cache.contains(id)
-                && !cache.was_read(id)
-                && !self.carriers.contains_key(&id)
-                && !self.misses.contains_key(&id)
+        let limits = Limits {
+            mode: state.read_around,
+            link: self.link(),
+            in_flight_bytes: self.load(),
+            cache_frames: cache.capacity(),
         };
-        let mut take = |id| {
-            let taken = frames > 0 && (stray(id) || (self.is_unrequested(id) && budget.spend(id)));
-            frames -= usize::from(taken);
-            taken
+        let neighbour = |distance: i64| {
+            let edge = if distance > 0 { run.end - 1 } else { run.start };
+            let at = u32::try_from(i64::from(edge) + distance).ok()?;
+            let key = source.id(at)?;
+            let requested = self.carriers.contains_key(&key) || self.misses.contains_key(&key);
+            let cached = cache.contains(key);
+            let left_by_plan = cached && !cache.was_read(key) && state.in_pack(key).is_some();
+            let bytes = source.bytes(at..at + 1);
+            (!requested && (!cached || left_by_plan)).then_some(Neighbour {
+                key,
+                bytes,
+                left_by_plan,
+            })
         };
-        source.grow_on(run, source.bytes(run.clone()) + bytes, &mut take);
-        source.grow_back(behind, bytes / 2, &mut take);
+        let counts = budget.select(&limits, |&id| cache.was_read(id), neighbour);
         self.state(client).budget = budget;
+        counts
     }
 
     fn take_waiters(&mut self, id: FrameId) -> Vec<(ClientId, Deliver)> {

@@ -23,7 +23,7 @@ use super::fetcher::Deliver;
 use super::meter::Meter;
 use super::source::{Pack, Source, Tables};
 use super::transfer::{Report, Shared, TransferId, Want};
-use super::{LinkEstimate, PackSource, Priority, ReadAroundBudget};
+use super::{LinkEstimate, PackSource, Priority, ReadAround, ReadAroundBudget};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
 use crate::uring::blocking;
@@ -55,9 +55,7 @@ pub enum Command {
     Prefetch(Vec<FrameRef>, Admission),
     Warm(Vec<Arc<Object>>),
     Background(bool),
-    ReadAround(bool),
-    Foreseen(bool),
-    Misled(bool),
+    ReadAround(ReadAround),
 }
 
 /// Which of a client's queues a transfer serves.
@@ -110,9 +108,7 @@ struct ClientState {
     versions: [u64; 2],
     packs: Vec<Arc<Pack>>,
     budget: ReadAroundBudget<FrameId>,
-    read_around: bool,
-    foreseen: bool,
-    misled: bool,
+    read_around: ReadAround,
     background: bool,
     /// The bytes preloaded for it, on a scale that all clients share. The lowest goes next.
     served: u64,
@@ -212,7 +208,7 @@ impl Scheduler {
     fn handle_command(&mut self, client: ClientId, command: Command) {
         let state = self.clients.entry(client).or_default();
         match command {
-            Command::Join(meter) => (state.meter, state.read_around) = (meter, true),
+            Command::Join(meter) => state.meter = meter,
             Command::Leave => {
                 self.clients.remove(&client);
                 self.withdraw_misses(client);
@@ -254,8 +250,6 @@ impl Scheduler {
                 state.queues[QueueClass::Warm] = wants.take(MAX_WARM).collect();
             }
             Command::Background(background) => state.background = background,
-            Command::Foreseen(foreseen) => state.foreseen = foreseen,
-            Command::Misled(misled) => state.misled = misled,
             Command::ReadAround(read_around) => state.read_around = read_around,
         }
     }
@@ -297,12 +291,5 @@ impl Scheduler {
     fn state(&mut self, client: ClientId) -> &mut ClientState {
         let state = self.clients.get_mut(&client);
         state.expect("work is started only for a client that has not left")
-    }
-
-    /// Whether nothing has the frame, brings it, or is about to ask for it.
-    fn is_unrequested(&self, id: FrameId) -> bool {
-        !self.carriers.contains_key(&id)
-            && !self.misses.contains_key(&id)
-            && !self.shared.cache.contains(id)
     }
 }

@@ -275,8 +275,8 @@ fn text_is_compressed_and_noise_is_stored_raw() {
 #[test]
 fn launches_and_pool_records_of_version_1_still_open() {
     let launches = envelope::seal(b"FBLKLNCH", &[1, 1, 3, 20, 2, 7]);
-    let (confirmed, frames) = (true, vec![10, 11, 7]);
-    let expected = launches::Launches(vec![launches::Launch { confirmed, frames }]);
+    let (confirmed, blocks) = (true, [10, 11, 7].map(plan::Block).into());
+    let expected = launches::Launches(vec![launches::Launch { confirmed, blocks }]);
     assert_eq!(launches::Launches::decode(&launches), Ok(expected));
 
     let vm = br#"{"image":"base","recipe":{"qemu":"qemu","args":["-S"],"memory":1},"volume":"a",

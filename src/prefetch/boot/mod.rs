@@ -19,17 +19,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use pack::frame_sizes;
-pub use reads::BLOCK_BYTES;
 pub use run::{BootOptions, BootRun, Status};
 pub use store::{BootStore, KEPT_BOOTS};
 pub use train::content::Matcher;
 pub use train::order::{Fitness, Settings};
 pub use train::{inherit, require_alive, train};
 
-use crate::cache::{Client, Fetcher};
+use crate::cache::Fetcher;
 use crate::catalog::Catalog;
-use crate::format::Name;
-use crate::format::record::{ImageRef, VolumeRecord};
+use crate::format::record::ImageRef;
 use run::pack_warmer::PackWarmer;
 use train::background::Trainer;
 
@@ -55,7 +53,7 @@ pub struct Preloader {
     fetcher: Arc<Fetcher>,
     config: Config,
     trainer: Option<Trainer>,
-    pack_warmer: PackWarmer,
+    pub(super) pack_warmer: PackWarmer,
 }
 
 impl Preloader {
@@ -70,21 +68,6 @@ impl Preloader {
             fetcher,
             config,
         })
-    }
-
-    /// Starts to preload for a volume that is being attached, through the volume's own client.
-    pub fn session(
-        self: &Arc<Self>,
-        client: Arc<Client>,
-        volume: VolumeRecord,
-        options: BootOptions,
-    ) -> BootRun {
-        BootRun::start(Arc::clone(self), client, volume, options)
-    }
-
-    /// Replaces the set of images whose packs are kept in the cache, whether or not they are in use.
-    pub fn keep_packs(&self, images: Vec<Name>) {
-        self.pack_warmer.keep(images);
     }
 
     fn boot_stored(&self, image: ImageRef, boot: reads::Boot) {

@@ -6,20 +6,34 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 
-use super::reads::{BLOCK_BYTES, blocks_of, bytes_of};
-use super::run::selector::{USUAL_BANDWIDTH, nearest_bin};
 use super::store::{BootStore, new_id};
 use crate::cache::PackSource;
 use crate::catalog::{Catalog, Result};
 use crate::format::Layout;
 use crate::format::object::{FrameRef, FrameTable, Object};
-use crate::format::plan::{Block, Group, PackEntry, PackIndex};
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Group, PackEntry, PackIndex};
 use crate::format::record::ImageRecord;
 
+/// The bandwidth that is assumed until one is measured, and that packs are laid out for. On a much
+/// faster link the order hardly matters.
+pub const USUAL_BANDWIDTH: f64 = 10e6;
 /// A pack is built in memory. What a plan wants beyond this is fetched from the image's objects.
 const MAX_PACK_BYTES: u64 = 256 << 20;
 const FRAMES_A_STEP: usize = 128;
 const PARALLEL_STEPS: usize = 8;
+
+/// The factor between a bin's bandwidth and this one.
+pub fn remoteness(group: &Group, bin: usize, bandwidth: f64) -> f64 {
+    let ratio = group.bins[bin].tuning.bytes_per_second as f64 / bandwidth;
+    ratio.max(ratio.recip())
+}
+
+pub fn nearest_bin(group: &Group, bandwidth: f64) -> usize {
+    let remoteness = |&bin: &usize| remoteness(group, bin, bandwidth);
+    (0..group.bins.len())
+        .min_by(|a, b| remoteness(a).total_cmp(&remoteness(b)))
+        .unwrap_or(0)
+}
 
 /// Where an image's blocks are stored, and what they take there.
 pub struct StoredImage {
@@ -43,7 +57,7 @@ impl StoredImage {
     }
 
     pub fn has_data(&self, block: Block) -> bool {
-        self.layout.frames(bytes_of(block)).next().is_some()
+        self.layout.frames(block.bytes()).next().is_some()
     }
 
     /// Learns the sizes of these blocks.
@@ -52,7 +66,7 @@ impl StoredImage {
         catalog: &Catalog,
         blocks: impl Iterator<Item = Block>,
     ) -> Result<()> {
-        let frames = blocks.flat_map(|block| self.layout.frames(bytes_of(block)));
+        let frames = blocks.flat_map(|block| self.layout.frames(block.bytes()));
         let objects: HashMap<_, _> = frames
             .map(|frame| (frame.object.tag, frame.object))
             .collect();
@@ -80,7 +94,7 @@ impl StoredImage {
 
     /// The bytes that a block takes to download. One that was not measured counts as uncompressed.
     pub fn size(&self, block: Block) -> u32 {
-        let frames = self.layout.frames(bytes_of(block));
+        let frames = self.layout.frames(block.bytes());
         frames
             .map(|frame| self.stored_len(&frame).unwrap_or(frame.data_len() as u32))
             .sum()
@@ -96,7 +110,7 @@ impl StoredImage {
         let entries = blocks
             .flat_map(|&block| {
                 self.layout
-                    .frames(bytes_of(block))
+                    .frames(block.bytes())
                     .map(move |frame| (block, frame))
             })
             .filter(|(_, frame)| packed.insert(frame.id()))
@@ -171,7 +185,7 @@ pub async fn build(catalog: &Catalog, index: &PackIndex) -> Result<Vec<u8>> {
     Ok(pack)
 }
 
-/// The pack as the download scheduler wants to hear of it.
+/// The pack as the download scheduler takes it.
 pub fn source(boot_store: &BootStore, index: &PackIndex) -> PackSource {
     PackSource {
         key: boot_store.pack_key(index.id),
@@ -186,7 +200,7 @@ pub fn source(boot_store: &BootStore, index: &PackIndex) -> PackSource {
 
 /// What each block of an image takes in the store. A hole takes nothing.
 pub async fn frame_sizes(catalog: &Catalog, image: &ImageRecord) -> Result<Vec<u32>> {
-    let blocks = blocks_of(0..image.size, BLOCK_BYTES);
+    let blocks = Blocks::covering(0..image.size, BLOCK_BYTES);
     let mut stored = StoredImage::open(catalog, image).await?;
     stored.measure(catalog, blocks.clone()).await?;
     Ok(blocks.map(|block| stored.size(block)).collect())

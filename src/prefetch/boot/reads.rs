@@ -1,4 +1,4 @@
-//! A boot as training sees it: its reads in whole blocks, and the order that it first met them in.
+//! A boot as training sees it: its reads in whole blocks, and the order of their first reads.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,11 +6,7 @@ use std::ops::Range;
 use hashbrown::HashSet;
 
 use super::record::csv::{Op, Trace};
-use crate::format::FRAME_BYTES;
-use crate::format::plan::Block;
-
-/// The size of a block everywhere but in the simulator.
-pub const BLOCK_BYTES: u64 = FRAME_BYTES as u64;
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
 
 /// The most blocks taken from one boot: 2 GiB. A guest that reads more is no longer booting.
 pub const MAX_BLOCKS: usize = 1 << 15;
@@ -22,7 +18,7 @@ const MAX_BLOCK_READS: usize = 1 << 20;
 pub struct Read {
     /// In seconds since the boot's first read.
     pub time: f64,
-    pub blocks: Range<Block>,
+    pub blocks: Blocks,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -33,6 +29,10 @@ pub struct Boot {
 }
 
 impl Boot {
+    pub fn of(trace: &Trace) -> Self {
+        Self::new(trace, BLOCK_BYTES)
+    }
+
     /// Leaves out reads of what the boot itself had written, which never come from the store.
     pub fn new(trace: &Trace, block_bytes: u64) -> Self {
         let start = trace.reads().next().map_or(0, |read| read.time_us);
@@ -45,8 +45,8 @@ impl Boot {
             if event.op == Op::Write {
                 written.insert(bytes);
             } else if !written.covers(&bytes) {
-                let blocks = blocks_of(bytes, block_bytes);
-                block_reads += blocks.len();
+                let blocks = Blocks::covering(bytes, block_bytes);
+                block_reads += blocks.0.len();
                 if boot.order.len() >= MAX_BLOCKS || block_reads > MAX_BLOCK_READS {
                     break;
                 }
@@ -66,16 +66,6 @@ impl Boot {
         let strays = |read: &&Read| read.blocks.clone().any(|block| outside.contains(&block));
         self.reads.iter().filter(strays).count() as f64 / self.reads.len().max(1) as f64
     }
-}
-
-/// The blocks that hold these bytes.
-pub fn blocks_of(bytes: Range<u64>, block_bytes: u64) -> Range<Block> {
-    (bytes.start / block_bytes) as Block..bytes.end.div_ceil(block_bytes) as Block
-}
-
-/// The bytes of a block of the usual size.
-pub fn bytes_of(block: Block) -> Range<u64> {
-    u64::from(block) * BLOCK_BYTES..(u64::from(block) + 1) * BLOCK_BYTES
 }
 
 /// Byte ranges that neither overlap nor touch, as start and end.
@@ -102,19 +92,15 @@ impl Written {
 #[cfg(test)]
 impl Boot {
     /// A boot that reads these blocks, one every millisecond.
-    pub fn reading(blocks: impl IntoIterator<Item = Block>) -> Self {
-        let read = |(index, block): (u64, Block)| crate::format::trace::Event {
+    pub fn reading(blocks: impl IntoIterator<Item = u32>) -> Self {
+        let read = |(index, block): (u64, u32)| crate::format::trace::Event {
             time_us: index * 1000,
             op: Op::Read,
-            offset: bytes_of(block).start,
+            offset: Block(block).bytes().start,
             length: 4096,
         };
-        Self::new(
-            &Trace {
-                events: (0..).zip(blocks).map(read).collect(),
-            },
-            BLOCK_BYTES,
-        )
+        let events = (0..).zip(blocks).map(read).collect();
+        Self::of(&Trace { events })
     }
 }
 
@@ -127,9 +113,9 @@ mod tests {
     fn a_read_of_the_boots_own_writes_is_not_learnt() {
         let rows = "5,R,65000,1000\n6,W,655360,512\n7,W,655872,512\n8,R,655360,1024\n\
                     9,W,131072,512\n10,R,131072,1024\n11,R,0,512";
-        let boot = Boot::new(&parse_csv(rows.as_bytes()).unwrap(), BLOCK_BYTES);
+        let boot = Boot::of(&parse_csv(rows.as_bytes()).unwrap());
         assert_eq!(boot.order, [0, 1, 2]);
         assert_eq!(boot.reads.len(), 3);
-        assert_eq!(boot.share_outside(&[0, 1]), 1.0 / 3.0);
+        assert_eq!(boot.share_outside(&[Block(0), Block(1)]), 1.0 / 3.0);
     }
 }

@@ -111,8 +111,8 @@ impl Moments {
 mod tests {
     use super::*;
 
-    fn of(blocks: impl Iterator<Item = Block>) -> Footprint {
-        Footprint::new(&blocks.collect::<Vec<_>>())
+    fn of(blocks: impl Iterator<Item = u32>) -> Footprint {
+        Footprint::new(&blocks.map(Block).collect::<Vec<_>>())
     }
 
     #[test]

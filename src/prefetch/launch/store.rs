@@ -1,8 +1,8 @@
-//! Keeps each image's launch library in the store, where every host finds it.
+//! Keeps each image's learned launches in the store, where every host finds it.
 //!
-//! A library is one object, never changed: a host that has learned something writes the next generation, and deletes
+//! A launch set is one object, never changed: a host that has learned something writes the next generation, and deletes
 //! those it saw. If another host got there first, it learns its bursts again on top of that one's. Two that write at the
-//! same moment lose one's lesson, which costs only time.
+//! same moment lose one's bursts, which costs only time.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Weak};
@@ -15,17 +15,18 @@ use tokio::time::Instant;
 use super::{LaunchSet, Learned};
 use crate::catalog::{self, Catalog, keys};
 use crate::format::launches::Launches;
+use crate::format::plan::Block;
 use crate::format::{FormatError, StreamId, random_bits};
 
-/// Requests cost money, so a host visits an image's library at most this often, but for a detach.
+/// Requests cost money, so a host visits an image's launch set at most this often, but for a detach.
 const SYNC_INTERVAL: Duration = Duration::from_secs(15);
-/// A burst prompts a look for other hosts' lessons if the last was this long ago.
+/// A burst prompts a look for other hosts' launches if the last was this long ago.
 const STALE_AFTER: Duration = Duration::from_secs(300);
 const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_UNSAVED: usize = 4;
 
-/// The libraries of the images that are in use on this host.
+/// The launch sets of the images that are in use on this host.
 pub struct LaunchStores {
     catalog: Catalog,
     open: Mutex<HashMap<StreamId, Weak<LaunchStore>>>,
@@ -39,7 +40,7 @@ impl LaunchStores {
         }
     }
 
-    /// The image's library, which is loaded in the background.
+    /// The image's launch set, which is loaded in the background.
     pub fn open(&self, image: StreamId) -> Arc<LaunchStore> {
         let mut open = self.open.lock();
         open.retain(|_, launch_store| launch_store.strong_count() > 0);
@@ -53,14 +54,14 @@ impl LaunchStores {
     }
 }
 
-/// One image's library.
+/// One image's launch set.
 pub struct LaunchStore {
     catalog: Catalog,
     prefix: String,
     launches: Mutex<Arc<LaunchSet>>,
-    /// Held while the library is being changed, but never across a request to the store.
+    /// Held while the launch set is being changed, but never across a request to the store.
     unsaved: tokio::sync::Mutex<Unsaved>,
-    /// The key that the library was last loaded from or saved to. Held for the whole of a sync.
+    /// The key that the launch set was last loaded from or saved to. Held for the whole of a sync.
     stored_as: tokio::sync::Mutex<Option<String>>,
     looked_at: Mutex<Instant>,
     requests: mpsc::Sender<()>,
@@ -68,8 +69,8 @@ pub struct LaunchStore {
 
 #[derive(Default)]
 struct Unsaved {
-    /// The latest bursts that have changed the library and have not been sent.
-    bursts: VecDeque<Vec<u32>>,
+    /// The latest bursts that have changed the launch set and have not been sent.
+    bursts: VecDeque<Vec<Block>>,
     /// How many changes there have been, and how many of them are known to be in the store.
     learned: u64,
     saved: u64,
@@ -108,7 +109,7 @@ impl LaunchStore {
         }
     }
 
-    pub async fn learn(&self, burst: Vec<u32>) {
+    pub async fn learn(&self, burst: Vec<Block>) {
         let mut unsaved = self.unsaved.lock().await;
         if let Some(launches) = with_bursts(self.launches(), vec![burst.clone()]).await {
             *self.launches.lock() = launches;
@@ -202,10 +203,10 @@ impl LaunchStore {
     }
 }
 
-/// The library after these bursts, if they change it.
+/// The launch set after these bursts, if they change it.
 async fn with_bursts(
     mut launches: Arc<LaunchSet>,
-    bursts: Vec<Vec<u32>>,
+    bursts: Vec<Vec<Block>>,
 ) -> Option<Arc<LaunchSet>> {
     let teach = move || {
         let unsaved = bursts.iter().filter(|burst| {

@@ -5,21 +5,22 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::format::launches::Launches;
-use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+use crate::format::plan::Block;
+use crate::prefetch::{Conditions, Request};
 
 const ROOMY: Conditions = Conditions {
     bandwidth_delay: 2_000_000,
     cache_frames: 100_000,
 };
 
-/// Scattered frames, the same for the same numbers.
-fn program(numbers: Range<u32>) -> Vec<u32> {
+/// Scattered blocks, the same for the same numbers.
+fn program(numbers: Range<u32>) -> Vec<Block> {
     numbers
-        .map(|number| number.wrapping_mul(7919) % 1_000_003)
+        .map(|number| Block(number.wrapping_mul(7919) % 1_000_003))
         .collect()
 }
 
-fn with_bursts(bursts: &[&[u32]]) -> LaunchSet {
+fn with_bursts(bursts: &[&[Block]]) -> LaunchSet {
     let mut launches = LaunchSet::default();
     for burst in bursts {
         launches.learn(burst);
@@ -27,12 +28,12 @@ fn with_bursts(bursts: &[&[u32]]) -> LaunchSet {
     launches
 }
 
-/// What has been preloaded once these frames have been read.
-fn preloaded(launches: &LaunchSet, reads: &[u32], conditions: Conditions) -> Vec<u32> {
+/// What has been preloaded once these blocks have been read.
+fn preloaded(launches: &LaunchSet, reads: &[Block], conditions: Conditions) -> Vec<Block> {
     let (mut burst, mut fetch) = (Burst::new(Arc::new(launches.clone())), Vec::new());
-    for &frame in reads {
+    for &block in reads {
         let read = Request {
-            offset: u64::from(frame) * FRAME_BYTES,
+            offset: block.bytes().start,
             length: 4096,
             ..Request::default()
         };
@@ -63,11 +64,11 @@ fn programs_that_start_alike_are_told_apart() {
     let launches = with_bursts(&[&editor, &compiler, &editor, &compiler]);
     assert_eq!(launches.sequence_count(), 2);
     let fetched = preloaded(&launches, &editor[..40], ROOMY);
-    assert!(editor[40..].iter().all(|frame| fetched.contains(frame)));
+    assert!(editor[40..].iter().all(|block| fetched.contains(block)));
     assert!(
         fetched
             .iter()
-            .filter(|frame| !editor.contains(frame))
+            .filter(|block| !editor.contains(block))
             .count()
             <= 132
     );

@@ -1,20 +1,21 @@
 //! One volume's use of the models: makes their training instances, and turns forecasts into read-ahead and cache hints.
 //!
-//! A forecast is used only while its model's current score is better than its rule's. Beyond that, read-ahead must pay
-//! its way on this volume (see `throttle`), and hints must win the set_dueling.
+//! A forecast is used only while its model scores better than its rule. Read-ahead must also pass the
+//! volume's `throttle`, and hints must raise the hit rate in `set_dueling`.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
+use super::block_reuse::Situation;
 use super::features::{
-    Features, REGION_BYTES, REGION_FRAMES, SLICE_US, Window, frame_bits, members, share,
+    Features, REGION_BLOCKS, REGION_BYTES, SLICE_US, Window, block_bits, members, share,
 };
 use super::forecasts::{HotnessForecast, Models, OffsetForecast};
-use super::frame_reuse::Situation;
-use super::throttle::{PrefetchThrottle, RegionFrames};
+use super::throttle::{PrefetchThrottle, RegionBlocks};
 use crate::cache::evict::Hint;
-use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
+use crate::prefetch::{Conditions, Request};
 
 /// Hotness forecasts wait a slice for their outcome, or less if this many newer ones are waiting.
 const MAX_WAITING: usize = 1024;
@@ -24,11 +25,11 @@ const MAX_REGIONS_PER_REQUEST: usize = 4;
 /// A region that closes is hinted cold if it is in the lowest class of hotness, and hot from this class up.
 const HOT_CLASS: u8 = 3;
 
-/// What to do about the requests seen so far. The caller empties it.
+/// What to do about the requests seen so far.
 #[derive(Debug, Default)]
 pub struct Advice {
-    pub fetch: Vec<u32>,
-    pub hints: Vec<(u32, Hint)>,
+    pub fetch: Vec<Block>,
+    pub hints: Vec<(Block, Hint)>,
 }
 
 /// What the models are deciding for a volume, because they are beating the baseline at it.
@@ -49,7 +50,7 @@ pub struct Identity {
 #[derive(Debug, Default)]
 struct Notes {
     awaiting_next_read: Option<OffsetForecast>,
-    frames: RegionFrames,
+    blocks: RegionBlocks,
 }
 
 #[derive(Debug)]
@@ -82,18 +83,31 @@ impl Advisor {
         }
     }
 
-    pub fn set_conditions(&mut self, conditions: Conditions) {
+    /// Learns from a volume's latest sampled requests, and lets time pass until `now_us`.
+    pub fn advise(
+        &mut self,
+        models: &mut Models,
+        requests: &[Request],
+        conditions: Conditions,
+        now_us: u64,
+    ) -> Advice {
         self.throttle.conditions = conditions;
+        let mut advice = Advice::default();
+        for request in requests {
+            self.observe(models, request, &mut advice);
+        }
+        self.advance(models, now_us, &mut advice);
+        advice
     }
 
     /// Learns from a request, and advises on what follows it.
-    pub fn observe(&mut self, models: &mut Models, request: &Request, advice: &mut Advice) {
+    pub(super) fn observe(&mut self, models: &mut Models, request: &Request, advice: &mut Advice) {
         self.advance(models, request.time_us, advice);
-        let frames = request.frames();
-        if frames.is_empty() {
+        let Blocks(blocks) = request.blocks();
+        if blocks.is_empty() {
             return;
         }
-        let regions = frames.start / REGION_FRAMES..=(frames.end - 1) / REGION_FRAMES;
+        let regions = blocks.start / REGION_BLOCKS..=(blocks.end - 1) / REGION_BLOCKS;
         for number in regions.take(MAX_REGIONS_PER_REQUEST) {
             let base = u64::from(number) * REGION_BYTES;
             let offset = request.offset.max(base);
@@ -102,23 +116,23 @@ impl Advisor {
                 length: (request.end().min(base + REGION_BYTES) - offset) as u32,
                 ..*request
             };
-            let bits = frame_bits(offset - base, part.end() - base);
+            let bits = block_bits(offset - base, part.end() - base);
             let past = models.footprints.add(self.identity.image, number, bits);
             self.window.record(number, &part);
             if !part.write {
-                frames_in(number, bits).for_each(|frame| models.set_dueling.read(self.key(frame)));
+                blocks_in(number, bits).for_each(|block| models.set_dueling.read(self.key(block)));
                 let fetch = self.read(models, number, &part, bits, past).unwrap_or(0);
                 // What lies ahead is likely to be wanted sooner.
-                let behind = frame_bits(0, offset - base);
+                let behind = block_bits(0, offset - base);
                 advice.fetch.extend(
-                    frames_in(number, fetch & !behind).chain(frames_in(number, fetch & behind)),
+                    blocks_in(number, fetch & !behind).chain(blocks_in(number, fetch & behind)),
                 );
             }
         }
     }
 
     /// Lets time pass: closes idle regions, and teaches the models the outcomes that are now known.
-    pub fn advance(&mut self, models: &mut Models, now_us: u64, advice: &mut Advice) {
+    fn advance(&mut self, models: &mut Models, now_us: u64, advice: &mut Advice) {
         if now_us >= self.next_sweep_us {
             self.next_sweep_us = now_us.saturating_add(SWEEP_US);
             for number in self.window.close_idle(now_us) {
@@ -130,10 +144,10 @@ impl Advisor {
             .front()
             .is_some_and(|first| first.due_us <= now_us)
         {
-            self.settle_oldest(models);
+            self.score_oldest(models);
         }
         self.throttle
-            .settle(&mut models.frame_reuse, &mut self.window, now_us);
+            .score_proposals(&mut models.block_reuse, &mut self.window, now_us);
     }
 
     pub fn steering(&self, models: &Models) -> Steering {
@@ -150,7 +164,7 @@ impl Advisor {
             + self.throttle.memory()
     }
 
-    /// Takes a read of the frames in `bits`, and gives a bit for each frame of its region to fetch.
+    /// Takes a read of the blocks in `bits`, and gives a bit for each block of its region to fetch.
     fn read(
         &mut self,
         models: &mut Models,
@@ -171,8 +185,8 @@ impl Advisor {
         let next = models.forecast_offset(features, region.end(), region.is_sequential());
         region.notes.awaiting_next_read = Some(next);
 
-        let frames = &mut region.notes.frames;
-        self.throttle.account(frames, read, bits);
+        let blocks = &mut region.notes.blocks;
+        self.throttle.count_read(blocks, read, bits);
         if !read.missed {
             return None;
         }
@@ -186,17 +200,17 @@ impl Advisor {
             next: accuracy
                 .next_offset_f1
                 .and_then(|f1| (f1.model > f1.rule).then_some(next.class)),
-            next_frame: accuracy.next_offset_mae.and_then(|mae| {
-                (mae.model < mae.rule).then_some((u64::from(next.offset) / FRAME_BYTES) as u8)
+            next_block: accuracy.next_offset_mae.and_then(|mae| {
+                (mae.model < mae.rule).then_some((u64::from(next.offset) / BLOCK_BYTES) as u8)
             }),
             past,
-            recent: frames.resident(),
+            recent: blocks.resident(),
             length: read.length,
             followed: read.followed,
         };
-        Some(self.throttle.place(
-            &models.frame_reuse,
-            frames,
+        Some(self.throttle.propose(
+            &models.block_reuse,
+            blocks,
             situation,
             (number, reads),
             read.time_us,
@@ -223,9 +237,9 @@ impl Advisor {
             _ => return None,
         };
         let steers = hints_steer(models);
-        for frame in frames_in(number, self.window.region(number)?.notes.frames.resident()) {
-            models.set_dueling.hint(self.key(frame), hint);
-            advice.hints.extend(steers.then_some((frame, hint)));
+        for block in blocks_in(number, self.window.region(number)?.notes.blocks.resident()) {
+            models.set_dueling.hint(self.key(block), hint);
+            advice.hints.extend(steers.then_some((block, hint)));
         }
         Some(())
     }
@@ -239,7 +253,7 @@ impl Advisor {
         now_us: u64,
     ) -> Option<HotnessForecast> {
         if self.waiting.len() == MAX_WAITING {
-            self.settle_oldest(models);
+            self.score_oldest(models);
         }
         let [latest, earlier, ..] = self.window.region(number)?.shares(now_us);
         let forecast = models.forecast_hotness(features, latest, earlier);
@@ -253,7 +267,7 @@ impl Advisor {
         Some(forecast)
     }
 
-    fn settle_oldest(&mut self, models: &mut Models) {
+    fn score_oldest(&mut self, models: &mut Models) {
         if let Some(waiting) = self.waiting.pop_front()
             && let Some(region) = self.window.region(waiting.region)
         {
@@ -261,8 +275,8 @@ impl Advisor {
         }
     }
 
-    fn key(&self, frame: u32) -> u64 {
-        u64::from(self.identity.volume) << 32 | u64::from(frame)
+    fn key(&self, block: Block) -> u64 {
+        u64::from(self.identity.volume) << 32 | u64::from(block.0)
     }
 }
 
@@ -274,6 +288,6 @@ fn hints_steer(models: &Models) -> bool {
             .is_some_and(|f1| f1.model > f1.rule)
 }
 
-fn frames_in(region: u32, bits: u32) -> impl Iterator<Item = u32> {
-    members(bits).map(move |frame| region * REGION_FRAMES + u32::from(frame))
+fn blocks_in(region: u32, bits: u32) -> impl Iterator<Item = Block> {
+    members(bits).map(move |block| Block(region * REGION_BLOCKS + u32::from(block)))
 }

@@ -7,10 +7,11 @@
 
 use hashbrown::HashMap;
 
-use crate::prefetch::{FRAME_BYTES, Request};
+use crate::format::plan::BLOCK_BYTES;
+use crate::prefetch::Request;
 
-pub const REGION_FRAMES: u32 = u32::BITS;
-pub const REGION_BYTES: u64 = REGION_FRAMES as u64 * FRAME_BYTES;
+pub const REGION_BLOCKS: u32 = u32::BITS;
+pub const REGION_BYTES: u64 = REGION_BLOCKS as u64 * BLOCK_BYTES;
 pub const SLICE_US: u64 = 2_000_000;
 const SLICES: usize = 8;
 /// A region is forgotten when it has been idle this long, or when newer ones need its place.
@@ -34,10 +35,10 @@ type Patterns = [bool; 3];
 pub struct Region<T> {
     /// What the window's owner keeps for the region.
     pub notes: T,
-    /// For each slice, newest first, a bit for each frame that was read in it.
+    /// For each slice, newest first, a bit for each block that was read in it.
     slices: [u32; SLICES],
-    /// For each frame, the volume's count of reads when it was last read.
-    read_at: [u32; REGION_FRAMES as usize],
+    /// For each block, the volume's count of reads when it was last read.
+    read_at: [u32; REGION_BLOCKS as usize],
     created_us: u64,
     last_us: u64,
     written_us: Option<u64>,
@@ -63,7 +64,7 @@ impl<T> Region<T> {
         self.patterns[1]
     }
 
-    /// A bit for each frame read after the volume's read number `read`.
+    /// A bit for each block read after the volume's read number `read`.
     pub fn read_since(&self, read: u32) -> u32 {
         self.read_at
             .iter()
@@ -71,7 +72,7 @@ impl<T> Region<T> {
             .fold(0, |bits, &at| bits << 1 | u32::from(at > read))
     }
 
-    /// The share of the frames that were read in each slice, newest first.
+    /// The share of the blocks that were read in each slice, newest first.
     pub fn shares(&self, now_us: u64) -> [f32; SLICES] {
         let age = self.age_in_slices(now_us);
         let bits = |slice: usize| slice.checked_sub(age).map_or(0, |slice| self.slices[slice]);
@@ -94,20 +95,20 @@ impl<T> Region<T> {
     }
 }
 
-/// The share of a region that a set of its frames makes up.
-pub fn share(frames: u32) -> f32 {
-    frames.count_ones() as f32 / REGION_FRAMES as f32
+/// The share of a region that a set of its blocks makes up.
+pub fn share(blocks: u32) -> f32 {
+    blocks.count_ones() as f32 / REGION_BLOCKS as f32
 }
 
 /// The positions of the set bits.
 pub fn members(bits: u32) -> impl Iterator<Item = u8> {
-    (0..REGION_FRAMES as u8).filter(move |frame| bits >> frame & 1 == 1)
+    (0..REGION_BLOCKS as u8).filter(move |block| bits >> block & 1 == 1)
 }
 
-/// A bit for each frame of a region that holds some of the bytes from `start` to `end`, counted from its beginning.
-pub fn frame_bits(start: u64, end: u64) -> u32 {
-    let below = |frame: u64| ((1u64 << frame.min(u64::from(REGION_FRAMES))) - 1) as u32;
-    below(end.div_ceil(FRAME_BYTES)) & !below(start / FRAME_BYTES)
+/// A bit for each block of a region that holds some of the bytes from `start` to `end`, counted from its beginning.
+pub fn block_bits(start: u64, end: u64) -> u32 {
+    let below = |block: u64| ((1u64 << block.min(u64::from(REGION_BLOCKS))) - 1) as u32;
+    below(end.div_ceil(BLOCK_BYTES)) & !below(start / BLOCK_BYTES)
 }
 
 /// Maps a distance within a region to 0..=1, finely near zero, which is 0.5.
@@ -182,10 +183,10 @@ impl<T: Default> Window<T> {
         let age = region.age_in_slices(now_us);
         region.slices.rotate_right(age);
         region.slices[..age].fill(0);
-        let bits = frame_bits(u64::from(start), u64::from(start + request.length));
+        let bits = block_bits(u64::from(start), u64::from(start + request.length));
         region.slices[0] |= bits;
-        for frame in bits.trailing_zeros()..REGION_FRAMES - bits.leading_zeros() {
-            region.read_at[frame as usize] = self.reads;
+        for block in bits.trailing_zeros()..REGION_BLOCKS - bits.leading_zeros() {
+            region.read_at[block as usize] = self.reads;
         }
         region.gap_us = if is_new {
             WINDOW_US
@@ -273,7 +274,7 @@ impl<T: Default> Window<T> {
             frequency(2),
             logarithmic(region.reads.into(), 1024),
             logarithmic(region.opens.into(), 64),
-            logarithmic(region.bytes / FRAME_BYTES, 16 * u64::from(REGION_FRAMES)),
+            logarithmic(region.bytes / BLOCK_BYTES, 16 * u64::from(REGION_BLOCKS)),
             // Its neighbours: unlike files, regions have them, and what a guest reads spills over.
             unit(pairs[0][0].sqrt()),
             unit(pairs[0][1].sqrt()),

@@ -1,6 +1,6 @@
-//! Which frames of each region have been used before, by any clone of an image on this host.
+//! Which blocks of each region have been used before, by any clone of an image on this host.
 //!
-//! This is the family's long memory, and outlasts both the window of features and the cache. The table has a fixed
+//! It outlasts both the window of features and the cache. The table has a fixed
 //! size, and a region takes the place of whichever one it collides with.
 
 const SETS: usize = 4096;
@@ -9,7 +9,7 @@ const WAYS: usize = 2;
 #[derive(Clone, Copy, Debug, Default)]
 struct Footprint {
     tag: u32,
-    frames: u32,
+    blocks: u32,
 }
 
 #[derive(Debug)]
@@ -22,19 +22,19 @@ impl Default for Footprints {
 }
 
 impl Footprints {
-    /// Adds a bit for each of `frames` to a region's footprint, and returns what it held before.
-    pub fn add(&mut self, image: u32, region: u32, frames: u32) -> u32 {
+    /// Adds a bit for each of `blocks` to a region's footprint, and returns what it held before.
+    pub fn add(&mut self, image: u32, region: u32, blocks: u32) -> u32 {
         let hash = (u64::from(image) << 32 | u64::from(region)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let (set, tag) = (
             &mut self.0[(hash >> 48) as usize % SETS],
             (hash >> 16) as u32,
         );
         let way = set.iter().position(|footprint| footprint.tag == tag);
-        let before = way.map_or(0, |way| set[way].frames);
+        let before = way.map_or(0, |way| set[way].blocks);
         set[..=way.unwrap_or(WAYS - 1)].rotate_right(1);
         set[0] = Footprint {
             tag,
-            frames: before | frames,
+            blocks: before | blocks,
         };
         before
     }

@@ -4,9 +4,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::block_reuse::BlockReuseModel;
 use super::features::{FEATURES, Features, REGION_BYTES, compand, expand};
 use super::footprints::Footprints;
-use super::frame_reuse::FrameReuseModel;
 use super::learn::{Confusion, Estimate, Forest, HoeffdingTree, Mean};
 use super::set_dueling::SetDueling;
 
@@ -36,7 +36,7 @@ pub struct OffsetForecast {
     rule: Next,
 }
 
-/// The share of a region's frames that will be read within a slice of time.
+/// The share of a region's blocks that will be read within a slice of time.
 #[derive(Clone, Copy, Debug)]
 pub struct HotnessForecast {
     features: Features,
@@ -97,7 +97,7 @@ pub struct Models {
     hotness: Forest<FEATURES>,
     current: Scores,
     overall: Scores,
-    pub(super) frame_reuse: FrameReuseModel,
+    pub(super) block_reuse: BlockReuseModel,
     pub(super) footprints: Footprints,
     pub(super) set_dueling: SetDueling,
 }
@@ -111,7 +111,7 @@ impl Models {
             hotness: Forest::new(Estimate::Mean, 2),
             current: Scores::default(),
             overall: Scores::default(),
-            frame_reuse: FrameReuseModel::default(),
+            block_reuse: BlockReuseModel::default(),
             footprints: Footprints::default(),
             set_dueling: SetDueling::new(cache_frames),
         }

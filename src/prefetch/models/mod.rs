@@ -1,15 +1,15 @@
 //! Streaming models that forecast a running guest's reads. They do no I/O and read no clock.
 
 mod advisor;
+mod block_reuse;
 mod features;
 mod footprints;
 mod forecasts;
-mod frame_reuse;
 mod learn;
 mod set_dueling;
 #[cfg(test)]
 pub mod tests;
 mod throttle;
 
-pub use advisor::{Advice, Advisor, Identity, Steering};
+pub use advisor::{Advisor, Identity, Steering};
 pub use forecasts::{Accuracy, Models, Versus};

@@ -1,6 +1,6 @@
 //! Decides whether hotness hints help the cache, by trying both ways on a small scale.
 //!
-//! Two miniature S3-FIFO caches see the same sample of the host's frames, and only one takes the hints. The real cache
+//! Two small shadow S3-FIFO caches see the same sample of the host's blocks, and only one takes the hints. The real cache
 //! gets them only while that one hits more often.
 
 use crate::cache::evict::{Hint, Policy, ShadowCache};
@@ -15,7 +15,7 @@ const MIN_LEAD: f32 = 10.0;
 pub struct SetDueling {
     plain: ShadowCache,
     hinted: ShadowCache,
-    /// One frame in this many is sampled.
+    /// One block in this many is sampled.
     stride: u64,
     lead: f32,
 }
@@ -36,7 +36,7 @@ impl SetDueling {
         self.lead > MIN_LEAD
     }
 
-    /// `key` tells a frame from every other on the host.
+    /// `key` tells a block from every other on the host.
     pub fn read(&mut self, key: u64) {
         if (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32).is_multiple_of(self.stride) {
             let (with, without) = (self.hinted.read(key), self.plain.read(key));

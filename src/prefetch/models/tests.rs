@@ -2,10 +2,12 @@
 
 use fastrand::Rng;
 
+use super::advisor::Advice;
 use super::features::REGION_BYTES;
 use super::*;
 use crate::cache::evict::Hint;
-use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+use crate::format::plan::BLOCK_BYTES;
+use crate::prefetch::{Conditions, Request};
 
 const CONDITIONS: Conditions = Conditions {
     bandwidth_delay: 2_000_000,
@@ -13,7 +15,7 @@ const CONDITIONS: Conditions = Conditions {
 };
 
 /// Reads of 4 KiB, a millisecond apart.
-pub fn trace(offsets: impl Iterator<Item = u64>) -> Vec<Request> {
+fn trace(offsets: impl Iterator<Item = u64>) -> Vec<Request> {
     let read = |(offset, index): (u64, u64)| Request {
         time_us: index * 1000,
         offset,
@@ -23,9 +25,9 @@ pub fn trace(offsets: impl Iterator<Item = u64>) -> Vec<Request> {
     offsets.zip(0u64..).map(read).collect()
 }
 
-/// Every fourth frame of a region, and then another region. No sequential detector follows this.
+/// Every fourth block of a region, and then another region. No sequential detector follows this.
 pub fn strides(regions: u64) -> impl Iterator<Item = u64> {
-    (0..regions * 8).map(|step| step / 8 * 5 * REGION_BYTES + step % 8 * 4 * FRAME_BYTES)
+    (0..regions * 8).map(|step| step / 8 * 5 * REGION_BYTES + step % 8 * 4 * BLOCK_BYTES)
 }
 
 pub fn random(count: usize) -> impl Iterator<Item = u64> {
@@ -92,8 +94,8 @@ fn hints_steer_once_they_save_a_hot_set_that_s3_fifo_alone_would_lose() {
     });
     let mut advice = Advice::default();
     for round in 0..40 {
-        let hot = (0..48).map(|frame| frame * FRAME_BYTES);
-        let scan = (0..280).map(|frame| (1 << 32) + (round * 280 + frame) * FRAME_BYTES);
+        let hot = (0..48).map(|block| block * BLOCK_BYTES);
+        let scan = (0..280).map(|block| (1 << 32) + (round * 280 + block) * BLOCK_BYTES);
         advice = volume.read(hot.chain(scan));
     }
     assert!(volume.steering().eviction);
@@ -101,7 +103,7 @@ fn hints_steer_once_they_save_a_hot_set_that_s3_fifo_alone_would_lose() {
         advice
             .hints
             .iter()
-            .any(|&(frame, hint)| frame >= 1 << 16 && hint == Hint::Cold)
+            .any(|&(block, hint)| block.0 >= 1 << 16 && hint == Hint::Cold)
     );
 }
 

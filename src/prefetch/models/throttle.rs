@@ -1,31 +1,32 @@
-//! One volume's bets on frames: which to fetch, whether betting pays, and what the odds should learn from each bet.
+//! Chooses the blocks that the models fetch for a volume, and stops fetching when too few are read.
 //!
-//! Every frame whose odds are good enough is entered in a ledger, fetched or not. Fetching goes on only while the guest
-//! reads enough of them to repay the link's time, so models that suit other volumes cannot harm this one.
+//! Every likely block counts as proposed, whether or not it is fetched, so fetching can resume when
+//! the proposals improve. Each proposal's outcome trains the [`BlockReuseModel`].
 //!
-//! The cache is out of sight. A frame is taken to have been evicted once the volume has brought in as many others as
-//! the cache keeps on trial.
+//! This code cannot see the cache. It assumes that a block has been evicted once the volume has
+//! brought in as many others as the trial queue holds.
 
 use std::collections::VecDeque;
 
+use super::block_reuse::{BlockReuseModel, Situation};
 use super::features::Window;
-use super::frame_reuse::{FrameReuseModel, Situation};
-use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+use crate::format::plan::BLOCK_BYTES;
+use crate::prefetch::{Conditions, Request};
 
-/// A bet is settled after this long, or sooner if its frames would have been evicted or this many others are open.
+/// A proposal is scored after this long, or sooner if its blocks would have been evicted or this many others are open.
 const HORIZON_US: u64 = 4_000_000;
 const MAX_OPEN: usize = 512;
-/// The ledger follows about this many proposed frames.
-const LEDGER_MEMORY: f32 = 1024.0;
-/// The ledger counts this many failures besides, so that a few lucky frames do not open the tap.
-const DOUBT: f32 = 16.0;
-/// The least chance that is worth a frame's bytes on the fastest link, and how much more the slowest one demands.
+/// The counts cover about this many proposed blocks.
+const COUNT_MEMORY: f32 = 1024.0;
+/// This many unread blocks are added to the count, so that a few lucky ones do not start fetching.
+const PRIOR_UNREAD: f32 = 16.0;
+/// The least chance that is worth a block's bytes on the fastest link, and how much more the slowest one demands.
 const MIN_CHANCE: f32 = 0.08;
 const SLOW_LINK_CHANCE: f32 = 0.25;
 
-/// What is at stake in one region, as a bit for each frame.
+/// The state of one region's blocks, as a bit for each.
 #[derive(Debug, Default)]
-pub struct RegionFrames {
+pub struct RegionBlocks {
     /// Proposed and not read since, and those of them that were really fetched.
     proposed: u32,
     fetched: u32,
@@ -36,7 +37,7 @@ pub struct RegionFrames {
     read_at: u64,
 }
 
-impl RegionFrames {
+impl RegionBlocks {
     pub fn resident(&self) -> u32 {
         self.resident
     }
@@ -46,7 +47,7 @@ impl RegionFrames {
 struct Proposal {
     situation: Situation,
     region: u32,
-    /// The volume's count of reads when it was placed.
+    /// The volume's count of reads when it was made.
     read: u32,
     due_us: u64,
     due_inflow: u64,
@@ -58,7 +59,7 @@ pub struct PrefetchThrottle {
     open: VecDeque<Proposal>,
     proposed: f32,
     useful: f32,
-    /// The frames that the volume has brought into the cache.
+    /// The blocks that the volume has brought into the cache.
     inflow: u64,
 }
 
@@ -74,50 +75,50 @@ impl PrefetchThrottle {
     }
 
     pub fn is_worthwhile(&self) -> bool {
-        self.useful > self.min_chance() * (self.proposed + DOUBT)
+        self.useful > self.min_chance() * (self.proposed + PRIOR_UNREAD)
     }
 
-    /// Enters a read of the frames in `bits`.
-    pub fn account(&mut self, frames: &mut RegionFrames, read: &Request, bits: u32) {
+    /// Counts a read of the blocks in `bits`.
+    pub fn count_read(&mut self, blocks: &mut RegionBlocks, read: &Request, bits: u32) {
         let room = self.conditions.room() as u64;
-        if self.inflow - frames.proposed_at > room {
-            (frames.proposed, frames.fetched) = (0, 0);
+        if self.inflow - blocks.proposed_at > room {
+            (blocks.proposed, blocks.fetched) = (0, 0);
         }
-        if self.inflow - frames.read_at > room {
-            frames.resident = 0;
+        if self.inflow - blocks.read_at > room {
+            blocks.resident = 0;
         }
-        self.useful += (frames.proposed & bits).count_ones() as f32;
+        self.useful += (blocks.proposed & bits).count_ones() as f32;
         if read.missed || read.followed {
-            self.inflow += u64::from((bits & !frames.resident & !frames.fetched).count_ones());
+            self.inflow += u64::from((bits & !blocks.resident & !blocks.fetched).count_ones());
         }
-        frames.proposed &= !bits;
-        frames.fetched &= !bits;
-        frames.resident |= bits;
-        frames.read_at = self.inflow;
+        blocks.proposed &= !bits;
+        blocks.fetched &= !bits;
+        blocks.resident |= bits;
+        blocks.read_at = self.inflow;
     }
 
-    /// Bets on a region at a read that missed, and gives a bit for each frame to fetch.
-    pub fn place(
+    /// Proposes blocks of a region at a read that missed, and gives a bit for each one to fetch.
+    pub fn propose(
         &mut self,
-        frame_reuse: &FrameReuseModel,
-        frames: &mut RegionFrames,
+        block_reuse: &BlockReuseModel,
+        blocks: &mut RegionBlocks,
         situation: Situation,
         (region, read): (u32, u32),
         now_us: u64,
     ) -> u32 {
         let room = self.conditions.room();
-        // A miss leaves the link idle for a round trip. Frames beyond that would hold up the next miss.
-        let limit = room.min((self.conditions.bandwidth_delay / FRAME_BYTES).max(1) as usize);
-        let wanted = frame_reuse.select(&situation, frames.fetched, self.min_chance(), limit);
-        let new = (wanted & !frames.proposed).count_ones() as f32;
+        // A miss leaves the link idle for a round trip. Blocks beyond that would hold up the next miss.
+        let limit = room.min((self.conditions.bandwidth_delay / BLOCK_BYTES).max(1) as usize);
+        let wanted = block_reuse.select(&situation, blocks.fetched, self.min_chance(), limit);
+        let new = (wanted & !blocks.proposed).count_ones() as f32;
         if new > 0.0 {
-            let fade = 1.0 - new / LEDGER_MEMORY;
+            let fade = 1.0 - new / COUNT_MEMORY;
             (self.proposed, self.useful) = (self.proposed * fade + new, self.useful * fade);
-            frames.proposed |= wanted;
-            frames.proposed_at = self.inflow;
+            blocks.proposed |= wanted;
+            blocks.proposed_at = self.inflow;
         }
         let fetch = if self.is_worthwhile() { wanted } else { 0 };
-        frames.fetched |= fetch;
+        blocks.fetched |= fetch;
         if self.open.len() < MAX_OPEN {
             let due_us = now_us.saturating_add(HORIZON_US);
             self.open.push_back(Proposal {
@@ -132,9 +133,9 @@ impl PrefetchThrottle {
         fetch
     }
 
-    pub fn settle<T: Default>(
+    pub fn score_proposals<T: Default>(
         &mut self,
-        frame_reuse: &mut FrameReuseModel,
+        block_reuse: &mut BlockReuseModel,
         window: &mut Window<T>,
         now_us: u64,
     ) {
@@ -147,7 +148,7 @@ impl PrefetchThrottle {
             let read = window
                 .region(proposal.region)
                 .map_or(0, |region| region.read_since(proposal.read));
-            frame_reuse.learn(&proposal.situation, read);
+            block_reuse.learn(&proposal.situation, read);
             self.open.pop_front();
         }
     }
@@ -156,10 +157,10 @@ impl PrefetchThrottle {
         self.open.capacity() * size_of::<Proposal>()
     }
 
-    /// The more of a round trip that one frame takes up, the surer a bet must be.
+    /// The more of a round trip that one block takes up, the likelier it must be.
     fn min_chance(&self) -> f32 {
         MIN_CHANCE
-            + SLOW_LINK_CHANCE * FRAME_BYTES as f32
-                / (FRAME_BYTES + self.conditions.bandwidth_delay) as f32
+            + SLOW_LINK_CHANCE * BLOCK_BYTES as f32
+                / (BLOCK_BYTES + self.conditions.bandwidth_delay) as f32
     }
 }

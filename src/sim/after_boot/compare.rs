@@ -1,22 +1,25 @@
-//! Runs every policy at every cache size, and searches the rule-based settings for the models' strongest rivals.
+//! Runs every policy at every cache size, and searches the rule-based settings for those that stall least.
 
+use hashbrown::HashSet;
 use serde::Serialize;
 
-use super::{Around, Outcome, Setup, Simulator, working_set};
-use crate::cache::LinkEstimate;
+use super::{Around, Outcome, Setup, Simulator};
 use crate::cache::evict::Policy;
-use crate::prefetch::after_boot::conditions;
+use crate::format::plan::{BLOCK_BYTES, Blocks};
+use crate::format::trace::{Event, Trace};
+use crate::prefetch::Conditions;
+use crate::prefetch::link_model::Link;
 use crate::prefetch::models::Accuracy;
 use crate::prefetch::sequential::Settings;
-use crate::prefetch::{FRAME_BYTES, Request};
 
 /// The last has room for everything, wrong guesses included, as a host's cache usually does.
 const CACHE_PERCENTS: [usize; 4] = [5, 20, 50, 200];
-const AROUND_FRAMES: [u32; 8] = [1, 2, 3, 4, 6, 8, 16, 32];
+const AROUND_BLOCKS: [u32; 8] = [1, 2, 3, 4, 6, 8, 16, 32];
 const GROWTHS: [u64; 4] = [0, 1, 2, 4];
 
 #[derive(Debug, Serialize)]
 pub struct Report {
+    pub bytes_per_second: f64,
     /// Of the trace that reads the most.
     pub working_set_bytes: u64,
     /// Over all the traces, at the largest cache.
@@ -37,32 +40,37 @@ pub struct Row {
     pub traces: Vec<Outcome>,
 }
 
+fn working_set(trace: &Trace) -> usize {
+    let blocks = |read: &Event| {
+        Blocks::covering(
+            read.offset..read.offset + u64::from(read.length),
+            BLOCK_BYTES,
+        )
+    };
+    trace.reads().flat_map(blocks).collect::<HashSet<_>>().len()
+}
+
 /// Replays `traces`, in order, as clones of one image.
-pub fn compare(traces: &[Vec<Request>], link: LinkEstimate, speedup: f64) -> Report {
-    let frames = traces
-        .iter()
-        .map(|trace| working_set(trace))
-        .max()
-        .unwrap_or(0);
+pub fn compare(traces: &[Trace], link: &Link, speedup: f64) -> Report {
+    let blocks = traces.iter().map(working_set).max().unwrap_or(0);
     let mut report = Report {
-        working_set_bytes: frames as u64 * FRAME_BYTES,
+        bytes_per_second: link.rates[0],
+        working_set_bytes: blocks as u64 * BLOCK_BYTES,
         accuracy: Accuracy::default(),
         rows: Vec::new(),
     };
     for cache_percent in CACHE_PERCENTS {
-        let cache_frames = (frames * cache_percent / 100).max(1);
-        let run = |policy, setup| {
+        let cache_frames = (blocks * cache_percent / 100).max(1);
+        let mut run = |policy, setup| {
             let mut simulator = Simulator::new(setup, link, cache_frames);
-            let traces: Vec<_> = traces
-                .iter()
-                .map(|trace| simulator.replay(trace, speedup))
-                .collect();
-            (
-                Row::new(cache_percent, policy, setup, traces),
-                simulator.accuracy(),
-            )
+            let outcomes = traces.iter().map(|trace| simulator.replay(trace, speedup));
+            let row = Row::new(cache_percent, policy, setup, outcomes.collect());
+            if policy == "models" {
+                report.accuracy = simulator.models.overall_accuracy();
+            }
+            row
         };
-        let usual = Settings::suited_to(conditions(link, cache_frames));
+        let usual = Settings::suited_to(Conditions::new(link.estimate(0.0), cache_frames));
         let rule = |eviction, around, growth| Setup {
             eviction,
             detector: (growth > 0).then_some(Settings { growth, ..usual }),
@@ -70,65 +78,40 @@ pub fn compare(traces: &[Vec<Request>], link: LinkEstimate, speedup: f64) -> Rep
             models: false,
             launches: false,
         };
-        let daemon = rule(Policy::S3Fifo, Around::Adaptive, usual.growth);
-        let (models, accuracy) = run(
-            "models",
-            Setup {
-                models: true,
-                ..daemon
-            },
-        );
-        let settings = [Policy::Lru, Policy::S3Fifo]
-            .into_iter()
-            .flat_map(|eviction| {
-                AROUND_FRAMES
-                    .map(Around::Aligned)
-                    .into_iter()
-                    .chain([Around::Adaptive])
-                    .flat_map(move |around| GROWTHS.map(|growth| rule(eviction, around, growth)))
-            });
-        let rivals: Vec<Row> = settings.map(|setup| run("", setup).0).collect();
-        let best = |policy, max_bytes| {
-            let allowed = rivals
-                .iter()
-                .filter(|row| row.total.fetched_bytes <= max_bytes);
-            let best =
-                allowed.min_by(|a, b| a.total.stall_seconds.total_cmp(&b.total.stall_seconds));
-            best.map(|row| Row {
-                policy,
-                ..row.clone()
-            })
+        let sequential = |eviction| rule(eviction, Around::Adaptive, usual.growth);
+        let with_models = |launches| Setup {
+            models: true,
+            launches,
+            ..sequential(Policy::S3Fifo)
         };
+        let mut rules = Vec::new();
+        for eviction in [Policy::Lru, Policy::S3Fifo] {
+            let aligned = AROUND_BLOCKS.map(Around::Aligned).into_iter();
+            for around in aligned.chain([Around::Adaptive]) {
+                rules.extend(GROWTHS.map(|growth| run("", rule(eviction, around, growth))));
+            }
+        }
+        rules.sort_by(|a, b| a.total.stall_seconds.total_cmp(&b.total.stall_seconds));
+        let best = |policy, max_bytes| {
+            let best = rules
+                .iter()
+                .find(|row| row.total.fetched_bytes <= max_bytes);
+            best.cloned().map(|row| Row { policy, ..row })
+        };
+        let models = run("models", with_models(false));
         report.rows.extend([
-            run("lru", rule(Policy::Lru, Around::Aligned(1), 0)).0,
-            run("s3-fifo", rule(Policy::S3Fifo, Around::Aligned(1), 0)).0,
-            run(
-                "sequential-lru",
-                Setup {
-                    eviction: Policy::Lru,
-                    ..daemon
-                },
-            )
-            .0,
-            run("sequential", daemon).0,
+            run("lru", rule(Policy::Lru, Around::Aligned(1), 0)),
+            run("s3-fifo", rule(Policy::S3Fifo, Around::Aligned(1), 0)),
+            run("sequential-lru", sequential(Policy::Lru)),
+            run("sequential", sequential(Policy::S3Fifo)),
         ]);
         report.rows.extend(best("best-rule", u64::MAX));
         report
             .rows
             .extend(best("best-rule-same-bytes", models.total.fetched_bytes));
-        report.rows.extend([
-            models,
-            run(
-                "models-launches",
-                Setup {
-                    models: true,
-                    launches: true,
-                    ..daemon
-                },
-            )
-            .0,
-        ]);
-        report.accuracy = accuracy;
+        report
+            .rows
+            .extend([models, run("models-launches", with_models(true))]);
     }
     report
 }
@@ -149,9 +132,9 @@ impl Row {
             Policy::S3Fifo => "S3-FIFO",
         };
         let mut setting = match setup.around {
-            Around::Aligned(frames) => format!(
+            Around::Aligned(blocks) => format!(
                 "{eviction}, {} KiB a miss",
-                u64::from(frames) * FRAME_BYTES / 1024
+                u64::from(blocks) * BLOCK_BYTES / 1024
             ),
             Around::Adaptive => format!("{eviction}, adaptive read-around"),
         };

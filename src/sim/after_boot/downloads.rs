@@ -1,87 +1,93 @@
-//! The simulated link and download scheduler.
+//! The simulated download scheduler. Times are in seconds.
 //!
-//! Replies share one pipe, in order, a round trip after they were asked for. A miss is sent at once. Guesses wait in a
-//! queue until the pipe holds little more than a round trip of data, as they do in the daemon.
+//! A miss is requested at once. Prefetches wait in a queue until less than the scheduler's window is
+//! in flight, as they do in the daemon.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::cache::LinkEstimate;
-use crate::prefetch::FRAME_BYTES;
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
+use crate::prefetch::link_model::{Link, Transfers};
 
-#[derive(Debug)]
-pub struct Downloads {
-    /// All times are in microseconds.
-    latency: f64,
-    per_frame: f64,
-    /// How long the pipe may stay busy before guesses wait.
-    depth: f64,
-    /// Guesses not yet sent, with the time they were made. One that is no longer in `queued` has become a miss.
-    queue: VecDeque<(u32, f64)>,
-    queued: HashSet<u32>,
-    /// Frames on their way, in the order of their arrival times.
-    flying: VecDeque<u32>,
-    arrivals: HashMap<u32, f64>,
-    busy_until: f64,
-    pub frames_sent: u64,
+pub struct Downloads<'a> {
+    pub transfers: Transfers<'a>,
+    /// Prefetches, each with the time it was made. One that is not in `queued` has become a miss.
+    queue: VecDeque<(Block, f64)>,
+    queued: HashSet<Block>,
+    /// The last prefetch that was requested, and when. Its successor shares its request.
+    last_sent: Option<(Block, f64)>,
+    arrivals: HashMap<Block, f64>,
+    /// The same by time. The bits of positive floats sort as the floats do.
+    by_arrival: BTreeSet<(u64, Block)>,
+    pub blocks_sent: u64,
 }
 
-impl Downloads {
-    pub fn new(link: LinkEstimate) -> Self {
+impl<'a> Downloads<'a> {
+    pub fn new(link: &'a Link) -> Self {
         Self {
-            latency: link.latency.as_secs_f64() * 1e6,
-            per_frame: FRAME_BYTES as f64 * 1e6 / link.bandwidth,
-            depth: link.window_bytes() as f64 * 1e6 / link.bandwidth,
+            transfers: Transfers::new(link),
             queue: VecDeque::new(),
             queued: HashSet::new(),
-            flying: VecDeque::new(),
+            last_sent: None,
             arrivals: HashMap::new(),
-            busy_until: 0.0,
-            frames_sent: 0,
+            by_arrival: BTreeSet::new(),
+            blocks_sent: 0,
         }
     }
 
-    pub fn is_coming(&self, frame: u32) -> bool {
-        self.arrivals.contains_key(&frame) || self.queued.contains(&frame)
+    /// When a block that is in flight will arrive.
+    pub fn arrival(&self, block: Block) -> Option<f64> {
+        self.arrivals.get(&block).copied()
     }
 
-    /// Asks for a frame at once, unless it is on its way, and says when it will arrive.
-    pub fn demand(&mut self, frame: u32, now: f64) -> f64 {
-        if let Some(&arrival) = self.arrivals.get(&frame) {
-            return arrival;
+    /// Makes one request for blocks that are not in flight.
+    pub fn request(&mut self, blocks: Range<u32>, now: f64) {
+        self.transfers.request(now);
+        Blocks(blocks).for_each(|block| self.add_to_request(block));
+        self.last_sent = None;
+    }
+
+    fn add_to_request(&mut self, block: Block) {
+        let arrival = self.transfers.receive(BLOCK_BYTES);
+        self.queued.remove(&block);
+        self.arrivals.insert(block, arrival);
+        self.by_arrival.insert((arrival.to_bits(), block));
+        self.blocks_sent += 1;
+    }
+
+    pub fn prefetch(&mut self, block: Block, now: f64) {
+        if self.arrival(block).is_none() && self.queued.insert(block) {
+            self.queue.push_back((block, now));
         }
-        self.queued.remove(&frame);
-        self.busy_until = self.busy_until.max(now + self.latency) + self.per_frame;
-        self.frames_sent += 1;
-        self.flying.push_back(frame);
-        self.arrivals.insert(frame, self.busy_until);
-        self.busy_until
     }
 
-    pub fn guess(&mut self, frame: u32, now: f64) {
-        if !self.is_coming(frame) {
-            self.queued.insert(frame);
-            self.queue.push_back((frame, now));
-        }
-    }
-
-    /// Sends the guesses whose turn has come by `now`, and takes the next frame that has arrived by then.
-    pub fn next_arrival(&mut self, now: f64) -> Option<u32> {
-        while let Some(&(frame, made)) = self.queue.front() {
-            let turn = made.max(self.busy_until - self.depth);
+    /// Requests the prefetches whose turn has come by `now`, and takes a block that has arrived by then.
+    pub fn next_arrival(&mut self, now: f64) -> Option<Block> {
+        while let Some(&(block, made)) = self.queue.front() {
+            let link = self.transfers.link.estimate(made);
+            let turn =
+                made.max(self.transfers.free_at - link.window_bytes() as f64 / link.bandwidth);
             if turn > now {
                 break;
             }
             self.queue.pop_front();
-            if self.queued.contains(&frame) {
-                self.demand(frame, turn);
+            if self.queued.contains(&block) {
+                let joins = |(last, at): (Block, f64)| last.offset(1) == Some(block) && at == turn;
+                if !self.last_sent.is_some_and(joins) {
+                    self.transfers.request(turn);
+                }
+                self.add_to_request(block);
+                self.last_sent = Some((block, turn));
             }
         }
-        let frame = self
-            .flying
-            .pop_front_if(|frame| self.arrivals[&*frame] <= now)?;
-        self.arrivals.remove(&frame);
-        Some(frame)
+        let &(_, block) = self
+            .by_arrival
+            .first()
+            .filter(|&&(at, _)| f64::from_bits(at) <= now)?;
+        self.by_arrival.pop_first();
+        self.arrivals.remove(&block);
+        Some(block)
     }
 }

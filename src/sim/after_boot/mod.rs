@@ -1,37 +1,42 @@
 //! Replays traces against the daemon's own predictors and eviction, on a simulated link.
 //!
-//! The loop is closed: a stall delays every later request. Each trace is a new volume on an emptied cache, while the
-//! models and the launch library carry over, as they do on a host. Writes are seen by the models and cost nothing.
+//! The loop is closed: a stall delays every later request. Each trace is a newly attached volume with
+//! no boot plan, on an emptied cache. The models and the learned launches carry over, as they do on a
+//! host. The models see writes, which take no time.
 
 mod compare;
 mod downloads;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 use serde::Serialize;
 
-use crate::cache::evict::ShadowCache;
-use crate::cache::evict::{Admission, Policy};
-use crate::cache::{LinkEstimate, ReadAroundBudget};
-use crate::prefetch::launch::{Burst, Gate, LaunchSet, Phase, QUIET_US};
-use crate::prefetch::models::{Accuracy, Advice, Advisor, Identity, Models};
-use crate::prefetch::sequential::{Detector, Settings};
-use crate::prefetch::{Conditions, FRAME_BYTES, Request};
+use crate::cache::evict::{Admission, Hint, Policy, ShadowCache};
+use crate::cache::{Neighbour, ReadAroundBudget};
+use crate::format::plan::{BLOCK_BYTES, Block};
+use crate::format::trace::{Event, Op, Trace};
+use crate::prefetch::arbiter::Arbiter;
+use crate::prefetch::boot::{self, record::MAX_EVENTS, train::replay::TOGETHER};
+use crate::prefetch::launch::{LaunchSet, QUIET_US};
+use crate::prefetch::link_model::Link;
+use crate::prefetch::models::{Advisor, Identity, Models};
+use crate::prefetch::runtime::dispatch::{Dispatcher, LAUNCH_ADMISSION};
+use crate::prefetch::runtime::{Config, tap::Sampler};
+use crate::prefetch::sequential::Settings;
+use crate::prefetch::{Conditions, Request};
 pub use compare::{Report, compare};
 use downloads::Downloads;
 
-/// Requests closer together than this in a trace go out together.
-const TOGETHER_US: u64 = 100;
-
-/// What a miss fetches besides its own frame.
+/// What a miss fetches besides its own block.
 #[derive(Clone, Copy, Debug)]
 pub enum Around {
-    /// The rest of the aligned run of this many frames.
+    /// The rest of the aligned run of this many blocks.
     Aligned(u32),
-    /// The daemon's rule: about a round trip's worth, for as long as such guesses are read.
+    /// The daemon's read-around.
     Adaptive,
 }
 
@@ -57,48 +62,39 @@ pub struct Outcome {
     pub wasted_bytes: u64,
 }
 
-/// The distinct frames that these requests read.
-pub fn working_set(requests: &[Request]) -> usize {
-    requests
-        .iter()
-        .filter(|request| !request.write)
-        .flat_map(Request::frames)
-        .collect::<HashSet<_>>()
-        .len()
-}
-
-#[derive(Debug)]
-pub struct Simulator {
+/// One host.
+pub struct Simulator<'a> {
     setup: Setup,
-    link: LinkEstimate,
+    link: &'a Link,
     conditions: Conditions,
-    models: Models,
+    pub models: Models,
     launches: Arc<LaunchSet>,
     volumes: u32,
-    /// In microseconds.
+    /// In seconds.
     now: f64,
 }
 
 /// What lasts for one trace.
-struct Run {
+struct Volume<'a> {
     cache: ShadowCache,
-    downloads: Downloads,
-    /// Frames that were fetched and have not been read since.
-    unread: HashSet<u32>,
-    frames_used: u64,
-    detector: Detector,
-    advisor: Advisor,
-    budget: ReadAroundBudget<u32>,
-    gate: Gate,
-    burst: Option<Burst>,
+    downloads: Downloads<'a>,
+    /// Blocks that were fetched and have not been read since, and those to protect when they arrive.
+    unread: HashSet<Block>,
+    to_protect: HashSet<Block>,
+    blocks_used: u64,
+    budget: ReadAroundBudget<Block>,
+    arbiter: Arbiter,
+    sampler: Sampler,
+    dispatcher: Dispatcher,
+    advisor: Option<Advisor>,
 }
 
-impl Simulator {
-    pub fn new(setup: Setup, link: LinkEstimate, cache_frames: usize) -> Self {
+impl<'a> Simulator<'a> {
+    pub fn new(setup: Setup, link: &'a Link, cache_frames: usize) -> Self {
         Self {
             setup,
             link,
-            conditions: crate::prefetch::after_boot::conditions(link, cache_frames),
+            conditions: Conditions::new(link.estimate(0.0), cache_frames),
             models: Models::new(cache_frames),
             launches: Arc::default(),
             volumes: 0,
@@ -106,198 +102,202 @@ impl Simulator {
         }
     }
 
-    /// The models' scores over every trace so far.
-    pub fn accuracy(&self) -> Accuracy {
-        self.models.overall_accuracy()
+    fn now_us(&self) -> u64 {
+        (self.now * 1e6) as u64
     }
 
     /// Replays a trace whose gaps are divided by `speedup`.
-    pub fn replay(&mut self, requests: &[Request], speedup: f64) -> Outcome {
+    pub fn replay(&mut self, trace: &Trace, speedup: f64) -> Outcome {
         self.volumes += 1;
-        let mut run = Run {
+        let config = Config {
+            sequential: self.setup.detector.is_some(),
+            models: self.setup.models,
+            launches: self.setup.launches,
+        };
+        let mut volume = Volume {
             cache: ShadowCache::new(self.setup.eviction, self.conditions.cache_frames),
             downloads: Downloads::new(self.link),
             unread: HashSet::new(),
-            frames_used: 0,
-            detector: Detector::default(),
-            advisor: Advisor::new(
-                Identity {
-                    volume: self.volumes,
-                    ..Identity::default()
-                },
-                self.conditions,
-            ),
+            to_protect: HashSet::new(),
+            blocks_used: 0,
             budget: ReadAroundBudget::default(),
-            burst: None,
-            gate: Gate::quiet_since(self.now as u64),
+            arbiter: Arbiter::new(true),
+            sampler: Sampler::new(config, self.now_us()),
+            dispatcher: Dispatcher::default(),
+            advisor: None,
         };
-        self.now += QUIET_US as f64;
-        let mut outcome = Outcome::default();
-        let mut previous_us = requests.first().map_or(0, |first| first.time_us);
-        for group in requests.chunk_by(|a, b| b.time_us.saturating_sub(a.time_us) < TOGETHER_US) {
-            self.now += group[0].time_us.saturating_sub(previous_us) as f64 / speedup;
-            previous_us = group[group.len() - 1].time_us;
-            let stall = self.submit(&mut run, group, &mut outcome);
-            outcome.stall_seconds += stall / 1e6;
+        // The guest starts after a pause, so that its first reads can be a launch.
+        let pause = (QUIET_US + 1) as f64 / 1e6;
+        self.now += pause;
+        let boot_ends = self.now + boot::Config::default().trace_time.as_secs_f64();
+        let (mut outcome, mut requests) = (Outcome::default(), 0);
+        let gap = |a: &Event, b: &Event| (b.time_us - a.time_us) as f64 / 1e6;
+        for group in trace.events.chunk_by(|a, b| gap(a, b) < TOGETHER) {
+            self.now += gap(&trace.events[requests.max(1) - 1], &group[0]) / speedup;
+            requests += group.len();
+            if self.now >= boot_ends || requests >= MAX_EVENTS {
+                volume.arbiter.end_boot();
+            }
+            self.submit(&mut volume, group, &mut outcome);
         }
-        self.end_burst(&mut run);
-        if self.setup.models {
-            // The outcomes of the last forecasts become known in the quiet after the trace.
-            self.now += 10.0 * QUIET_US as f64;
-            run.advisor
-                .advance(&mut self.models, self.now as u64, &mut Advice::default());
-        }
-        run.receive(f64::MAX, &[]);
-        outcome.fetched_bytes = run.downloads.frames_sent * FRAME_BYTES;
-        outcome.wasted_bytes = (run.downloads.frames_sent - run.frames_used) * FRAME_BYTES;
+        // The last burst ends, and the last forecasts are scored, in the pause after the trace.
+        self.now += 10.0 * pause;
+        self.predict(&mut volume);
+        volume.receive(f64::MAX, &[]);
+        outcome.fetched_bytes = volume.downloads.blocks_sent * BLOCK_BYTES;
+        outcome.wasted_bytes = outcome.fetched_bytes - volume.blocks_used * BLOCK_BYTES;
         outcome
     }
 
-    /// Sends requests together, waits for all of them, and says how long that took.
-    fn submit(&mut self, run: &mut Run, group: &[Request], outcome: &mut Outcome) -> f64 {
-        run.receive(self.now, &[]);
-        let (mut awaited, mut done, mut advice) = (Vec::new(), self.now, Advice::default());
-        for request in group {
+    /// Sends requests together, and waits for all of them.
+    fn submit(&mut self, volume: &mut Volume, group: &[Event], outcome: &mut Outcome) {
+        volume.receive(self.now, &[]);
+        self.predict(volume);
+        let (mut awaited, mut done) = (Vec::new(), self.now);
+        for event in group.iter().filter(|event| event.length > 0) {
             let mut request = Request {
-                time_us: self.now as u64,
-                missed: false,
-                ..*request
+                time_us: self.now_us(),
+                offset: event.offset,
+                length: event.length,
+                write: event.op == Op::Write,
+                ..Request::default()
             };
             if !request.write {
-                for frame in request.frames() {
-                    if run.holds(frame) {
-                        run.read(frame);
-                    } else {
-                        request.missed = true;
-                        awaited.push(frame);
-                        let is_new = !run.downloads.is_coming(frame);
-                        done = done.max(run.downloads.demand(frame, self.now));
-                        if is_new {
-                            self.read_around(run, frame);
-                        }
-                    }
-                }
+                let (hits, misses): (Vec<_>, Vec<_>) =
+                    request.blocks().partition(|&block| volume.holds(block));
+                hits.into_iter().for_each(|block| volume.read(block));
+                let mut new = misses.clone();
+                new.retain(|&block| volume.downloads.arrival(block).is_none());
+                let runs = new.chunk_by(|a, b| a.offset(1) == Some(*b));
+                runs.for_each(|run| {
+                    self.fetch_misses(volume, run[0].0..run[run.len() - 1].0 + 1, &new)
+                });
+                let arrivals = misses
+                    .iter()
+                    .filter_map(|&block| volume.downloads.arrival(block));
+                done = arrivals.fold(done, f64::max);
+                request.missed = !misses.is_empty();
                 outcome.reads += 1;
                 outcome.hits += u64::from(!request.missed);
+                awaited.extend(misses);
             }
-            self.predict(run, request, &mut advice);
+            volume.sampler.observe(request);
         }
-        for frame in advice.fetch {
-            run.guess(frame, self.now);
-        }
-        for (frame, hint) in advice.hints {
-            run.cache.hint(frame.into(), hint);
-        }
+        self.predict(volume);
         awaited.sort_unstable();
-        run.receive(done, &awaited);
-        done - std::mem::replace(&mut self.now, done)
+        volume.receive(done, &awaited);
+        outcome.stall_seconds += done - std::mem::replace(&mut self.now, done);
     }
 
-    fn read_around(&self, run: &mut Run, frame: u32) {
-        let steers = self.setup.models && run.advisor.steering(&self.models).read_ahead;
-        if (steers && self.conditions.waste_hurts())
-            || run.burst.as_ref().is_some_and(Burst::is_following)
-        {
-            return;
+    /// Requests a run of a read's `misses`, which are sorted, with its neighbours.
+    fn fetch_misses(&self, volume: &mut Volume, run: Range<u32>, misses: &[Block]) {
+        if let Around::Aligned(blocks) = self.setup.around {
+            volume.downloads.request(run.clone(), self.now);
+            let around = (run.end..run.end.next_multiple_of(blocks))
+                .chain(run.start / blocks * blocks..run.start);
+            return around
+                .for_each(|block| volume.prefetch(Block(block), Admission::Trial, self.now));
         }
-        match self.setup.around {
-            Around::Aligned(frames) => {
-                let first = frame - frame % frames;
-                for frame in (frame..first.saturating_add(frames)).chain(first..frame) {
-                    run.guess(frame, self.now);
-                }
-            }
-            Around::Adaptive => {
-                let Run {
-                    budget,
-                    cache,
-                    unread,
-                    ..
-                } = run;
-                budget.missed(&self.link, |&guess| {
-                    cache.slot(guess.into()).is_some() && !unread.contains(&guess)
-                });
-                let reach = (self.link.around_bytes() / FRAME_BYTES) as u32;
-                let mut left = self.conditions.cache_frames / 16;
-                for (step, reach) in [(1, reach), (-1, reach / 2)] {
-                    let neighbours =
-                        std::iter::successors(Some(frame), |frame| frame.checked_add_signed(step));
-                    for frame in neighbours.skip(1).take(left.min(reach as usize)) {
-                        if run.holds(frame)
-                            || run.downloads.is_coming(frame)
-                            || !run.budget.spend(frame)
-                        {
-                            break;
-                        }
-                        run.downloads.guess(frame, self.now);
-                        left -= 1;
-                    }
-                }
-            }
-        }
+        let mut budget = std::mem::take(&mut volume.budget);
+        let (mode, cache_frames) = (volume.arbiter.read_around(), self.conditions.cache_frames);
+        let limits = volume
+            .downloads
+            .transfers
+            .limits(self.now, mode, cache_frames);
+        let was_read = |&block: &Block| volume.holds(block) && !volume.unread.contains(&block);
+        let [after, before] = budget.select(&limits, was_read, |distance| {
+            let key = Block(if distance > 0 { run.end - 1 } else { run.start }).offset(distance)?;
+            let requested =
+                volume.downloads.arrival(key).is_some() || misses.binary_search(&key).is_ok();
+            (!requested && !volume.holds(key)).then_some(Neighbour {
+                key,
+                bytes: BLOCK_BYTES,
+                left_by_plan: false,
+            })
+        });
+        volume.budget = budget;
+        volume
+            .downloads
+            .request(run.start..run.end + after, self.now);
+        volume
+            .downloads
+            .request(run.start - before..run.start, self.now);
     }
 
-    fn predict(&mut self, run: &mut Run, mut request: Request, advice: &mut Advice) {
-        let mut in_launch = false;
-        if self.setup.launches && !request.write {
-            let phase = run.gate.pass(request.time_us);
-            if phase != Phase::Within {
-                self.end_burst(run);
-                run.burst = (phase == Phase::First).then(|| Burst::new(Arc::clone(&self.launches)));
+    /// Does the work of the daemon's driver and learner, without their delays.
+    fn predict(&mut self, volume: &mut Volume) {
+        let (conditions, now_us, arbiter) = (self.conditions, self.now_us(), &mut volume.arbiter);
+        let settings = self.setup.detector.filter(|_| arbiter.detector_fetches());
+        let batch = volume.sampler.take(settings, now_us);
+        let known = || self.setup.launches.then(|| Arc::clone(&self.launches));
+        let mut orders = volume
+            .dispatcher
+            .dispatch(batch, arbiter, conditions, known);
+        for burst in &orders.ended_bursts {
+            Arc::make_mut(&mut self.launches).learn(burst);
+        }
+        if !orders.samples.is_empty() {
+            let identity = Identity {
+                volume: self.volumes,
+                ..Identity::default()
+            };
+            volume
+                .advisor
+                .get_or_insert_with(|| Advisor::new(identity, conditions));
+        }
+        if let Some(advisor) = &mut volume.advisor {
+            let advice = advisor.advise(&mut self.models, &orders.samples, conditions, now_us);
+            let useful = !orders.idle && advisor.steering(&self.models).read_ahead;
+            arbiter.set_models_useful(useful, conditions);
+            if arbiter.models_fetch() {
+                orders.sequential.extend(advice.fetch);
             }
-            if let Some(burst) = &mut run.burst {
-                burst.observe(&request, self.conditions, &mut advice.fetch);
-                in_launch = burst.is_following();
+            for (block, hint) in advice.hints {
+                volume.cache.hint(block.0.into(), hint);
             }
         }
-        if let Some(settings) = self.setup.detector.filter(|_| !request.write) {
-            advice.fetch.extend(run.detector.observe(
-                &request,
-                if in_launch {
-                    Settings::PAUSED
-                } else {
-                    settings
-                },
-            ));
-            request.followed = run.detector.is_following(&request);
+        volume.advisor.take_if(|_| orders.idle);
+        for block in orders.launch {
+            volume.prefetch(block, LAUNCH_ADMISSION, self.now);
         }
-        if self.setup.models && !in_launch {
-            run.advisor.observe(&mut self.models, &request, advice);
-        }
-    }
-
-    fn end_burst(&mut self, run: &mut Run) {
-        if let Some(burst) = run.burst.take() {
-            let frames = burst.into_frames();
-            Arc::make_mut(&mut self.launches).learn(&frames);
+        for block in orders.sequential {
+            volume.prefetch(block, Admission::Trial, self.now);
         }
     }
 }
 
-impl Run {
-    fn holds(&self, frame: u32) -> bool {
-        self.cache.slot(frame.into()).is_some()
+impl Volume<'_> {
+    fn holds(&self, block: Block) -> bool {
+        self.cache.slot(block.0.into()).is_some()
     }
 
-    fn guess(&mut self, frame: u32, now: f64) {
-        if !self.holds(frame) {
-            self.downloads.guess(frame, now);
+    fn prefetch(&mut self, block: Block, admission: Admission, now: f64) {
+        let protect = admission == Admission::Protected;
+        if !self.holds(block) {
+            self.downloads.prefetch(block, now);
+            self.to_protect.extend(protect.then_some(block));
+        } else if protect {
+            self.cache.hint(block.0.into(), Hint::Hot);
         }
     }
 
-    /// Takes into the cache what has arrived by `now`, and hands the guest the frames in `awaited`, which is sorted.
-    fn receive(&mut self, now: f64, awaited: &[u32]) {
-        while let Some(frame) = self.downloads.next_arrival(now) {
-            self.cache.admit(frame.into(), Admission::Trial);
-            self.unread.insert(frame);
-            if awaited.binary_search(&frame).is_ok() {
-                self.read(frame);
+    /// Caches what has arrived by `now`, and reads the blocks in `awaited`, which is sorted.
+    fn receive(&mut self, now: f64, awaited: &[Block]) {
+        while let Some(block) = self.downloads.next_arrival(now) {
+            let admission = match self.to_protect.remove(&block) {
+                true => Admission::Protected,
+                false => Admission::Trial,
+            };
+            self.cache.admit(block.0.into(), admission);
+            self.unread.insert(block);
+            if awaited.binary_search(&block).is_ok() {
+                self.read(block);
             }
         }
     }
 
-    fn read(&mut self, frame: u32) {
-        self.cache.read(frame.into());
-        self.frames_used += u64::from(self.unread.remove(&frame));
+    fn read(&mut self, block: Block) {
+        self.cache.read(block.0.into());
+        self.blocks_used += u64::from(self.unread.remove(&block));
     }
 }

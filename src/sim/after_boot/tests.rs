@@ -1,47 +1,46 @@
-use std::time::Duration;
-
 use super::*;
-use crate::prefetch::after_boot::conditions;
-use crate::prefetch::models::tests::{random, strides, trace};
+use crate::prefetch::models::Accuracy;
+use crate::prefetch::models::tests::{random, strides};
 
-const FAST: LinkEstimate = LinkEstimate {
-    latency: Duration::from_millis(20),
-    bandwidth: 100e6,
-};
 const CACHE_FRAMES: usize = 10_000;
 
-fn replay(trace: &[Request], models: bool) -> (Outcome, Accuracy) {
-    let detector = Some(Settings::suited_to(conditions(FAST, CACHE_FRAMES)));
+/// Reads 4 KiB at each offset, a millisecond apart. The second read comes after a pause, if asked.
+fn replay(offsets: impl Iterator<Item = u64>, pause: bool, models: bool) -> (Outcome, Accuracy) {
+    let read = |(index, offset): (u64, u64)| Event {
+        time_us: index * 1000 + u64::from(pause && index > 0) * QUIET_US,
+        op: Op::Read,
+        offset,
+        length: 4096,
+    };
+    let events = (0..).zip(offsets).map(read).collect();
+    let link = Link::steady(0.020, 100e6);
+    let conditions = Conditions::new(link.estimate(0.0), CACHE_FRAMES);
     let setup = Setup {
         eviction: Policy::S3Fifo,
-        detector,
+        detector: Some(Settings::suited_to(conditions)),
         around: Around::Aligned(1),
         models,
         launches: false,
     };
-    let mut simulator = Simulator::new(setup, FAST, CACHE_FRAMES);
-    (simulator.replay(trace, 1.0), simulator.accuracy())
+    let mut simulator = Simulator::new(setup, &link, CACHE_FRAMES);
+    let outcome = simulator.replay(&Trace { events }, 1.0);
+    (outcome, simulator.models.overall_accuracy())
 }
 
 #[test]
-fn the_simulator_charges_a_miss_one_round_trip_and_one_frame() {
-    let (outcome, _) = replay(&trace([0, 4096, 1 << 30].into_iter()), false);
+fn the_simulator_charges_a_miss_one_round_trip_and_one_block() {
+    let (outcome, _) = replay([0, 4096, 1 << 30].into_iter(), false, false);
     assert_eq!(
-        (
-            outcome.reads,
-            outcome.hits,
-            outcome.fetched_bytes,
-            outcome.wasted_bytes
-        ),
-        (3, 1, 2 * FRAME_BYTES, 0)
+        (outcome.reads, outcome.hits, outcome.wasted_bytes),
+        (3, 1, 0)
     );
+    assert_eq!(outcome.fetched_bytes, 2 * BLOCK_BYTES);
     assert!((outcome.stall_seconds - 2.0 * (0.02 + 65536.0 / 100e6)).abs() < 1e-9);
 }
 
 #[test]
 fn the_models_learn_a_stride_that_the_rules_miss() {
-    let trace = trace(strides(300));
-    let ((rules, _), (models, accuracy)) = (replay(&trace, false), replay(&trace, true));
+    let [(rules, _), (models, accuracy)] = [false, true].map(|on| replay(strides(300), true, on));
     assert!(
         models.stall_seconds < 0.5 * rules.stall_seconds,
         "{models:?} {rules:?}"
@@ -63,6 +62,12 @@ fn the_models_learn_a_stride_that_the_rules_miss() {
 
 #[test]
 fn the_models_fetch_nothing_for_random_reads() {
-    let trace = trace(random(2000));
-    assert_eq!(replay(&trace, true).0, replay(&trace, false).0);
+    let [rules, models] = [false, true].map(|on| replay(random(2000), true, on).0);
+    assert_eq!(models, rules);
+}
+
+#[test]
+fn the_models_fetch_nothing_in_a_boot_that_has_not_paused() {
+    let [rules, models] = [false, true].map(|on| replay(strides(300), false, on).0);
+    assert_eq!(models, rules);
 }

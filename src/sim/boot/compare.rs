@@ -4,11 +4,11 @@
 use serde::Serialize;
 
 use super::policies::{PolicyName, Training};
-use crate::prefetch::boot::reads::{BLOCK_BYTES, Boot};
+use crate::format::plan::BLOCK_BYTES;
+use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::record::csv::Trace;
 use crate::prefetch::boot::train::order::Settings;
-use crate::prefetch::boot::train::replay;
-use crate::prefetch::boot::train::replay::{Guest, Outcome, Pacing};
+use crate::prefetch::boot::train::replay::{self, Outcome, Pacing};
 use crate::prefetch::link_model::{Link, Sizes};
 
 pub struct Experiment {
@@ -62,16 +62,7 @@ impl Experiment {
         let [train, test, relatives]: [Vec<Boot>; 3] =
             [&self.train, &self.test, &self.relatives].map(|set| set.iter().map(digest).collect());
         let training = Training::new(train, relatives, self.settings, &sizes);
-        let Settings {
-            speedup,
-            head_start,
-            ..
-        } = self.settings;
-        let guest = Guest {
-            pacing: self.pacing,
-            speedup,
-            head_start,
-        };
+        let guest = self.settings.guest(self.pacing);
         let mut rows = Vec::new();
         for link in &self.links {
             for &policy in &self.policies {

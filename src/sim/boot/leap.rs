@@ -1,5 +1,5 @@
 //! The Leap baseline, after "Effectively Prefetching Remote Memory with Leap": on a miss, follow
-//! the stride that most recent accesses share, further while that pays.
+//! the stride that most recent accesses share, and go further while the prefetches are read.
 
 use std::collections::VecDeque;
 
@@ -42,7 +42,7 @@ impl Policy for Leap {
         if !self.seen.insert(block) {
             return;
         }
-        let stride = i64::from(block) - i64::from(std::mem::replace(&mut self.last, block));
+        let stride = i64::from(block.0) - i64::from(std::mem::replace(&mut self.last, block).0);
         self.strides.push_front(stride);
         self.strides.truncate(HISTORY);
         // A block that was prefetched but is late still shows that the guess was right.
@@ -59,10 +59,10 @@ impl Policy for Leap {
         };
         self.depth = earned.min(MAX_DEPTH).max(self.depth / 2);
         self.queue = self.trend.map(|trend| {
-            let ahead = (1..)
-                .map(|step| i64::from(block) + step * trend)
-                .take(self.depth);
-            ahead.filter_map(|block| block.try_into().ok()).collect()
+            let steps = (1..).take(self.depth);
+            steps
+                .filter_map(|step| block.offset(step * trend))
+                .collect()
         });
     }
 
@@ -78,16 +78,15 @@ mod tests {
     #[test]
     fn a_stride_is_followed_and_scattered_reads_are_not() {
         let mut leap = Leap::default();
-        [900, 20, 333, 7]
-            .into_iter()
-            .for_each(|block| leap.observe(block, true));
-        assert_eq!(leap.take_queue(1.0), None);
-        [100, 103, 106, 109]
-            .into_iter()
-            .for_each(|block| leap.observe(block, true));
-        assert_eq!(leap.take_queue(1.0), Some(vec![112]));
-        leap.observe(112, false);
-        leap.observe(115, true);
-        assert_eq!(leap.take_queue(1.0), Some(vec![118, 121, 124, 127]));
+        let mut after = |blocks: &[u32], missed| {
+            blocks
+                .iter()
+                .for_each(|&block| leap.observe(Block(block), missed));
+            leap.take_queue(1.0)
+        };
+        assert_eq!(after(&[900, 20, 333, 7], true), None);
+        assert_eq!(after(&[100, 103, 106, 109], true).unwrap(), [112]);
+        assert_eq!(after(&[112], false), None);
+        assert_eq!(after(&[115], true).unwrap(), [118, 121, 124, 127]);
     }
 }

@@ -7,13 +7,14 @@ use clap::ValueEnum;
 use serde::{Serialize, Serializer};
 
 use super::leap::Leap;
+use crate::cache::ReadAround;
 use crate::format::plan::{Block, Group, Weights};
+use crate::prefetch::arbiter::Arbiter;
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::run::selector::PlanSelector;
 use crate::prefetch::boot::train::background::BOOTS_TO_TRAIN;
 use crate::prefetch::boot::train::cluster::{Cluster, clusters};
-use crate::prefetch::boot::train::order;
-use crate::prefetch::boot::train::order::Settings;
+use crate::prefetch::boot::train::order::{self, Settings};
 use crate::prefetch::boot::train::relatives;
 use crate::prefetch::boot::train::replay::{Fixed, Policy};
 use crate::prefetch::boot::train::score::Scores;
@@ -109,20 +110,27 @@ impl<'a> Training<'a> {
         clusters.iter().map(tune).collect()
     }
 
+    /// As the daemon chooses: a trained plan once there are enough boots, and else a zero-shot one.
+    fn plan(&self, borrowed: &[Boot]) -> Vec<Group> {
+        let own = &self.boots[..self.own];
+        let trained =
+            |boots: &[Boot]| (boots.len() >= BOOTS_TO_TRAIN).then(|| self.tune(&clusters(boots)));
+        trained(own).unwrap_or_else(|| {
+            let theirs = trained(borrowed).unwrap_or_default();
+            let tunings: Vec<_> = theirs.iter().take(1).flat_map(Group::tunings).collect();
+            let newest = &borrowed[borrowed.len().saturating_sub(relatives::ENOUGH_BOOTS)..];
+            relatives::zero_shot(own.to_vec(), vec![newest.to_vec()], &tunings)
+        })
+    }
+
     fn own_groups(&self) -> &[Group] {
-        self.own_groups
-            .get_or_init(|| self.tune(&clusters(&self.boots[..self.own])))
+        self.own_groups.get_or_init(|| self.plan(&[]))
     }
 
     fn groups(&self) -> &[Group] {
-        match self.boots.split_at(self.own) {
-            (_, []) => self.own_groups(),
-            (own, borrowed) => self.groups.get_or_init(|| {
-                self.tune(&clusters(&relatives::credible(
-                    own.to_vec(),
-                    vec![borrowed.to_vec()],
-                )))
-            }),
+        match &self.boots[self.own..] {
+            [] => self.own_groups(),
+            borrowed => self.groups.get_or_init(|| self.plan(borrowed)),
         }
     }
 
@@ -199,8 +207,8 @@ impl Policy for Unplanned {
         None
     }
 
-    fn reads_around(&self) -> bool {
-        true
+    fn read_around(&self) -> ReadAround {
+        Arbiter::new(true).read_around()
     }
 }
 
@@ -214,7 +222,9 @@ impl Policy for PlanSelector {
         PlanSelector::take_queue(self)
     }
 
-    fn reads_around(&self) -> bool {
-        self.read_outside_plan()
+    fn read_around(&self) -> ReadAround {
+        let mut arbiter = Arbiter::new(true);
+        arbiter.set_plan_fit(self.fit());
+        arbiter.read_around()
     }
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::sleep;
 
-use crate::cache::Priority;
+use crate::cache::evict::Admission;
+use crate::cache::{Priority, ReadAround};
 use crate::format::frame::MAX_STORED_BYTES;
 use rig::{LATENCY, Rig, demand, finish, timed};
 
@@ -131,7 +132,7 @@ async fn read_ahead_goes_before_the_plan_and_a_dropped_client_stops_both() {
     let client = rig.fetcher.client();
     client.set_queue(Priority::Plan, frames[..190].to_vec());
     sleep(Duration::from_millis(300)).await;
-    client.read_ahead(frames[190..].to_vec());
+    client.prefetch(frames[190..].to_vec(), Admission::Trial);
     sleep(Duration::from_millis(200)).await;
     assert_eq!(rig.cached(&frames[190..]), 10);
     drop(client);
@@ -165,7 +166,7 @@ async fn a_warm_table_saves_a_miss_a_round_trip_even_during_a_plan() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn read_around_dries_up_for_random_reads_and_comes_back_for_a_scan() {
+async fn read_around_stops_for_random_reads_and_comes_back_for_a_scan() {
     let rig = Rig::new(10.0, 4096);
     let frames = rig.object(2000);
     let client = rig.fetcher.client();
@@ -186,17 +187,17 @@ async fn read_around_dries_up_for_random_reads_and_comes_back_for_a_scan() {
 
 #[tokio::test(start_paused = true)]
 async fn what_a_wrong_plan_left_in_the_cache_does_not_cut_read_around_short() {
-    for misled in [false, true] {
+    for (mode, fetched) in [(ReadAround::On, 0), (ReadAround::ThroughPlan, 1)] {
         let rig = Rig::new(100.0, 4096);
         let (frames, client) = (rig.object(20), rig.fetcher.client());
         client.add_pack(rig.pack(&frames[1..2]));
         client.set_queue(Priority::Plan, frames[1..2].to_vec());
         finish(&client, Priority::Plan).await;
-        client.set_misled(misled);
+        client.set_read_around(mode);
         client.warm(vec![frames[0].object.clone()]);
         tokio::time::sleep(Duration::from_secs(1)).await;
         rig.read(&client, &frames[0]).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
-        assert_eq!(rig.cached(&frames[2..3]), usize::from(misled));
+        assert_eq!(rig.cached(&frames[2..3]), fetched);
     }
 }

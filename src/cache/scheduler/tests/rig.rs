@@ -224,7 +224,7 @@ impl Rig {
     /// A client that fetches only what it is asked to.
     pub fn exact_client(&self) -> Arc<Client> {
         let client = self.fetcher.client();
-        client.set_read_around(false);
+        client.set_read_around(crate::cache::ReadAround::Off);
         client
     }
 

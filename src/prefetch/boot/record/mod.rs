@@ -16,7 +16,7 @@ use crate::format::MAX_DISK_BYTES;
 use crate::format::trace::{About, Event, Op, Recording, Trace};
 
 /// Thirty times what a Linux boot makes.
-const MAX_EVENTS: usize = 1 << 17;
+pub const MAX_EVENTS: usize = 1 << 17;
 
 #[derive(Default)]
 pub struct Recorder {

@@ -4,10 +4,10 @@
 
 mod svg;
 
-use super::reads::{BLOCK_BYTES, Boot};
+use super::reads::Boot;
 use super::record::csv::Op;
 use super::similarity::{ALIKE, Footprint};
-use crate::format::plan::{Group, Plan};
+use crate::format::plan::{BLOCK_BYTES, Group, Plan};
 use crate::format::record::ImageRecord;
 use crate::format::trace::Recording;
 use crate::util::size::Size;
@@ -170,7 +170,7 @@ fn memberships(boots: &[Recording], groups: &[Group]) -> Vec<Option<usize>> {
         .collect();
     let known: hashbrown::HashSet<_> = groups.iter().flat_map(|group| &group.centroid).collect();
     let membership = |recording: &Recording| {
-        let mut order = Boot::new(&recording.trace, BLOCK_BYTES).order;
+        let mut order = Boot::of(&recording.trace).order;
         order.retain(|block| known.contains(block));
         let footprint = Footprint::new(&order);
         let likeness = centroids

@@ -1,4 +1,5 @@
-//! Tells a [`PlanSelector`] what the guest reads, and passes its decisions on to the download scheduler.
+//! Tells a [`PlanSelector`] what the guest reads, and passes its decisions to the
+//! arbiter and the download scheduler.
 
 use hashbrown::{HashMap, HashSet};
 use tokio::time::{Instant, sleep};
@@ -9,9 +10,10 @@ use super::{IDLE_TICK, Opened, Shared, State, TICK, when_open};
 use crate::cache::Priority;
 use crate::format::Layout;
 use crate::format::object::FrameRef;
-use crate::format::plan::Block;
+use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
+use crate::prefetch::arbiter::PlanFit;
 use crate::prefetch::boot::pack;
-use crate::prefetch::boot::reads::{BLOCK_BYTES, MAX_BLOCKS, blocks_of, bytes_of};
+use crate::prefetch::boot::reads::MAX_BLOCKS;
 use crate::prefetch::boot::store::BootStore;
 
 pub(super) struct PlanFollower<'a> {
@@ -19,41 +21,28 @@ pub(super) struct PlanFollower<'a> {
     selector: PlanSelector,
     /// The image's frames by block, which stand in for the volume's map until that is known.
     packed: HashMap<Block, FrameRef>,
-    /// How many accesses the pilot has heard of, and how many of their blocks.
+    /// How many accesses the selector has been given, and how many of their blocks.
     accesses_seen: usize,
     blocks_seen: usize,
-    reads_around: bool,
 }
 
 impl<'a> PlanFollower<'a> {
-    pub fn new(
-        shared: &'a Shared,
-        Choice {
-            source,
-            groups,
-            pack,
-        }: Choice,
-    ) -> Self {
+    pub fn new(shared: &'a Shared, choice: Choice) -> Self {
         let mut packed = HashMap::new();
-        if let Some((index, image)) = pack.zip(shared.volume.image.as_ref()) {
+        if let Some((index, image)) = choice.pack.zip(shared.volume.image.as_ref()) {
             let boot_store = BootStore::of(&shared.preloader.catalog, image.id);
             shared.client.add_pack(pack::source(&boot_store, &index));
-            packed.extend(
-                index
-                    .entries
-                    .into_iter()
-                    .map(|entry| (entry.block, entry.frame)),
-            );
+            let entries = index.entries.into_iter();
+            packed.extend(entries.map(|entry| (entry.block, entry.frame)));
         }
-        shared.status.lock().plan = Some(source);
-        let selector = PlanSelector::new(groups, shared.preloader.fetcher.bandwidth());
+        shared.status.lock().plan = Some(choice.source);
+        let selector = PlanSelector::new(choice.groups, shared.preloader.fetcher.bandwidth());
         Self {
             shared,
             selector,
             packed,
             accesses_seen: 0,
             blocks_seen: 0,
-            reads_around: true,
         }
     }
 
@@ -87,16 +76,11 @@ impl<'a> PlanFollower<'a> {
         let accesses = self.shared.recorder.after(self.accesses_seen);
         self.accesses_seen += accesses.len();
         let reads = accesses.iter().filter(|access| !access.write);
-        let blocks = reads.flat_map(|read| {
-            blocks_of(
-                read.offset..read.offset + u64::from(read.length),
-                BLOCK_BYTES,
-            )
-        });
+        let blocks = reads.flat_map(|read| Blocks::covering(read.bytes(), BLOCK_BYTES));
         // A guest that reads far more than any boot does is not worth following.
         for block in blocks.take((8 * MAX_BLOCKS).saturating_sub(self.blocks_seen)) {
             self.blocks_seen += 1;
-            if layout.frames(bytes_of(block)).next().is_some() {
+            if layout.frames(block.bytes()).next().is_some() {
                 self.selector.observe(block);
             }
         }
@@ -107,20 +91,18 @@ impl<'a> PlanFollower<'a> {
     }
 
     fn act(&mut self, layout: Option<&Layout>) {
-        let client = &self.shared.client;
-        if self.reads_around != self.selector.read_outside_plan() {
-            self.reads_around = self.selector.read_outside_plan();
-            client.set_read_around(self.reads_around);
-        }
+        let fit = self.selector.fit();
+        self.shared
+            .arbiter
+            .update(|arbiter| arbiter.set_plan_fit(fit));
         let Some(blocks) = self.selector.take_queue() else {
             return;
         };
-        client.set_misled(self.selector.backed_off());
         let already_read = self.selector.order().len() - blocks.len();
         let mut frames: Vec<FrameRef> = match layout {
             Some(layout) => blocks
                 .iter()
-                .flat_map(|&block| layout.frames(bytes_of(block)))
+                .flat_map(|&block| layout.frames(block.bytes()))
                 .collect(),
             None => blocks
                 .iter()
@@ -132,11 +114,11 @@ impl<'a> PlanFollower<'a> {
         let mut status = self.shared.status.lock();
         status.frames = already_read + frames.len();
         status.group = Some(self.selector.group() + 1);
-        status.state = if self.selector.backed_off() {
+        status.state = if fit == PlanFit::Wrong {
             State::BackedOff
         } else {
             State::Loading
         };
-        client.set_queue(Priority::Plan, frames);
+        self.shared.client.set_queue(Priority::Plan, frames);
     }
 }

@@ -1,10 +1,10 @@
 //! Preloading for one attachment: from `attach`, through the guest's boot, to the stored trace.
 //!
-//! A session starts before its volume is open, since a pack's index says all that is needed to
+//! A run starts before its volume is open, since a pack's index says all that is needed to
 //! stream it. Once the volume's map is known, that decides which frames a block means. Whatever
 //! goes wrong here is logged and costs only time.
 
-pub mod choose;
+mod choose;
 mod follower;
 pub mod pack_warmer;
 pub mod selector;
@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Preloader;
-use super::reads::{BLOCK_BYTES, Boot, bytes_of};
+use super::reads::Boot;
 use super::record::Recorder;
 use super::store::BootStore;
 use crate::cache::{Client, Observer, Priority};
@@ -30,6 +30,8 @@ use crate::catalog;
 use crate::format::record::{ImageRef, VolumeRecord};
 use crate::format::trace::{About, Recording};
 use crate::format::{Layout, Piece};
+use crate::prefetch::CurrentLayout;
+use crate::prefetch::arbiter::{Arbiter, SharedArbiter};
 use crate::store::StoreError;
 use crate::uring::blocking;
 use crate::util::retry::{Backoff, Retryable};
@@ -40,16 +42,12 @@ pub use status::Status;
 
 /// How often the guest's reads are looked at while they all hit.
 const TICK: Duration = Duration::from_millis(200);
-/// How often a session looks up when nothing is happening.
+/// How often they are looked at when there are none.
 const IDLE_TICK: Duration = Duration::from_secs(5);
-/// A boot teaches the image only if this share of the data that it read is still the image's.
+/// A boot is stored with the image only if this share of the data that it read is still the image's.
 const IMAGE_SHARE: f64 = 0.8;
 const STORE_RETRIES: usize = 2;
 const STORE_BACKOFF: Backoff = Backoff::new(TICK, IDLE_TICK);
-
-/// Gives the volume's current map. A session holds none for long, since that would delay the
-/// collector.
-pub type CurrentLayout = Arc<dyn Fn() -> Layout + Send + Sync>;
 
 #[derive(Debug, Clone, Copy)]
 pub struct BootOptions {
@@ -74,17 +72,19 @@ struct Shared {
     client: Arc<Client>,
     volume: VolumeRecord,
     options: BootOptions,
+    arbiter: Arc<SharedArbiter>,
     recorder: Arc<Recorder>,
     status: Mutex<Status>,
     finish: CancellationToken,
 }
 
 impl BootRun {
-    pub(super) fn start(
+    pub fn start(
         preloader: Arc<Preloader>,
         client: Arc<Client>,
         volume: VolumeRecord,
         options: BootOptions,
+        arbiter: Arc<SharedArbiter>,
     ) -> Self {
         let status = Status {
             state: if options.preload && options.booting {
@@ -100,6 +100,7 @@ impl BootRun {
             client,
             volume,
             options,
+            arbiter,
             recorder: Arc::default(),
             status: Mutex::new(status),
             finish: CancellationToken::new(),
@@ -159,7 +160,7 @@ impl BootRun {
 
 type Opened = watch::Receiver<Option<CurrentLayout>>;
 
-/// `None` if the session ends first.
+/// `None` if the run ends first.
 async fn when_open(opened: &mut Opened) -> Option<CurrentLayout> {
     opened.wait_for(Option::is_some).await.ok()?.clone()
 }
@@ -177,7 +178,7 @@ impl Shared {
             self.client.set_queue(Priority::Plan, Vec::new());
             self.client.set_queue(Priority::Rest, Vec::new());
         }
-        self.client.set_read_around(true);
+        self.arbiter.update(Arbiter::end_boot);
         let status = self.status.lock().clone();
         let about = About {
             source: self.volume.name.to_string(),
@@ -217,12 +218,12 @@ impl Shared {
         self.status.lock().hydrate_frames_left = Some(0);
     }
 
-    /// Returns when the boot is over.
+    /// Follows a plan, if there is one, until the boot is over.
     async fn follow_boot(&self, opened: Opened) {
         if !self.options.booting {
             return;
         }
-        let steer = async {
+        let follow = async {
             let began = Instant::now();
             if self.options.preload
                 && let Some(choice) = self.choose().await
@@ -232,12 +233,12 @@ impl Shared {
             std::future::pending().await
         };
         tokio::select! {
-            () = steer => {}
+            () = follow => {}
             () = self.end_of_boot() => {}
         }
     }
 
-    /// The boot's time runs from the guest's first request, however long after `attach` that is.
+    /// A boot lasts for `trace_time` from the guest's first request, or until the recorder is full.
     async fn end_of_boot(&self) {
         let window = self.preloader.config.trace_time;
         while !self.recorder.is_closed() {
@@ -298,13 +299,13 @@ impl Shared {
 
 /// The boot in terms of the image's blocks, unless the volume has grown too far from the image.
 fn image_boot(recording: &Recording, layout: &Layout, image: &ImageRef) -> Option<Boot> {
-    let mut boot = Boot::new(&recording.trace, BLOCK_BYTES);
+    let mut boot = Boot::of(&recording.trace);
     boot.order
-        .retain(|&block| layout.frames(bytes_of(block)).next().is_some());
+        .retain(|&block| layout.frames(block.bytes()).next().is_some());
     let with_data = boot.order.len();
     boot.order.retain(|&block| {
         layout
-            .frames(bytes_of(block))
+            .frames(block.bytes())
             .any(|frame| frame.object.stream == image.id)
     });
     (with_data > 0 && boot.order.len() as f64 >= IMAGE_SHARE * with_data as f64).then_some(boot)

@@ -8,11 +8,10 @@ use std::collections::VecDeque;
 use hashbrown::{HashMap, HashSet};
 
 use crate::format::plan::{Block, Group};
+use crate::prefetch::arbiter::PlanFit;
+use crate::prefetch::boot::pack::{USUAL_BANDWIDTH, nearest_bin, remoteness};
 use crate::prefetch::boot::similarity::{ALIKE, presence_correlation};
 
-/// The bandwidth that is assumed until one is measured, and that packs are laid out for. On a much
-/// faster link the order hardly matters.
-pub const USUAL_BANDWIDTH: f64 = 10e6;
 /// Another bin must be nearer by this factor, so that an estimate on a border does not flap.
 const BIN_MARGIN: f64 = 1.25;
 
@@ -28,7 +27,7 @@ const EARLY_PLACES: usize = 64;
 const MEMORY: usize = 256;
 const WRONG_BELOW: f64 = 0.25;
 const RIGHT_FROM: f64 = 0.5;
-/// For how many blocks an unforeseen one keeps read-around on.
+/// The fit is exact when this many of the latest blocks were all in the plan.
 const UNPLANNED_WINDOW: usize = 4;
 
 pub struct PlanSelector {
@@ -81,20 +80,15 @@ impl PlanSelector {
         self.group
     }
 
-    pub fn backed_off(&self) -> bool {
-        self.backed_off
-    }
-
-    /// Whether the guest has lately read something unforeseen. Only then should a miss fetch its
-    /// neighbours: otherwise the plan knows better what comes next.
-    pub fn read_outside_plan(&self) -> bool {
-        self.backed_off
-            || self
-                .planned
-                .iter()
-                .rev()
-                .take(UNPLANNED_WINDOW)
-                .any(|&known| !known)
+    pub fn fit(&self) -> PlanFit {
+        let mut latest = self.planned.iter().rev().take(UNPLANNED_WINDOW);
+        if self.backed_off {
+            PlanFit::Wrong
+        } else if latest.all(|&planned| planned) {
+            PlanFit::Exact
+        } else {
+            PlanFit::Partial
+        }
     }
 
     /// Has [`Self::take_queue`] give the queue again.
@@ -139,7 +133,7 @@ impl PlanSelector {
         }
         let known = self.places.iter().any(|places| places.contains_key(&block));
         slide(&mut self.planned, known, MEMORY);
-        self.judge_plan();
+        self.update_fit();
         if known {
             let latest = self.progress + self.progress / 10 + EARLY_PLACES;
             let agrees =
@@ -150,22 +144,17 @@ impl PlanSelector {
                 .rfold(0, |bits, places| bits << 1 | u32::from(agrees(places)));
             slide(&mut self.agreement, bits, RECENT);
             self.progress += 1;
-            self.judge_groups();
+            self.update_group();
         }
     }
 
-    fn judge_plan(&mut self) {
+    fn update_fit(&mut self) {
         if self.planned.len() < RECENT {
             return;
         }
         let share = |latest: usize| {
-            let planned = self
-                .planned
-                .iter()
-                .rev()
-                .take(latest)
-                .filter(|&&known| known)
-                .count();
+            let recent = self.planned.iter().rev().take(latest);
+            let planned = recent.filter(|&&known| known).count();
             planned as f64 / latest.min(self.planned.len()) as f64
         };
         let wrong = match self.backed_off {
@@ -188,7 +177,7 @@ impl PlanSelector {
         presence_correlation(agreed, window - agreed, 0.0, window)
     }
 
-    fn judge_groups(&mut self) {
+    fn update_group(&mut self) {
         if self.groups.len() == 1 {
             return;
         }
@@ -214,27 +203,14 @@ fn slide<T>(window: &mut VecDeque<T>, item: T, len: usize) {
     window.push_back(item);
 }
 
-/// The factor between a bin's bandwidth and this one.
-fn remoteness(group: &Group, bin: usize, bandwidth: f64) -> f64 {
-    let ratio = group.bins[bin].tuning.bytes_per_second as f64 / bandwidth;
-    ratio.max(ratio.recip())
-}
-
-pub fn nearest_bin(group: &Group, bandwidth: f64) -> usize {
-    let remoteness = |&bin: &usize| remoteness(group, bin, bandwidth);
-    (0..group.bins.len())
-        .min_by(|a, b| remoteness(a).total_cmp(&remoteness(b)))
-        .unwrap_or(0)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::plan::{Bin, Tuning, Weights};
+    use crate::format::plan::{Bin, Blocks, Tuning, Weights};
 
     /// Its order for a fast link is the reverse of that for a slow one.
-    fn group(blocks: impl Iterator<Item = Block>) -> Group {
-        let centroid: Vec<Block> = blocks.collect();
+    fn group(blocks: impl Iterator<Item = u32>) -> Group {
+        let centroid: Vec<Block> = blocks.map(Block).collect();
         let bin = |bytes_per_second, order| Bin {
             tuning: Tuning {
                 bytes_per_second,
@@ -256,6 +232,10 @@ mod tests {
         }
     }
 
+    fn read(selector: &mut PlanSelector, blocks: impl Iterator<Item = u32>) {
+        blocks.for_each(|block| selector.observe(Block(block)));
+    }
+
     fn started(groups: Vec<Group>) -> PlanSelector {
         let mut selector = PlanSelector::new(groups, None);
         assert_eq!(selector.take_queue().unwrap()[0], 0);
@@ -267,7 +247,7 @@ mod tests {
         let mut selector = started(vec![group(0..10)]);
         selector.set_bandwidth(33e6);
         assert_eq!(selector.take_queue(), None);
-        selector.observe(9);
+        selector.observe(Block(9));
         selector.set_bandwidth(60e6);
         assert_eq!(selector.take_queue().unwrap()[0], 8);
         selector.set_bandwidth(30e6);
@@ -276,39 +256,35 @@ mod tests {
 
     #[test]
     fn a_few_blocks_of_another_role_switch_the_group() {
-        let role = |at: Block| group((0..500).chain(at..at + 100));
+        let role = |at: u32| group((0..500).chain(at..at + 100));
         let mut selector = started(vec![role(1000), role(2000)]);
-        (0..500)
-            .chain([7777, 2000])
-            .for_each(|block| selector.observe(block));
+        read(&mut selector, (0..500).chain([7777, 2000]));
         assert_eq!(selector.take_queue(), None, "one block is not evidence");
-        (2001..2005).for_each(|block| selector.observe(block));
-        assert_eq!(selector.take_queue(), Some((2005..2100).collect()));
+        read(&mut selector, 2001..2005);
+        assert_eq!(selector.take_queue(), Some(Blocks(2005..2100).collect()));
     }
 
     #[test]
     fn the_same_blocks_in_another_order_switch_the_group() {
         let swapped = (0..100).chain(500..900).chain(100..500);
         let mut selector = started(vec![group(0..900), group(swapped.clone())]);
-        swapped.take(110).for_each(|block| selector.observe(block));
+        read(&mut selector, swapped.take(110));
         assert_eq!(selector.group(), 1);
     }
 
     #[test]
     fn a_wrong_plan_is_withdrawn_until_it_proves_right() {
         let mut selector = started(vec![group(0..500)]);
-        (1000..1040).for_each(|block| selector.observe(block));
+        read(&mut selector, 1000..1040);
         assert_eq!(selector.take_queue(), Some(Vec::new()));
-        (0..20).for_each(|block| selector.observe(block));
-        assert_eq!(selector.take_queue(), Some((20..500).collect()));
+        read(&mut selector, 0..20);
+        assert_eq!(selector.take_queue(), Some(Blocks(20..500).collect()));
     }
 
     #[test]
     fn one_changed_file_does_not_discredit_a_plan() {
         let mut selector = started(vec![group(0..500)]);
-        (0..200)
-            .chain(1000..1150)
-            .for_each(|block| selector.observe(block));
+        read(&mut selector, (0..200).chain(1000..1150));
         assert_eq!(selector.take_queue(), None);
     }
 }

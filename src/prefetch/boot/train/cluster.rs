@@ -214,7 +214,7 @@ mod tests {
 
     #[test]
     fn what_only_one_boot_reads_is_dropped() {
-        let noisy = |at: Block| Boot::reading((0..200).chain(at..at + 60));
+        let noisy = |at: u32| Boot::reading((0..200).chain(at..at + 60));
         assert_eq!(shape(&[noisy(1000), noisy(2000)]), [(2, 200)]);
     }
 
@@ -231,7 +231,7 @@ mod tests {
 
     #[test]
     fn roles_of_one_size_are_told_apart_by_correlation() {
-        let role = |at: Block| Boot::reading((0..500).chain(at..at + 60));
+        let role = |at: u32| Boot::reading((0..500).chain(at..at + 60));
         let boots = [role(1000), role(2000), role(1000), role(2000), role(2000)];
         assert_eq!(shape(&boots), [(3, 560), (2, 560)]);
         assert_eq!(clusters(&boots)[0].centroid, &boots[1]);

@@ -14,15 +14,15 @@ use parking_lot::Mutex;
 
 use super::cluster::{Cluster, clusters};
 use super::order;
+use super::relatives;
 use crate::catalog::{Catalog, Result};
 use crate::format::plan::{Basis, Block, Group, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, checksum};
 use crate::prefetch::boot::pack;
 use crate::prefetch::boot::pack::StoredImage;
-use crate::prefetch::boot::reads::{BLOCK_BYTES, Boot, bytes_of};
+use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::record::csv::{Event, Trace};
-use crate::prefetch::boot::run::choose;
 use crate::prefetch::boot::train;
 use crate::uring::blocking;
 
@@ -60,11 +60,10 @@ impl Matcher {
     pub async fn prepare(catalog: &Catalog, labels: &Labels) -> Result<Option<Self>> {
         let images = catalog.names().images().await?;
         let enough = |found: &[_]| found.len() >= CANDIDATES;
-        let relatives_with_boots =
-            choose::relatives_with_boots(catalog, labels, images, |boot| boot.unstalled(), enough)
-                .await?;
+        let related =
+            relatives::with_boots(catalog, labels, images, |boot| boot.unstalled(), enough).await?;
         let mut relatives = Vec::new();
-        for (image, traces) in relatives_with_boots.into_iter().take(CANDIDATES) {
+        for (image, traces) in related.into_iter().take(CANDIDATES) {
             relatives.push(Relative::load(catalog, image, traces).await?);
         }
         Ok((!relatives.is_empty()).then(|| Self::new(relatives)))
@@ -121,10 +120,7 @@ impl Matcher {
             return Ok(None);
         };
         let mut stored = StoredImage::open(catalog, image).await?;
-        let mut boots: Vec<Boot> = traces
-            .iter()
-            .map(|trace| Boot::new(trace, BLOCK_BYTES))
-            .collect();
+        let mut boots: Vec<Boot> = traces.iter().map(Boot::of).collect();
         boots
             .iter_mut()
             .for_each(|boot| boot.order.retain(|&block| stored.has_data(block)));
@@ -145,10 +141,7 @@ impl Matcher {
 
 impl Relative {
     async fn load(catalog: &Catalog, image: ImageRecord, traces: Vec<Trace>) -> Result<Self> {
-        let digests: Vec<Boot> = traces
-            .iter()
-            .map(|trace| Boot::new(trace, BLOCK_BYTES))
-            .collect();
+        let digests: Vec<Boot> = traces.iter().map(Boot::of).collect();
         let (mut boots, mut blocks) = (Vec::new(), Vec::<Block>::new());
         for Cluster { centroid, .. } in clusters(&digests) {
             let at = digests
@@ -161,7 +154,7 @@ impl Relative {
         // An image's frames are aligned to its disk, so each block is one frame.
         let frames = blocks
             .iter()
-            .filter_map(|&block| Some((layout.frames(bytes_of(block)).next()?, block)));
+            .filter_map(|&block| Some((layout.frames(block.bytes()).next()?, block)));
         let mut fetched = stream::iter(pack::steps(frames))
             .map(|(object, wanted)| async move {
                 let (indexes, blocks): (Vec<u32>, Vec<Block>) = wanted.into_iter().unzip();
@@ -175,7 +168,7 @@ impl Relative {
         let mut all = HashMap::new();
         while let Some((blocks, frames)) = fetched.try_next().await? {
             for (block, data) in blocks.into_iter().zip(frames) {
-                all.extend(hashes(bytes_of(block).start, &data));
+                all.extend(hashes(block.bytes().start, &data));
             }
         }
         let read = boots.iter().flat_map(Trace::reads).flat_map(pages);

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 
 use super::pack;
 use super::pack::StoredImage;
-use super::reads::{BLOCK_BYTES, Boot};
+use super::reads::Boot;
 use super::similarity::Footprint;
 use super::store::{BootStore, KEPT_BOOTS};
 use crate::catalog::{Catalog, Error, Result};
@@ -47,7 +47,7 @@ pub async fn retrain(
     let mut stored = StoredImage::open(catalog, image).await?;
     let boots = BootStore::of(catalog, image.id)
         .boots(KEPT_BOOTS, |recording| {
-            let mut boot = Boot::new(&recording.unstalled(), BLOCK_BYTES);
+            let mut boot = Boot::of(&recording.unstalled());
             boot.order.retain(|&block| stored.has_data(block));
             boot
         })

@@ -3,20 +3,19 @@
 use hashbrown::HashMap;
 
 use super::cluster::Cluster;
-use super::replay;
-use super::replay::{Fixed, Guest, Pacing};
+use super::replay::{self, Fixed, Guest, Pacing};
 use super::score::Scores;
 use super::search;
-use crate::format::plan::{Bin, Block, Group, Tuning, Weights};
+use crate::format::plan::{BLOCK_BYTES, Bin, Block, Blocks, Group, Tuning, Weights};
+use crate::prefetch::boot::pack::USUAL_BANDWIDTH;
 use crate::prefetch::boot::reads::{Boot, Read};
-use crate::prefetch::boot::run::selector::USUAL_BANDWIDTH;
 use crate::prefetch::boot::similarity::sample;
 use crate::prefetch::link_model::{Link, Sizes};
 
 /// The middle of each bandwidth bin, in bytes a second.
 const BINS: [f64; 5] = [3e6, USUAL_BANDWIDTH, 30e6, 100e6, 250e6];
 /// How many boots of a group each candidate is tried on.
-const JUDGES: usize = 3;
+const TRIAL_BOOTS: usize = 3;
 /// How many boots of a group the scores are taken from.
 const SCORED: usize = 200;
 /// A pack is laid out in one order, and fetching it in another takes more requests. So a bin gets
@@ -55,6 +54,16 @@ impl Default for Settings {
     }
 }
 
+impl Settings {
+    pub fn guest(&self, pacing: Pacing) -> Guest {
+        Guest {
+            pacing,
+            speedup: self.speedup,
+            head_start: self.head_start,
+        }
+    }
+}
+
 /// Searches for the group's weights in every bin. `size` gives a block's bytes in the store.
 pub fn tune(cluster: &Cluster, settings: Settings, size: &dyn Fn(Block) -> u32) -> Group {
     let trial = Trial::new(cluster, settings, size);
@@ -80,8 +89,9 @@ pub fn tune(cluster: &Cluster, settings: Settings, size: &dyn Fn(Block) -> u32) 
 }
 
 /// Orders the group with weights that were found elsewhere, or else by first time. No search.
-pub fn reuse(cluster: &Cluster, tunings: &[Tuning], size: &dyn Fn(Block) -> u32) -> Group {
-    let trial = Trial::new(cluster, Settings::default(), size);
+pub fn reuse(cluster: &Cluster, tunings: &[Tuning]) -> Group {
+    // Sizes affect only the estimates of stall, which are not shown for a plan that is not stored.
+    let trial = Trial::new(cluster, Settings::default(), &|_| BLOCK_BYTES as u32 / 2);
     match tunings {
         [] => trial.group([(USUAL_BANDWIDTH, Weights::FIRST_TIME)].into_iter()),
         _ => trial.group(
@@ -105,25 +115,27 @@ struct Trial<'a> {
     scores: Scores,
     /// The block that each new number stands for.
     blocks: Vec<Block>,
-    judges: Vec<Boot>,
+    boots: Vec<Boot>,
     sizes: Sizes,
 }
 
 impl<'a> Trial<'a> {
     fn new(cluster: &'a Cluster, settings: Settings, size: &dyn Fn(Block) -> u32) -> Self {
-        let judges = sample(&cluster.members, JUDGES);
-        let judged = judges
+        let boots = sample(&cluster.members, TRIAL_BOOTS);
+        let read = boots
             .iter()
             .flat_map(|boot| &boot.reads)
             .flat_map(|read| read.blocks.clone());
-        let mut blocks: Vec<Block> = judged.chain(cluster.blocks.iter().copied()).collect();
+        let mut blocks: Vec<Block> = read.chain(cluster.blocks.iter().copied()).collect();
         blocks.sort_unstable();
         blocks.dedup();
-        let number = |block: Block| blocks.partition_point(|&other| other < block) as Block;
+        let number = |block: Block| blocks.partition_point(|&other| other < block) as u32;
         let renumber = |boot: &Boot| {
             let read = |read: &Read| Read {
                 time: read.time,
-                blocks: number(read.blocks.start)..number(read.blocks.end),
+                blocks: Blocks(
+                    number(Block(read.blocks.0.start))..number(Block(read.blocks.0.end)),
+                ),
             };
             Boot {
                 reads: boot.reads.iter().map(read).collect(),
@@ -136,30 +148,20 @@ impl<'a> Trial<'a> {
         Self {
             cluster,
             settings,
-            scores: Scores::new(&cluster.blocks, paced).renamed(number),
-            judges: judges.into_iter().map(renumber).collect(),
+            scores: Scores::new(&cluster.blocks, paced).renamed(|block| Block(number(block))),
+            boots: boots.into_iter().map(renumber).collect(),
             sizes: Sizes::Listed(blocks.iter().map(|&block| size(block)).collect()),
             blocks,
         }
     }
 
     fn replay(&self, order: &[Block], pacing: Pacing, rate: f64) -> replay::Outcome {
-        let Settings {
-            speedup,
-            head_start,
-            latency,
-            ..
-        } = self.settings;
         let (guest, link) = (
-            Guest {
-                pacing,
-                speedup,
-                head_start,
-            },
-            Link::steady(latency, rate),
+            self.settings.guest(pacing),
+            Link::steady(self.settings.latency, rate),
         );
         let mut total = replay::Outcome::default();
-        for boot in &self.judges {
+        for boot in &self.boots {
             total.absorb(replay::run(
                 boot,
                 &mut Fixed::new(order.to_vec()),
@@ -173,7 +175,7 @@ impl<'a> Trial<'a> {
 
     /// The mean stall of a boot, in seconds.
     fn stall(&self, order: &[Block], rate: f64) -> f64 {
-        self.replay(order, Pacing::Closed, rate).stall / self.judges.len() as f64
+        self.replay(order, Pacing::Closed, rate).stall / self.boots.len() as f64
     }
 
     fn cost(&self, weights: Weights, rate: f64) -> f64 {
@@ -200,7 +202,7 @@ impl<'a> Trial<'a> {
                 },
                 order: order
                     .iter()
-                    .map(|&number| self.blocks[number as usize])
+                    .map(|&number| self.blocks[number.index()])
                     .collect(),
             }
         };
@@ -267,7 +269,7 @@ mod tests {
             .iter_mut()
             .for_each(|read| read.time = 0.045);
         let paper = slowest_bin(&[late], Fitness::Paper);
-        assert!(paper.order[..2].contains(&9), "{paper:?}");
+        assert!(paper.order[..2].contains(&Block(9)), "{paper:?}");
     }
 
     #[test]

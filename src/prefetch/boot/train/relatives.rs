@@ -2,10 +2,23 @@
 
 use std::cmp::Reverse;
 
+use futures::future::try_join_all;
+
+use super::cluster::clusters;
+use super::order;
+use crate::catalog::{Catalog, Result};
+use crate::format::StreamId;
+use crate::format::plan::{Group, Tuning};
 use crate::format::record::{ImageRecord, Labels};
+use crate::format::trace::Recording;
+use crate::prefetch::boot::BootStore;
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::similarity::{Footprint, medoid};
 
+/// How many relatives are asked for their boots at once.
+const RELATIVES_A_STEP: usize = 8;
+/// How many relatives are asked at all.
+const MAX_RELATIVES: usize = 64;
 /// The choice is relaxed until there are this many boots.
 pub const ENOUGH_BOOTS: usize = 5;
 /// A borrowed boot must overlap the most credible one by this Jaccard index.
@@ -31,7 +44,7 @@ fn tier(ours: &Labels, theirs: &Labels) -> Option<Tier> {
 }
 
 /// The relatives among `images`: by tier, then by tags in common, then the newest first.
-pub fn nearest_first(labels: &Labels, mut images: Vec<ImageRecord>) -> Vec<ImageRecord> {
+fn nearest_first(labels: &Labels, mut images: Vec<ImageRecord>) -> Vec<ImageRecord> {
     images.retain(|image| tier(labels, &image.labels).is_some());
     images.sort_by_cached_key(|image| {
         let shared = |(key, value): &(&String, &String)| image.labels.tags.get(*key) == Some(value);
@@ -45,11 +58,51 @@ pub fn nearest_first(labels: &Labels, mut images: Vec<ImageRecord>) -> Vec<Image
     images
 }
 
+/// The relatives among `images` that have boots, nearest first, each with its latest few, until
+/// there are `enough`.
+pub async fn with_boots<T>(
+    catalog: &Catalog,
+    labels: &Labels,
+    images: Vec<ImageRecord>,
+    digest: fn(Recording) -> T,
+    enough: impl Fn(&[(ImageRecord, Vec<T>)]) -> bool,
+) -> Result<Vec<(ImageRecord, Vec<T>)>> {
+    let mut relatives = nearest_first(labels, images);
+    relatives.truncate(MAX_RELATIVES);
+    let mut found = Vec::new();
+    for step in relatives.chunks(RELATIVES_A_STEP) {
+        if enough(&found) {
+            break;
+        }
+        let boots_of =
+            |id| async move { BootStore::of(catalog, id).boots(ENOUGH_BOOTS, digest).await };
+        let ids: Vec<StreamId> = step.iter().map(|relative| relative.id).collect();
+        let boots = try_join_all(ids.into_iter().map(boots_of)).await?;
+        found.extend(
+            step.iter()
+                .cloned()
+                .zip(boots)
+                .filter(|(_, boots)| !boots.is_empty()),
+        );
+    }
+    Ok(found)
+}
+
+/// The plan of an image that is not trained. It searches for no weights: `tunings` are those of the
+/// nearest relative's plan, if it has one.
+pub fn zero_shot(own: Vec<Boot>, borrowed: Vec<Vec<Boot>>, tunings: &[Tuning]) -> Vec<Group> {
+    let order = |cluster| order::reuse(cluster, tunings);
+    clusters(&credible(own, borrowed))
+        .iter()
+        .map(order)
+        .collect()
+}
+
 /// The boots to learn from: the image's `own`, and those `borrowed` that overlap them. With none of
 /// its own, the measure is the most typical boot of the nearest relative.
 ///
 /// `borrowed` holds each relative's boots, the nearest relative first.
-pub fn credible(mut own: Vec<Boot>, borrowed: Vec<Vec<Boot>>) -> Vec<Boot> {
+fn credible(mut own: Vec<Boot>, borrowed: Vec<Vec<Boot>>) -> Vec<Boot> {
     let nearest = std::iter::once(&own)
         .chain(&borrowed)
         .find(|boots| !boots.is_empty());
@@ -67,7 +120,7 @@ pub fn credible(mut own: Vec<Boot>, borrowed: Vec<Vec<Boot>>) -> Vec<Boot> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::{Position, StreamId};
+    use crate::format::Position;
 
     fn image(name: &str, family: &str, owner: &str, tags: &[&str]) -> ImageRecord {
         ImageRecord {

@@ -3,15 +3,13 @@
 //! The link carries one block at a time. A miss goes ahead of everything that has not been asked
 //! for by the time its own request arrives, so with no latency this is ThinkAhead's model.
 
-use std::time::Duration;
-
-use crate::cache::{LinkEstimate, ReadAroundBudget};
-use crate::format::plan::Block;
+use crate::cache::{Neighbour, ReadAround, ReadAroundBudget};
+use crate::format::plan::{Block, Blocks};
 use crate::prefetch::boot::reads::Boot;
-use crate::prefetch::link_model::{Link, Sizes};
+use crate::prefetch::link_model::{Link, Sizes, Transfers};
 
 /// In a closed loop, reads that were closer together than this many seconds go out together.
-const TOGETHER: f64 = 100e-6;
+pub const TOGETHER: f64 = 100e-6;
 
 /// Decides what is preloaded.
 pub trait Policy {
@@ -21,9 +19,8 @@ pub trait Policy {
     /// What to preload from now on, if that has changed. It is asked at the start, and after each read.
     fn take_queue(&mut self, bandwidth: f64) -> Option<Vec<Block>>;
 
-    /// Whether a miss also fetches its neighbours, by the download scheduler's rule.
-    fn reads_around(&self) -> bool {
-        false
+    fn read_around(&self) -> ReadAround {
+        ReadAround::Off
     }
 }
 
@@ -134,22 +131,21 @@ pub fn run(
         complete = complete.max(done);
     }
     outcome.preloaded = downloads.preloaded.len();
-    let was_read = |&&block: &&Block| downloads.read[block as usize];
+    let was_read = |&&block: &&Block| downloads.read[block.index()];
     outcome.preloaded_and_read = downloads.preloaded.iter().filter(was_read).count();
     outcome
 }
 
 /// The link's schedule.
 struct Downloads<'a> {
-    link: &'a Link,
+    transfers: Transfers<'a>,
     sizes: &'a Sizes,
-    /// When each block arrives, or zero if it has not been scheduled. Zeroed memory costs nothing
+    /// When each block arrives, or zero if it has not been requested. Zeroed memory costs nothing
     /// until it is touched, however large the disk.
     arrival: Vec<f64>,
     read: Vec<bool>,
+    planned: Vec<bool>,
     queue: std::vec::IntoIter<Block>,
-    /// When the link has carried all that is scheduled.
-    free: f64,
     preloaded: Vec<Block>,
     budget: ReadAroundBudget<Block>,
 }
@@ -157,91 +153,82 @@ struct Downloads<'a> {
 impl<'a> Downloads<'a> {
     fn new(link: &'a Link, sizes: &'a Sizes) -> Self {
         Self {
-            link,
+            transfers: Transfers::new(link),
             sizes,
             arrival: vec![0.0; sizes.blocks()],
             read: vec![false; sizes.blocks()],
+            planned: vec![false; sizes.blocks()],
             queue: Vec::new().into_iter(),
-            free: 0.0,
             preloaded: Vec::new(),
             budget: ReadAroundBudget::default(),
         }
     }
 
     fn consult(&mut self, policy: &mut dyn Policy, now: f64) {
-        if let Some(queue) = policy.take_queue(self.link.rate_at(now)) {
-            self.await_reply(now);
+        if let Some(queue) = policy.take_queue(self.transfers.link.rate_at(now)) {
+            self.preload_until(now + self.transfers.link.latency);
+            self.transfers.request(now);
             self.queue = queue.into_iter();
         }
     }
 
-    /// Lets the link carry what was already asked for, until a request made `now` is answered.
-    fn await_reply(&mut self, now: f64) {
-        self.preload_until(now + self.link.latency);
-        self.free = self.free.max(now + self.link.latency);
-    }
-
     fn preload_until(&mut self, time: f64) {
-        while self.free < time
+        while self.transfers.free_at < time
             && let Some(block) = self.queue.next()
         {
-            self.preload(block);
+            let bytes = self.sizes.of(block);
+            if bytes > 0 && self.arrival[block.index()] == 0.0 {
+                self.arrival[block.index()] = self.transfers.stream(bytes.into());
+                self.planned[block.index()] = true;
+                self.preloaded.push(block);
+            }
         }
-    }
-
-    fn preload(&mut self, block: Block) {
-        if self.schedule(block) {
-            self.preloaded.push(block);
-        }
-    }
-
-    /// Puts a block on the link, unless it is a hole or has been there.
-    fn schedule(&mut self, block: Block) -> bool {
-        let bytes = self.sizes.of(block);
-        let needed = bytes > 0 && self.arrival[block as usize] == 0.0;
-        if needed {
-            self.free = self.link.transfer(self.free, bytes.into());
-            self.arrival[block as usize] = self.free;
-        }
-        needed
     }
 
     /// When a block that the guest asks for `now` is there.
     fn demand(&mut self, block: Block, now: f64, policy: &dyn Policy) -> f64 {
-        self.read[block as usize] = true;
+        self.read[block.index()] = true;
         self.preload_until(now);
-        if self.arrival[block as usize] == 0.0 {
-            self.await_reply(now);
-            if self.schedule(block) && policy.reads_around() {
-                self.read_around(block, now);
-            }
+        if self.arrival[block.index()] == 0.0 {
+            // The link first carries what was requested before the miss.
+            self.preload_until(now + self.transfers.link.latency);
         }
-        self.arrival[block as usize]
+        if self.arrival[block.index()] == 0.0 {
+            let [after, before] = self.read_around(block, now, policy.read_around());
+            self.transfers.request(now);
+            self.arrival[block.index()] = self.transfers.receive(self.sizes.of(block).into());
+            self.fetch_neighbours(block.0 + 1..block.0 + 1 + after);
+            self.transfers.request(now);
+            self.fetch_neighbours(block.0 - before..block.0);
+        }
+        self.arrival[block.index()]
     }
 
-    fn read_around(&mut self, block: Block, now: f64) {
-        let latency = Duration::from_secs_f64(self.link.latency);
-        let link = LinkEstimate {
-            latency,
-            bandwidth: self.link.rate_at(now),
+    fn read_around(&mut self, block: Block, now: f64, mode: ReadAround) -> [u32; 2] {
+        let neighbour = |distance| {
+            let key = block
+                .offset(distance)
+                .filter(|&key| self.sizes.of(key) > 0)?;
+            let (at, bytes) = (key.index(), self.sizes.of(key).into());
+            let left_by_plan = self.planned[at] && !self.read[at] && self.arrival[at] <= now;
+            (self.arrival[at] == 0.0 || left_by_plan).then_some(Neighbour {
+                key,
+                bytes,
+                left_by_plan,
+            })
         };
-        let bytes = link.around_bytes();
+        let limits = self.transfers.limits(now, mode, usize::MAX);
         self.budget
-            .missed(&link, |&guess| self.read[guess as usize]);
-        self.guess(block + 1..Block::MAX, bytes);
-        self.guess((0..block).rev(), bytes / 2);
+            .select(&limits, |block| self.read[block.index()], neighbour)
     }
 
-    /// Fetches a run of blocks, as far as `bytes` and the budget go.
-    fn guess(&mut self, blocks: impl Iterator<Item = Block>, mut bytes: u64) {
-        for block in blocks {
-            let size = u64::from(self.sizes.of(block));
-            let wanted = (1..=bytes).contains(&size) && self.arrival[block as usize] == 0.0;
-            if !wanted || !self.budget.spend(block) {
-                return;
+    fn fetch_neighbours(&mut self, blocks: std::ops::Range<u32>) {
+        for block in Blocks(blocks) {
+            let arrival = self.transfers.receive(self.sizes.of(block).into());
+            if self.arrival[block.index()] == 0.0 {
+                self.arrival[block.index()] = arrival;
+                self.preloaded.push(block);
             }
-            bytes -= size;
-            self.preload(block);
         }
     }
 }
@@ -251,7 +238,7 @@ mod tests {
     use super::*;
 
     /// Three reads a millisecond apart, on a link that takes 10 ms a block.
-    fn replay(order: &[Block], pacing: Pacing, latency: f64, head_start: f64) -> Outcome {
+    fn replay(order: &[u32], pacing: Pacing, latency: f64, head_start: f64) -> Outcome {
         let guest = Guest {
             pacing,
             speedup: 1.0,
@@ -261,7 +248,7 @@ mod tests {
         let link = Link::steady(latency, 10_000.0);
         run(
             &Boot::reading([0, 1, 4]),
-            &mut Fixed::new(order.to_vec()),
+            &mut Fixed::new(order.iter().copied().map(Block).collect()),
             guest,
             &link,
             &sizes,

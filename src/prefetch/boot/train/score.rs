@@ -49,10 +49,10 @@ impl Scores {
         for (boot, pace) in boots {
             for read in &boot.reads {
                 let time = read.time * pace;
-                let from = blocks.partition_point(|&block| block < read.blocks.start);
+                let from = blocks.partition_point(|&block| block.0 < read.blocks.0.start);
                 for term in terms[from..]
                     .iter_mut()
-                    .take_while(|t| t.block < read.blocks.end)
+                    .take_while(|t| t.block.0 < read.blocks.0.end)
                 {
                     term.count += 1.0;
                     term.mean_time += time;
@@ -101,7 +101,7 @@ mod tests {
     #[test]
     fn each_weight_favours_its_own_term() {
         let boot = Boot::reading([7, 8, 9, 9, 9, 9, 7]);
-        let scores = Scores::new(&[7, 8, 9], [(&boot, 1.0)].into_iter());
+        let scores = Scores::new(&[7, 8, 9].map(Block), [(&boot, 1.0)].into_iter());
         assert_eq!(scores.order(Weights::FIRST_TIME), [7, 8, 9]);
         assert_eq!(scores.order(Weights::MEAN_TIME), [8, 7, 9]);
         assert_eq!(scores.order(Weights::COUNT), [9, 7, 8]);

@@ -4,42 +4,41 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::*;
-use crate::cache::Access;
-use crate::cache::evict::Hint;
+use crate::cache::evict::{Admission, Hint};
+use crate::cache::{Access, LinkEstimate, ReadAround};
 use crate::format::StreamId;
+use crate::format::plan::{BLOCK_BYTES, Block};
 use crate::format::record::ImageRef;
-use crate::prefetch::FRAME_BYTES;
+use crate::prefetch::Conditions;
 
 #[derive(Default)]
 struct Record {
-    fetched: Vec<u32>,
-    foreseen: bool,
+    fetched: Vec<(Block, Admission)>,
+    read_around: ReadAround,
     preloading: bool,
 }
 
 impl Target for Arc<Mutex<Record>> {
     fn conditions(&self) -> Conditions {
-        conditions(LinkEstimate::GUESS, 100_000)
+        Conditions::new(LinkEstimate::GUESS, 100_000)
     }
 
     fn is_preloading(&self) -> bool {
         self.lock().preloading
     }
 
-    fn fetch(&self, frames: &[u32]) -> u64 {
-        self.lock().fetched.extend(frames);
-        frames.len() as u64
+    fn fetch(&self, blocks: &[Block], admission: Admission) -> u64 {
+        self.lock()
+            .fetched
+            .extend(blocks.iter().map(|&block| (block, admission)));
+        blocks.len() as u64
     }
 
-    fn hint(&self, _: u32, _: Hint) {}
-
-    fn set_foreseen(&self, foreseen: bool) {
-        self.lock().foreseen = foreseen;
-    }
+    fn hint(&self, _: Block, _: Hint) {}
 }
 
 struct Guest {
-    session: VolumePredictor,
+    predictor: VolumePredictor,
     record: Arc<Mutex<Record>>,
 }
 
@@ -59,13 +58,15 @@ impl Guest {
             }),
         };
         let record = Arc::<Mutex<Record>>::default();
-        let session = predictor.session(&volume, Arc::clone(&record));
+        let shared = Arc::clone(&record);
+        let arbiter = SharedArbiter::new(true, move |mode| shared.lock().read_around = mode);
+        let predictor = predictor.start(&volume, Arc::clone(&record), Arc::new(arbiter));
         pause(3).await;
-        Self { session, record }
+        Self { predictor, record }
     }
 
-    fn submit(&self, frame: u32) {
-        let offset = u64::from(frame) * FRAME_BYTES;
+    fn submit(&self, block: u32) {
+        let offset = u64::from(block) * BLOCK_BYTES;
         let miss = Access {
             at: Instant::now().into_std(),
             offset,
@@ -73,18 +74,21 @@ impl Guest {
             write: false,
             missed: true,
         };
-        self.session.observer().unwrap().observe(&[miss]);
+        self.predictor.observer().unwrap().observe(&[miss]);
     }
 
-    async fn miss(&self, frames: impl Iterator<Item = u32>) {
-        for frame in frames {
-            self.submit(frame);
+    async fn miss(&self, blocks: impl Iterator<Item = u32>) {
+        for block in blocks {
+            self.submit(block);
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
-    fn fetched(&self, frame: u32) -> bool {
-        self.record.lock().fetched.contains(&frame)
+    fn fetched(&self, block: u32, admission: Admission) -> bool {
+        self.record
+            .lock()
+            .fetched
+            .contains(&(Block(block), admission))
     }
 }
 
@@ -96,7 +100,7 @@ fn program(first: u32) -> impl Iterator<Item = u32> {
     (first..first + 40).map(|number| number * 100)
 }
 
-fn stored_libraries(store: &Path, image: StreamId) -> Vec<std::path::PathBuf> {
+fn stored_launches(store: &Path, image: StreamId) -> Vec<std::path::PathBuf> {
     let folder = store
         .join(crate::catalog::keys::learned(image))
         .join("launches");
@@ -110,16 +114,13 @@ fn stored_libraries(store: &Path, image: StreamId) -> Vec<std::path::PathBuf> {
 async fn read_ahead_goes_on_while_the_learner_is_stuck_and_the_queue_stays_bounded() {
     let store = tempfile::tempdir().unwrap();
     let guest = Guest::start(store.path(), StreamId::random()).await;
-    let state = Arc::clone(&guest.session.state);
+    let state = Arc::clone(&guest.predictor.state);
     std::mem::forget(state.advisor.lock());
     guest.miss(0..200).await;
-    assert!(guest.fetched(230));
+    assert!(guest.fetched(230, Admission::Trial));
 
-    (0..50_000).for_each(|frame| guest.submit(frame));
-    let (batch, _) = guest
-        .session
-        .tap
-        .take(crate::prefetch::sequential::Settings::PAUSED);
+    (0..50_000).for_each(|block| guest.submit(block));
+    let batch = state.tap.take(None);
     assert_eq!((batch.notes.len(), batch.ahead.len()), (1024, 4096));
 }
 
@@ -132,26 +133,26 @@ async fn nothing_is_guessed_while_a_boot_plan_is_being_fetched() {
     assert!(guest.record.lock().fetched.is_empty());
     guest.record.lock().preloading = false;
     guest.miss(50..52).await;
-    assert!(guest.fetched(52));
+    assert!(guest.fetched(52, Admission::Trial));
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_idle_volume_gives_up_its_memory() {
     let store = tempfile::tempdir().unwrap();
     let guest = Guest::start(store.path(), StreamId::random()).await;
-    assert_eq!(guest.session.status().memory_bytes, 0);
+    assert_eq!(guest.predictor.status().memory_bytes, 0);
     guest.miss(0..1).await;
     let deadline = std::time::Instant::now() + Duration::from_secs(60);
-    while guest.session.status().memory_bytes == 0 {
+    while guest.predictor.status().memory_bytes == 0 {
         assert!(
             std::time::Instant::now() < deadline,
             "the learner never saw the read"
         );
         std::thread::sleep(Duration::from_millis(1));
     }
-    pause(driver::IDLE_US / 1_000_000 + 1).await;
-    assert_eq!(guest.session.status().memory_bytes, 0);
-    assert!(guest.session.state.advisor.lock().is_none());
+    pause(tap::IDLE_US / 1_000_000 + 1).await;
+    assert_eq!(guest.predictor.status().memory_bytes, 0);
+    assert!(guest.predictor.state.advisor.lock().is_none());
 }
 
 #[tokio::test(start_paused = true)]
@@ -163,35 +164,30 @@ async fn hosts_that_run_side_by_side_pool_their_bursts() {
     ];
     for guest in guests {
         guest.miss(program(1)).await;
-        guest.session.finish().await;
+        guest.predictor.finish().await;
     }
-    assert_eq!(stored_libraries(store.path(), image).len(), 1);
+    assert_eq!(stored_launches(store.path(), image).len(), 1);
 
     let third = Guest::start(store.path(), image).await;
     third.miss(program(1).take(3)).await;
-    assert!(third.fetched(4000) && third.record.lock().foreseen);
+    assert!(third.fetched(4000, Admission::Protected));
+    assert_eq!(third.record.lock().read_around, ReadAround::Off);
     pause(3).await;
-    assert!(!third.record.lock().foreseen);
+    assert_eq!(third.record.lock().read_around, ReadAround::On);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_damaged_library_is_replaced() {
+async fn a_damaged_launch_set_is_replaced() {
     let (store, image) = (tempfile::tempdir().unwrap(), StreamId::random());
     for run in 0..3 {
         let guest = Guest::start(store.path(), image).await;
-        assert_eq!(guest.session.status().launch_sequences, 0);
+        assert_eq!(guest.predictor.status().launch_sequences, 0);
         guest.miss(program(1)).await;
-        guest.session.finish().await;
+        guest.predictor.finish().await;
         if run == 0 {
-            std::fs::write(&stored_libraries(store.path(), image)[0], b"damaged").unwrap();
+            std::fs::write(&stored_launches(store.path(), image)[0], b"damaged").unwrap();
         }
     }
-    assert_eq!(
-        Guest::start(store.path(), image)
-            .await
-            .session
-            .status()
-            .launch_sequences,
-        1
-    );
+    let guest = Guest::start(store.path(), image).await;
+    assert_eq!(guest.predictor.status().launch_sequences, 1);
 }

@@ -8,8 +8,9 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use super::VolumeState;
+use crate::cache::evict::Admission;
 use crate::prefetch::Request;
-use crate::prefetch::models::{Advice, Advisor, Models};
+use crate::prefetch::models::{Advisor, Models};
 
 const MAX_JOBS: usize = 32;
 /// The thread works one part in this many, and may save up this much work for a burst.
@@ -18,12 +19,11 @@ const BURST: Duration = Duration::from_millis(100);
 /// Advice that comes this long after its requests is too late to be of use.
 const MAX_DELAY: Duration = Duration::from_millis(250);
 
-/// A volume's latest sampled requests. With none, it lets the volume's time pass.
+/// A volume's latest sampled requests. With none, it only tells the models the time.
 pub struct Job {
     pub state: Weak<VolumeState>,
     pub requests: Vec<Request>,
     pub now_us: u64,
-    pub may_fetch: bool,
 }
 
 /// The thread ends when the last of these is dropped.
@@ -47,43 +47,41 @@ impl Learner {
 
 fn run(jobs: &Receiver<(Job, Instant)>) {
     let mut models = None;
-    // When the work so far will have been paid for by rest.
-    let mut paid_at = Instant::now();
+    // When the thread will have rested enough for the work so far.
+    let mut rested_at = Instant::now();
     for (job, offered) in jobs {
         let started = Instant::now();
         learn(&mut models, &job, offered);
-        paid_at = paid_at.max(started) + started.elapsed() * DUTY_CYCLE;
-        std::thread::sleep(paid_at.saturating_duration_since(Instant::now() + BURST * DUTY_CYCLE));
+        rested_at = rested_at.max(started) + started.elapsed() * DUTY_CYCLE;
+        std::thread::sleep(
+            rested_at.saturating_duration_since(Instant::now() + BURST * DUTY_CYCLE),
+        );
     }
 }
 
 fn learn(models: &mut Option<Models>, job: &Job, offered: Instant) -> Option<()> {
     let state = job.state.upgrade()?;
     let conditions = state.target.conditions();
-    let mut advice = Advice::default();
-    {
+    let advice = {
         let mut slot = state.advisor.lock();
         let advisor = match job.requests.is_empty() {
             true => slot.as_mut()?,
             false => slot.get_or_insert_with(|| Advisor::new(*state.identity.lock(), conditions)),
         };
         let models = models.get_or_insert_with(|| Models::new(conditions.cache_frames));
-        advisor.set_conditions(conditions);
-        for request in &job.requests {
-            advisor.observe(models, request, &mut advice);
-        }
-        advisor.advance(models, job.now_us, &mut advice);
+        let advice = advisor.advise(models, &job.requests, conditions, job.now_us);
 
         let mut status = state.status.lock();
         (status.memory_bytes, status.shared_memory_bytes) = (advisor.memory(), models.memory());
         (status.accuracy, status.steering) = (models.current_accuracy(), advisor.steering(models));
-    }
-    if job.may_fetch && offered.elapsed() < MAX_DELAY {
-        let fetched = state.target.fetch(&advice.fetch);
+        advice
+    };
+    if state.arbiter.update(|arbiter| arbiter.models_fetch()) && offered.elapsed() < MAX_DELAY {
+        let fetched = state.target.fetch(&advice.fetch, Admission::Trial);
         state.status.lock().model_frames += fetched;
     }
-    for (frame, hint) in advice.hints {
-        state.target.hint(frame, hint);
+    for (block, hint) in advice.hints {
+        state.target.hint(block, hint);
     }
     Some(())
 }

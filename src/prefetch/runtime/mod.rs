@@ -1,4 +1,4 @@
-//! Keeps predicting once a guest has booted: read-ahead, cache hints and application launches.
+//! Runs the sequential detector, launch learning and the models for a served volume.
 //!
 //! Work is done in three stages, each of which may lag without holding up the one before:
 //!
@@ -8,32 +8,33 @@
 //!
 //! An idle volume keeps no timer and no buffer.
 
+pub mod dispatch;
 mod driver;
 mod learner;
-mod tap;
+mod status;
+pub mod tap;
 mod target;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::Conditions;
+use super::arbiter::SharedArbiter;
 use super::launch::store::{LaunchStore, LaunchStores};
-use super::models::{Accuracy, Advisor, Identity, Steering, Versus};
-use crate::cache::{LinkEstimate, Observer};
+use super::models::{Advisor, Identity};
+use crate::cache::Observer;
 use crate::catalog::Catalog;
 use crate::format::record::VolumeRecord;
 use crate::format::{Name, checksum};
-use driver::Driver;
 use learner::Learner;
+pub use status::Status;
 use tap::Tap;
 pub use target::{ServedDisk, Target};
 
@@ -59,59 +60,6 @@ impl Default for Config {
     }
 }
 
-/// A volume's `predict` field in `status`.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Status {
-    /// What the models keep for this volume, and what all the host's volumes share.
-    pub memory_bytes: usize,
-    pub shared_memory_bytes: usize,
-    pub accuracy: Accuracy,
-    pub steering: Steering,
-    /// Frames that each predictor asked for while they were not cached.
-    pub sequential_frames: u64,
-    pub model_frames: u64,
-    pub launch_frames: u64,
-    /// The sequences known for the volume's image, and this volume's bursts that matched one.
-    pub launch_sequences: usize,
-    pub launches_matched: u64,
-}
-
-impl Status {
-    /// The models are following this volume, or it has had a launch preloaded.
-    pub fn is_active(&self) -> bool {
-        self.memory_bytes > 0 || self.launches_matched > 0
-    }
-}
-
-/// One line, with each score beside its rule's.
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let steered = match (self.steering.read_ahead, self.steering.eviction) {
-            (true, true) => "models steer read-ahead and eviction",
-            (true, false) => "models steer read-ahead",
-            (false, true) => "models steer eviction",
-            (false, false) => "rules steer",
-        };
-        write!(
-            f,
-            "{steered}; launches: {} known, {} matched",
-            self.launch_sequences, self.launches_matched
-        )?;
-        for (name, score) in [
-            ("next-offset F1", self.accuracy.next_offset_f1),
-            ("next-offset MAE", self.accuracy.next_offset_mae),
-            ("hotness F1", self.accuracy.hotness_f1),
-            ("hotness MAE", self.accuracy.hotness_mae),
-        ] {
-            if let Some(Versus { model, rule }) = score {
-                write!(f, "; {name} {model:.2} (rule {rule:.2})")?;
-            }
-        }
-        Ok(())
-    }
-}
-
 /// The host's predictors.
 pub struct Predictor {
     config: Config,
@@ -122,8 +70,11 @@ pub struct Predictor {
     volumes: AtomicU32,
 }
 
-/// What a volume's driver and the learner share.
+/// What a volume's handle, its driver and the learner share.
 struct VolumeState {
+    tap: Arc<Tap>,
+    arbiter: Arc<SharedArbiter>,
+    launch_store: Option<Arc<LaunchStore>>,
     identity: Mutex<Identity>,
     target: Box<dyn Target>,
     advisor: Mutex<Option<Advisor>>,
@@ -132,9 +83,7 @@ struct VolumeState {
 
 /// Prediction for one attached volume. Dropping it stops it.
 pub struct VolumePredictor {
-    tap: Arc<Tap>,
     state: Arc<VolumeState>,
-    launch_store: Option<Arc<LaunchStore>>,
     driver: Mutex<Option<(JoinHandle<()>, DropGuard)>>,
 }
 
@@ -150,12 +99,19 @@ impl Predictor {
         })
     }
 
-    /// Starts predicting for a volume. The caller gives the volume the session's observer.
-    pub fn session(&self, volume: &VolumeRecord, target: impl Target) -> VolumePredictor {
+    pub fn start(
+        &self,
+        volume: &VolumeRecord,
+        target: impl Target,
+        arbiter: Arc<SharedArbiter>,
+    ) -> VolumePredictor {
         // A volume that came from no image keeps its launches for itself.
         let image = volume.image.as_ref().map_or(volume.id, |image| image.id);
         let image_hash = hash(&image.to_string());
         let state = Arc::new(VolumeState {
+            tap: Arc::new(Tap::new(self.config, self.epoch)),
+            arbiter,
+            launch_store: self.config.launches.then(|| self.launch_stores.open(image)),
             identity: Mutex::new(Identity {
                 volume: self.volumes.fetch_add(1, Ordering::Relaxed),
                 image: image_hash,
@@ -172,25 +128,14 @@ impl Predictor {
                 Arc::downgrade(&state),
             ));
         }
-        let tap = Arc::new(Tap::new(self.config, self.epoch));
-        let launch_store = self.config.launches.then(|| self.launch_stores.open(image));
         let stop = CancellationToken::new();
-        let driver = Driver::new(
-            Arc::clone(&tap),
-            Arc::clone(&state),
-            launch_store.clone(),
+        let task = tokio::spawn(driver::run(
+            state.clone(),
             self.learner.clone(),
-        );
-        let driver = Mutex::new(Some((
-            tokio::spawn(driver.run(stop.clone())),
-            stop.drop_guard(),
-        )));
-        VolumePredictor {
-            tap,
-            state,
-            launch_store,
-            driver,
-        }
+            stop.clone(),
+        ));
+        let driver = Mutex::new(Some((task, stop.drop_guard())));
+        VolumePredictor { state, driver }
     }
 }
 
@@ -208,19 +153,13 @@ fn hash(text: &str) -> u32 {
 impl VolumePredictor {
     /// There is none if every predictor is switched off.
     pub fn observer(&self) -> Option<Arc<dyn Observer>> {
-        let Config {
-            sequential,
-            models,
-            launches,
-        } = self.tap.config;
-        (sequential || models || launches).then(|| self.tap.clone() as _)
+        let (tap, config) = (&self.state.tap, self.state.tap.config);
+        (config.sequential || config.models || config.launches).then(|| tap.clone() as _)
     }
 
     pub fn status(&self) -> Status {
-        let launch_sequences = self
-            .launch_store
-            .as_ref()
-            .map_or(0, |launch_store| launch_store.launches().sequence_count());
+        let store = self.state.launch_store.as_ref();
+        let launch_sequences = store.map_or(0, |store| store.launches().sequence_count());
         Status {
             launch_sequences,
             ..self.state.status.lock().clone()
@@ -236,16 +175,8 @@ impl VolumePredictor {
         if let Err(error) = driver.await {
             tracing::warn!(%error, "prediction had stopped");
         }
-        if let Some(launch_store) = &self.launch_store {
+        if let Some(launch_store) = &self.state.launch_store {
             launch_store.flush().await;
         }
-    }
-}
-
-pub fn conditions(link: LinkEstimate, cache_frames: usize) -> Conditions {
-    // The scheduler's window is one and a half round trips, with sane limits.
-    Conditions {
-        bandwidth_delay: link.window_bytes() * 2 / 3,
-        cache_frames,
     }
 }

@@ -1,14 +1,14 @@
-//! Turns forecasts about a region into the odds that each of its frames is read before it would be evicted.
+//! Turns forecasts about a region into the chance that each of its blocks is read before it would be evicted.
 //!
-//! The models say how much of a region will be read and how the next read relates to the last. A frame's odds also
-//! depend on how far off it lies and on its own past. An online logistic regression weighs all that, so the forecasts
-//! count for exactly as much as they have been worth.
+//! The models say how much of a region will be read and how the next read relates to the last. A block's chance also
+//! depends on how far off it lies and on its own past. An online logistic regression learns the weight of
+//! each of these inputs.
 
-use super::features::{REGION_FRAMES, members};
+use super::features::{REGION_BLOCKS, members};
 use super::forecasts::Next;
 
 const DISTANCES: usize = 11;
-/// Frames not read before, in a region with a past and in one without, and frames that were.
+/// Blocks not read before, in a region with a past and in one without, and blocks that were.
 const PASTS: usize = 3;
 /// A cue takes at most this many values, and each is weighed once by distance and once by past.
 const LEVELS: usize = 8;
@@ -20,16 +20,16 @@ const PRIOR: f32 = -3.0;
 /// What is known of a region at a read. A forecast is absent while its model is losing to its rule.
 #[derive(Clone, Copy, Debug)]
 pub struct Situation {
-    /// The first and last frame of the read, counted within the region.
+    /// The first and last block of the read, counted within the region.
     pub first: u8,
     pub last: u8,
     pub hotness: Option<f32>,
     pub next: Option<Next>,
-    /// The frame in which the next read is expected to start.
-    pub next_frame: Option<u8>,
-    /// A bit for each frame that this volume or another clone has read or written before.
+    /// The block in which the next read is expected to start.
+    pub next_block: Option<u8>,
+    /// A bit for each block that this volume or another clone has read or written before.
     pub past: u32,
-    /// A bit for each frame that was read lately.
+    /// A bit for each block that was read lately.
     pub recent: u32,
     pub length: u32,
     pub followed: bool,
@@ -40,7 +40,7 @@ impl Situation {
     fn cues(&self) -> [usize; CUES] {
         let level =
             |count: u32| (count.checked_ilog2().map_or(0, |log| log + 1) as usize).min(LEVELS - 1);
-        let run = (self.recent << (REGION_FRAMES - 1 - u32::from(self.last))).leading_ones();
+        let run = (self.recent << (REGION_BLOCKS - 1 - u32::from(self.last))).leading_ones();
         [
             self.hotness.map_or(0, |hotness| {
                 1 + (hotness.sqrt() * (LEVELS - 2) as f32).round() as usize
@@ -53,14 +53,14 @@ impl Situation {
         ]
     }
 
-    /// Six bands ahead, four behind, and one for the frame that the forest points at.
-    fn distance(&self, frame: u8) -> usize {
+    /// Six bands ahead, four behind, and one for the block that the forest points at.
+    fn distance(&self, block: u8) -> usize {
         match (
-            frame.checked_sub(self.last + 1),
-            self.first.saturating_sub(frame + 1),
+            block.checked_sub(self.last + 1),
+            self.first.saturating_sub(block + 1),
         ) {
             (Some(0), _) => 0,
-            _ if self.next_frame == Some(frame) => 10,
+            _ if self.next_block == Some(block) => 10,
             (Some(ahead), _) => 1 + ahead.ilog2() as usize,
             (None, 0) => 6,
             (None, 1..3) => 7,
@@ -69,51 +69,51 @@ impl Situation {
         }
     }
 
-    fn past(&self, frame: u8) -> usize {
+    fn past(&self, block: u8) -> usize {
         match self.past & !self.recent {
             0 => 0,
-            past => 1 + (past >> frame & 1) as usize,
+            past => 1 + (past >> block & 1) as usize,
         }
     }
 }
 
 #[derive(Debug, Default)]
-pub struct FrameReuseModel {
+pub struct BlockReuseModel {
     by_distance: [[[f32; DISTANCES]; LEVELS]; CUES],
     by_past: [[[f32; PASTS]; LEVELS]; CUES],
     by_both: [[f32; PASTS]; DISTANCES],
 }
 
-impl FrameReuseModel {
-    /// The frames, neither read lately nor in `skip`, whose chance of being read is at least `threshold`, up to `limit` of the likeliest.
+impl BlockReuseModel {
+    /// The blocks, neither read lately nor in `skip`, whose chance of being read is at least `threshold`, up to `limit` of the likeliest.
     pub fn select(&self, situation: &Situation, skip: u32, threshold: f32, limit: usize) -> u32 {
         let cues = situation.cues();
         let mut likely: Vec<_> = members(!situation.recent & !skip)
-            .map(|frame| (self.chance(situation, &cues, frame), frame))
+            .map(|block| (self.chance(situation, &cues, block), block))
             .collect();
         likely.retain(|&(chance, _)| chance >= threshold);
         likely.sort_by(|a, b| b.0.total_cmp(&a.0));
         likely
             .iter()
             .take(limit)
-            .fold(0, |bits, (_, frame)| bits | 1 << frame)
+            .fold(0, |bits, (_, block)| bits | 1 << block)
     }
 
-    /// Learns that, of the frames not read lately, those in `read` were read in time.
+    /// Learns that, of the blocks not read lately, those in `read` were read in time.
     pub fn learn(&mut self, situation: &Situation, read: u32) {
         let cues = situation.cues();
-        let mut steps = [0.0; REGION_FRAMES as usize];
-        for frame in members(!situation.recent) {
-            steps[usize::from(frame)] =
-                LEARNING_RATE * ((read >> frame & 1) as f32 - self.chance(situation, &cues, frame));
+        let mut steps = [0.0; REGION_BLOCKS as usize];
+        for block in members(!situation.recent) {
+            steps[usize::from(block)] =
+                LEARNING_RATE * ((read >> block & 1) as f32 - self.chance(situation, &cues, block));
         }
-        for frame in members(!situation.recent) {
+        for block in members(!situation.recent) {
             let (step, distance, past) = (
-                steps[usize::from(frame)],
-                situation.distance(frame),
-                situation.past(frame),
+                steps[usize::from(block)],
+                situation.distance(block),
+                situation.past(block),
             );
-            // A weight that many frames of one bet share takes a smaller step.
+            // A weight that many blocks of one proposal share takes a smaller step.
             self.by_both[distance][past] += step * 4.0;
             for (cue, &level) in cues.iter().enumerate() {
                 self.by_distance[cue][level][distance] += step;
@@ -122,8 +122,8 @@ impl FrameReuseModel {
         }
     }
 
-    fn chance(&self, situation: &Situation, cues: &[usize; CUES], frame: u8) -> f32 {
-        let (distance, past) = (situation.distance(frame), situation.past(frame));
+    fn chance(&self, situation: &Situation, cues: &[usize; CUES], block: u8) -> f32 {
+        let (distance, past) = (situation.distance(block), situation.past(block));
         let weights = cues.iter().enumerate().map(|(cue, &level)| {
             self.by_distance[cue][level][distance] + self.by_past[cue][level][past]
         });

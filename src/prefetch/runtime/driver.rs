@@ -1,0 +1,91 @@
+//! One volume's task: carries out what its [`Dispatcher`] orders, and feeds the learner.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::VolumeState;
+use super::dispatch::{Dispatcher, LAUNCH_ADMISSION};
+use super::learner::{Job, Learner};
+use crate::cache::evict::Admission;
+use crate::prefetch::sequential::Settings;
+
+/// How often hits are collected while they keep coming.
+const BUSY_TICK: Duration = Duration::from_millis(4);
+/// How often the models and the burst are told the time when there are no requests.
+const SLOW_TICK: Duration = Duration::from_millis(500);
+
+pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: CancellationToken) {
+    let (mut dispatcher, mut active) = (Dispatcher::default(), false);
+    let (tap, target, store) = (&state.tap, &state.target, state.launch_store.as_deref());
+    let known_launches = || {
+        store
+            .inspect(|store| store.refresh_if_stale())
+            .map(|store| store.launches())
+    };
+    loop {
+        let (stopping, conditions) = (stop.is_cancelled(), target.conditions());
+        let plan_loading = target.is_preloading();
+        let mut orders = state.arbiter.update(|arbiter| {
+            arbiter.plan_loading = plan_loading;
+            let batch = tap.take(
+                arbiter
+                    .detector_fetches()
+                    .then(|| Settings::suited_to(conditions)),
+            );
+            dispatcher.dispatch(batch, arbiter, conditions, known_launches)
+        });
+        let launch_frames = target.fetch(&orders.launch, LAUNCH_ADMISSION);
+        let sequential_frames = target.fetch(&orders.sequential, Admission::Trial);
+
+        if active && orders.idle {
+            let mut advisor = state.advisor.lock();
+            *advisor = None;
+            let mut status = state.status.lock();
+            (status.memory_bytes, status.steering) = Default::default();
+        }
+        active = (active || orders.had_requests) && !orders.idle;
+        let job = Job {
+            state: Arc::downgrade(&state),
+            requests: orders.samples,
+            now_us: tap.now_us(),
+        };
+        // If the learner has fallen behind, read-around takes over from the models.
+        let learning = active && learner.as_ref().is_some_and(|learner| learner.offer(job));
+        let useful = {
+            let mut status = state.status.lock();
+            status.launch_frames += launch_frames;
+            status.sequential_frames += sequential_frames;
+            status.launches_matched += orders.launches_matched;
+            learning && status.steering.read_ahead
+        };
+        state
+            .arbiter
+            .update(|arbiter| arbiter.set_models_useful(useful, conditions));
+
+        if stopping {
+            orders.ended_bursts.extend(
+                state
+                    .arbiter
+                    .update(|arbiter| dispatcher.end_burst(arbiter)),
+            );
+        }
+        if let Some(store) = store {
+            for burst in orders.ended_bursts {
+                store.learn(burst).await;
+            }
+        }
+        let tick = if orders.had_requests {
+            BUSY_TICK
+        } else {
+            SLOW_TICK
+        };
+        tokio::select! {
+            biased;
+            () = stop.cancelled() => if stopping { return },
+            () = tap.wake.notified() => {}
+            () = tokio::time::sleep(tick), if active || orders.had_requests => {}
+        }
+    }
+}
