@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::output::{self, Format};
 use super::{Context, progress};
-use crate::catalog::{self, CheckReport, Fault, Problem, Source};
+use crate::catalog::{self, Catalog, CheckReport, Fault, Problem, Resolved, Source};
 use crate::util::size::Size;
 
 #[derive(Args)]
@@ -18,15 +18,34 @@ pub struct Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let bar = progress::bytes("checking", None);
         let catalog = context.catalog()?;
+        let stored = self.store_logs(context, &catalog).await;
+        let bar = progress::bytes("checking", None);
         let report =
             catalog::check(&catalog, self.source.as_ref(), &|bytes| bar.inc(bytes)).await?;
         bar.finish_and_clear();
         let printed = self.format.print(&report, describe);
         // Damage decides the exit status, even if no one reads the report.
         ensure!(report.problems.is_empty(), "the store is damaged");
-        printed
+        stored.and(printed)
+    }
+
+    /// Stores what a daemon that is not running left in its logs. A failure here must not stop the
+    /// check, which may show its cause.
+    async fn store_logs(&self, context: &Context, catalog: &Catalog) -> Result<()> {
+        let names = catalog.names();
+        let volumes = match &self.source {
+            None => names.volume_infos().await?,
+            Some(source) => match names.resolve(source).await? {
+                Resolved::Volume(volume) => vec![names.volume_info(volume).await],
+                Resolved::Image(_) | Resolved::Snapshot(..) => Vec::new(),
+            },
+        };
+        let mut outcome = Ok(());
+        for info in volumes.iter().flatten() {
+            outcome = outcome.and(context.store_log_if_idle(info).await);
+        }
+        outcome
     }
 }
 

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use anyhow::{Context as _, Result, anyhow, ensure};
 
 use super::{Config, GlobalArgs};
-use crate::catalog::{Catalog, Resolved, Source};
+use crate::catalog::{Catalog, Resolved, Source, VolumeInfo};
 use crate::daemon::{Client, DEFAULT_LOG_BYTES, Job, Offline, StateDir, require_own};
 use crate::format::Name;
+use crate::format::record::Claim;
 use crate::store::{self, Link, Location, Store};
 use crate::uring::IoMode;
 use crate::util::size::Size;
@@ -75,13 +76,58 @@ impl Context {
         Ok(Catalog::new(self.store()?, self.assume_single_writer))
     }
 
-    /// If the source is a volume that this host serves, has its latest writes put in the store.
-    pub async fn sync_if_served(&self, catalog: &Catalog, source: &Source) -> Result<()> {
-        if let Resolved::Volume(volume) = catalog.names().resolve(source).await?
-            && let Err(error) = self.own_daemon().run(volume.name, Job::Sync).await
-            && !error.is_not_served()
-        {
-            return Err(error.into());
+    /// If the source is a volume, has this host's writes to it put in the store, whether or not
+    /// the daemon runs. Warns if it is another host that may have some.
+    pub async fn store_latest_writes(&self, catalog: &Catalog, source: &Source) -> Result<()> {
+        let Resolved::Volume(volume) = catalog.names().resolve(source).await? else {
+            return Ok(());
+        };
+        match self.own_daemon().run(volume.name.clone(), Job::Sync).await {
+            Err(error) if error.is_not_served() => {}
+            synced => return Ok(synced.map(drop)?),
+        }
+        match catalog.names().volume_info(volume).await {
+            Ok(info) => self.store_idle_log(&info).await,
+            // The data may well be readable, and this is how it is rescued.
+            Err(error) if error.is_damage() => {
+                tracing::warn!(
+                    "cannot tell whether a host has writes that are not stored: {error}"
+                );
+                Ok(())
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Like [`Self::store_latest_writes`], but leaves the volume to this host's daemon if one runs.
+    pub async fn store_log_if_idle(&self, info: &VolumeInfo) -> Result<()> {
+        if self.holds(info) && StateDir::new(&self.state_dir).has_daemon() {
+            return Ok(());
+        }
+        self.store_idle_log(info).await
+    }
+
+    fn holds(&self, info: &VolumeInfo) -> bool {
+        let holder = info.holder.as_ref();
+        holder.is_some_and(|claim| Some(claim.host.id) == StateDir::new(&self.state_dir).host_id())
+    }
+
+    async fn store_idle_log(&self, info: &VolumeInfo) -> Result<()> {
+        let name = &info.record.name;
+        if self.holds(info) {
+            let synced = async { self.offline()?.run(name, &Job::Sync).await };
+            synced.await.with_context(|| {
+                format!(
+                    "cannot store this host's write log for volume {name} (to go without the \
+                     writes in it, pass an empty folder as --state-dir)"
+                )
+            })?;
+        } else if let Some(Claim { host, since, .. }) = &info.holder {
+            tracing::warn!(
+                "volume {name} is served by {} since {since:.0}, so its last writes may be \
+                 missing; run `foreblk volume sync {name}` there first",
+                host.name
+            );
         }
         Ok(())
     }

@@ -29,7 +29,7 @@ impl Command {
             "standard output is a terminal; redirect it, or name a file"
         );
         let catalog = context.catalog()?;
-        context.sync_if_served(&catalog, &source).await?;
+        context.store_latest_writes(&catalog, &source).await?;
         let view = View::open(&catalog, &source).await?;
         let progress = Stages::default();
         let write = async {

@@ -36,7 +36,7 @@ impl Command {
         );
         let target = Catalog::new(target, context.assume_single_writer);
         let catalog = context.catalog()?;
-        context.sync_if_served(&catalog, &self.source).await?;
+        context.store_latest_writes(&catalog, &self.source).await?;
         if self.follow {
             let stopped = stop_requested()?;
             let replicator = Replicator::new(catalog, target, self.source, |_| {});

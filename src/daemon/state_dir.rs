@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Uid, User};
 
 use super::DiskName;
+use crate::format::Token;
 use crate::format::attachment::AttachmentRecord;
 use crate::format::envelope::Record;
 use crate::uring::{Disk, SystemDisk};
@@ -17,6 +18,7 @@ use crate::volume::MAPS_FOLDER;
 
 /// Follows the pid in the lock file, which each daemon writes anew.
 const KEEPS_MAPS: &str = "format 2";
+use crate::format::record::HostId;
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -49,6 +51,12 @@ impl StateDir {
         let folder = File::open(&self.0)?;
         let path = format!("/proc/self/fd/{}/control.sock", folder.as_raw_fd());
         Ok(use_it(Path::new(&path)))
+    }
+
+    /// Who this host is in claims, if it has ever made one. This creates nothing.
+    pub fn host_id(&self) -> Option<Token> {
+        let bytes = fs::read(self.0.join("host-id")).ok()?;
+        Some(HostId::decode(&bytes).ok()?.id)
     }
 
     pub fn has_daemon(&self) -> bool {

@@ -1,6 +1,7 @@
 //! What a volume holds after each kind of failure, as seen through its socket and the commands.
 
 mod damage;
+mod dead_daemon;
 mod fencing;
 mod full_disk;
 mod gc;
