@@ -44,6 +44,7 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
         log: None,
         opening: None,
         snapshots: Vec::new(),
+        copied_from: None,
     }
 }
 

@@ -37,6 +37,13 @@ pub enum Error {
          volume; if only one ever does, pass --assume-single-writer"
     )]
     NoCreateOnly(String),
+    #[error(
+        "the source does not descend from what the replica holds, as after a restore from a \
+         backup: {0}. The replica has lost nothing. To keep it, replicate to another store. To \
+         replace it, attach and detach it in its store, remove its snapshots and then the volume, \
+         and replicate again"
+    )]
+    Diverged(String),
     #[error("{0}")]
     Invalid(String),
 }

@@ -225,3 +225,35 @@ impl Drop for Lease {
         self.renewal.abort();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use jiff::SignedDuration;
+
+    use super::super::create::announce;
+    use super::*;
+    use crate::format::StreamId;
+    use crate::format::record::Intent;
+    use crate::util::clock::VirtualClock;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_holder_counts_the_time_that_it_slept_and_not_steps_of_its_wall_clock() {
+        let root = tempfile::tempdir().unwrap();
+        let store = crate::store::open(root.path().to_str().unwrap(), &Default::default());
+        let clock = Arc::new(VirtualClock::default());
+        let catalog = Catalog::new(store.unwrap(), false).with_clock(clock.clone());
+        let intent = Intent::for_image(&"base".parse().unwrap());
+        let lease = announce(&catalog, StreamId::random(), &intent)
+            .await
+            .unwrap();
+
+        clock.step(SignedDuration::from_hours(2));
+        tokio::time::sleep(LIFETIME).await;
+        assert!(lease.is_unbroken().await);
+
+        clock.step(SignedDuration::from_hours(-4));
+        tokio::time::advance(LIFETIME).await;
+        lease.shared.renew().await.unwrap();
+        assert!(!lease.is_unbroken().await, "a late renewal mends nothing");
+    }
+}

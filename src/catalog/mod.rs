@@ -7,6 +7,7 @@
 
 mod check;
 mod create;
+mod descent;
 mod error;
 mod export;
 mod holds;

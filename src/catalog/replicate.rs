@@ -3,8 +3,7 @@
 //! Each pass takes a view of the source, copies the objects that it maps to, writes a checkpoint of
 //! it, and only then moves the replica's manifest there. The replica is therefore always some whole
 //! earlier state of the source. The replicator owns the replica like any writer, so attaching the
-//! replica fences it. Replicas count their epochs from a new multiple of 2^32, so that keys written
-//! after a failover never meet the source's.
+//! replica fences it. A source that no longer descends from the replica is refused.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,21 +13,26 @@ use serde::Serialize;
 
 use super::check::inspect;
 use super::create::{announce, first_manifest, publish};
+use super::descent::{Descent, if_intact, live_sectors, reached};
 use super::lease::Lease;
-use super::sweep::require_whole;
+use super::sweep::{is_named, require_whole, sweep};
 use super::{
-    Catalog, Error, Owner, Pruner, READ_TRIES, Reading, Resolved, Result, Source, Takeover, View,
-    hostname, keys,
+    Catalog, Error, Owner, PARALLEL_REQUESTS, Pruner, READ_TRIES, Reading, Resolved, Result,
+    Source, Takeover, View, hostname, keys,
 };
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{
-    HostId, ImageRecord, Intent, Origin, Phase, Snapshot, StreamKind, VolumeRecord,
+    CopiedFrom, Holder, HostId, ImageRecord, Intent, Keeps, Manifest, Origin, Phase, Snapshot,
+    StreamKind, VolumeRecord,
 };
 use crate::format::{Epoch, Layout, Position, Seq, StreamId, Token};
 
 const PARALLEL_COPIES: usize = 4;
+/// A source stays below the next multiple of 2^32, however often it is claimed.
 const GENERATION_BITS: u32 = 32;
+/// The start of 2025, in milliseconds. Counting from then keeps epochs short in JSON.
+const TIME_ORIGIN: i64 = 1_735_689_600_000;
 
 /// What one pass copied.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
@@ -51,6 +55,8 @@ struct Copier {
     to: Catalog,
     progress: Box<dyn Fn(u64) + Send + Sync>,
     done: Replicated,
+    /// The tags of objects whose keys in the target are known to hold no other object.
+    known: BTreeSet<u128>,
 }
 
 impl Replicator {
@@ -67,6 +73,7 @@ impl Replicator {
                 to,
                 progress: Box::new(progress),
                 done: Replicated::default(),
+                known: BTreeSet::new(),
             },
             source,
             owner: None,
@@ -94,6 +101,8 @@ impl Replicator {
             match outcome {
                 // A snapshot was removed under us. What has been copied is not copied again.
                 Err(Error::Missing { .. }) if tries < READ_TRIES => tries += 1,
+                // Another `replicate` may have moved the replica on since the view was taken.
+                Err(Error::Diverged(_)) if tries == 1 => tries += 1,
                 other => return other.map(|()| std::mem::take(&mut self.copier.done)),
             }
         }
@@ -105,38 +114,52 @@ impl Replicator {
         view: &View,
         mut snapshots: Vec<Snapshot>,
     ) -> Result<()> {
-        let to = self.copier.to.clone();
+        let (from, to) = (self.copier.from.clone(), self.copier.to.clone());
         let head = view.state.position;
         let named = to.names().find_volume(&volume.name).await?;
         if named.as_ref().is_some_and(|other| other.id != volume.id) {
             return Err(in_the_way("volume", &volume.name));
         }
+        // What an interrupted first copy left is no replica yet. One that was renamed still is.
+        let exists = named.is_some() || is_named(&to, volume.id).await?;
+        let descent = Descent::observe(&from, &to, volume, view).await?;
+        // Before the claim, so that a wrong source does not fence a follower of the right one.
+        let mut checked = None;
+        if exists && self.owner.is_none() {
+            let replica = to.names().manifest(volume).await?;
+            if replica.phase == Phase::Replica {
+                self.require_forward(&descent, view, &replica).await?;
+                checked = Some(replica);
+            }
+        }
         let lease = match named {
-            None => Some(self.begin_volume(volume, view.size).await?),
+            None => Some(self.begin_volume(volume, view).await?),
             Some(_) => None,
         };
-        let lowest = Epoch(((head.epoch.0 >> GENERATION_BITS) + 1) << GENERATION_BITS);
         // An owner that failed is not used again: the next pass claims afresh.
-        let owner = match self.owner.take() {
-            Some(owner) if lease.is_none() && owner.epoch() >= lowest => owner,
-            _ => {
-                let host = HostId {
-                    id: Token::random(),
-                    name: format!("`foreblk replicate` on {}", hostname()),
-                };
-                let owner = Owner::claim(&to, volume, &host, Takeover::Replica(lowest)).await?;
-                self.copier.ancestry(volume).await?;
-                owner
-            }
+        let kept = (self.owner.take())
+            .filter(|owner| lease.is_none() && owner.epoch() >= above(head.epoch));
+        let is_first_pass = kept.is_none();
+        let owner = match kept {
+            Some(owner) => owner,
+            None => self.claim(volume, head, exists).await?,
         };
         owner.verify().await?;
 
-        let before = owner.manifest().await;
-        if view.manifest.is_none() && before.floor > head.seq {
-            return Err(Error::Invalid(format!(
-                "the replica of {} is already newer than {}; replicate the volume instead",
-                volume.name, self.source
-            )));
+        let before = match exists {
+            true => owner.manifest().await,
+            false => first_manifest(Phase::Replica, view.size),
+        };
+        if checked.as_ref() != Some(&before) {
+            self.require_forward(&descent, view, &before).await?;
+        }
+        let (reached, note) = (reached(&before), descent.note_for(&before));
+        if is_first_pass {
+            let copied = if_intact(to.objects().checkpoint(volume.id, reached).await)?;
+            self.copier.known = (copied.iter().flat_map(live_sectors))
+                .map(|(tag, _)| tag)
+                .collect();
+            self.copier.ancestry(volume).await?;
         }
         if view.manifest.is_none() {
             // Copying one snapshot says nothing about the others.
@@ -144,45 +167,114 @@ impl Replicator {
             kept.retain(|old| snapshots.iter().all(|new| new.name != old.name));
             snapshots.splice(..0, kept);
         }
-        let reached = before.position_of(before.floor).unwrap_or_default();
-        if lease.is_some()
-            || (reached, before.size, &before.snapshots) != (head, view.size, &snapshots)
-        {
-            for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
-                let checkpoint = self
-                    .copier
-                    .from
-                    .objects()
-                    .checkpoint(volume.id, new.position)
-                    .await?;
-                self.copier.state(&checkpoint).await?;
-            }
-            self.copier.state(&view.state).await?;
-            advance(&owner, view, snapshots).await?;
+        let changed = lease.is_some()
+            || (reached, before.size, &before.snapshots) != (head, view.size, &snapshots);
+        for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
+            let checkpoint = from.objects().checkpoint(volume.id, new.position).await?;
+            self.copier.state(&checkpoint, Some(reached)).await?;
+        }
+        // A first pass also puts back whatever has gone missing from the replica.
+        if changed || is_first_pass {
+            self.copier.state(&view.state, Some(reached)).await?;
+            self.copier.known = live_sectors(&view.state).into_keys().collect();
+        }
+        if changed {
+            advance(&owner, view, snapshots, note).await?;
             self.copier.done.changed = true;
+        } else if before.copied_from != Some(note) {
+            let noted = owner.commit(|manifest| {
+                manifest.copied_from = Some(note);
+                Ok(())
+            });
+            noted.await?;
         }
         if let Some(lease) = lease {
+            require_whole(&to, &view.state).await?;
             let intent = Intent::for_volume(volume);
             publish(&to, volume.id, intent, lease, Ok(()), volume).await?;
+            // A sweep that decided before the name was written may have been deleting meanwhile.
+            require_whole(&to, &view.state).await?;
         }
         self.owner = Some(owner);
         Ok(())
     }
 
-    async fn begin_volume(&self, volume: &VolumeRecord, size: u64) -> Result<Lease> {
-        let to = &self.copier.to;
-        let lease = announce(to, volume.id, &Intent::for_volume(volume)).await?;
-        let manifest = to.names().newest_manifest(volume.id).await;
-        if matches!(manifest, Err(Error::Missing { .. })) || manifest?.is_none() {
-            let key = keys::manifest(volume.id, Epoch(0), 0);
-            to.put(&key, &first_manifest(Phase::Replica, size)).await?;
+    async fn require_forward(
+        &self,
+        descent: &Descent<'_>,
+        view: &View,
+        replica: &Manifest,
+    ) -> Result<()> {
+        if view.manifest.is_none() && replica.floor > view.state.position.seq {
+            return Err(Error::Invalid(format!(
+                "the replica is already newer than {}; replicate the volume instead",
+                self.source
+            )));
         }
+        descent.require(replica).await
+    }
+
+    async fn begin_volume(&self, volume: &VolumeRecord, view: &View) -> Result<Lease> {
+        let to = &self.copier.to;
+        let newest = async || match to.names().newest_manifest(volume.id).await {
+            Err(Error::Missing { .. }) => Ok(None),
+            other => other,
+        };
+        // A removal that was interrupted is finished first.
+        if newest()
+            .await?
+            .is_some_and(|manifest| manifest.phase == Phase::Removed)
+        {
+            sweep(to).await?;
+        }
+        let lease = announce(to, volume.id, &Intent::for_volume(volume)).await?;
+        let epoch = match newest().await? {
+            None => Epoch(0),
+            // With no claim, it is from a fenced host that wrote after an earlier copy was removed.
+            Some(stray) if to.names().newest_claim(volume.id).await?.is_none() => {
+                stray.epoch.next()
+            }
+            Some(_) => return Ok(lease),
+        };
+        let first = Manifest {
+            epoch,
+            ..first_manifest(Phase::Replica, view.size)
+        };
+        to.put(&keys::manifest(volume.id, epoch, 0), &first).await?;
         Ok(lease)
+    }
+
+    /// A new copy starts one epoch higher for each millisecond of the target's clock, which is
+    /// faster than epochs can be claimed. All its epochs are thus above those of a copy that was
+    /// removed, whose paused owner can then neither overwrite its objects nor outrank its manifests.
+    async fn claim(&self, volume: &VolumeRecord, head: Position, exists: bool) -> Result<Owner> {
+        let to = &self.copier.to;
+        let mut lowest = above(head.epoch);
+        if !exists || to.names().manifest(volume).await?.epoch < lowest {
+            let now = (to.store.now().await?).unwrap_or_else(|| to.clock().wall());
+            let elapsed = u64::try_from(now.as_millisecond() - TIME_ORIGIN).unwrap_or_default();
+            lowest = Epoch(lowest.0.saturating_add(elapsed));
+        }
+        let host = HostId {
+            id: Token::random(),
+            name: format!("`foreblk replicate` on {}", hostname()),
+        };
+        Owner::claim(to, volume, &host, Takeover::Replica(lowest)).await
     }
 }
 
+/// An epoch that the source will not reach, so that keys written after a failover never meet its.
+fn above(source: Epoch) -> Epoch {
+    Epoch((source.0 | ((1 << GENERATION_BITS) - 1)).saturating_add(1))
+}
+
 /// Moves the replica to a state that it holds whole, and deletes what it no longer needs.
-async fn advance(owner: &Owner, view: &View, snapshots: Vec<Snapshot>) -> Result<()> {
+async fn advance(
+    owner: &Owner,
+    view: &View,
+    snapshots: Vec<Snapshot>,
+    note: CopiedFrom,
+) -> Result<()> {
     let head = view.state.position;
     let next = Position {
         epoch: owner.epoch(),
@@ -196,6 +288,7 @@ async fn advance(owner: &Owner, view: &View, snapshots: Vec<Snapshot>) -> Result
         manifest.floor = head.seq;
         manifest.size = view.size;
         manifest.snapshots = snapshots;
+        manifest.copied_from = Some(note);
         Ok(())
     });
     moved.await?;
@@ -211,20 +304,81 @@ fn in_the_way(kind: &str, name: &impl std::fmt::Display) -> Error {
 }
 
 impl Copier {
-    /// Copies a checkpoint of a volume and the volume's own objects under it.
-    async fn state(&mut self, checkpoint: &Checkpoint) -> Result<()> {
-        self.done.bytes += self.to.objects().put_checkpoint(checkpoint).await?;
-        self.objects(checkpoint.stream, &checkpoint.layout).await
+    /// Copies a checkpoint and the stream's own objects under it. The target may have other data
+    /// under the same keys, from before the source was restored. That is replaced only if it lies
+    /// beyond `reached`, where an interrupted pass left it.
+    async fn state(&mut self, checkpoint: &Checkpoint, reached: Option<Position>) -> Result<()> {
+        let (stream, layout, at) = (checkpoint.stream, &checkpoint.layout, checkpoint.position);
+        let live = live_sectors(checkpoint);
+        let there = if_intact(self.to.objects().checkpoint(stream, at).await)?;
+        let same = there.map(|there| live_sectors(&there) == live);
+        match same {
+            Some(true) => self.known.extend(live.keys()),
+            Some(false) => self.require_spare(stream, at, reached).await?,
+            None => {}
+        }
+        let prefix = keys::objects(stream);
+        let present = self.to.objects().positions(&prefix, None).await?;
+        let own = (layout.live_objects().into_iter()).filter(|object| object.stream == stream);
+        let (mut found, missing): (Vec<_>, Vec<_>) =
+            own.partition(|object| present.contains(&object.position));
+        found.retain(|object| !self.known.contains(&object.tag));
+        let wrong = self.mismatched(found, reached).await?;
+        // In this order: a checkpoint vouches for what is under its keys, and keeps it from a prune.
+        self.objects(wrong, layout).await?;
+        if same != Some(true) || reached.is_some_and(|reached| at > reached) {
+            self.done.bytes += self.to.objects().put_checkpoint(checkpoint).await?;
+        }
+        self.objects(missing, layout).await?;
+        self.known.extend(live.keys());
+        Ok(())
     }
 
-    async fn objects(&mut self, stream: StreamId, layout: &Layout) -> Result<()> {
-        let present = self
-            .to
-            .objects()
-            .positions(&keys::objects(stream), None)
-            .await?;
-        let mut wanted = layout.live_objects();
-        wanted.retain(|object| object.stream == stream && !present.contains(&object.position));
+    /// Those of the objects whose keys in the target hold something else.
+    async fn mismatched(
+        &self,
+        objects: Vec<Arc<Object>>,
+        reached: Option<Position>,
+    ) -> Result<Vec<Arc<Object>>> {
+        let compare = |object: Arc<Object>| async move {
+            let (stream, at) = (object.stream, object.position);
+            match if_intact(self.to.objects().header(stream, at).await)? {
+                Some(there) if there.object.tag == object.tag => Ok(None),
+                Some(_) => (self.require_spare(stream, at, reached).await).map(|()| Some(object)),
+                None => Ok(Some(object)),
+            }
+        };
+        let compared = stream::iter(objects)
+            .map(compare)
+            .buffered(PARALLEL_REQUESTS);
+        compared
+            .try_filter_map(futures::future::ok)
+            .try_collect()
+            .await
+    }
+
+    /// Fails if the replica, or a clone in the target, may need what the target has at a position.
+    async fn require_spare(
+        &self,
+        stream: StreamId,
+        at: Position,
+        reached: Option<Position>,
+    ) -> Result<()> {
+        let cloned = self.to.holds().live(stream).await?.iter().any(|hold| {
+            matches!((&hold.holder, hold.keeps), (Holder::Clone(_), Keeps::Checkpoint(kept)) if kept >= at)
+        });
+        if !cloned && reached.is_some_and(|reached| at > reached) {
+            return Ok(());
+        }
+        Err(Error::Diverged(format!(
+            "the two stores have different data as of object {} of epoch {} in {}",
+            at.seq,
+            at.epoch,
+            keys::stream(stream)
+        )))
+    }
+
+    async fn objects(&mut self, wanted: Vec<Arc<Object>>, layout: &Layout) -> Result<()> {
         let (from, to) = (&self.from, &self.to);
         let copy = |object: Arc<Object>| async move {
             let (bytes, damage) = inspect(from, &object).await?;
@@ -247,23 +401,14 @@ impl Copier {
     async fn image(&mut self, image: &ImageRecord, checkpoint: &Checkpoint) -> Result<()> {
         match self.to.names().find_image(&image.name).await? {
             Some(other) if other.id != image.id => return Err(in_the_way("image", &image.name)),
-            Some(_)
-                if self
-                    .to
-                    .objects()
-                    .checkpoints(image.id)
-                    .await?
-                    .contains(&image.position) =>
-            {
-                self.objects(image.id, &checkpoint.layout).await?
-            }
-            Some(_) => self.state(checkpoint).await?,
+            Some(_) => self.state(checkpoint, None).await?,
             None => {
                 let intent = Intent::for_image(&image.name);
                 let lease = announce(&self.to, image.id, &intent).await?;
-                self.state(checkpoint).await?;
+                self.state(checkpoint, None).await?;
                 require_whole(&self.to, checkpoint).await?;
                 (publish(&self.to, image.id, intent, lease, Ok(()), image)).await?;
+                require_whole(&self.to, checkpoint).await?;
                 self.done.changed = true;
             }
         }
@@ -308,7 +453,7 @@ impl Copier {
             heartbeat: None,
         };
         self.to.put(&keys::intent(origin.stream), &intent).await?;
-        self.state(&checkpoint).await
+        self.state(&checkpoint, None).await
     }
 
     /// Copies traces, plans and packs, so that the replica boots as quickly. Keys in a folder never

@@ -83,8 +83,9 @@ pub(super) async fn is_named(catalog: &Catalog, stream: StreamId) -> Result<bool
 
 /// Finishes or drops an abandoned intent. True if the stream is gone.
 async fn settle(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
+    let named = stream_named(catalog, intent).await? == Some(stream);
     let in_use = match intent.kind {
-        StreamKind::Image => stream_named(catalog, intent).await? == Some(stream),
+        StreamKind::Image => named,
         StreamKind::Volume => {
             let manifest = catalog.names().newest_manifest(stream).await?;
             manifest.is_some_and(|manifest| manifest.phase != Phase::Removed)
@@ -98,7 +99,10 @@ async fn settle(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<
     if in_use {
         return catalog.delete(keys::intent(stream)).await.map(|()| false);
     }
-    unname(catalog, stream, intent).await?;
+    // A name that has appeared since then is a new copy's.
+    if named {
+        unname(catalog, stream, intent).await?;
+    }
     purge(catalog, stream, intent, |now| now == intent).await
 }
 

@@ -135,6 +135,9 @@ pub struct Manifest {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub opening: Option<Token>,
     pub snapshots: Vec<Snapshot>,
+    /// For a replica. Release 0.1 leaves it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copied_from: Option<CopiedFrom>,
 }
 
 impl Manifest {
@@ -147,6 +150,17 @@ impl Manifest {
     pub fn snapshot(&self, name: &Name) -> Option<&Snapshot> {
         self.snapshots.iter().find(|known| known.name == *name)
     }
+}
+
+/// What `replicate` last saw of a replica's source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CopiedFrom {
+    /// The epoch in the key of its newest claim, and that claim's write id.
+    pub claim: Option<(Epoch, Token)>,
+    /// The epoch and revision of its manifest.
+    pub manifest: (Epoch, u64),
+    /// No takeover can cut off the objects up to this one.
+    pub settled: Seq,
 }
 
 /// A running process, identified well enough to tell on its own machine that it has died.

@@ -11,6 +11,9 @@ use crate::catalog::{self, Owner, Recovered};
 use crate::format::record::{Manifest, Phase};
 use crate::format::{LogSeq, Position, Token};
 
+/// A lineage keeps at least this many epochs, by which `replicate` tells a restored source.
+const KEPT_EPOCHS: usize = 64;
+
 /// How many tries that may yet land are remembered.
 const MAX_OPENINGS: usize = 32;
 
@@ -52,7 +55,8 @@ impl Opening {
             lineage.retain(|start| start.seq <= head.seq);
             // No recovery starts before the checkpoint that this one started from.
             let needed = lineage.iter().rposition(|start| start.seq <= from.seq);
-            lineage.drain(..needed.unwrap_or(0));
+            let spare = lineage.len().saturating_sub(KEPT_EPOCHS);
+            lineage.drain(..needed.unwrap_or(0).min(spare));
             lineage.push(Position {
                 epoch: manifest.epoch,
                 seq: head.seq.next(),

@@ -102,6 +102,7 @@ fn log_record(header: &Header, nonce: Nonce) -> (RecordHeader, Vec<u8>) {
 
 fn manifest() -> Manifest {
     Manifest {
+        copied_from: None,
         epoch: Epoch(3),
         revision: 1,
         phase: Phase::Held,

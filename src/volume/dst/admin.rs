@@ -40,6 +40,7 @@ fn outcome(result: Result<Report, impl Into<volume::Error>>) -> Check<Report> {
     match result.map_err(Into::into) {
         Ok(report) => Ok(report),
         Err(volume::Error::Catalog(error)) if error.is_damage() => Err(error.to_string()),
+        Err(volume::Error::Catalog(error @ catalog::Error::Diverged(_))) => Err(error.to_string()),
         Err(error @ volume::Error::LogDamaged { .. }) => Err(error.to_string()),
         Err(_) => Ok(Report::Nothing),
     }

@@ -5,6 +5,7 @@ mod dead_daemon;
 mod fencing;
 mod full_disk;
 mod gc;
+mod leases;
 mod local_log;
 mod lost_host_guest;
 mod map_limit;
@@ -12,6 +13,7 @@ mod merging;
 mod offline;
 mod outage;
 mod replicate;
+mod restored_source;
 mod snapshots;
 mod upgrade;
 

@@ -202,7 +202,6 @@ fn a_host_that_slept_through_its_replicas_removal_and_return_is_fenced() {
     source.run(&replicate);
     sleeper.attach(&["web"]);
     sleeper.sibling().run(&["volume", "rm", "web", "--force"]);
-    // These two claim the very epochs that the first copy and the failover did.
     source.run(&replicate);
     source.run(&replicate);
     sleeper.refuse(&["volume", "sync", "web"], "fenced");

@@ -1,0 +1,273 @@
+//! A replica is never moved to a history that lacks what it holds, and never shares an epoch with
+//! an earlier copy.
+
+use std::time::SystemTime;
+
+use super::*;
+use crate::common::host::succeed;
+use crate::common::released_binary;
+
+const REFUSAL: &str = "does not descend from what the replica holds";
+
+fn copy_folder(host: &Host, from: &Path, to: &Path) {
+    succeed(host.program("cp").arg("-a").args([from, to]));
+}
+
+fn back_up(host: &Host) {
+    copy_folder(host, Path::new(host.store()), &host.path("backup"));
+}
+
+/// Puts the store back, and returns a new host on it, which has no memory of what came after.
+fn restore(host: &mut Host) -> Host {
+    host.kill();
+    fs::remove_dir_all(host.store()).unwrap();
+    copy_folder(host, &host.path("backup"), Path::new(host.store()));
+    started_small(host.sibling())
+}
+
+/// One epoch, with one object that covers the first `length` bytes.
+fn write_once(host: &Host, history: &mut History, length: usize) {
+    history.write(&mut connect(host, &["web", "--force"]), 0, length);
+    host.run(&["detach", "web"]);
+}
+
+fn with_one_write() -> (Host, History) {
+    let (host, mut history) = (started_small(Host::new()), History::blank(MIB));
+    host.run(&["volume", "create", "web", "--size", "1M"]);
+    write_once(&host, &mut history, FRAME);
+    (host, history)
+}
+
+fn replicate(source: &Host, target: &Host, released: bool) {
+    let mut host = source.sibling();
+    if released {
+        host.install(released_binary());
+    }
+    host.run(&["replicate", "web", target.store()]);
+}
+
+#[track_caller]
+fn is_refused(source: &Host, what: &str, target: &Host) {
+    let contents = || {
+        let files = files_in(Path::new(target.store())).into_iter();
+        Vec::from_iter(files.map(|file| (fs::read(&file).unwrap(), file)))
+    };
+    let before = contents();
+    source.refuse(&["replicate", what, target.store()], REFUSAL);
+    assert!(contents() == before, "the replica was changed");
+}
+
+#[test]
+fn a_restored_source_is_refused_however_far_it_is_written() {
+    for released in [false, true] {
+        let ((mut source, mut history), target) = (with_one_write(), Host::new());
+        back_up(&source);
+        let mut restored = history.fork();
+        write_once(&source, &mut history, BLOCK);
+        source.run(&["snapshot", "create", "web@newer"]);
+        replicate(&source, &target, released);
+        // The restore comes an hour later.
+        for file in files_in(Path::new(target.store())) {
+            let earlier = SystemTime::now() - Duration::from_secs(3600);
+            fs::File::open(file).unwrap().set_modified(earlier).unwrap();
+        }
+
+        let source = restore(&mut source);
+        is_refused(&source, "web", &target);
+        // The same position, then a later one, and at last no object in common.
+        for length in [BLOCK, BLOCK, FRAME] {
+            write_once(&source, &mut restored, length);
+            is_refused(&source, "web", &target);
+        }
+        source.run(&["volume", "gc", "web"]);
+        is_refused(&source, "web", &target);
+        source.run(&["snapshot", "create", "web@other"]);
+        is_refused(&source, "web@other", &target);
+        assert_same(&target.export("web@newer"), &history.now());
+
+        // The way forward that the message gives.
+        let target = started_small(target);
+        target.attach(&["web"]);
+        target.run(&["detach", "web"]);
+        target.run(&["snapshot", "rm", "web@newer"]);
+        target.run(&["volume", "rm", "web"]);
+        replicate(&source, &target, false);
+        assert_same(&target.export("web"), &restored.now());
+    }
+}
+
+#[test]
+fn a_backup_from_the_middle_of_an_epoch_does_not_pass_for_a_takeover() {
+    for released in [false, true] {
+        let ((mut source, mut history), target) = (with_one_write(), Host::new());
+        let mut disk = connect(&source, &["web"]);
+        history.write(&mut disk, 0, BLOCK);
+        source.run(&["volume", "sync", "web"]);
+        back_up(&source);
+        let mut restored = history.fork();
+        history.write(&mut disk, FRAME, BLOCK);
+        source.run(&["volume", "sync", "web"]);
+        replicate(&source, &target, released);
+
+        let source = restore(&mut source);
+        is_refused(&source, "web", &target);
+        for _ in 0..3 {
+            write_once(&source, &mut restored, FRAME);
+            source.run(&["volume", "gc", "web"]);
+            is_refused(&source, "web", &target);
+        }
+    }
+}
+
+#[test]
+fn a_restore_that_loses_only_a_snapshot_is_refused() {
+    let ((mut source, _), target) = (with_one_write(), Host::new());
+    back_up(&source);
+    source.run(&["snapshot", "create", "web@newer"]);
+    replicate(&source, &target, false);
+    is_refused(&restore(&mut source), "web", &target);
+}
+
+#[test]
+fn a_clone_from_a_restored_source_does_not_overwrite_its_origins_replica() {
+    let ((mut source, mut history), target) = (with_one_write(), Host::new());
+    back_up(&source);
+    let mut restored = history.fork();
+    write_once(&source, &mut history, BLOCK);
+    replicate(&source, &target, false);
+
+    let source = restore(&mut source);
+    write_once(&source, &mut restored, BLOCK);
+    source.run(&["snapshot", "create", "web@s"]);
+    source.run(&["volume", "create", "clone", "--from", "web@s"]);
+    source.refuse(&["replicate", "clone", target.store()], REFUSAL);
+    assert_same(&target.export("web"), &history.now());
+}
+
+#[test]
+fn what_an_interrupted_pass_left_of_a_lost_history_is_replaced() {
+    for is_first_copy in [true, false] {
+        let server = S3Server::start();
+        let proxy = Proxy::start(&server);
+        let ((mut source, mut history), target) = (with_one_write(), Host::on_s3(server.env()));
+        for (name, value) in proxy.env() {
+            source.set_env(name, value);
+        }
+        if !is_first_copy {
+            replicate(&source, &target, false);
+        }
+        back_up(&source);
+        let mut restored = history.fork();
+        write_once(&source, &mut history, BLOCK);
+        let cut = proxy.inject(Fault::Disconnect, move |request| {
+            let last = if is_first_copy {
+                "/volumes/"
+            } else {
+                "/manifests/"
+            };
+            request.is_put() && format!("/{}", request.key).contains(last)
+        });
+        source.fail(&["replicate", "web", target.store()]);
+        drop(cut);
+
+        let source = restore(&mut source);
+        write_once(&source, &mut restored, BLOCK);
+        replicate(&source, &target, false);
+        assert_same(&target.export("web"), &restored.now());
+    }
+}
+
+#[test]
+fn a_takeover_that_cuts_off_an_object_that_was_copied_is_followed() {
+    for released in [false, true] {
+        let server = S3Server::start();
+        let proxy = Proxy::start(&server);
+        let (mut old, target) = (started_small(Host::on_s3(proxy.env())), Host::new());
+        let (mut disk, mut history) = new_volume(&old, "web", MIB);
+        history.fill(&mut disk);
+        old.run(&["volume", "sync", "web"]);
+        let mut kept = history.fork();
+
+        // The upload lands after the new owner has looked, and before its manifest does.
+        let upload = proxy.stall(is_upload);
+        history.write(&mut disk, 0, BLOCK);
+        let mut sync = spawn(&old, &["volume", "sync", "web"]);
+        upload.wait_for_hits(1);
+        old.kill();
+        sync.wait().unwrap();
+        let new = started_small(old.sibling());
+        let manifest = proxy.stall(|r| r.is_put() && r.key.contains("/manifests/"));
+        let attach = spawn(&new, &["attach", "web", "--force", "--preload", "off"]);
+        manifest.wait_for_hits(1);
+        drop(upload);
+        wait_until("the upload to land", || {
+            old.sibling().export("web") == history.now()
+        });
+        if released {
+            // Such a replica may have only the stores' times to go by, and S3's are in seconds.
+            std::thread::sleep(2 * A_WHILE);
+        }
+        replicate(&old, &target, released);
+        assert_same(&target.export("web"), &history.now());
+        drop(manifest);
+        succeeds(attach);
+
+        kept.write(&mut reconnect(&new, "web"), FRAME, BLOCK);
+        new.run(&["volume", "gc", "web"]);
+        replicate(&new, &target, false);
+        assert_same(&target.export("web"), &kept.now());
+    }
+}
+
+#[test]
+fn a_replica_goes_back_and_forth_between_the_release_and_this_version() {
+    let ((source, mut history), target) = (with_one_write(), Host::new());
+    for released in [true, false, false, true, false] {
+        write_once(&source, &mut history, FRAME);
+        source.run(&["volume", "gc", "web"]);
+        replicate(&source, &target, released);
+        assert_same(&target.export("web"), &history.now());
+    }
+}
+
+#[test]
+fn a_paused_host_from_a_drill_cannot_touch_the_real_failover() {
+    let (source, mut history) = with_one_write();
+    let drill = started_small(Host::new());
+    replicate(&source, &drill, false);
+    let mut drilled = history.fork();
+    for _ in 0..3 {
+        write_once(&drill, &mut drilled, BLOCK);
+    }
+    // Any of the drill's own objects and manifests may land again, at any time.
+    let stream = stream_of(&drill, "volume", "web");
+    let late = ["objects", "manifests", "checkpoints"].map(|folder| files_in(&stream.join(folder)));
+    let late = Vec::from_iter(
+        late.concat()
+            .into_iter()
+            .map(|file| (fs::read(&file).unwrap(), file)),
+    );
+    let land = |folder: &str| {
+        for (bytes, file) in late
+            .iter()
+            .filter(|(_, file)| file.to_str().unwrap().contains(folder))
+        {
+            fs::create_dir_all(file.parent().unwrap()).unwrap();
+            fs::write(file, bytes).unwrap();
+        }
+    };
+    drill.run(&["volume", "rm", "web"]);
+    for land_first in [false, true] {
+        if land_first {
+            drill.run(&["volume", "rm", "web"]);
+            land("/manifests/");
+        }
+        replicate(&source, &drill, false);
+        let mut real = history.fork();
+        write_once(&drill, &mut real, BLOCK);
+        land("/");
+        assert_same(&drill.export("web"), &real.now());
+    }
+    history.write(&mut connect(&source, &["web"]), 0, BLOCK);
+    source.refuse(&["replicate", "web", drill.store()], "no longer a replica");
+}
