@@ -5,6 +5,7 @@
 //! earlier one. Checksums are seeded with the segment's secret nonce, which is new each time the
 //! file is reused. Neither old records nor guest data that imitates one can pass for a record.
 
+use super::cast::{narrow, to_usize};
 use super::envelope::{self, FIRST_VERSION, Magic, Reader};
 use super::{FormatError, LogSeq, SECTOR_BYTES, Sector, checksum, ensure};
 
@@ -100,7 +101,7 @@ pub fn record_len(data_bytes: usize) -> usize {
 
 impl RecordHeader {
     pub fn data_bytes(&self) -> usize {
-        (self.entries.iter().map(Entry::data_sectors).sum::<u64>() * SECTOR_BYTES) as usize
+        to_usize(self.entries.iter().map(Entry::data_sectors).sum::<u64>() * SECTOR_BYTES)
     }
 
     /// Fills in the first page of `record`, whose data already follows that page.
@@ -114,7 +115,7 @@ impl RecordHeader {
         };
         put(&FIRST_VERSION.to_le_bytes());
         put(&0u16.to_le_bytes());
-        put(&(self.entries.len() as u32).to_le_bytes());
+        put(&narrow::<_, u32>(self.entries.len()).to_le_bytes());
         put(&self.seq.0.to_le_bytes());
         put(&self.durable.0.to_le_bytes());
         put(&nonce.sum(&data[..self.data_bytes()]).to_le_bytes());

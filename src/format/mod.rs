@@ -3,6 +3,11 @@
 //! Decoders treat their input as hostile. They never panic, and never allocate on a length that
 //! they have not checked against the bytes in hand. docs/formats.md describes each layout.
 
+#![cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_sign_loss)
+)]
+
 pub mod attachment;
 pub mod cache;
 pub mod cast;

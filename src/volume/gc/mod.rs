@@ -164,7 +164,7 @@ impl Collector {
                 () = sleep(IDLE_TICK) => idle = true,
             }
         }
-        let extents = uploader.disk.maps.read().stored.extents() as u32;
+        let extents = u32::try_from(uploader.disk.maps.read().stored.extents()).unwrap_or(u32::MAX);
         sleep(REST + REST_PER_EXTENT * extents).await;
         idle
     }

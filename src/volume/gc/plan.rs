@@ -9,6 +9,7 @@ use futures::future::try_join_all;
 
 use super::census::Tags;
 use crate::catalog;
+use crate::format::cast::to_usize;
 use crate::format::object::{Change, Extent, Object};
 use crate::format::{FRAME_BYTES, Layout, Piece, SECTOR_BYTES, Sector};
 use crate::uring::blocking;
@@ -218,7 +219,7 @@ fn copy(frame: &[u8], copies: &Copies, buffer: &mut [u8]) {
 }
 
 fn byte_len(sectors: u64) -> usize {
-    (sectors * SECTOR_BYTES) as usize
+    to_usize(sectors * SECTOR_BYTES)
 }
 
 pub fn sectors(bytes: u64) -> u64 {

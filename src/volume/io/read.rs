@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::{Op, RequestError, Requests, memory};
 use crate::cache::{Delivered, Hit, Lost};
+use crate::format::cast::to_usize;
 use crate::format::object::FrameRef;
 use crate::format::{FrameId, SECTOR_BYTES, Sector};
 use crate::uring::{IoVec, Ring};
@@ -186,7 +187,7 @@ impl Reads {
         let cache = self.disk.host.fetcher.cache();
         let mut end = 0;
         self.disk.maps.read().resolve(range, |sectors, found| {
-            let bytes = end..end + (sectors * SECTOR_BYTES) as usize;
+            let bytes = end..end + to_usize(sectors * SECTOR_BYTES);
             end = bytes.end;
             let part = match found {
                 Found::Zeros => Part::Zeros,
@@ -230,7 +231,7 @@ impl Reads {
         ring: &mut dyn Ring,
     ) {
         self.in_ring -= 1;
-        let slot = (tag & !CACHE_TAG) as usize;
+        let slot = to_usize(tag & !CACHE_TAG);
         let progress = &mut requests.slots[slot].read;
         match result {
             Ok(()) => {}

@@ -16,6 +16,7 @@ use tokio::time::Instant;
 
 use super::flush_predictor::FlushPredictor;
 use super::{LOG_TAG, MAX_REQUEST_BYTES, Op, RequestError, Requests, memory};
+use crate::format::cast::to_usize;
 use crate::format::log::{Entry, MAX_ENTRIES, PAGE_BYTES, RecordHeader, record_len};
 use crate::format::{LogSeq, SECTOR_BYTES};
 use crate::uring::{IoVec, Ring};
@@ -182,7 +183,7 @@ impl Writes {
                 sectors: request.sectors,
                 zero,
             };
-            let bytes = (entry.data_sectors() * SECTOR_BYTES) as usize;
+            let bytes = to_usize(entry.data_sectors() * SECTOR_BYTES);
             if data_bytes + bytes > MAX_REQUEST_BYTES {
                 break;
             }
@@ -212,7 +213,7 @@ impl Writes {
             .zip(self.queued.drain(..header.entries.len()))
         {
             let (request, bytes) = (&requests.slots[slot], entry.data_sectors() * SECTOR_BYTES);
-            let data = &mut buffer[end..end + bytes as usize];
+            let data = &mut buffer[end..end + to_usize(bytes)];
             // SAFETY: `IoChannel::submit`'s caller keeps the buffers mapped until the result, and the
             // record's buffer is the daemon's own memory.
             unsafe { memory::gather(&request.buffers, data) };

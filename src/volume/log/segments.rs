@@ -13,6 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Log;
 use super::scan::ScannedFile;
+use crate::format::cast::to_usize;
 use crate::format::log::Nonce;
 use crate::format::{LogSeq, SECTOR_BYTES, Token, random_bits};
 use crate::uring::{Disk, LocalFile, blocking};
@@ -314,7 +315,7 @@ fn prewrite(file: &dyn LocalFile, bytes: u64) -> io::Result<()> {
     const STEP: usize = 64 << 10;
     let zeros = vec![0; STEP];
     for offset in (0..bytes).step_by(STEP) {
-        file.write_at(&zeros[..STEP.min((bytes - offset) as usize)], offset)?;
+        file.write_at(&zeros[..STEP.min(to_usize(bytes - offset))], offset)?;
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::cache::Cache;
+use crate::format::cast::to_usize;
 use crate::format::extent_map::{CONSTANT, ExtentMap};
 use crate::format::frame::{self, Effort};
 use crate::format::log::RecordHeader;
@@ -47,8 +48,8 @@ pub fn read_records(records: &[Record]) -> Result<Contents> {
     let (mut extents, mut runs) = (Vec::<Extent>::new(), Vec::new());
     for mapping in merged.iter() {
         let change = if mapping.target & CONSTANT == 0 {
-            let from = (mapping.target * SECTOR_BYTES) as usize;
-            runs.push(from..from + (mapping.sectors * SECTOR_BYTES) as usize);
+            let from = to_usize(mapping.target * SECTOR_BYTES);
+            runs.push(from..from + to_usize(mapping.sectors * SECTOR_BYTES));
             Change::Write
         } else {
             Change::Zero
@@ -75,7 +76,7 @@ pub fn read_records(records: &[Record]) -> Result<Contents> {
 /// local after it has left the log.
 pub fn encode(header: &Header, contents: &Contents, cache: Option<&Cache>) -> Vec<u8> {
     let object = &header.object;
-    let data_bytes = (u64::from(object.sectors) * SECTOR_BYTES) as usize;
+    let data_bytes = to_usize(u64::from(object.sectors) * SECTOR_BYTES);
     let stored_bytes = data_bytes + object.frames() as usize * frame::HEADER_BYTES;
     let mut builder = ObjectBuilder::new(header, stored_bytes);
     let mut push = |data: &[u8]| {

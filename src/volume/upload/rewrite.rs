@@ -7,12 +7,13 @@
 use std::ops::Range;
 
 use super::Contents;
+use crate::format::cast::to_usize;
 use crate::format::object::Extent;
 use crate::format::{Layout, SECTOR_BYTES, Sector};
 
 /// `contents` were gathered from `then`, end to end in their buffer.
 pub fn drop_changed(contents: &mut Contents, then: &Layout, now: &Layout) {
-    let byte = |sector: u64| (sector * SECTOR_BYTES) as usize;
+    let byte = |sector: u64| to_usize(sector * SECTOR_BYTES);
     contents.runs.clear();
     let mut gathered = 0;
     for extent in std::mem::take(&mut contents.extents) {
@@ -38,9 +39,9 @@ pub fn drop_changed(contents: &mut Contents, then: &Layout, now: &Layout) {
 
 /// For each sector, the tag of its object and its offset there.
 fn places(layout: &Layout, range: Range<Sector>) -> Vec<Option<(u128, u32)>> {
-    let mut places = vec![None; (range.end - range.start) as usize];
+    let mut places = vec![None; to_usize(range.end - range.start)];
     for piece in layout.pieces(range.clone()) {
-        let own = &mut places[(piece.start - range.start) as usize..][..piece.sectors as usize];
+        let own = &mut places[to_usize(piece.start - range.start)..][..to_usize(piece.sectors)];
         for (place, offset) in own.iter_mut().zip(piece.at.offset..) {
             *place = Some((piece.at.object.tag, offset));
         }
