@@ -17,7 +17,7 @@ use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
 pub use batch::Contents;
 
@@ -30,14 +30,14 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
 use crate::format::{Layout, LogSeq, Position};
 use crate::uring::blocking;
+use crate::util::retry::Backoff;
 use load::Load;
 
 const OBJECTS_IN_FLIGHT: usize = 4;
 const _: () = assert!(OBJECTS_IN_FLIGHT as u64 <= UPLOAD_WINDOW);
 /// How many extents are applied under one hold of the maps' lock, which guest I/O needs too.
 const APPLY_STEP: usize = 64;
-const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
-const MAX_BACK_OFF: Duration = Duration::from_secs(3);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(3));
 
 #[derive(Default)]
 struct Status {
@@ -212,10 +212,10 @@ impl Uploader {
     where
         F: Future<Output = catalog::Result<T>>,
     {
-        let mut delay = FIRST_BACK_OFF;
+        let mut retries = 0;
         loop {
             match step().await {
-                Err(error @ catalog::Error::Store(_)) => self.back_off(&error, &mut delay).await,
+                Err(error @ catalog::Error::Store(_)) => self.back_off(&error, &mut retries).await,
                 other => {
                     self.recovered();
                     return other;
@@ -224,7 +224,7 @@ impl Uploader {
         }
     }
 
-    async fn back_off(&self, error: &(dyn std::error::Error + Sync), delay: &mut Duration) {
+    async fn back_off(&self, error: &(dyn std::error::Error + Sync), retries: &mut u32) {
         if self
             .status
             .lock()
@@ -234,8 +234,8 @@ impl Uploader {
         {
             tracing::warn!(volume = self.disk.name, %error, "cannot store data; will keep trying");
         }
-        sleep(delay.mul_f64(0.5 + fastrand::f64())).await;
-        *delay = MAX_BACK_OFF.min(*delay * 2);
+        BACKOFF.sleep(*retries).await;
+        *retries = retries.saturating_add(1);
     }
 
     fn recovered(&self) {
@@ -310,11 +310,11 @@ impl Uploader {
 
     /// Uploads one object, however long that takes.
     async fn store(&self, job: Job, at: Head) -> Result<(Job, Arc<Header>)> {
-        let (mut header, mut delay) = (None, FIRST_BACK_OFF);
+        let (mut header, mut retries) = (None, 0);
         let header = loop {
             match self.try_store(&job, at, &mut header).await {
                 Ok(header) => break header,
-                Err(error) if error.may_pass() => self.back_off(&error, &mut delay).await,
+                Err(error) if error.may_pass() => self.back_off(&error, &mut retries).await,
                 Err(reason) => return Err(reason),
             }
         };
