@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::disk::VirtualDisk;
 use super::error::{Error, Result};
-use super::gc::Collector;
+use super::gc::{Collector, govern_until};
 use super::upload::Uploader;
 use crate::format::Position;
 use crate::util::retry::Backoff;
@@ -82,7 +82,7 @@ pub async fn run(
 ) {
     let Some(log) = &disk.log else { return };
     let store = async {
-        connect.await;
+        govern_until(&disk, log, connect).await;
         match wait_for(&state).await {
             Ok(writer) => writer.run().await,
             Err(reason) => reason,

@@ -11,6 +11,8 @@ use tokio::time::sleep;
 
 use super::map_budget::{MapBudget, MapSize};
 use crate::format::LogSeq;
+use crate::volume::disk::VirtualDisk;
+use crate::volume::log::Log;
 use crate::volume::upload::Uploader;
 
 /// The time between two grants while room is short, which slows the guest before it has to wait.
@@ -34,14 +36,7 @@ impl Governor {
     }
 
     pub fn map_size(&self) -> MapSize {
-        let disk = &self.uploader.disk;
-        let maps = disk.maps.read();
-        let stored = maps.stored.map_bytes();
-        MapSize {
-            stored: stored as u64,
-            logged: (maps.memory_bytes() - stored) as u64,
-            limit: disk.host.tuning.map_limit(disk.size.load(SeqCst)),
-        }
+        map_size(&self.uploader.disk)
     }
 
     /// `collector` is notified when a rewrite is needed.
@@ -84,5 +79,33 @@ impl Governor {
                 () = sleep(RECHECK), if waiting => {}
             }
         }
+    }
+}
+
+/// Holds the guest to its budget until `connect` ends, for a volume that has no uploader yet.
+pub async fn govern_until(disk: &VirtualDisk, log: &Log, connect: impl Future<Output = ()>) {
+    let govern = async {
+        let mut budget = MapBudget::default();
+        // Nothing makes room meanwhile, so once there is none, the guest waits for the store.
+        loop {
+            let grant = budget.grant(map_size(disk), true);
+            // This fails only if the ration is replaced, and nothing else sets one yet.
+            let _ = log.ration(grant.writes).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = connect => {}
+        never = govern => never,
+    }
+}
+
+fn map_size(disk: &VirtualDisk) -> MapSize {
+    let maps = disk.maps.read();
+    let stored = maps.stored.map_bytes();
+    MapSize {
+        stored: stored as u64,
+        logged: (maps.memory_bytes() - stored) as u64,
+        limit: disk.host.tuning.map_limit(disk.size.load(SeqCst)),
     }
 }

@@ -50,7 +50,8 @@ impl MapBudget {
         let freed = before.map_or(0, |before| before.saturating_sub(counted));
         let usual = size.limit - MARGIN_BYTES.min(step);
         self.ceiling = usual.max(self.ceiling.saturating_sub(freed / 2));
-        if self.ceiling <= counted && (before.is_none() || !shrinking) {
+        let too_large_already = before.is_none() && counted > size.limit;
+        if too_large_already || (self.ceiling <= counted && !shrinking) {
             self.ceiling = counted + step;
         }
         let room = self.ceiling.saturating_sub(counted);
@@ -82,6 +83,12 @@ mod tests {
             logged += granted * WRITE_BYTES / 2;
         }
         assert!((LIMIT / 100 * 99..=LIMIT).contains(&((1 << 20) + 2 * logged)));
+    }
+
+    #[test]
+    fn a_restart_gives_a_guest_that_was_waiting_no_more_room() {
+        let full = LIMIT - MARGIN_BYTES;
+        assert_eq!(writes(&mut MapBudget::default(), 0, full / 2, true), 0);
     }
 
     #[test]

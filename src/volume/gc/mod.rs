@@ -31,6 +31,7 @@ use crate::format::{Name, Position, SECTOR_BYTES};
 use census::Census;
 use copy::{Copier, Work};
 use governor::Governor;
+pub use governor::govern_until;
 
 /// How often an idle volume checks that it is still the owner, and tidies up.
 const IDLE_TICK: Duration = Duration::from_secs(60);

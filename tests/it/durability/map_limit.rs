@@ -19,9 +19,13 @@ struct Scatterer<'a> {
 
 impl<'a> Scatterer<'a> {
     fn new(host: &'a Host, expected: Vec<u8>) -> Self {
+        Self::through(connect(host, &["web"]), host, expected)
+    }
+
+    fn through(disk: Client, host: &'a Host, expected: Vec<u8>) -> Self {
         Self {
             host,
-            disk: connect(host, &["web"]),
+            disk,
             expected,
             sent: 0,
             largest_map: 0,
@@ -75,6 +79,15 @@ impl<'a> Scatterer<'a> {
         }
         self.host.run(&["volume", "sync", "web"]);
         self.map_bytes();
+    }
+
+    /// The log has room for all of `sectors`, and the maps for under two-thirds.
+    fn scatter_until_held(&mut self, sectors: &mut Vec<usize>) {
+        while self.disk.in_flight() < DEPTH || self.reap() || self.map_bytes() < LIMIT / 3 {
+            while self.disk.in_flight() < DEPTH {
+                self.start(sectors.pop().expect("the guest was never held"), false);
+            }
+        }
     }
 
     /// Another host reads the same, from the objects as they are.
@@ -134,15 +147,28 @@ fn in_an_outage_a_guest_that_scatters_over_an_image_waits_and_then_goes_on() {
     let mut sectors = alternate_sectors(40 * MIB);
 
     let outage = proxy.outage();
-    // The log has room for all of them. The maps have room for under two-thirds.
-    let held = |guest: &mut Scatterer| !guest.reap() && guest.map_bytes() > LIMIT / 3;
-    while guest.disk.in_flight() < DEPTH || !held(&mut guest) {
-        while guest.disk.in_flight() < DEPTH {
-            guest.start(sectors.pop().expect("the guest was never held"), false);
-        }
-    }
+    guest.scatter_until_held(&mut sectors);
     drop(outage);
     guest.scatter(&sectors, false);
+    guest.verify();
+}
+
+#[test]
+fn the_limit_holds_for_a_daemon_that_restarted_in_an_outage() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = started(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&host, "web", SIZE);
+    history.write(&mut disk, SIZE - BLOCK, BLOCK);
+    host.run(&["volume", "sync", "web"]);
+
+    let outage = proxy.inject(Fault::error(403, "AccessDenied"), |_| true);
+    host.restart();
+    let mut guest = Scatterer::through(reconnect(&host, "web"), &host, history.now());
+    guest.scatter_until_held(&mut alternate_sectors(40 * MIB));
+    drop(outage);
+    guest.drain();
+    host.run(&["volume", "sync", "web"]);
     guest.verify();
 }
 
