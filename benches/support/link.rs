@@ -1,8 +1,11 @@
-//! The standard link: 20 ms before each reply, 90 MB/s a connection, and a cap on all downloads
+//! The standard link: a wait before each reply, 90 MB/s a connection, and a cap on all downloads
 //! together. It stands before an S3 server, and serves the peers' raw files in the same way.
 //!
 //! The S3 server cannot stream as fast as the link, so the link reads objects straight from the
 //! server's files. Everything else goes to the server.
+
+#[path = "../../src/util/random.rs"]
+mod random;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -20,6 +23,10 @@ use crate::common::http::{Message, Server, exchange};
 use crate::common::s3::{BUCKET, S3Server, STORE, env_for};
 
 pub const LATENCY: Duration = Duration::from_millis(20);
+/// The cloud link's median waits, and the sigma of their log-normal distribution.
+const CLOUD_READ: Duration = Duration::from_millis(30);
+const CLOUD_WRITE: Duration = Duration::from_millis(60);
+const CLOUD_JITTER: f64 = 0.6;
 const CONNECTION_BYTES_A_SECOND: f64 = 90e6;
 /// A body goes out in slices that each take about this long, so that connections interleave.
 const SLICE_SECONDS: f64 = 0.0006;
@@ -32,6 +39,9 @@ pub enum Speed {
     Fast,
     /// 10 MB/s.
     Slow,
+    /// 1,000 MB/s, with waits that vary and are longer for writes: a model of S3 within one region.
+    /// Each time it is set, it takes the next of a fixed series of seeds.
+    Cloud,
     /// No delay and no cap, for setting things up.
     Unlimited,
 }
@@ -41,7 +51,22 @@ impl Speed {
         match self {
             Self::Fast => 100e6,
             Self::Slow => 10e6,
+            Self::Cloud => 1000e6,
             Self::Unlimited => f64::INFINITY,
+        }
+    }
+
+    /// How long a request waits for its reply to start.
+    fn wait(self, request: &Message, rng: &mut fastrand::Rng) -> Duration {
+        let mut jitter = || random::log_normal(rng, CLOUD_JITTER);
+        match self {
+            Self::Fast | Self::Slow => LATENCY,
+            Self::Cloud if is_read(request) => CLOUD_READ.mul_f64(jitter()),
+            Self::Cloud => {
+                let upload = request.body.len() as f64 / CONNECTION_BYTES_A_SECOND;
+                Duration::from_secs_f64(upload) + CLOUD_WRITE.mul_f64(jitter())
+            }
+            Self::Unlimited => Duration::ZERO,
         }
     }
 }
@@ -61,6 +86,8 @@ struct Wire {
     speed: Speed,
     busy_until: Instant,
     counts: Counts,
+    seed: u64,
+    rng: fastrand::Rng,
     /// When the speed was set, if each request is to be printed.
     log_since: Option<Instant>,
 }
@@ -81,6 +108,8 @@ impl Link {
             speed: Speed::Unlimited,
             busy_until: Instant::now(),
             counts: Counts::default(),
+            seed: 0,
+            rng: fastrand::Rng::with_seed(0),
             log_since: None,
         }));
         let (shared, files, server) = (Arc::clone(&wire), root.clone(), s3.address);
@@ -105,6 +134,10 @@ impl Link {
         let mut wire = self.wire.lock();
         (wire.speed, wire.counts) = (speed, Counts::default());
         wire.log_since = logs.then(Instant::now);
+        if speed == Speed::Cloud {
+            wire.seed += 1;
+            wire.rng = fastrand::Rng::with_seed(wire.seed);
+        }
     }
 
     pub fn counts(&self) -> Counts {
@@ -128,11 +161,15 @@ impl Link {
     }
 }
 
+/// A list is a read too.
+fn is_read(request: &Message) -> bool {
+    matches!(request.method(), "GET" | "HEAD")
+}
+
 /// The file that a request reads, if it reads one that exists.
 fn stored_file(root: &Path, request: &Message) -> Option<File> {
     let path = root.join(request.target().split('?').next()?.trim_start_matches('/'));
-    let reads = matches!(request.method(), "GET" | "HEAD");
-    (reads && path.is_file()).then(|| File::open(path).ok())?
+    (is_read(request) && path.is_file()).then(|| File::open(path).ok())?
 }
 
 /// The bytes that a `Range` header of the form `bytes=A-B` or `bytes=A-` asks for.
@@ -165,15 +202,11 @@ impl<'a> Reply<'a> {
                 request.method()
             );
         }
-        let latency = if state.speed == Speed::Unlimited {
-            Duration::ZERO
-        } else {
-            LATENCY
-        };
+        let speed = state.speed;
         Self {
             wire,
-            speed: state.speed,
-            due: Instant::now() + latency,
+            speed,
+            due: Instant::now() + speed.wait(request, &mut state.rng),
         }
     }
 
@@ -230,8 +263,11 @@ impl<'a> Reply<'a> {
     ) -> io::Result<()> {
         sleep(self.due.saturating_duration_since(Instant::now()));
         to.write_all(head)?;
-        let slice_bytes =
-            ((self.speed.bytes_a_second() * SLICE_SECONDS) as usize).clamp(16 << 10, 1 << 20);
+        let rate = match self.speed {
+            Speed::Cloud => CONNECTION_BYTES_A_SECOND,
+            speed => speed.bytes_a_second(),
+        };
+        let slice_bytes = ((rate * SLICE_SECONDS) as usize).clamp(16 << 10, 1 << 20);
         let mut buffer = vec![0; slice_bytes.min(length as usize)];
         for at in (0..length).step_by(slice_bytes) {
             let slice = &mut buffer[..slice_bytes.min((length - at) as usize)];

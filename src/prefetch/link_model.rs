@@ -1,10 +1,10 @@
 //! The model of the link to the store, for training and for both simulators. Times are in seconds.
 
-use std::f64::consts::TAU;
 use std::time::Duration;
 
 use crate::cache::{Limits, LinkEstimate, ReadAround};
 use crate::format::plan::Block;
+use crate::util::random::log_normal;
 
 /// Requests overlap their latency, and take turns at the bandwidth. Rates are in bytes a second.
 #[derive(Debug, Clone)]
@@ -87,8 +87,7 @@ impl<'a> Transfers<'a> {
 
     /// Makes a request at `time`.
     pub fn request(&mut self, time: f64) {
-        let normal = (-2.0 * (1.0 - self.rng.f64()).ln()).sqrt() * (TAU * self.rng.f64()).cos();
-        self.lateness = self.link.latency * (self.link.jitter * normal).exp_m1();
+        self.lateness = self.link.latency * (log_normal(&mut self.rng, self.link.jitter) - 1.0);
         self.free_at = self.free_at.max(time + self.link.latency);
         (self.connection_free_at, self.stream_bytes_left) = (0.0, 0);
     }

@@ -5,6 +5,7 @@ pub mod control;
 pub mod csv;
 pub mod keyed_mutex;
 pub mod progress;
+pub mod random;
 pub mod retry;
 pub mod size;
 pub mod text;
