@@ -5,18 +5,16 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::common::guest::Guest;
 use crate::common::host::random_bytes;
 use crate::support::link::{Link, Speed};
 use crate::support::replay::{Replay, reads_of};
 use crate::support::verdict;
-use crate::{ALL_ON, Cold, DEBIAN, MB, label};
+use crate::{ALL_ON, Cold, DEBIAN, MB, QUIET, label};
 
-const LAUNCHES_OFF: &str = "launches = false";
-/// A little over the quiet that starts a burst.
-const QUIET: Duration = Duration::from_millis(2200);
+const LAUNCHES_OFF: &str = "models = true\nlaunches = false";
 /// The traces name no data, so every piece of this size that they touch is filled with random bytes.
 const PIECE: u64 = 2 << 20;
 /// The Debian image's root partition, and a program on it with many shared libraries.

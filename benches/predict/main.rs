@@ -1,4 +1,5 @@
-//! Measures prediction after boot through the socket: read-ahead, random reads, launches, and its cost to cached reads.
+//! Measures prediction after boot through the socket: read-ahead, random reads, launches, recorded work,
+//! and its cost to cached reads.
 //!
 //! `cargo bench --bench predict` runs everything; docs/performance/prediction.md gives the method.
 
@@ -14,10 +15,12 @@ mod launches;
 mod load;
 #[path = "../support/mod.rs"]
 mod support;
+mod work;
+mod workloads;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::{Parser, ValueEnum};
 use serde_json::Value;
@@ -30,8 +33,10 @@ use support::verdict;
 
 const MB: f64 = 1e6;
 const DISK_BYTES: u64 = 512 << 20;
+/// A little over the quiet that starts a burst.
+const QUIET: Duration = Duration::from_millis(2200);
 const DEBIAN: &str = "debian";
-const ALL_ON: &str = "";
+const ALL_ON: &str = "models = true";
 const ALL_OFF: &str = "sequential = false\nmodels = false\nlaunches = false";
 
 #[derive(Parser)]
@@ -55,9 +60,10 @@ enum Part {
     Guest,
     Cost,
     Boot,
+    Work,
 }
 
-/// A new clone, attached with no boot plan on a host whose cache is empty.
+/// A new clone, attached with no boot plan on a host whose cache is empty and of the default size.
 struct Cold {
     host: Host,
     volume: String,
@@ -83,7 +89,7 @@ impl Cold {
         host.configure(&format!("auto-train = false\n[predict]\n{predict}"));
         let volume = format!("clone-{:08x}", fastrand::u32(..));
         host.run(&["volume", "create", &volume, "--from", image]);
-        host.start_with(&["--cache-size", "2G", "--log-size", "64M"]);
+        host.start_with(&["--log-size", "64M"]);
         (host, volume)
     }
 
@@ -174,6 +180,9 @@ fn main() -> ExitCode {
         if wants(Part::Boot) {
             boot::run(&link);
         }
+    }
+    if wants(Part::Work) {
+        work::run(&link);
     }
     verdict::finish()
 }

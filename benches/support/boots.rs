@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::common::guest::{Firmware, Guest};
+use crate::common::guest::{Firmware, Guest, Machine};
 
 const PLAIN: &str = "#cloud-config\n{}\n";
 
@@ -38,31 +38,30 @@ pub fn recorded(image: &Path, name: &str, user_data: &str) -> PathBuf {
     fs::create_dir_all(&folder).unwrap();
     let scratch = tempfile::tempdir_in(&folder).unwrap();
     let (log, csv) = (scratch.path().join("log"), scratch.path().join("csv"));
-    let file = image.display().to_string().replace(',', ",,");
-    let mut guest = Guest::debian(Firmware::SeaBios)
-        .user_data(user_data)
-        .args([
-            "-drive",
-            &format!("if=none,id=root,format=raw,snapshot=on,file={file}"),
-        ])
-        .args(["-device", "virtio-blk-pci,drive=root,bootindex=1"])
-        .args([
-            "-trace",
-            "virtio_blk_handle_read",
-            "-trace",
-            "virtio_blk_handle_write",
-        ])
-        .args(["-msg", "timestamp=on", "-D", log.to_str().unwrap()])
-        .boot();
+    let machine = Guest::debian(Firmware::SeaBios).user_data(user_data);
+    let mut guest = boot_traced(machine, image, "snapshot=on", &log);
     guest.qmp("stop", json!({}));
     fs::write(&csv, to_csv(&fs::read_to_string(log).unwrap())).unwrap();
     fs::rename(csv, &trace).unwrap();
     trace
 }
 
+/// Boots from the raw `disk`, with more `options` for its drive, and has QEMU write each request to `log`.
+pub fn boot_traced(machine: Machine, disk: &Path, options: &str, log: &Path) -> Guest {
+    let file = disk.display().to_string().replace(',', ",,");
+    let drive = format!("if=none,id=root,format=raw,{options},file={file}");
+    machine
+        .args(["-drive", &drive])
+        .args(["-device", "virtio-blk-pci,drive=root,bootindex=1"])
+        .args(["-trace", "virtio_blk_handle_read"])
+        .args(["-trace", "virtio_blk_handle_write"])
+        .args(["-msg", "timestamp=on", "-D", log.to_str().unwrap()])
+        .boot()
+}
+
 /// Converts lines such as `PID@SECONDS.MICROS:virtio_blk_handle_read vdev A req B sector 0
 /// nsectors 1`. The disk that is read first is the boot disk; the other is cloud-init's seed.
-fn to_csv(log: &str) -> String {
+pub fn to_csv(log: &str) -> String {
     let mut csv = "time_us,op,offset,length\n".to_owned();
     let mut first = None;
     for (stamp, event) in log

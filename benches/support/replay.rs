@@ -81,6 +81,15 @@ impl Replay {
         }
     }
 
+    /// Scales the pauses to add up to `total`, so that the machine that recorded them does not matter.
+    pub fn with_pauses(mut self, total: Duration) -> Self {
+        let recorded: Duration = self.batches.iter().map(|(pause, _)| *pause).sum();
+        for (pause, _) in self.batches.iter_mut().filter(|_| !recorded.is_zero()) {
+            *pause = total.mul_f64(pause.div_duration_f64(recorded));
+        }
+        self
+    }
+
     pub fn reads(&self) -> usize {
         self.batches.iter().map(|(_, batch)| batch.len()).sum()
     }

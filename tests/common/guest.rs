@@ -41,7 +41,12 @@ pub fn debian_image() -> PathBuf {
 
 /// The Debian image built afresh with more packages, which moves its files.
 pub fn rebuilt_debian_image() -> PathBuf {
-    build(&["debian", "--packages", "git,htop,jq,rsync,tmux"])
+    debian_image_with("git,htop,jq,rsync,tmux")
+}
+
+/// The Debian image with more packages, which are separated by commas.
+pub fn debian_image_with(packages: &str) -> PathBuf {
+    build(&["debian", "--packages", packages])
 }
 
 /// The tiny guest's kernel and initramfs, built on first use.

@@ -1,0 +1,71 @@
+//! What the models are worth: a guest's recorded work, replayed with them and without.
+//!
+//! Each run is a new host. It replays the guest's boot, from which the models learn, and after a pause
+//! the workloads in turn. Only their stall counts. Launch learning has nothing to match on either side.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::common::blk::Client;
+use crate::support::link::{Link, Speed};
+use crate::support::replay::{Replay, reads_of};
+use crate::support::{median, verdict};
+use crate::workloads::{self, WORKLOADS};
+use crate::{ALL_ON, Cold, MB, QUIET, label};
+
+const IMAGE: &str = "work";
+const MODELS_OFF: &str = "models = false";
+/// What the pauses of each trace add up to.
+const PAUSES: Duration = Duration::from_secs(1);
+const LINKS: [(&str, Speed, usize); 2] = [("fast", Speed::Fast, 3), ("cloud", Speed::Cloud, 5)];
+
+pub fn run(link: &Link) {
+    let folder = workloads::recorded();
+    let disk = folder.join("disk.raw");
+    link.set_speed(Speed::Unlimited);
+    link.host()
+        .run(&["image", "import", disk.to_str().unwrap(), IMAGE]);
+    let replay = |name: &str| {
+        Replay::new(&reads_of(&folder.join(format!("{name}.csv"))), 1).with_pauses(PAUSES)
+    };
+    let boot = replay("boot");
+    let workloads = WORKLOADS.map(|(name, _)| (name, replay(name)));
+
+    for (link_name, speed, runs) in LINKS {
+        let stall = |predict| {
+            let cold = Cold::attach(link, IMAGE, predict);
+            let mut client = Client::connect(&cold.socket);
+            link.set_speed(speed);
+            boot.run_on(&mut client, Instant::now());
+            sleep(QUIET);
+            let before = link.counts();
+            let outcomes = workloads
+                .each_ref()
+                .map(|(name, replay)| (name, replay.run_on(&mut client, Instant::now())));
+            let after = link.counts();
+
+            print!("{link_name} link, models {}: stalled", label(predict));
+            for (name, outcome) in &outcomes {
+                outcome.verify(&disk);
+                print!(" {name} {:.2} s,", outcome.stall().as_secs_f64());
+            }
+            println!(
+                " {:.0} MB in {} GETs, {} frames for the models",
+                (after.bytes - before.bytes) as f64 / MB,
+                after.gets - before.gets,
+                cold.status()["predict"]["model_frames"]
+            );
+            outcomes.iter().map(|(_, outcome)| outcome.stall()).sum()
+        };
+        let (off, on) = (0..runs)
+            .map(|_| (stall(MODELS_OFF), stall(ALL_ON)))
+            .unzip();
+        let [off, on]: [Duration; 2] = [off, on].map(|runs| median(runs, |&stall| stall));
+        println!("{link_name} link, medians: {off:.2?} without the models, {on:.2?} with them");
+        verdict::at_least(
+            format!("Stall that the models save on the {link_name} link, %"),
+            100.0 * (1.0 - on.div_duration_f64(off)),
+            15.0,
+        );
+    }
+}
