@@ -19,10 +19,10 @@ def boot($name; $colour):
     ([[0, 0], (.[] | [.reads, .waited_seconds]) | "\(.[0] | x),\(.[1] | y)"]
         | reduce .[] as $point ([]; if .[-1] == $point then . else . + [$point] end)
         | "<polyline points='\(join(" "))' fill='none' stroke='\($colour)' stroke-width='2.5'/>"),
-    (.[-1] | (.reads | x + 8) as $x | (.waited_seconds | y) as $y
-        | ("\($name): \(.waited_seconds | tenths) s" | text($x; $y - 6; "fill='\($colour)' font-weight='bold'")),
+    (.[-1] | (.waited_seconds | y) as $y
+        | ("\($name): \(.waited_seconds | tenths) s" | text(550; $y - 12; "fill='\($colour)' font-weight='bold'")),
           ("\(.download_requests) requests, \(.downloaded_bytes / 1e6 | round) MB"
-              | text($x; $y + 10; "fill='\($colour)'")));
+              | text(550; $y + 4; "fill='\($colour)'")));
 
 "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 700 270' width='700' font-family='sans-serif' font-size='13' fill='#59636e'>",
 "<rect width='700' height='270' rx='6' fill='#fff'/>",

@@ -137,6 +137,29 @@ fn the_demo_shows_the_consoles_of_unlike_boots_and_compares_nothing() {
 }
 
 #[test]
+fn a_silent_disk_does_not_end_the_boot_of_a_guest_that_must_prompt() {
+    // `sleep` stands for a QEMU whose guest has read its kernel, and is slow to unpack it.
+    let script = r#"
+        source "$0"
+        status() { echo '{"volumes": [{"name": "vm", "reads": 500}]}'; }
+        FOREBLK=status work=. needs_login=yes idle_without_login=1 boot_limit=3
+        echo 'Decompressing Linux' >vm.console
+        sleep 60 & qemu=$!
+        wait_for_boot vm"#;
+    let host = Host::new();
+    let mut bash = host.program("bash");
+    bash.args(["-c", script])
+        .arg(repository("qemu-scripts/guest.sh"));
+    let output = bash.output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(1), "{errors}");
+    assert!(
+        errors.contains("| Decompressing Linux\nerror: no login prompt came"),
+        "{errors}"
+    );
+}
+
+#[test]
 fn the_demo_compares_a_lazy_and_a_preloaded_boot_and_cleans_up() {
     let host = Host::new();
     let output = succeed(demo(&host).env("PICTURE", "boots.svg"));
