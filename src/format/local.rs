@@ -89,21 +89,19 @@ impl LocalMap {
         [self.label.encode(), self.head.encode()].concat()
     }
 
-    /// A last entry that is cut short is left out: its writer died before it acted on it.
+    /// An entry that is cut short is an error. It cannot be told from one whose length is damaged,
+    /// which would hide all later ones.
     pub fn decode(mut bytes: &[u8]) -> Result<Self, FormatError> {
         let mut label = MapLabel::decode(take(&MapLabel::MAGIC, &mut bytes)?)?;
         let mut head = Checkpoint::decode(take(&checkpoint::MAGIC, &mut bytes)?)?;
-        loop {
+        while !bytes.is_empty() {
             let is_label = bytes.starts_with(&MapLabel::MAGIC);
             let magic = if is_label {
                 MapLabel::MAGIC
             } else {
                 HEADER_MAGIC
             };
-            let entry = match take(&magic, &mut bytes) {
-                Err(FormatError::Truncated) => return Ok(Self { label, head }),
-                entry => entry?,
-            };
+            let entry = take(&magic, &mut bytes)?;
             if is_label {
                 label = MapLabel::decode(entry)?;
                 continue;
@@ -117,6 +115,7 @@ impl LocalMap {
             head.layout.apply(&header);
             (head.position, head.log_seq) = (position, header.log_seq);
         }
+        Ok(Self { label, head })
     }
 }
 

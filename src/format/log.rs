@@ -12,6 +12,7 @@ use super::{FormatError, LogSeq, SECTOR_BYTES, Sector, checksum, ensure};
 pub const PAGE_BYTES: usize = 4096;
 const SEGMENT_MAGIC: Magic = *b"FBLKLOGS";
 const RECORD_MAGIC: Magic = *b"FBLKLOGR";
+const ERASED_MAGIC: Magic = *b"FBLKLOGX";
 /// Magic and header checksum; version, flags and count; two sequence numbers; data checksum.
 const FIXED_BYTES: usize = 16 + 8 + 16 + 8;
 const ENTRY_BYTES: usize = 16;
@@ -92,6 +93,17 @@ pub struct RecordHeader {
 /// Whether a page begins as a record does, whatever else it holds.
 pub fn starts_like_a_record(page: &[u8]) -> bool {
     page.starts_with(&RECORD_MAGIC)
+}
+
+/// What replaces the first page of a record that must never be replayed.
+pub fn erased_page() -> Vec<u8> {
+    let mut page = vec![0; PAGE_BYTES];
+    page[..ERASED_MAGIC.len()].copy_from_slice(&ERASED_MAGIC);
+    page
+}
+
+pub fn is_erased(page: &[u8]) -> bool {
+    page.starts_with(&ERASED_MAGIC)
 }
 
 /// The size of a record that holds this much data.

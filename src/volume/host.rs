@@ -25,6 +25,8 @@ pub const MAPS_FOLDER: &str = "maps";
 /// How many objects the host builds and uploads at once, which bounds that memory.
 const UPLOADS: usize = 6;
 const COLLECTORS: usize = 2;
+/// An identity that fails to be read this often is on a bad sector, and is replaced.
+const IDENTITY_READS: usize = 3;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Tuning {
@@ -218,15 +220,17 @@ pub(super) fn identity(disk: &dyn Disk, state_dir: &Path) -> io::Result<HostId> 
     }
     let name = catalog::hostname();
     let mut bytes = vec![0; file.size()?.min(4096) as usize];
-    file.read_at(&mut bytes, 0)?;
-    let known = HostId::decode(&bytes).ok();
+    let readable = (0..IDENTITY_READS).any(|_| file.read_at(&mut bytes, 0).is_ok());
+    let known = HostId::decode(&bytes).ok().filter(|_| readable);
     // Losing the identity loses no data: this host then needs --force, as any other would.
     let id = known.as_ref().map_or_else(Token::random, |known| known.id);
     let id = HostId { id, name };
     if known.is_none() {
         file.write_at(&id.encode(), 0)?;
+    } else if let Err(error) = file.write_at(&bytes, 0) {
+        tracing::debug!(%error, "cannot write the host's identity again");
     }
-    // Even one that was found: the process that wrote it may have died before it could sync.
+    // Even one that was found is written and synced: its writer may have died, or failed to sync.
     file.sync()?;
     disk.sync_folder(state_dir)?;
     Ok(id)

@@ -13,7 +13,7 @@ use super::marks::MarksFile;
 use crate::catalog::{self, Takeover};
 use crate::format::local::Marks;
 use crate::format::record::{Manifest, VolumeRecord};
-use crate::format::{LogSeq, Name, StreamId, Token};
+use crate::format::{Epoch, LogSeq, Name, StreamId, Token};
 
 /// The name of the marks in a log that has been set aside.
 pub const MARKS_ASIDE: &str = "marks";
@@ -67,14 +67,26 @@ impl LocalLog {
         if earlier.is_some() || manifest.log != Some(self.token) {
             return earlier;
         }
-        if manifest
-            .opening
-            .is_some_and(|by| !marks.openings.contains(&by))
+        // Marks that were lost and begun again do not know the earlier tries, which may yet land.
+        let knows_all_tries = marks.epoch != Epoch(0);
+        if knows_all_tries
+            && manifest
+                .opening
+                .is_some_and(|by| !marks.openings.contains(&by))
         {
             return Some("a host with a copy of this state directory has served it since".into());
         }
         went_back("size", manifest.size, marks.size)
             .or_else(|| went_back("write", stored?.0, marks.stored.0))
+    }
+
+    /// For a log whose folder is gone: what went with it, if it was feeding the volume.
+    fn loss(&self, manifest: &Manifest, stored: LogSeq) -> Option<String> {
+        let durable = self.marks_under(manifest)?.durable;
+        (manifest.log == Some(self.token) && durable > stored).then(|| {
+            let folder = self.folder.display();
+            format!("{folder} is gone, and had flushed writes that the store lacks")
+        })
     }
 
     /// Moves the log out of the way, and says where to. One that has no files just goes. It blocks.
@@ -85,6 +97,9 @@ impl LocalLog {
         let aside = host.aside_folder(volume)?;
         self.marks.copy_to(&self.folder.join(MARKS_ASIDE));
         host.disk.rename(&self.folder, &aside)?;
+        // A log that came back after a power cut could refuse the volume a second time.
+        host.disk.sync_folder(aside.parent().unwrap_or(&aside))?;
+        host.disk.sync_folder(&host.logs())?;
         self.marks.remove()?;
         tracing::warn!(
             %volume,
@@ -104,6 +119,8 @@ impl LocalLog {
 pub struct LocalLogs {
     volume: Name,
     pub all: Vec<LocalLog>,
+    /// Logs whose folders are gone, and whose marks know of flushed writes that may not be stored.
+    lost: Vec<LocalLog>,
 }
 
 impl LocalLogs {
@@ -121,15 +138,20 @@ impl LocalLogs {
         };
         let (logs, marked) = (tokens(host.logs())?, tokens(host.marks())?);
         let log = |&token: &Token| LocalLog::unmarked(host, volume.id, token);
-        for orphan in marked.iter().filter(|token| !logs.contains(token)) {
-            log(orphan).marks.remove()?;
+        let mut lost = Vec::new();
+        for orphan in marked.iter().filter(|token| !logs.contains(token)).map(log) {
+            orphan.marks.load()?;
+            match orphan.marks.get() {
+                Some(marks) if marks.durable > marks.stored => lost.push(orphan),
+                _ => orphan.marks.remove()?,
+            }
         }
         let all: Vec<LocalLog> = logs.iter().map(log).collect();
         for log in all.iter().filter(|log| marked.contains(&log.token)) {
             log.marks.load()?;
         }
         let volume = volume.name.clone();
-        Ok(Self { volume, all })
+        Ok(Self { volume, all, lost })
     }
 
     /// The logs that were written for the store that has this manifest.
@@ -146,7 +168,9 @@ impl LocalLogs {
         let own = self.all.iter().find(|log| manifest.log == Some(log.token));
         let cause = match own {
             Some(own) => own.divergence(manifest, stored),
-            None => (self.of_store(manifest)).find_map(|log| log.divergence(manifest, stored)),
+            None => (self.of_store(manifest))
+                .find_map(|log| log.divergence(manifest, stored))
+                .or_else(|| self.lost.iter().find_map(|log| log.loss(manifest, stored?))),
         };
         let volume = self.volume.clone();
         cause.map_or(Ok(own), |cause| Err(Error::Diverged { volume, cause }))
@@ -211,6 +235,7 @@ impl Host {
                 }
             }
             if all_gone {
+                logs.lost.iter().try_for_each(|log| log.marks.remove())?;
                 host.disk.remove(&host.map_path(stream, None))?;
             }
             Ok(all_gone)

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::format::FormatError;
 use crate::format::local::Marks;
+use crate::format::log::PAGE_BYTES;
 use crate::uring::{Disk, IoMode};
 
 /// No file of marks is larger.
@@ -37,11 +38,13 @@ impl MarksFile {
     pub fn load(&self) -> io::Result<()> {
         let file = self.disk.open(&self.path, IoMode::Buffered)?;
         let mut bytes = vec![0; file.size()?.min(MAX_FILE_BYTES) as usize];
-        let decoded = match file.read_at(&mut bytes, 0) {
-            Ok(()) => Marks::decode_file(&bytes),
-            Err(_) => Err(FormatError::Truncated),
-        };
-        match decoded {
+        // A bad sector in one copy must not hide the other.
+        for (offset, page) in (0..).step_by(PAGE_BYTES).zip(bytes.chunks_mut(PAGE_BYTES)) {
+            if file.read_at(page, offset).is_err() {
+                page.fill(0);
+            }
+        }
+        match Marks::decode_file(&bytes) {
             Ok(saved) => *self.saved.lock() = Some(saved),
             Err(newer @ FormatError::Newer { .. }) => return Err(io::Error::other(newer)),
             Err(cause) => {

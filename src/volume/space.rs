@@ -98,6 +98,12 @@ impl Share {
         }
     }
 
+    /// The log stops waiting when this is dropped. One whose work has ended would otherwise keep its
+    /// place in the queue, and hold up every log behind it.
+    pub fn attend(&self) -> Attendance<'_> {
+        Attendance(self)
+    }
+
     /// Whether another log waits for room, and has the better right to it.
     pub fn must_yield(&self) -> bool {
         let logs = self.space.logs.lock();
@@ -143,6 +149,16 @@ impl Share {
 impl Drop for Share {
     fn drop(&mut self) {
         self.space.logs.lock().by_id.remove(&self.id);
+    }
+}
+
+pub struct Attendance<'a>(&'a Share);
+
+impl Drop for Attendance<'_> {
+    fn drop(&mut self) {
+        if let Some(own) = self.0.space.logs.lock().by_id.get_mut(&self.0.id) {
+            own.waiting = None;
+        }
     }
 }
 

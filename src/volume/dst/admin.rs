@@ -9,7 +9,7 @@ use super::audit::{VOLUME, contents_of, name};
 use super::model::{self, Contents, SECTOR_BYTES, SECTORS};
 use super::process::Process;
 use super::store::SimStore;
-use super::world::{World, unless_dead};
+use super::world::World;
 use super::{Check, chance, some_time};
 use crate::catalog::{self, Base, Replicator, Source, View};
 use crate::format::{Name, Sector};
@@ -31,6 +31,7 @@ pub enum Report {
     },
     Read(Contents),
     Replicated,
+    Swept,
     /// It promises nothing, or was stopped by a fault.
     Nothing,
 }
@@ -82,13 +83,13 @@ impl World {
         }
     }
 
-    /// Starts a reader, a clone or a replication on some other host.
+    /// Starts a reader, a clone, a replication or a sweep on some other host.
     pub fn start_outsider(&mut self) {
         let process = Process::new(&self.weather);
         let catalog = SimStore::catalog(&self.bucket, &process);
         let source = Source::Volume(name(VOLUME));
-        match (fastrand::u32(..3), self.some_snapshot()) {
-            (0, Some(snapshot)) => self.outsiders.spawn(async move {
+        match (fastrand::u32(..7), self.some_snapshot()) {
+            (0..2, Some(snapshot)) => self.outsiders.spawn(async move {
                 let clone = name(&format!("c{}", fastrand::u32(..)));
                 let from = Source::Snapshot(name(VOLUME), snapshot.clone());
                 let made =
@@ -99,7 +100,14 @@ impl World {
                     snapshot,
                 }))
             }),
-            (1, _) if Arc::strong_count(&self.replicating) == 1 => {
+            (2, _) => self.outsiders.spawn(async move {
+                outcome(
+                    catalog::sweep_thoroughly(&catalog)
+                        .await
+                        .map(|_| Report::Swept),
+                )
+            }),
+            (3..5, _) if Arc::strong_count(&self.replicating) == 1 => {
                 let (turn, replica) = (
                     Arc::clone(&self.replicating),
                     SimStore::catalog(&self.replica, &process),
@@ -116,7 +124,8 @@ impl World {
                         }
                         Ok::<_, catalog::Error>(Report::Replicated)
                     };
-                    unless_dead(&process, follow)
+                    process
+                        .finish(follow)
                         .await?
                         .map_or(Ok(Report::Nothing), outcome)
                 })
@@ -148,7 +157,7 @@ impl World {
             Report::SnapshotMade { name: made, rounds } => {
                 self.ledger.history.promise(rounds, model::Promise::Stored);
                 let source = Source::Snapshot(name(VOLUME), made.clone());
-                let contents = contents_of(&self.auditor(&self.bucket), &source).await?;
+                let contents = contents_of(&SimStore::of_copy(&self.bucket), &source).await?;
                 self.ledger.snapshot_made(made, contents, rounds)?;
                 "snapshot"
             }
@@ -167,6 +176,7 @@ impl World {
                 "outside read"
             }
             Report::Replicated => "replication",
+            Report::Swept => "sweep",
         };
         self.weather.count(event, 1);
         Ok(())

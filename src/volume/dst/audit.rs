@@ -1,13 +1,11 @@
 //! The record of all that has been promised, and the checks of the store against it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::Check;
 use super::model::{self, Contents, History, Promise};
-use super::process::Process;
 use super::store::{Bucket, SimStore};
 use super::world::World;
 use crate::catalog::{Catalog, Source, View, keys};
@@ -51,6 +49,12 @@ impl Ledger {
         self.history.recover(found, kept)
     }
 
+    /// The store has been restored to a time when this was the history.
+    pub fn go_back(&mut self, history: History) {
+        self.earlier
+            .push(std::mem::replace(&mut self.history, history));
+    }
+
     pub fn require_once_true(&self, what: &str, found: &Contents) -> Check {
         let mut histories = self.earlier.iter().chain([&self.history]).rev();
         let known = histories.any(|history| history.prefix(found).is_some());
@@ -85,17 +89,13 @@ pub async fn contents_of(catalog: &Catalog, source: &Source) -> Check<Contents> 
 }
 
 impl World {
-    /// A faultless copy of a bucket as it is now, so that looking at it changes nothing.
-    pub fn auditor(&self, bucket: &Mutex<Bucket>) -> Catalog {
-        let mut copy = Bucket::default();
-        copy.objects.clone_from(&bucket.lock().objects);
-        SimStore::catalog(&Arc::new(copy.into()), &Process::new(&Arc::default()))
-    }
-
     /// Were every host to vanish now, all that was promised would still be in the store.
     pub async fn audit(&self) -> Check {
-        let (catalog, volume) = (self.auditor(&self.bucket), Source::Volume(name(VOLUME)));
-        let replica = self.auditor(&self.replica);
+        let (catalog, volume) = (
+            SimStore::of_copy(&self.bucket),
+            Source::Volume(name(VOLUME)),
+        );
+        let replica = SimStore::of_copy(&self.replica);
         let found = contents_of(&catalog, &volume).await?;
         let stored = self.ledger.history.clone().recover(found, Promise::Stored);
         stored.map_err(|broken| format!("in the store: {broken}"))?;
@@ -149,9 +149,12 @@ impl World {
 
     /// With no snapshot or reader left and the collector done, only live objects remain.
     pub async fn require_no_garbage(&self) -> Check {
-        let view = View::open(&self.auditor(&self.bucket), &Source::Volume(name(VOLUME)))
-            .await
-            .unwrap();
+        let view = View::open(
+            &SimStore::of_copy(&self.bucket),
+            &Source::Volume(name(VOLUME)),
+        )
+        .await
+        .unwrap();
         let live: Vec<String> = view
             .layout()
             .live_objects()

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::disk::{Ready, SimDisk};
+use super::disk::SimDisk;
 use super::model::{self, Contents, History, Promise, SECTOR_BYTES};
-use super::process::Process;
+use super::process::{PATIENCE, Process};
+use super::ring::Ready;
 use super::{Check, chance};
 use crate::format::Sector;
 use crate::uring::IoVec;
@@ -20,8 +21,8 @@ use crate::volume::{IoChannel, Op, RequestError, Volume};
 /// A round's writes fit in the smallest log segment.
 const MAX_WRITES: usize = 5;
 const MAX_WRITE_SECTORS: usize = 20;
-/// No fault lasts this long.
-pub const PATIENCE: Duration = Duration::from_secs(3600);
+/// How long the disk takes over a turn.
+const TICK: Duration = Duration::from_millis(1);
 
 enum Purpose {
     Read(Range<usize>),
@@ -47,10 +48,12 @@ pub struct Guest {
     tokens: u64,
     process: Arc<Process>,
     volume: Arc<Volume>,
+    /// Whether its rounds include a read.
+    pub reads: bool,
 }
 
 impl Guest {
-    pub fn new(volume: &Arc<Volume>, disk: &SimDisk, process: &Arc<Process>) -> Self {
+    pub fn new(volume: &Arc<Volume>, disk: &SimDisk) -> Self {
         let channel = |_| {
             (
                 volume.io_channel().unwrap(),
@@ -61,7 +64,8 @@ impl Guest {
             channels: (0..2).map(channel).collect(),
             in_flight: BTreeMap::new(),
             tokens: 0,
-            process: Arc::clone(process),
+            process: Arc::clone(&disk.process),
+            reads: true,
             volume: Arc::clone(volume),
         }
     }
@@ -147,16 +151,13 @@ impl Guest {
                     Vec::new(),
                 );
             } else {
-                let data: Vec<_> = sectors
-                    .clone()
-                    .map(|at| model::sector_bytes(stamp, at))
-                    .collect();
-                self.submit(Op::Write { start, sync }, purpose, data.concat());
+                let data = model::bytes(stamp, sectors.clone());
+                self.submit(Op::Write { start, sync }, purpose, data);
             }
             history.record(sectors.clone(), stamp);
             written.push(sectors);
         }
-        if let Some(sectors) = self.free_range(60, &written) {
+        if let Some(sectors) = self.free_range(60, &written).filter(|_| self.reads) {
             self.read(sectors);
         }
         let flush_after = chance(0.3).then(|| fastrand::usize(..4));
@@ -167,6 +168,28 @@ impl Guest {
                 .ok_or_else(|| format!("a read of {sectors:?} returned old or wrong data"))
         })
         .await
+    }
+
+    /// Flushes after a round that has completed.
+    pub async fn flush_all(&mut self, history: &mut History) -> Check {
+        match self.finish(history, Some(0), &mut |_, _, _| Ok(())).await? {
+            Outcome::Completed => Ok(()),
+            other => Err(format!("a flush ended in {other:?}")),
+        }
+    }
+
+    /// Sleeps for as long as a real worker would.
+    async fn rest(&self) {
+        if (self.channels.iter()).any(|(_, ready)| ready.0.load(SeqCst)) {
+            return sleep(TICK).await;
+        }
+        let limits = self
+            .channels
+            .iter()
+            .filter_map(|(channel, _)| channel.timeout());
+        let limit = limits.min().unwrap_or(PATIENCE).max(TICK);
+        // Either outcome is a reason to look again.
+        let _ = timeout(limit, self.process.stirred.notified()).await;
     }
 
     fn free_range(&self, most: usize, taken: &[Range<usize>]) -> Option<Range<usize>> {
@@ -200,7 +223,7 @@ impl Guest {
         mut flush_after: Option<usize>,
         on_read: &mut (dyn FnMut(Range<usize>, Contents, &History) -> Check + Send),
     ) -> Check<Outcome> {
-        let (since, mut nap) = (Instant::now(), Duration::from_millis(1));
+        let since = Instant::now();
         let (mut results, mut outcome) = (Vec::new(), Outcome::Completed);
         while !self.in_flight.is_empty() || flush_after.is_some() {
             if flush_after == Some(0) {
@@ -211,7 +234,6 @@ impl Guest {
                 if ready.0.load(SeqCst) || channel.timeout() == Some(Duration::ZERO) {
                     channel.clear_wakes();
                     channel.poll(&mut results);
-                    nap = Duration::from_millis(1);
                 }
             }
             if self.process.is_dead() || self.process.is_paused() {
@@ -250,8 +272,11 @@ impl Guest {
             if since.elapsed() > PATIENCE {
                 return Err(format!("{} requests never completed", self.in_flight.len()));
             }
-            sleep(nap).await;
-            nap = (nap * 2).min(Duration::from_secs(1));
+            if flush_after.is_some() {
+                sleep(TICK).await;
+            } else if !self.in_flight.is_empty() {
+                self.rest().await;
+            }
         }
         Ok(outcome)
     }

@@ -1,20 +1,33 @@
 //! A seeded simulation of the real engine, cache and catalog, over a disk and a store that fail.
 //!
-//! Everything runs on one thread in virtual time, so a seed replays exactly. `FOREBLK_SIM_SEEDS`
-//! chooses the seeds: a count such as `10000`, or a range such as `417..418`.
+//! Each seed runs on one thread in virtual time, so it replays exactly. `FOREBLK_SIM_SEEDS` chooses
+//! the seeds: a count such as `10000`, or a range such as `417..418`.
 
 mod admin;
+mod aimed;
 mod audit;
+mod copies;
+mod daemon;
 mod disk;
+mod events;
 mod guest;
+mod local_damage;
+mod machine;
 mod model;
+mod outages;
 mod process;
+mod restarts;
+mod ring;
+mod small_disk;
 mod store;
+mod sweeps;
 mod world;
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
+use parking_lot::Mutex;
+
+use events::Events;
 use world::World;
 
 /// Takes a safeguard away from the engine, by making the world lie to it.
@@ -31,9 +44,6 @@ enum Sabotage {
 /// A broken promise.
 type Check<T = ()> = Result<T, String>;
 
-/// How often each kind of event happened.
-type Events = BTreeMap<&'static str, u64>;
-
 fn chance(probability: f64) -> bool {
     fastrand::f64() < probability
 }
@@ -43,11 +53,15 @@ fn some_time(most: std::time::Duration) -> std::time::Duration {
     std::time::Duration::from_millis((most.as_millis() as f64).powf(fastrand::f64()) as u64)
 }
 
-fn run(seed: u64, sabotage: Option<Sabotage>) -> Check<Events> {
+fn simulate(seed: u64, story: impl AsyncFnOnce() -> Check<Events>) -> Check<Events> {
     fastrand::seed(seed);
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async { World::new(sabotage).await.run().await })
+    runtime.block_on(async { Box::pin(story()).await })
+}
+
+fn run(seed: u64, sabotage: Option<Sabotage>) -> Check<Events> {
+    simulate(seed, async || World::new(sabotage).await.run().await)
 }
 
 fn seeds() -> Range<u64> {
@@ -58,21 +72,67 @@ fn seeds() -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-#[test]
-fn every_row_of_the_failure_table_holds() {
-    let mut total = Events::new();
-    for seed in seeds() {
-        let events = run(seed, None).unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
-        for (event, count) in events {
-            *total.entry(event).or_default() += count;
+/// Runs the seeds on every core, until all are done or a few have failed.
+fn explore(run: fn(u64) -> Check<Events>, expected: &[&str]) {
+    const MOST_FAILURES: usize = 5;
+    const STACK_BYTES: usize = 16 << 20;
+    let (left, total, failures) = (
+        Mutex::new(seeds()),
+        Mutex::new(Events::new()),
+        Mutex::new(Vec::new()),
+    );
+    let next = || {
+        left.lock()
+            .next()
+            .filter(|_| failures.lock().len() < MOST_FAILURES)
+    };
+    let work = || {
+        while let Some(seed) = next() {
+            match std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| Err("a panic".into())) {
+                Ok(events) => {
+                    for (event, count) in events {
+                        *total.lock().entry(event).or_default() += count;
+                    }
+                }
+                Err(broken) => failures.lock().push(format!("seed {seed}: {broken}")),
+            }
         }
-    }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+            thread.spawn_scoped(scope, work).unwrap();
+        }
+    });
+    let (total, failures) = (total.into_inner(), failures.into_inner());
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     println!("seeds {:?}: {total:#?}", seeds());
     if seeds().count() >= 100 {
-        for event in world::EXPECTED_EVENTS {
+        for event in expected {
             assert!(total.get(event) > Some(&0), "no seed reached: {event}");
         }
     }
+}
+
+#[test]
+fn every_row_of_the_failure_table_holds() {
+    explore(|seed| run(seed, None), events::EXPECTED_EVENTS);
+}
+
+#[test]
+fn every_volume_on_a_small_disk_makes_progress() {
+    explore(
+        |seed| simulate(seed, small_disk::run),
+        events::EXPECTED_ON_A_SMALL_DISK,
+    );
+}
+
+#[test]
+fn every_sweep_spares_what_is_in_use() {
+    explore(
+        |seed| simulate(seed, sweeps::run),
+        events::EXPECTED_BESIDE_SWEEPS,
+    );
 }
 
 #[test]

@@ -39,7 +39,7 @@ pub struct History {
 }
 
 /// The bytes of a sector. Half of all writes compress well, and half not at all.
-pub fn sector_bytes(stamp: u32, sector: usize) -> [u8; SECTOR_BYTES] {
+fn sector_bytes(stamp: u32, sector: usize) -> [u8; SECTOR_BYTES] {
     static NOISE: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
         let mut noise = vec![0; (SECTORS + 1) * SECTOR_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut noise);
@@ -55,6 +55,12 @@ pub fn sector_bytes(stamp: u32, sector: usize) -> [u8; SECTOR_BYTES] {
         bytes[SECTOR_BYTES - 8..].copy_from_slice(&sector.to_le_bytes());
     }
     bytes
+}
+
+/// The bytes of one write.
+pub fn bytes(stamp: u32, sectors: Range<usize>) -> Vec<u8> {
+    let sectors: Vec<_> = sectors.map(|sector| sector_bytes(stamp, sector)).collect();
+    sectors.into_flattened()
 }
 
 /// The stamps of sectors that were read from `first` on.

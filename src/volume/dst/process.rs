@@ -3,9 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::SignedDuration;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-use super::{Events, Sabotage, chance};
+use super::events::Events;
+use super::{Check, Sabotage, chance};
+
+/// No fault lasts this long.
+pub const PATIENCE: Duration = Duration::from_secs(3600);
 
 /// What all processes of one run share.
 #[derive(Default)]
@@ -14,6 +20,8 @@ pub struct Weather {
     /// How likely each kind of fault is, at each call.
     pub fault_rate: Mutex<f64>,
     pub events: Mutex<Events>,
+    /// The store answers in no time.
+    pub instant: bool,
 }
 
 impl Weather {
@@ -23,8 +31,11 @@ impl Weather {
 
     /// Decides whether a fault happens now.
     pub fn strikes(&self, fault: &'static str) -> bool {
-        let strikes = chance(*self.fault_rate.lock());
-        self.count(fault, strikes.into());
+        let rate = *self.fault_rate.lock();
+        let strikes = rate > 0.0 && chance(rate);
+        if strikes {
+            self.count(fault, 1);
+        }
         strikes
     }
 }
@@ -38,34 +49,51 @@ struct State {
 
 pub struct Process {
     pub weather: Arc<Weather>,
+    /// How far its wall clock is ahead of the store's.
+    pub skew: SignedDuration,
+    /// Notified when it dies, pauses or wakes, and when one of its rings has work.
+    pub stirred: Notify,
     state: Mutex<State>,
 }
 
 impl Process {
     pub fn new(weather: &Arc<Weather>) -> Arc<Self> {
+        let hours = [0, 0, -26, -2, 2, 26][fastrand::usize(..6)];
+        weather.count("skewed clock", (hours != 0).into());
         Arc::new(Self {
             weather: Arc::clone(weather),
+            skew: SignedDuration::from_hours(hours),
+            stirred: Notify::new(),
             state: Mutex::default(),
         })
     }
 
     pub fn die_after(&self, calls: u32) {
         self.state.lock().death_fuse = Some(calls);
+        self.stirred.notify_waiters();
     }
 
     pub fn is_dead(&self) -> bool {
         self.state.lock().death_fuse == Some(0)
     }
 
+    /// Shortens a fuse. True if nothing is left of it.
+    fn burn(&self, fuse: &mut Option<u32>) -> bool {
+        if *fuse == Some(1) {
+            self.stirred.notify_waiters();
+        }
+        *fuse = fuse.map(|calls| calls.saturating_sub(1));
+        *fuse == Some(0)
+    }
+
     /// Counts a call. False if the process did not live to make it.
     pub fn step(&self) -> bool {
-        let fuse = &mut self.state.lock().death_fuse;
-        *fuse = fuse.map(|calls| calls.saturating_sub(1));
-        *fuse != Some(0)
+        !self.burn(&mut self.state.lock().death_fuse)
     }
 
     pub fn pause_after(&self, calls: u32) {
         self.state.lock().pause_fuse = Some(calls);
+        self.stirred.notify_waiters();
     }
 
     pub fn is_paused(&self) -> bool {
@@ -74,6 +102,13 @@ impl Process {
 
     pub fn wake(&self) {
         self.state.lock().pause_fuse = None;
+        self.stirred.notify_waiters();
+    }
+
+    pub async fn until(&self, reached: impl Fn(&Self) -> bool) {
+        while !reached(self) {
+            self.stirred.notified().await;
+        }
     }
 
     /// Passes between the process and the store: not while it is paused, and never once it is dead.
@@ -81,12 +116,23 @@ impl Process {
         if !self.step() {
             std::future::pending::<()>().await;
         }
-        {
-            let fuse = &mut self.state.lock().pause_fuse;
-            *fuse = fuse.map(|calls| calls.saturating_sub(1));
+        if self.burn(&mut self.state.lock().pause_fuse) {
+            self.until(|process| !process.is_paused()).await;
         }
-        while self.is_paused() {
-            tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+
+    /// `None` if the process dies first.
+    pub async fn run<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            () = self.until(Self::is_dead) => None,
+            done = work => (!self.is_dead()).then_some(done),
         }
+    }
+
+    /// Like [`Self::run`], for work that must end.
+    pub async fn finish<T>(&self, work: impl Future<Output = T>) -> Check<Option<T>> {
+        let done = tokio::time::timeout(PATIENCE, self.run(work)).await;
+        done.map_err(|_| "an operation never ended".into())
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::process::Process;
+use super::process::{Process, Weather};
 use super::{Sabotage, some_time};
 use crate::catalog::Catalog;
 use crate::store::{Body, Entry, Store, StoreError};
@@ -23,12 +23,47 @@ pub const LATEST_LANDING: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Bucket {
+    name: &'static str,
     pub objects: BTreeMap<String, Bytes>,
     pub clock: VirtualClock,
     pub modified: BTreeMap<String, Timestamp>,
     pub down_until: Option<Instant>,
     /// A key is corrupted at most twice: corruption that never ends is damage, and rightly an error.
     flips: BTreeMap<String, u32>,
+    /// A plain write to a key that has this in it times out, and lands only when the run says so.
+    pub hold_back: Option<&'static str>,
+    held_back: Vec<(String, Bytes)>,
+}
+
+pub struct Backup(BTreeMap<String, Bytes>);
+
+impl Bucket {
+    pub fn named(name: &'static str) -> Arc<Mutex<Self>> {
+        Arc::new(Mutex::new(Self {
+            name,
+            ..Self::default()
+        }))
+    }
+
+    pub fn take_held_back(&mut self) -> Vec<(String, Bytes)> {
+        std::mem::take(&mut self.held_back)
+    }
+
+    pub fn land(&mut self, writes: impl IntoIterator<Item = (String, Bytes)>) {
+        for (key, data) in writes {
+            self.modified.insert(key.clone(), self.clock.wall());
+            self.objects.insert(key, data);
+        }
+    }
+
+    pub fn back_up(&self) -> Backup {
+        Backup(self.objects.clone())
+    }
+
+    pub fn restore(&mut self, backup: Backup) {
+        self.objects.clear();
+        self.land(backup.0);
+    }
 }
 
 pub struct SimStore {
@@ -42,10 +77,6 @@ fn unavailable(cause: &str) -> StoreError {
     StoreError::Unavailable(cause.into())
 }
 
-async fn travel() {
-    sleep(some_time(Duration::from_millis(100))).await;
-}
-
 impl SimStore {
     pub fn catalog(bucket: &Arc<Mutex<Bucket>>, process: &Arc<Process>) -> Catalog {
         let store = Self {
@@ -53,22 +84,44 @@ impl SimStore {
             process: Arc::clone(process),
             own_claim: Mutex::default(),
         };
-        let clock = bucket.lock().clock.skewed(SignedDuration::ZERO);
+        let clock = bucket.lock().clock.skewed(process.skew);
         Catalog::new(Arc::new(store), false).with_clock(Arc::new(clock))
+    }
+
+    /// A way into the bucket that has no faults and takes no time.
+    pub fn direct(bucket: &Arc<Mutex<Bucket>>) -> Catalog {
+        let weather = Weather {
+            instant: true,
+            ..Weather::default()
+        };
+        Self::catalog(bucket, &Process::new(&Arc::new(weather)))
+    }
+
+    /// A copy of a bucket as it is now, so that looking at it changes nothing.
+    pub fn of_copy(bucket: &Mutex<Bucket>) -> Catalog {
+        let copy = Bucket::named("a copy");
+        copy.lock().objects.clone_from(&bucket.lock().objects);
+        Self::direct(&copy)
+    }
+
+    async fn travel(&self) {
+        if !self.process.weather.instant {
+            sleep(some_time(Duration::from_millis(100))).await;
+        }
     }
 
     async fn send(&self) -> Result<(), StoreError> {
         self.process.cross().await;
         let down = self.bucket.lock().down_until > Some(Instant::now());
         if down || self.process.weather.strikes("503") {
-            travel().await;
+            self.travel().await;
             return Err(unavailable("503 Slow Down"));
         }
         Ok(())
     }
 
     async fn receive<T>(&self, reply: Result<T, StoreError>) -> Result<T, StoreError> {
-        travel().await;
+        self.travel().await;
         self.process.cross().await;
         reply
     }
@@ -80,6 +133,9 @@ impl SimStore {
     ) -> Result<(), StoreError> {
         self.send().await?;
         let (bucket, weather) = (Arc::clone(&self.bucket), &self.process.weather);
+        if weather.instant {
+            return change(&mut bucket.lock());
+        }
         let late = weather.strikes("write landed late");
         let slow = late || weather.strikes("write overtaken");
         let landing = tokio::spawn(async move {
@@ -121,12 +177,12 @@ impl SimStore {
 #[async_trait]
 impl Store for SimStore {
     fn describe(&self) -> String {
-        "the simulated store".into()
+        self.bucket.lock().name.into()
     }
 
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError> {
         self.send().await?;
-        travel().await;
+        self.travel().await;
         let found = self.bucket.lock().objects.get(key).cloned();
         let found = found.filter(|_| !self.is_hidden(key));
         let whole = self
@@ -158,9 +214,14 @@ impl Store for SimStore {
 
     async fn put(&self, key: &str, data: Bytes) -> Result<(), StoreError> {
         let key = key.to_owned();
+        let held_back = (self.bucket.lock().hold_back).is_some_and(|part| key.contains(part));
+        if held_back {
+            self.send().await?;
+            self.bucket.lock().held_back.push((key, data));
+            return self.receive(Err(unavailable("timed out"))).await;
+        }
         self.change(move |bucket| {
-            bucket.modified.insert(key.clone(), bucket.clock.wall());
-            bucket.objects.insert(key, data);
+            bucket.land([(key, data)]);
             Ok(())
         })
         .await
@@ -176,8 +237,7 @@ impl Store for SimStore {
         self.change(move |bucket| {
             let taken = bucket.objects.contains_key(&key);
             if !taken {
-                bucket.modified.insert(key.clone(), bucket.clock.wall());
-                bucket.objects.insert(key.clone(), data);
+                bucket.land([(key.clone(), data)]);
             }
             if taken || retried {
                 Err(StoreError::AlreadyExists(key))
@@ -207,7 +267,7 @@ impl Store for SimStore {
         let mut entries: Vec<Entry> = Vec::new();
         self.send().await?;
         loop {
-            travel().await;
+            self.travel().await;
             let last = entries.last().map(|entry| entry.key.as_str());
             let from = last.or(after).unwrap_or(prefix).max(prefix).to_owned();
             let before = entries.len();

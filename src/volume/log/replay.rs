@@ -17,7 +17,7 @@ use super::scan::{FoundRecord, Scan, ScannedFile};
 use super::segments::Pool;
 use super::{Log, Maps, Record, State};
 use crate::format::LogSeq;
-use crate::format::log::PAGE_BYTES;
+use crate::format::log::erased_page;
 use crate::volume::host::Host;
 use crate::volume::marks::MarksFile;
 
@@ -69,7 +69,7 @@ impl Log {
             synced,
         } = scanned;
         let last = scan.end_of_run(stored);
-        erase(&scan.files, scan.records.split_off(&last.next()))?;
+        erase(&scan.files, &scan.records.split_off(&last.next()))?;
         let run = scan.records.split_off(&stored.next()).into_values();
 
         let segments_wanted = Arc::<Notify>::default();
@@ -134,16 +134,22 @@ impl Log {
     }
 }
 
-fn erase(files: &[ScannedFile], records: BTreeMap<LogSeq, FoundRecord>) -> io::Result<()> {
-    let records: Vec<FoundRecord> = records.into_values().collect();
-    for together in records.chunk_by(|a, b| a.file == b.file) {
-        let scanned = &files[together[0].file];
+/// Earlier erasures are repeated: if a sync of one failed, only the page cache has it.
+fn erase(files: &[ScannedFile], records: &BTreeMap<LogSeq, FoundRecord>) -> io::Result<()> {
+    let page = erased_page();
+    for (index, scanned) in files.iter().enumerate() {
+        let own = records.values().filter(|record| record.file == index);
+        let mut offsets: Vec<u64> = own.map(|record| record.offset).collect();
+        offsets.extend(&scanned.erased);
+        if offsets.is_empty() {
+            continue;
+        }
         // The first record is about to go, and may be all that the nonce is known from.
         if let Some(nonce) = scanned.nonce {
             scanned.file.write_at(&nonce.encode(), 0)?;
         }
-        for record in together {
-            scanned.file.write_at(&[0; PAGE_BYTES], record.offset)?;
+        for offset in offsets {
+            scanned.file.write_at(&page, offset)?;
         }
         scanned.file.sync()?;
     }

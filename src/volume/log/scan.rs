@@ -9,7 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::MAX_RECORD_BYTES;
-use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader, record_len, starts_like_a_record};
+use crate::format::log::{
+    Nonce, PAGE_BYTES, RecordHeader, is_erased, record_len, starts_like_a_record,
+};
 use crate::format::{FormatError, LogSeq};
 use crate::uring::{Disk, IoMode, LocalFile};
 
@@ -24,6 +26,8 @@ pub struct ScannedFile {
     pub nonce: Option<Nonce>,
     /// The offsets of the pages that the disk would not give.
     pub bad_pages: Vec<u64>,
+    /// The offsets of the records that an earlier replay erased.
+    pub erased: Vec<u64>,
     newest: Option<LogSeq>,
 }
 
@@ -57,8 +61,9 @@ impl Scan {
             let file = disk.open(&path, mode)?;
             let bad_pages = read_all(&*file, &mut bytes)?;
             let nonce = nonce_of(&path, &bytes)?;
+            let mut erased = Vec::new();
             let newest = match nonce {
-                Some(nonce) => scan.find_records(nonce, &bytes)?,
+                Some(nonce) => scan.find_records(nonce, &bytes, &mut erased)?,
                 None => None,
             };
             // A header is synced before its file gets a record, so no power cut explains this.
@@ -71,6 +76,7 @@ impl Scan {
                 len: bytes.len() as u64,
                 nonce,
                 bad_pages,
+                erased,
                 newest,
             });
         }
@@ -78,10 +84,16 @@ impl Scan {
     }
 
     /// Adds the records of the next file, and returns the highest number among them.
-    fn find_records(&mut self, nonce: Nonce, bytes: &[u8]) -> io::Result<Option<LogSeq>> {
+    fn find_records(
+        &mut self,
+        nonce: Nonce,
+        bytes: &[u8],
+        erased: &mut Vec<u64>,
+    ) -> io::Result<Option<LogSeq>> {
         let (mut offset, mut newest) = (PAGE_BYTES, None);
         while offset < bytes.len() {
             let Some(header) = known(RecordHeader::open(nonce, &bytes[offset..]))? else {
+                erased.extend(is_erased(&bytes[offset..]).then_some(offset as u64));
                 offset += PAGE_BYTES;
                 continue;
             };
@@ -136,11 +148,13 @@ impl Scan {
     /// the kernel no longer counts them as dirty. So they are written again, and then synced.
     pub fn make_durable(&self) -> io::Result<()> {
         let durable = self.records.values().map(|r| r.header.durable).max();
-        let mut bytes = Vec::new();
+        let (mut bytes, mut last_file) = (Vec::new(), None);
         for (_, record) in self.records.range(durable.unwrap_or_default().next()..) {
             let ScannedFile { file, nonce, .. } = &self.files[record.file];
-            // A reused segment's header is synced with its first record.
-            if let Some(nonce) = nonce.filter(|_| record.offset == PAGE_BYTES as u64) {
+            // A reused segment's header is synced with its records. The first of those may count as
+            // durable only because the store has it.
+            let is_next_file = last_file.replace(record.file) != Some(record.file);
+            if let Some(nonce) = nonce.filter(|_| is_next_file) {
                 file.write_at(&nonce.encode(), 0)?;
             }
             bytes.resize(record.len(), 0);

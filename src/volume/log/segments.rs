@@ -122,6 +122,7 @@ struct Activity {
 impl Log {
     /// Keeps a segment ready for the writers, and gives back the others.
     pub(super) async fn supply_segments(&self) -> Infallible {
+        let _attendance = self.share.attend();
         let mut activity = Activity {
             at: Instant::now(),
             record: self.written(),
