@@ -1,4 +1,5 @@
-//! Verifies every object that a source needs, and says which parts of the disk any damage affects.
+//! Verifies every record and object that a source needs, and says which parts of the disk any
+//! damage affects.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,6 +8,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
+use super::repair::{self, Audited};
 use super::{Catalog, Error, READ_TRIES, Result, Source, View, keys};
 use crate::format::object::{Header, Object, damaged_frames};
 use crate::format::{Layout, Piece};
@@ -20,6 +22,8 @@ pub struct CheckReport {
     pub sources: u64,
     pub objects: u64,
     pub bytes: u64,
+    /// How many records and checkpoints have no mirror yet, which is no damage.
+    pub unmirrored: u64,
     pub problems: Vec<Problem>,
 }
 
@@ -135,10 +139,58 @@ pub async fn check(
     only: Option<&Source>,
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<CheckReport> {
-    let sources = match only {
-        Some(source) => vec![source.clone()],
-        None => all_sources(catalog).await?,
+    let Audited {
+        sources,
+        mut problems,
+        unmirrored,
+    } = repair::audit_only(catalog, only).await?;
+    let is_name = |key: &str| {
+        [keys::IMAGES, keys::VOLUMES]
+            .iter()
+            .any(|p| key.starts_with(p))
     };
+    let sources = match only {
+        Some(_)
+            if problems
+                .iter()
+                .any(|p| p.ranges.is_none() && is_name(&p.key)) =>
+        {
+            Vec::new()
+        }
+        Some(source) => {
+            catalog
+                .names()
+                .resolve(source)
+                .await
+                .map(drop)
+                .or_else(ignore_damage)?;
+            vec![source.clone()]
+        }
+        None => with_snapshots(catalog, sources).await?,
+    };
+    let mut report = check_data(catalog, sources, progress).await?;
+    problems.retain(|own| report.problems.iter().all(|other| other.key != own.key));
+    report.problems.append(&mut problems);
+    Ok(CheckReport {
+        unmirrored,
+        ..report
+    })
+}
+
+fn ignore_damage(error: Error) -> Result<()> {
+    if error.is_damage() {
+        Ok(())
+    } else {
+        Err(error)
+    }
+}
+
+/// Opens each source that is still there, and reads its objects.
+pub(super) async fn check_data(
+    catalog: &Catalog,
+    sources: Vec<Source>,
+    progress: &(dyn Fn(u64) + Sync),
+) -> Result<CheckReport> {
     let mut checker = Checker {
         catalog,
         progress,
@@ -153,7 +205,7 @@ pub async fn check(
                 checked?;
                 continue;
             }
-            Err(Error::Unknown { .. }) if only.is_none() => continue,
+            Err(Error::Unknown { .. }) => continue,
             Err(Error::Missing { key }) => (key, Fault::Missing, "it is not in the store".into()),
             Err(Error::Unreadable { key, cause }) => (key, Fault::Corrupt, cause.to_string()),
             Err(error) => return Err(error),
@@ -170,23 +222,15 @@ pub async fn check(
     Ok(checker.report)
 }
 
-/// Taken from the keys, so that a damaged record is a problem of its own source only.
-async fn all_sources(catalog: &Catalog) -> Result<Vec<Source>> {
-    let names = |prefix| async move {
-        let listed = catalog.store.list(prefix, None).await?.into_iter();
-        Ok::<_, Error>(listed.filter_map(|entry| keys::last_part(&entry.key).parse().ok()))
-    };
-    let mut sources: Vec<Source> = names(keys::IMAGES).await?.map(Source::Image).collect();
-    for name in names(keys::VOLUMES).await? {
-        sources.push(Source::Volume(name.clone()));
-        match async {
-            catalog
-                .names()
-                .manifest(&catalog.names().volume(&name).await?)
-                .await
-        }
-        .await
-        {
+/// The sources, with each volume followed by its snapshots.
+pub(super) async fn with_snapshots(catalog: &Catalog, named: Vec<Source>) -> Result<Vec<Source>> {
+    let (names, mut sources) = (catalog.names(), Vec::new());
+    for source in named {
+        sources.push(source.clone());
+        let Source::Volume(name) = source else {
+            continue;
+        };
+        match async { names.manifest(&names.volume(&name).await?).await }.await {
             Ok(manifest) => {
                 let snapshots = manifest.snapshots.into_iter();
                 sources.extend(snapshots.map(|s| Source::Snapshot(name.clone(), s.name)));

@@ -2,7 +2,7 @@
 
 use super::lease::Lease;
 use super::remove::discard;
-use super::{Catalog, Error, Resolved, Result, Source, keys};
+use super::{Catalog, Error, Resolved, Result, Source, keys, mirror};
 use crate::format::envelope::Record;
 use crate::format::record::{ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord};
 use crate::format::{Epoch, MAX_DISK_BYTES, Name, SECTOR_BYTES, Seq, StreamId};
@@ -95,9 +95,8 @@ pub async fn create_volume(catalog: &Catalog, name: &Name, base: &Base) -> Resul
             }
         }
         let key = keys::manifest(record.id, Epoch(0), 0);
-        catalog
-            .put(&key, &first_manifest(Phase::Released, size))
-            .await
+        let manifest = first_manifest(Phase::Released, size);
+        mirror::put(catalog, &key, manifest.encode().into()).await
     };
     let prepared = prepare.await;
     publish(catalog, record.id, intent, lease, prepared, &record).await?;
@@ -175,10 +174,15 @@ pub(super) async fn publish<R: Record + PartialEq>(
     record: &R,
 ) -> Result<()> {
     let key = keys::name(intent.kind, &intent.name);
+    let mirror_key = keys::name_mirror(stream);
+    let name_it = async || {
+        let mirrored = mirror::add(catalog, &mirror_key, record);
+        futures::join!(catalog.create(&key, record), mirrored).0
+    };
     let refusal = match prepared.and(lease.require_unbroken().await) {
         Err(error) => error,
         // If this fails, the name may still land. The sweep decides, once the lease is dead.
-        Ok(()) if catalog.create(&key, record).await? => {
+        Ok(()) if name_it().await? => {
             // A sweep that finds the lease lapsed from now on also finds the name.
             let unbroken = lease.is_unbroken().await;
             lease.end().await;
@@ -208,7 +212,9 @@ pub async fn rename_volume(catalog: &Catalog, from: &Name, to: &Name) -> Result<
     if from == to || !catalog.create(&key, &record).await? {
         return Err(Error::taken("volume", to));
     }
-    catalog.delete(keys::name(StreamKind::Volume, from)).await?;
+    let mirror_key = keys::name_mirror(record.id);
+    let unnamed = catalog.delete(keys::name(StreamKind::Volume, from));
+    futures::join!(unnamed, mirror::add(catalog, &mirror_key, &record)).0?;
     if let Some(origin) = record.ancestry.first() {
         catalog.holds().add_clone(origin, record.id, to).await?;
     }

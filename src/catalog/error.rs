@@ -7,6 +7,12 @@ use crate::store::StoreError;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+const SEE_REPAIR: &str = "; see `foreblk repair --dry-run`";
+
+fn is_newer(cause: &FormatError) -> bool {
+    matches!(cause, FormatError::Newer { .. })
+}
+
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     /// The only kind that may pass by itself.
@@ -16,9 +22,9 @@ pub enum Error {
     Unknown { kind: &'static str, name: String },
     #[error("{kind} {name} already exists; choose another name, or remove it first")]
     Taken { kind: &'static str, name: String },
-    #[error("{key} is missing from the store")]
+    #[error("{key} is missing from the store{SEE_REPAIR}")]
     Missing { key: String },
-    #[error("{key} cannot be read: {cause}")]
+    #[error("{key} cannot be read: {cause}{}", if is_newer(cause) { "" } else { SEE_REPAIR })]
     Unreadable { key: String, cause: FormatError },
     #[error(
         "volume {volume} is served by {host} since {since:.0}; detach it there, or pass --force"
@@ -66,6 +72,36 @@ impl Error {
     pub fn taken(kind: &'static str, name: impl ToString) -> Self {
         let name = name.to_string();
         Self::Taken { kind, name }
+    }
+
+    /// Like [`Self::is_damage`], less what a newer foreblk wrote, which nothing may stand in for.
+    pub(super) fn is_repairable(&self) -> bool {
+        self.is_damage() && !matches!(self, Self::Unreadable { cause, .. } if is_newer(cause))
+    }
+
+    /// Whether a file does not even start like the record that was looked for.
+    pub(super) fn is_unrecognised(&self) -> bool {
+        use FormatError::{Magic, Truncated};
+        matches!(
+            self,
+            Self::Unreadable {
+                cause: Magic | Truncated,
+                ..
+            }
+        )
+    }
+
+    /// Whether this is about a file such as `Thumbs.db`, whose name would be valid for a volume.
+    pub(super) fn is_stray_file(&self) -> bool {
+        let has_extension = |key: &str| {
+            let extension = key.rsplit_once('.').map_or("", |(_, extension)| extension);
+            !extension.is_empty() && extension.chars().all(|c| c.is_ascii_alphabetic())
+        };
+        self.is_unrecognised() && matches!(self, Self::Unreadable { key, .. } if has_extension(key))
+    }
+
+    pub fn is_full(&self) -> bool {
+        matches!(self, Self::Store(StoreError::Full(_)))
     }
 
     /// Whether stored data is lost or corrupt, as opposed to out of reach.

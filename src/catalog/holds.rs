@@ -1,7 +1,11 @@
 //! Holds: the marks by which clones and readers keep a stream's data from being deleted.
 
-use super::lease;
-use super::{Catalog, Error, Result, keys};
+use std::collections::BTreeSet;
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease, mirror};
+use crate::format::envelope::Record;
 use crate::format::record::{Hold, Holder, Keeps, Origin};
 use crate::format::{Name, StreamId};
 
@@ -12,10 +16,49 @@ pub struct Holds<'a> {
 }
 
 impl Holds<'_> {
-    /// The holds that still count. Dead readers' holds are deleted on the way.
+    /// Who has a hold on a stream, or the mirror of one: clones' streams and readers' tokens.
+    pub(super) async fn holders(self, stream: StreamId) -> Result<BTreeSet<StreamId>> {
+        let (holds, mirrors) = (keys::holds(stream), keys::hold_mirrors(stream));
+        let (holds, mirrors) = futures::try_join!(
+            self.catalog.list(&holds, None),
+            self.catalog.list(&mirrors, None)
+        )?;
+        let listed = holds.iter().chain(&mirrors);
+        Ok((listed.filter_map(|entry| keys::last_part(&entry.key).parse().ok())).collect())
+    }
+
+    /// A mirror alone counts only while its clone exists, since release 0.1 leaves it behind.
+    async fn read(self, stream: StreamId, holder: StreamId) -> Result<Option<(String, Hold)>> {
+        let key = keys::hold(stream, holder.0);
+        let hold = match self.catalog.get(&key).await {
+            Ok(None) if !self.is_mirrored_clone(holder).await? => None,
+            Ok(Some(hold)) => Some(hold),
+            Err(error) if !error.is_repairable() => return Err(error),
+            _ => mirror::get(self.catalog, &key).await?,
+        };
+        Ok(hold.map(|hold| (key, hold)))
+    }
+
+    async fn is_mirrored_clone(self, clone: StreamId) -> Result<bool> {
+        // In this order, since a new clone has its intent until its name has a mirror.
+        for key in [keys::intent(clone), keys::name_mirror(clone)] {
+            if self.catalog.load(&key, |_| Ok(())).await?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The holds that still count. Dead readers' holds are deleted on the way. A hold that cannot
+    /// be read is an error, so that nothing is deleted until `repair` has seen to it.
     pub(super) async fn live(self, stream: StreamId) -> Result<Vec<Hold>> {
         let prefix = keys::holds(stream);
-        let mut holds = self.catalog.records::<Hold>(&prefix).await?;
+        let mut holds: Vec<(String, Hold)> = stream::iter(self.holders(stream).await?)
+            .map(|holder| self.read(stream, holder))
+            .buffered(PARALLEL_REQUESTS)
+            .try_filter_map(futures::future::ok)
+            .try_collect()
+            .await?;
         let readers = holds.iter().filter_map(|(key, hold)| match &hold.holder {
             Holder::Reader(heartbeat) => Some((key, heartbeat)),
             Holder::Clone(_) => None,
@@ -37,14 +80,8 @@ impl Holds<'_> {
         clone: StreamId,
         name: &Name,
     ) -> Result<()> {
-        let hold = Hold {
-            holder: Holder::Clone(name.clone()),
-            keeps: Keeps::Checkpoint(origin.position),
-            snapshot: origin.snapshot.clone(),
-        };
-        self.catalog
-            .put(&keys::hold(origin.stream, clone.0), &hold)
-            .await
+        let key = keys::hold(origin.stream, clone.0);
+        mirror::put(self.catalog, &key, clone_hold(origin, name).encode().into()).await
     }
 
     /// Who depends on a stream, or only on one of its snapshots, in words.
@@ -63,6 +100,14 @@ impl Holds<'_> {
         users.sort();
         users.dedup();
         Ok(users)
+    }
+}
+
+pub(super) fn clone_hold(origin: &Origin, clone: &Name) -> Hold {
+    Hold {
+        holder: Holder::Clone(clone.clone()),
+        keeps: Keeps::Checkpoint(origin.position),
+        snapshot: origin.snapshot.clone(),
     }
 }
 

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 
 use super::{Catalog, Error, Result};
 use crate::format::envelope::Record;
-use crate::format::record::{Heartbeat, Process};
+use crate::format::record::{Heartbeat, Process, UNKNOWN_HOST};
 use crate::store::Entry;
 
 const LIFETIME: Duration = Duration::from_secs(3600);
@@ -45,6 +45,19 @@ static THIS_PROCESS: LazyLock<Process> = LazyLock::new(|| {
 
 pub(super) fn is_this_process(heartbeat: &Heartbeat) -> bool {
     heartbeat.process == *THIS_PROCESS
+}
+
+/// For a lease whose record is lost. It lapses in an hour, unless its process renews it.
+pub(super) async fn by_unknown_process(catalog: &Catalog) -> Result<Heartbeat> {
+    let now = (catalog.store.now().await?).unwrap_or_else(|| catalog.clock.wall());
+    Ok(Heartbeat {
+        process: Process {
+            hostname: UNKNOWN_HOST.into(),
+            scope: String::new(),
+            pid: 0,
+        },
+        expires: now + LIFETIME,
+    })
 }
 
 fn is_gone(Process { scope, pid, .. }: &Process) -> bool {

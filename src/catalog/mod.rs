@@ -12,14 +12,18 @@ mod error;
 mod export;
 mod holds;
 mod image_writer;
+mod inventory;
 pub mod keys;
 mod lease;
+mod manifests;
+mod mirror;
 mod names;
 mod objects;
 mod owner;
 mod prune;
 mod recover;
 mod remove;
+mod repair;
 mod replicate;
 mod roots;
 mod sweep;
@@ -36,12 +40,14 @@ pub use error::{Error, Result};
 pub use holds::Holds;
 pub use image_writer::{EncodedFrame, ImageWriter};
 pub use lease::hostname;
-pub use names::{Names, Resolved, Source, VolumeInfo};
+pub use manifests::VolumeInfo;
+pub use names::{Names, Resolved, Source};
 pub use objects::Objects;
 pub use owner::{Owner, Takeover};
 pub use prune::{Pruned, Pruner};
 pub use recover::{Recovered, UPLOAD_WINDOW, recover};
 pub use remove::{remove_image, remove_volume};
+pub use repair::{Outcome, RepairOptions, Step, repair};
 pub use replicate::{Replicated, Replicator};
 pub use roots::Reading;
 pub use sweep::{sweep, sweep_thoroughly};
@@ -49,7 +55,7 @@ pub use view::View;
 
 use crate::format::FormatError;
 use crate::format::envelope::{self, Record};
-use crate::store::{Store, StoreError};
+use crate::store::{Entry, Store, StoreError};
 use crate::util::clock::{Clock, SystemClock};
 
 /// How often a read that fails its checksum is tried, in case the damage happened on the way.
@@ -127,6 +133,13 @@ impl Catalog {
         Err(Error::NoCreateOnly(self.store.describe()))
     }
 
+    /// Like [`Store::list`], less the files that foreblk did not write.
+    pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>> {
+        let mut entries = self.store.list(prefix, after).await?;
+        entries.retain(|entry| !keys::is_stray(&entry.key));
+        Ok(entries)
+    }
+
     /// Reads and decodes a key, again if it arrives damaged. `None` if it is absent.
     pub async fn load<T>(
         &self,
@@ -181,7 +194,10 @@ impl Catalog {
                 return self.put(key, record).await.map(|()| true);
             }
         }
-        Ok(self.get::<R>(key).await?.as_ref() == Some(record))
+        match self.get::<R>(key).await {
+            Err(error) if error.is_repairable() => Ok(false),
+            found => Ok(found?.as_ref() == Some(record)),
+        }
     }
 
     async fn delete(&self, key: String) -> Result<()> {
@@ -209,10 +225,11 @@ impl Catalog {
         on_damage: fn(Error) -> Result<()>,
     ) -> Result<Vec<(String, R)>> {
         use futures::{StreamExt, TryStreamExt, stream};
-        let entries = self.store.list(prefix, None).await?;
+        let entries = self.list(prefix, None).await?;
         stream::iter(entries)
             .map(|entry| async move {
                 match self.get(&entry.key).await {
+                    Err(error) if error.is_stray_file() => Ok(None),
                     Err(error) if error.is_damage() => on_damage(error).map(|()| None),
                     record => Ok(record?.map(|record| (entry.key, record))),
                 }

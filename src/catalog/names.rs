@@ -3,15 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
-use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Error, PARALLEL_REQUESTS, READ_TRIES, Result, keys};
-use crate::format::envelope::Record;
-use crate::format::record::{
-    Claim, ImageRecord, Manifest, Phase, Snapshot, StreamKind, VolumeRecord,
-};
-use crate::format::{Epoch, Name, NameError, StreamId};
+use super::inventory::{NameFiles, Nameless};
+use super::{Catalog, Error, Result, keys};
+use crate::format::record::{ImageRecord, NameRecord, Snapshot, VolumeRecord};
+use crate::format::{Name, NameError};
 
 /// Something that can be read, as a user names it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,16 +72,6 @@ pub enum Resolved {
     Snapshot(VolumeRecord, Snapshot),
 }
 
-#[derive(Debug, Clone)]
-pub struct VolumeInfo {
-    pub record: VolumeRecord,
-    pub manifest: Manifest,
-    /// The newest epoch that has been claimed.
-    pub epoch: Epoch,
-    /// Its claim, unless the volume is free to take.
-    pub holder: Option<Claim>,
-}
-
 /// The names in a store, and the state of the volumes that they name.
 #[derive(Clone, Copy)]
 pub struct Names<'a> {
@@ -93,13 +80,26 @@ pub struct Names<'a> {
 
 impl Names<'_> {
     pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
-        self.catalog.get(&keys::name(StreamKind::Image, name)).await
+        self.find(name).await
     }
 
     pub async fn find_volume(self, name: &Name) -> Result<Option<VolumeRecord>> {
-        self.catalog
-            .get(&keys::name(StreamKind::Volume, name))
-            .await
+        self.find(name).await
+    }
+
+    /// A mirror stands in for a damaged name, but not for an absent one: release 0.1 may have
+    /// renamed the volume since. Only `repair` brings that back.
+    async fn find<R: NameRecord>(self, name: &Name) -> Result<Option<R>> {
+        match self.catalog.get::<R>(&keys::name(R::KIND, name)).await {
+            Err(error) if error.is_repairable() => {
+                let nameless = Nameless::<R>::find(self.catalog).await?;
+                let record = nameless.mirror_of(name).ok_or_else(|| error.clone())?;
+                tracing::warn!(%error, "reading its mirror instead");
+                Ok(Some(record))
+            }
+            // A record under another name than its own is someone's backup of it.
+            found => Ok(found?.filter(|record| record.name() == name)),
+        }
     }
 
     pub async fn image(self, name: &Name) -> Result<ImageRecord> {
@@ -112,18 +112,38 @@ impl Names<'_> {
         found.ok_or_else(|| Error::unknown("volume", name))
     }
 
-    /// In order of name, and less any whose record is damaged, as is [`Self::volumes`].
+    /// In order of name, and less any whose record is lost, as is [`Self::volumes`].
     pub async fn images(self) -> Result<Vec<ImageRecord>> {
-        self.named(keys::IMAGES).await
+        self.all().await
     }
 
     pub async fn volumes(self) -> Result<Vec<VolumeRecord>> {
-        self.named(keys::VOLUMES).await
+        self.all().await
     }
 
-    async fn named<R: Record>(self, prefix: &str) -> Result<Vec<R>> {
-        let records = self.catalog.readable_records(prefix).await?;
-        Ok(records.into_iter().map(|(_, record)| record).collect())
+    async fn all<R: NameRecord>(self) -> Result<Vec<R>> {
+        let NameFiles {
+            mut records,
+            mut unreadable,
+        } = NameFiles::<R>::read(self.catalog).await?;
+        unreadable.retain(|(_, error)| !error.is_stray_file());
+        if unreadable.is_empty() {
+            return Ok(records);
+        }
+        let nameless = Nameless::<R>::find(self.catalog).await?;
+        for (name, error) in unreadable {
+            match nameless.mirror_of(&name).filter(|_| error.is_repairable()) {
+                Some(record) => {
+                    tracing::warn!(%error, "reading its mirror instead");
+                    records.push(record);
+                }
+                // No stream lacks a name, so this file never was one.
+                None if error.is_unrecognised() && !nameless.any_anonymous => {}
+                None => tracing::warn!(%error, "it is left out"),
+            }
+        }
+        records.sort_by(|a, b| a.name().cmp(b.name()));
+        Ok(records)
     }
 
     pub async fn snapshot(self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
@@ -154,87 +174,5 @@ impl Names<'_> {
                 }
             }
         }
-    }
-
-    /// The manifest in force. A volume that is being removed is unknown.
-    pub async fn manifest(self, volume: &VolumeRecord) -> Result<Manifest> {
-        match self.newest_manifest(volume.id).await? {
-            Some(manifest) if manifest.phase != Phase::Removed => Ok(manifest),
-            None if self.find_volume(&volume.name).await?.as_ref() == Some(volume) => {
-                Err(Error::missing(&keys::manifests(volume.id)))
-            }
-            _ => Err(Error::unknown("volume", &volume.name)),
-        }
-    }
-
-    pub(super) async fn newest_manifest(self, stream: StreamId) -> Result<Option<Manifest>> {
-        let (mut vanished, mut empty_lists) = (None, 0);
-        loop {
-            let mut listed = self
-                .catalog
-                .store
-                .list(&keys::manifests(stream), None)
-                .await?;
-            listed.retain(|entry| keys::position(&entry.key).is_some());
-            let Some(newest) = listed.pop() else {
-                // A removal deletes the claims first. With claims, either the list fell between an
-                // owner's write and its delete, or the manifest is lost.
-                if self.newest_claim(stream).await?.is_none() {
-                    return Ok(None);
-                }
-                empty_lists += 1;
-                if empty_lists == READ_TRIES {
-                    return Err(Error::missing(&keys::manifests(stream)));
-                }
-                continue;
-            };
-            if let Some(manifest) = self.catalog.get(&newest.key).await? {
-                return Ok(Some(manifest));
-            }
-            // Its owner wrote a newer one and deleted this one, unless the store contradicts itself.
-            if vanished.replace(newest.key.clone()) == Some(newest.key.clone()) {
-                return Err(Error::missing(&newest.key));
-            }
-        }
-    }
-
-    pub(super) async fn newest_claim(self, stream: StreamId) -> Result<Option<(Epoch, Claim)>> {
-        let listed = self.catalog.store.list(&keys::claims(stream), None).await?;
-        let epochs = listed.iter().filter_map(|e| keys::claim_epoch(&e.key));
-        let Some(epoch) = epochs.max() else {
-            return Ok(None);
-        };
-        let claim = self.catalog.get(&keys::claim(stream, epoch)).await?;
-        Ok(claim.map(|claim: Claim| (claim.raised_to.unwrap_or(epoch), claim)))
-    }
-
-    pub async fn volume_info(self, record: VolumeRecord) -> Result<VolumeInfo> {
-        let (manifest, claim) =
-            futures::try_join!(self.manifest(&record), self.newest_claim(record.id))?;
-        let claimed = claim.as_ref().map_or(Epoch(0), |(epoch, _)| *epoch);
-        let released = manifest.epoch >= claimed && manifest.phase != Phase::Held;
-        Ok(VolumeInfo {
-            epoch: claimed.max(manifest.epoch),
-            holder: claim
-                .map(|(_, claim)| claim)
-                .filter(|claim| !released && !claim.replicating),
-            record,
-            manifest,
-        })
-    }
-
-    /// Every volume. One that cannot be read is an error of its own, and does not hide the others.
-    pub async fn volume_infos(self) -> Result<Vec<Result<VolumeInfo>>> {
-        stream::iter(self.volumes().await?)
-            .map(|record| self.volume_info(record))
-            .buffered(PARALLEL_REQUESTS)
-            .map(|info| match info {
-                Err(Error::Unknown { .. }) => Ok(None),
-                Err(error @ Error::Store(_)) => Err(error),
-                other => Ok(Some(other)),
-            })
-            .try_filter_map(futures::future::ok)
-            .try_collect()
-            .await
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Catalog, Result, keys};
+use super::mirror::{self, ReadFrom};
+use super::{Catalog, Error, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::{FrameTable, Header, Object};
 use crate::format::{FormatError, Position, StreamId, ensure, frame};
@@ -15,6 +16,18 @@ use crate::uring::blocking;
 const MAX_FRAME_GAP: u32 = 8;
 /// Enough for the table and header of nearly any object.
 const HEADER_PREFIX_BYTES: u64 = 128 << 10;
+
+/// Decodes the checkpoint whose key has this stream and position.
+pub(super) fn decode_checkpoint(
+    stream: StreamId,
+    at: Position,
+) -> impl Fn(&Bytes) -> Result<Checkpoint, FormatError> {
+    move |bytes| {
+        let checkpoint = Checkpoint::decode(bytes)?;
+        let right = (checkpoint.stream, checkpoint.position) == (stream, at);
+        ensure(right, "it is another checkpoint").map(|()| checkpoint)
+    }
+}
 
 /// The objects and checkpoints in a store.
 #[derive(Clone, Copy)]
@@ -29,36 +42,52 @@ impl Objects<'_> {
         prefix: &str,
         after: Option<&str>,
     ) -> Result<BTreeSet<Position>> {
-        let listed = self.catalog.store.list(prefix, after).await?;
+        let listed = self.catalog.list(prefix, after).await?;
         Ok(listed
             .iter()
             .filter_map(|entry| keys::position(&entry.key))
             .collect())
     }
 
+    /// Mirrors count too, except those that release 0.1 may have left behind as the newest.
     pub async fn checkpoints(self, stream: StreamId) -> Result<BTreeSet<Position>> {
-        self.positions(&keys::checkpoints(stream), None).await
+        let listed = self.catalog.list(&keys::checkpoints(stream), None).await?;
+        let originals = listed.iter().filter(|entry| !keys::is_mirror(&entry.key));
+        let newest_original = originals.filter_map(|e| keys::position(&e.key)).max();
+        let mut all = BTreeSet::from_iter(listed.iter().filter_map(|e| keys::position(&e.key)));
+        if let Some(&newest) = all.last()
+            && Some(newest) != newest_original
+            && (self.catalog.names())
+                .had_unmirrored_owner(stream, newest.epoch)
+                .await?
+        {
+            all.retain(|&at| Some(at) <= newest_original);
+        }
+        Ok(all)
     }
 
     pub async fn checkpoint(self, stream: StreamId, at: Position) -> Result<Checkpoint> {
-        let decode = |bytes: &Bytes| {
-            let checkpoint = Checkpoint::decode(bytes)?;
-            let right = (checkpoint.stream, checkpoint.position) == (stream, at);
-            ensure(right, "it is another checkpoint").map(|()| checkpoint)
-        };
-        self.catalog
-            .read_verified(&keys::checkpoint(stream, at), None, decode)
-            .await
+        Ok(self.checkpoint_and_copy(stream, at).await?.0)
     }
 
-    /// Returns the bytes that it takes.
+    pub(super) async fn checkpoint_and_copy(
+        self,
+        stream: StreamId,
+        at: Position,
+    ) -> Result<(Checkpoint, ReadFrom)> {
+        let key = keys::checkpoint(stream, at);
+        let found = mirror::load(self.catalog, &key, decode_checkpoint(stream, at)).await?;
+        found.ok_or_else(|| Error::missing(&key))
+    }
+
+    /// Returns the bytes that it takes, with its mirror.
     pub async fn put_checkpoint(self, checkpoint: &Checkpoint) -> Result<u64> {
-        let key = keys::checkpoint(checkpoint.stream, checkpoint.position);
-        let checkpoint = checkpoint.clone();
+        let (stream, checkpoint) = (checkpoint.stream, checkpoint.clone());
+        let key = keys::checkpoint(stream, checkpoint.position);
         let bytes = blocking(move || checkpoint.encode()).await;
         let len = bytes.len() as u64;
-        self.catalog.store.put(&key, bytes.into()).await?;
-        Ok(len)
+        mirror::put_making_room(self.catalog, stream, &key, bytes.into()).await?;
+        Ok(2 * len)
     }
 
     /// An object's header, from whichever of its two copies is intact.
@@ -124,7 +153,7 @@ impl Objects<'_> {
             let decode = |(index, stored): (u32, Bytes)| {
                 let mut data = vec![0; object.frame_len(index)];
                 frame::decode(object.frame_id(index), &stored, &mut data)
-                    .map_err(|cause| super::Error::unreadable(&keys::object(&object), cause))?;
+                    .map_err(|cause| Error::unreadable(&keys::object(&object), cause))?;
                 Ok(data.into())
             };
             indexes.into_iter().zip(stored).map(decode).collect()

@@ -7,7 +7,9 @@
 use tokio::sync::Mutex;
 
 use super::holds::require_unused;
-use super::{Catalog, Error, Result, VolumeInfo, keys};
+use super::sweep::is_named;
+use super::{Catalog, Error, Result, VolumeInfo, keys, mirror};
+use crate::format::envelope::Record;
 use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
 use crate::format::{Epoch, Name, Token};
 
@@ -58,6 +60,55 @@ fn permit(volume: &Name, manifest: &Manifest, takeover: Takeover) -> Result<()> 
     }
 }
 
+/// Refuses a volume that this host may not take.
+pub(super) fn require_available(
+    info: &VolumeInfo,
+    host: &HostId,
+    takeover: Takeover,
+) -> Result<()> {
+    let own = |holder: &Claim| match takeover {
+        Takeover::Replica(_) => false,
+        // The claim is lost, but only this host has the log that the same epoch's manifest names.
+        Takeover::Resume(log) if holder.is_by_unknown_host() => {
+            (info.manifest.epoch, info.manifest.log) == (info.epoch, Some(log))
+        }
+        _ => holder.host.id == host.id,
+    };
+    if let Some(holder) = &info.holder
+        && !own(holder)
+        && takeover != Takeover::Force
+    {
+        return Err(Error::Held {
+            volume: info.record.name.clone(),
+            host: holder.host.name.clone(),
+            since: holder.since,
+        });
+    }
+    permit(&info.record.name, &info.manifest, takeover)
+}
+
+/// Tries to win a claim's key.
+async fn win(catalog: &Catalog, volume: &VolumeRecord, key: &str, claim: &Claim) -> Result<bool> {
+    match catalog.create(key, claim).await {
+        Err(error) if error.is_full() => {
+            mirror::make_room(catalog, volume.id).await?;
+            catalog.create(key, claim).await
+        }
+        other => other,
+    }
+}
+
+fn new_claim(catalog: &Catalog, host: &HostId, replicating: bool) -> Claim {
+    Claim {
+        host: host.clone(),
+        since: catalog.clock().wall(),
+        write_id: Token::random(),
+        replicating,
+        raised_to: None,
+        mirrors: true,
+    }
+}
+
 impl Owner {
     pub async fn claim(
         catalog: &Catalog,
@@ -66,27 +117,13 @@ impl Owner {
         takeover: Takeover,
     ) -> Result<Self> {
         for _ in 0..CLAIM_TRIES {
-            let (info, ()) = futures::try_join!(
+            // This probes the store meanwhile. Making the claim reports a probe that failed.
+            let (info, _) = futures::join!(
                 catalog.names().volume_info(volume.clone()),
-                catalog.require_create_only()
-            )?;
-            let VolumeInfo {
-                manifest, holder, ..
-            } = &info;
-            let own = |holder: &Claim| {
-                holder.host.id == host.id && !matches!(takeover, Takeover::Replica(_))
-            };
-            if let Some(holder) = holder
-                && !own(holder)
-                && takeover != Takeover::Force
-            {
-                return Err(Error::Held {
-                    volume: volume.name.clone(),
-                    host: holder.host.name.clone(),
-                    since: holder.since,
-                });
-            }
-            permit(&volume.name, manifest, takeover)?;
+                catalog.create_only_works()
+            );
+            let info = info?;
+            require_available(&info, host, takeover)?;
             let next = info.epoch.next();
             let raised_to = match takeover {
                 Takeover::Replica(lowest) if lowest > next => Some(lowest),
@@ -94,36 +131,67 @@ impl Owner {
             };
             let (epoch, claim_key) = (raised_to.unwrap_or(next), keys::claim(volume.id, next));
             let claim = Claim {
-                host: host.clone(),
-                since: catalog.clock().wall(),
-                write_id: Token::random(),
-                replicating: matches!(takeover, Takeover::Replica(_)),
                 raised_to,
+                ..new_claim(catalog, host, matches!(takeover, Takeover::Replica(_)))
             };
-            if !catalog.create(&claim_key, &claim).await? {
+            if !win(catalog, volume, &claim_key, &claim).await? {
                 continue;
             }
-            let manifest = catalog.names().manifest(volume).await?;
+            // Only the winner may write the mirror, so that waits until now.
+            let mirror_key = keys::mirror(&claim_key);
+            let mirrored = mirror::add(catalog, &mirror_key, &claim);
+            let manifest = futures::join!(catalog.names().manifest(volume), mirrored).0?;
             if manifest.epoch < epoch {
                 permit(&volume.name, &manifest, takeover)?;
-                return Ok(Self {
-                    catalog: catalog.clone(),
-                    volume: volume.clone(),
-                    epoch,
-                    claim_key,
-                    write_id: claim.write_id,
-                    committed: Mutex::new(Committed {
-                        manifest,
-                        next_revision: 0,
-                        in_doubt: false,
-                    }),
-                });
+                return Ok(Self::new(catalog, volume, next, &claim, manifest));
             }
         }
         let name = &volume.name;
         Err(Error::Invalid(format!(
             "other hosts keep claiming volume {name}; try again"
         )))
+    }
+
+    /// For `repair`: claims an epoch without reading a manifest, and starts from this one.
+    pub(super) async fn seize(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        host: &HostId,
+        epoch: Epoch,
+        manifest: Manifest,
+    ) -> Result<Self> {
+        let key = keys::claim(volume.id, epoch);
+        let claim = new_claim(catalog, host, manifest.phase == Phase::Replica);
+        if !win(catalog, volume, &key, &claim).await? {
+            let name = &volume.name;
+            return Err(Error::Invalid(format!(
+                "another host has just claimed volume {name}; try again"
+            )));
+        }
+        mirror::add(catalog, &keys::mirror(&key), &claim).await;
+        Ok(Self::new(catalog, volume, epoch, &claim, manifest))
+    }
+
+    /// `won` is the epoch in the claim's key.
+    fn new(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        won: Epoch,
+        claim: &Claim,
+        manifest: Manifest,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            volume: volume.clone(),
+            epoch: claim.raised_to.unwrap_or(won),
+            claim_key: keys::claim(volume.id, won),
+            write_id: claim.write_id,
+            committed: Mutex::new(Committed {
+                manifest,
+                next_revision: 0,
+                in_doubt: false,
+            }),
+        }
     }
 
     pub fn volume(&self) -> &VolumeRecord {
@@ -141,17 +209,47 @@ impl Owner {
     /// Fails with `Fenced` unless this is still the newest epoch.
     pub async fn verify(&self) -> Result<()> {
         let next_key = keys::claim(self.volume.id, self.epoch.next());
-        let claim = |key| self.catalog.get::<Claim>(key);
-        let reason = match futures::try_join!(claim(&next_key), claim(&self.claim_key))? {
-            // A replica that is removed and copied again has the same keys as before.
-            (None, Some(own)) if own.write_id == self.write_id => return Ok(()),
-            (Some(Claim { host, since, .. }), _) => {
-                format!("{} took it over at {since:.0}", host.name)
-            }
-            (None, _) => "it has been removed".into(),
+        let next_mirror = keys::mirror(&next_key);
+        let (next, next_mirror, stands) = futures::join!(
+            self.successor(&next_key),
+            self.successor(&next_mirror),
+            self.claim_stands()
+        );
+        let reason = match next?.or(next_mirror?) {
+            Some(reason) => reason,
+            None if stands? => return Ok(()),
+            None => "it has been removed".into(),
         };
         let volume = self.volume.name.clone();
         Err(Error::Fenced { volume, reason })
+    }
+
+    /// Who made the claim at this key, in words. One that cannot be read fences all the same.
+    async fn successor(&self, key: &str) -> Result<Option<String>> {
+        match self.catalog.get::<Claim>(key).await {
+            Err(error) if error.is_damage() => Ok(Some("another host took it over".into())),
+            found => Ok(found?.map(|Claim { host, since, .. }| {
+                format!("{} took it over at {since:.0}", host.name)
+            })),
+        }
+    }
+
+    async fn claim_stands(&self) -> Result<bool> {
+        let decode = |bytes: &bytes::Bytes| Claim::decode(bytes);
+        Ok(
+            match mirror::load(&self.catalog, &self.claim_key, decode).await? {
+                None => false,
+                // A replica that is removed and copied again has the same keys as before.
+                Some((claim, _)) if claim.write_id != self.write_id => false,
+                Some((_, mirror::ReadFrom::Original)) => true,
+                // The mirror may have landed after a removal.
+                Some((_, mirror::ReadFrom::Mirror)) => {
+                    let named = self.catalog.names().find_volume(&self.volume.name).await?;
+                    named.is_some_and(|named| named.id == self.volume.id)
+                        || is_named(&self.catalog, self.volume.id).await?
+                }
+            },
+        )
     }
 
     /// Writes a changed manifest. On success, every later owner starts from it.
@@ -166,7 +264,8 @@ impl Owner {
         committed.next_revision += 1;
         committed.in_doubt = true;
         let key = keys::manifest(self.volume.id, self.epoch, manifest.revision);
-        self.catalog.put(&key, &manifest).await?;
+        let bytes = manifest.encode().into();
+        mirror::put_making_room(&self.catalog, self.volume.id, &key, bytes).await?;
         self.verify().await?;
         committed.manifest = manifest;
         committed.in_doubt = false;

@@ -135,9 +135,10 @@ impl Pruner {
         let manifests = manifests
             .into_iter()
             .filter(|at| (at.epoch, at.seq.0) < (manifest.epoch, manifest.revision));
+        let metadata = (checkpoints.map(|at| keys::checkpoint(stream, at)))
+            .chain(manifests.map(|at| keys::manifest(stream, at.epoch, at.seq.0)));
         let doomed: Vec<String> = (objects.iter().map(|&at| keys::object_at(stream, at)))
-            .chain(checkpoints.map(|at| keys::checkpoint(stream, at)))
-            .chain(manifests.map(|at| keys::manifest(stream, at.epoch, at.seq.0)))
+            .chain(metadata.flat_map(|key| [keys::mirror(&key), key]))
             .collect();
 
         if !doomed.is_empty() {

@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::mirror::ReadFrom;
 use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys};
 use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{Manifest, VolumeRecord};
-use crate::format::{Layout, LogSeq, Position, Seq};
+use crate::format::record::{Manifest, Phase, VolumeRecord};
+use crate::format::{Layout, LogSeq, Position, Sector, Seq};
 
 /// A writer never uploads an object further than this beyond the end of its unbroken run. An object
 /// found further out therefore proves that the gap before it is damage, not a crash.
@@ -19,7 +20,8 @@ pub const UPLOAD_WINDOW: u64 = 8;
 pub struct Recovered {
     /// The volume at the end of its run.
     pub head: Checkpoint,
-    /// The checkpoint that recovery started from, or the start of the stream.
+    /// The checkpoint that recovery started from, or the start of the stream. It is the latter too
+    /// if only the checkpoint's mirror could be read, so that the owner writes a new checkpoint.
     pub from: Position,
 }
 
@@ -63,7 +65,7 @@ async fn replay(
 ) -> Result<Recovered> {
     let stream = volume.id;
     let (prefix, after) = (keys::objects(stream), keys::object_at(stream, from));
-    let (mut head, listed) = futures::try_join!(
+    let ((mut head, read_from), listed) = futures::try_join!(
         starting_point(catalog, volume, from),
         catalog.objects().positions(&prefix, Some(&after))
     )?;
@@ -91,16 +93,42 @@ async fn replay(
         head.position = header.object.position;
         head.log_seq = header.log_seq;
     }
+    if lacks_history(manifest, &listed, &head) {
+        // A reader's manifest may only be out of date.
+        let now = catalog.names().manifest(volume).await?;
+        if lacks_history(&now, &listed, &head) {
+            let prefix = keys::manifests(stream);
+            return Err(Error::missing(&format!("the newest manifest in {prefix}")));
+        }
+    }
+    let from = match read_from {
+        ReadFrom::Original => from,
+        ReadFrom::Mirror => Position::default(),
+    };
     Ok(Recovered { head, from })
+}
+
+/// Whether the data shows that there was a later manifest than this one. An owner records its epoch
+/// before it uploads, and a new size before it takes writes beyond the old one.
+pub(super) fn lacks_history(
+    manifest: &Manifest,
+    objects: &BTreeSet<Position>,
+    head: &Checkpoint,
+) -> bool {
+    let last_epoch = |positions: Option<&Position>| positions.map(|at| at.epoch);
+    let beyond = Sector::containing(manifest.size)..Sector::LIMIT;
+    manifest.phase != Phase::Replica
+        && (last_epoch(objects.last()) > last_epoch(manifest.lineage.last())
+            || head.layout.pieces(beyond).next().is_some())
 }
 
 async fn starting_point(
     catalog: &Catalog,
     volume: &VolumeRecord,
     at: Position,
-) -> Result<Checkpoint> {
+) -> Result<(Checkpoint, ReadFrom)> {
     if at.seq > Seq(0) {
-        return catalog.objects().checkpoint(volume.id, at).await;
+        return catalog.objects().checkpoint_and_copy(volume.id, at).await;
     }
     let layout = match volume.ancestry.first() {
         Some(origin) => {
@@ -112,10 +140,11 @@ async fn starting_point(
         }
         None => Layout::default(),
     };
-    Ok(Checkpoint {
+    let start = Checkpoint {
         stream: volume.id,
         position: at,
         log_seq: LogSeq(0),
         layout,
-    })
+    };
+    Ok((start, ReadFrom::Original))
 }

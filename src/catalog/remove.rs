@@ -2,13 +2,20 @@
 //!
 //! A removal writes an intent, takes away the name, and then deletes the stream unless something
 //! holds it. A clone that raced with the removal thus keeps its data, which goes with the clone.
+//!
+//! A full store takes no intent, claim or manifest. A removal then uses deletes alone: it deletes
+//! what a racing clone or claimant reads last, and only then looks for their holds and claims.
 
 use super::create::announce;
 use super::holds::require_unused;
 use super::lease::{Lease, is_this_process};
-use super::{Catalog, Error, Owner, Result, Takeover, keys};
-use crate::format::record::{HostId, Intent, Manifest, Phase, StreamKind, VolumeRecord};
-use crate::format::{FormatError, Name, StreamId};
+use super::owner::require_available;
+use super::{Catalog, Error, Owner, Result, Takeover, VolumeInfo, keys, mirror};
+use crate::format::envelope::Record;
+use crate::format::record::{
+    HostId, ImageRecord, Intent, Manifest, Phase, StreamKind, VolumeRecord,
+};
+use crate::format::{Name, StreamId};
 
 /// How many keys a purge deletes between two looks at the intent.
 const PURGE_STEP: usize = 1000;
@@ -20,9 +27,36 @@ pub async fn remove_image(catalog: &Catalog, name: &Name) -> Result<()> {
         catalog.holds().users(image.id, None).await?,
     )?;
     let intent = Intent::for_image(name);
-    let lease = announce(catalog, image.id, &intent).await?;
-    unname(catalog, image.id, &intent).await?;
+    let lease = match announce(catalog, image.id, &intent).await {
+        Err(error) if error.is_full() => return delete_image(catalog, &image).await,
+        other => other?,
+    };
+    unname_looked_up(catalog, image.id, &intent).await?;
     purge_announced(catalog, image.id, &intent, lease).await
+}
+
+/// Removes an image from a full store. If that is interrupted, `volume gc` finishes it or, while
+/// the image is still whole, `repair` names it again.
+async fn delete_image(catalog: &Catalog, image: &ImageRecord) -> Result<()> {
+    let (stream, intent) = (image.id, Intent::for_image(&image.name));
+    let name_key = keys::name(StreamKind::Image, &image.name);
+    unname_looked_up(catalog, stream, &intent).await?;
+    let users = catalog.holds().users(stream, None).await;
+    if let Err(error) =
+        users.and_then(|users| require_unused(format!("image {}", image.name), users))
+    {
+        catalog.create(&name_key, image).await?;
+        mirror::add(catalog, &keys::name_mirror(stream), image).await;
+        return Err(error);
+    }
+    delete_under(catalog, &keys::checkpoints(stream)).await?;
+    delete_under(catalog, &keys::stream(stream)).await
+}
+
+async fn delete_under(catalog: &Catalog, prefix: &str) -> Result<()> {
+    let listed = catalog.list(prefix, None).await?.into_iter();
+    let keys: Vec<String> = listed.map(|entry| entry.key).collect();
+    Ok(catalog.store.delete(&keys).await?)
 }
 
 /// Use `volume::Host::remove`, which also minds this host's log.
@@ -32,16 +66,22 @@ pub async fn remove_volume(
     host: &HostId,
     takeover: Takeover,
 ) -> Result<()> {
+    match remove_announced(catalog, volume, host, takeover).await {
+        Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await,
+        other => other,
+    }
+}
+
+async fn remove_announced(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+    host: &HostId,
+    takeover: Takeover,
+) -> Result<()> {
     // One whose removal was interrupted has no manifest, or one that says so.
     let manifest = match catalog.names().newest_manifest(volume.id).await {
-        Err(
-            newer @ Error::Unreadable {
-                cause: FormatError::Newer { .. },
-                ..
-            },
-        ) => return Err(newer),
         // It can be neither opened nor claimed, so this is the only way to be rid of it.
-        Err(error) if error.is_damage() && takeover == Takeover::Force => {
+        Err(error) if error.is_repairable() && takeover == Takeover::Force => {
             let users = catalog.holds().users(volume.id, None).await?;
             require_unused(format!("volume {}", volume.name), users)?;
             None
@@ -68,8 +108,81 @@ pub async fn remove_volume(
             return Err(error);
         }
     }
-    unname(catalog, volume.id, &intent).await?;
+    unname_looked_up(catalog, volume.id, &intent).await?;
     purge_announced(catalog, volume.id, &intent, lease).await
+}
+
+/// Removes a volume from a full store. The name goes last, so that if this is interrupted, the
+/// volume cannot be opened and `volume rm --force` finishes the work.
+async fn delete_volume(
+    catalog: &Catalog,
+    volume: &VolumeRecord,
+    host: &HostId,
+    takeover: Takeover,
+) -> Result<()> {
+    let (stream, intent) = (volume.id, Intent::for_volume(volume));
+    match catalog.names().volume_info(volume.clone()).await {
+        Ok(info) => {
+            require_available(&info, host, takeover)?;
+            require_no_dependents(volume, &info.manifest, Vec::new())?;
+            withdraw_manifest(catalog, &info, takeover).await?;
+        }
+        Err(Error::Unknown { .. }) => {}
+        Err(error) if error.is_repairable() && takeover == Takeover::Force => {}
+        Err(error) => return Err(error),
+    }
+    // An owner that finds its claim gone is fenced.
+    for prefix in [keys::claim_mirrors(stream), keys::claims(stream)] {
+        delete_under(catalog, &prefix).await?;
+    }
+    let users = catalog.holds().users(stream, None).await?;
+    require_unused(format!("volume {}", volume.name), users)?;
+    for prefix in [keys::manifests, keys::checkpoints, keys::objects].map(|folder| folder(stream)) {
+        delete_under(catalog, &prefix).await?;
+    }
+    catalog.store.delete(&holds_of(stream, &intent)).await?;
+    unname_looked_up(catalog, stream, &intent).await?;
+    delete_under(catalog, &keys::stream(stream)).await?;
+    catalog.delete(keys::intent(stream)).await
+}
+
+/// Deletes a volume's manifests, after which no new claimant or reader can open it. If one came
+/// first, this puts the manifest back and fails.
+async fn withdraw_manifest(catalog: &Catalog, info: &VolumeInfo, takeover: Takeover) -> Result<()> {
+    let (volume, manifest) = (&info.record, &info.manifest);
+    let prefix = keys::manifests(volume.id);
+    let key = keys::manifest(volume.id, manifest.epoch, manifest.revision);
+    let listed = catalog.list(&prefix, None).await?.into_iter();
+    let older = Vec::from_iter(listed.map(|entry| entry.key).filter(|other| *other < key));
+    for keys in [older, vec![keys::mirror(&key), key.clone()]] {
+        catalog.store.delete(&keys).await?;
+    }
+    let undisturbed = async {
+        let (claim, later, users) = futures::try_join!(
+            catalog.names().newest_claim(volume.id),
+            catalog.list(&prefix, None),
+            catalog.holds().users(volume.id, None)
+        )?;
+        let claimed = claim.is_some_and(|(epoch, _)| epoch > info.epoch);
+        if !later.is_empty() || (claimed && takeover != Takeover::Force) {
+            let name = &volume.name;
+            return Err(Error::Invalid(format!(
+                "another host has just changed volume {name}; try again"
+            )));
+        }
+        require_unused(format!("volume {}", volume.name), users)
+    };
+    let outcome = undisturbed.await;
+    if outcome.is_err() {
+        mirror::put(catalog, &key, manifest.encode().into()).await?;
+    }
+    outcome
+}
+
+/// The keys of a stream's hold on its origin.
+fn holds_of(stream: StreamId, intent: &Intent) -> Vec<String> {
+    let hold = intent.origin.map(|origin| keys::hold(origin, stream.0));
+    hold.map_or_else(Vec::new, |key| vec![keys::mirror(&key), key])
 }
 
 pub(super) async fn stream_named(catalog: &Catalog, intent: &Intent) -> Result<Option<StreamId>> {
@@ -90,11 +203,22 @@ pub(super) async fn stream_named(catalog: &Catalog, intent: &Intent) -> Result<O
 /// Deletes a name, unless it has passed to another stream.
 pub(super) async fn unname(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
     if stream_named(catalog, intent).await? == Some(stream) {
-        catalog
-            .delete(keys::name(intent.kind, &intent.name))
-            .await?;
+        delete_name(catalog, stream, intent).await?;
     }
     Ok(())
+}
+
+/// Like [`unname`], for a name that has just led to this stream, perhaps by way of its mirror.
+async fn unname_looked_up(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
+    match unname(catalog, stream, intent).await {
+        Err(error) if error.is_repairable() => delete_name(catalog, stream, intent).await,
+        other => other,
+    }
+}
+
+async fn delete_name(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
+    let name = catalog.delete(keys::name(intent.kind, &intent.name));
+    futures::try_join!(name, catalog.delete(keys::name_mirror(stream))).map(drop)
 }
 
 /// Removes a stream that never got its name. What this fails to remove, the sweep will.
@@ -129,16 +253,18 @@ pub(super) async fn purge(
     intent: &Intent,
     expected: impl Fn(&Intent) -> bool,
 ) -> Result<bool> {
-    let listed = catalog.store.list(&keys::stream(stream), None).await?;
+    let listed = catalog.list(&keys::stream(stream), None).await?;
     if !catalog.holds().live(stream).await?.is_empty() {
         return Ok(false);
     }
-    let mut doomed: Vec<String> = listed.into_iter().map(|entry| entry.key).collect();
+    let doomed = listed.into_iter().map(|entry| entry.key);
     // The newest manifest goes last, so that an older one never comes into force.
     let manifests = keys::manifests(stream);
-    let newest = doomed.iter().rposition(|key| key.starts_with(&manifests));
-    let mut last: Vec<String> = newest.map(|at| doomed.remove(at)).into_iter().collect();
-    last.extend(intent.origin.map(|origin| keys::hold(origin, stream.0)));
+    let revision = |key: &String| keys::position(key).filter(|_| key.starts_with(&manifests));
+    let newest = doomed.clone().filter_map(|key| revision(&key)).max();
+    let (mut last, doomed): (Vec<_>, Vec<_>) =
+        doomed.partition(|key| newest.is_some() && revision(key) == newest);
+    last.extend(holds_of(stream, intent));
     let key = keys::intent(stream);
     for keys in (doomed.chunks(PURGE_STEP)).chain([&last[..], std::slice::from_ref(&key)]) {
         if !catalog.get(&key).await?.as_ref().is_some_and(&expected) {

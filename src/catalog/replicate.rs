@@ -461,9 +461,9 @@ impl Copier {
     async fn learned(&mut self, stream: StreamId) -> Result<()> {
         let prefix = keys::learned(stream);
         let listed = |catalog: &Catalog| {
-            let (store, prefix) = (Arc::clone(&catalog.store), prefix.clone());
+            let (catalog, prefix) = (catalog.clone(), prefix.clone());
             async move {
-                let entries = store.list(&prefix, None).await?.into_iter();
+                let entries = catalog.list(&prefix, None).await?.into_iter();
                 Ok::<BTreeSet<String>, Error>(entries.map(|entry| entry.key).collect())
             }
         };

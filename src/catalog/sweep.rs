@@ -37,7 +37,7 @@ pub async fn sweep(catalog: &Catalog) -> Result<u64> {
 /// writer's last uploads, or a trace. Finding those takes a list of the whole store.
 pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
     let mut swept = sweep(catalog).await?;
-    let listed = catalog.store.list(keys::STREAMS, None).await?;
+    let listed = catalog.list(keys::STREAMS, None).await?;
     let keys: Vec<String> = listed.into_iter().map(|entry| entry.key).collect();
     for keys in keys.chunk_by(|a, b| keys::stream_of(a) == keys::stream_of(b)) {
         let Some(stream) = keys::stream_of(&keys[0]) else {
@@ -53,12 +53,8 @@ pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
                     .get::<Intent>(&keys::intent(stream))
                     .await?
                     .is_none()
-                    && (catalog
-                        .store
-                        .list(&keys::stream(stream), None)
-                        .await?
-                        .iter())
-                    .all(|entry| stray(&entry.key))
+                    && (catalog.list(&keys::stream(stream), None).await?.iter())
+                        .all(|entry| stray(&entry.key))
                     && !is_named(catalog, stream).await?,
             )
         };

@@ -142,7 +142,7 @@ impl View {
         };
         let key = keys::hold(stream, Token::random().0);
         let hold = match Lease::take(catalog, key, reader(keeps, snapshot)).await {
-            Err(Error::Store(StoreError::Refused(cause))) => {
+            Err(Error::Store(StoreError::Refused(cause) | StoreError::Full(cause))) => {
                 tracing::warn!(%source, cause, "reading without a hold; a collector may interrupt");
                 None
             }

@@ -26,7 +26,10 @@ impl Command {
         bar.finish_and_clear();
         let printed = self.format.print(&report, describe);
         // Damage decides the exit status, even if no one reads the report.
-        ensure!(report.problems.is_empty(), "the store is damaged");
+        ensure!(
+            report.problems.is_empty(),
+            "the store is damaged; see `foreblk repair --dry-run`"
+        );
         stored.and(printed)
     }
 
@@ -51,6 +54,10 @@ impl Command {
 
 fn describe(report: &CheckReport) -> String {
     let mut lines: Vec<String> = report.problems.iter().map(describe_problem).collect();
+    if report.unmirrored > 0 {
+        let keys = output::count(report.unmirrored, "key");
+        lines.push(format!("`foreblk repair` would add a mirror of {keys}"));
+    }
     lines.push(format!(
         "checked {} and {} ({}): {}",
         output::count(report.sources, "source"),

@@ -16,6 +16,7 @@ mod manual;
 mod output;
 mod pool;
 mod progress;
+mod repair;
 mod replicate;
 mod serve;
 mod simulate;
@@ -87,6 +88,8 @@ enum Command {
     Snapshot(snapshot::Command),
     /// Verify every object that a source needs, and name the disk ranges that damage affects
     Check(check::Command),
+    /// Mend damaged metadata, and say what is lost. It deletes no data
+    Repair(repair::Command),
     /// Copy a source, and all that it depends on, to a second store
     Replicate(replicate::Command),
     /// Run this host's daemon, in the foreground
@@ -128,6 +131,7 @@ impl Command {
             Self::QemuArgs(command) => command.run(context).await,
             Self::LibvirtXml(command) => command.run(context).await,
             Self::Check(command) => command.run(context).await,
+            Self::Repair(command) => command.run(context).await,
             Self::Replicate(command) => command.run(context).await,
             Self::Simulate(command) => command.run(context).await,
             Self::Doctor(command) => command.run(context).await,

@@ -10,7 +10,7 @@ use super::{Daemon, StateDir, require_own, stop_requested};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::Name;
-use crate::format::record::{Phase, VolumeRecord};
+use crate::format::record::{HostId, Phase, VolumeRecord};
 use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
@@ -89,6 +89,10 @@ impl Offline {
             fetcher,
             host,
         })
+    }
+
+    pub fn host_id(&self) -> &HostId {
+        self.host.id()
     }
 
     pub async fn run(&self, name: &Name, job: &Job) -> Result<Option<Collected>> {

@@ -163,6 +163,7 @@ impl Daemon {
             Ok(Err(catalog::Error::Store(StoreError::Unavailable(error)))) => {
                 tracing::warn!(error, "the store cannot be reached");
             }
+            Ok(Err(error)) if error.is_full() => tracing::warn!(%error, "the store is full"),
             Ok(probed) => probed?,
             Err(_) => tracing::warn!("the store does not answer"),
         }

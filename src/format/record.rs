@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::envelope::{Magic, Record};
 use super::{Epoch, Name, Position, Seq, StreamId, Token};
 
+/// Stands for a host's name where the record that gave it is lost.
+pub const UNKNOWN_HOST: &str = "an unknown host";
+
 /// What an image says about itself, so that its relatives can be found.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Labels {
@@ -73,6 +76,37 @@ pub struct VolumeRecord {
     pub image: Option<ImageRef>,
 }
 
+/// What the records of images and volumes have in common.
+pub trait NameRecord: Record + Clone + PartialEq + Send + Sync {
+    const KIND: StreamKind;
+    fn name(&self) -> &Name;
+    fn id(&self) -> StreamId;
+    fn with_name(self, name: Name) -> Self;
+}
+
+macro_rules! name_record {
+    ($record:ty, $kind:expr) => {
+        impl NameRecord for $record {
+            const KIND: StreamKind = $kind;
+
+            fn name(&self) -> &Name {
+                &self.name
+            }
+
+            fn id(&self) -> StreamId {
+                self.id
+            }
+
+            fn with_name(self, name: Name) -> Self {
+                Self { name, ..self }
+            }
+        }
+    };
+}
+
+name_record!(ImageRecord, StreamKind::Image);
+name_record!(VolumeRecord, StreamKind::Volume);
+
 /// A state directory, and the machine that it is on.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HostId {
@@ -92,6 +126,30 @@ pub struct Claim {
     /// The owner's epoch, if it is later than the one in the key. A replica skips epochs this way,
     /// and still has to win the next key, as everyone does.
     pub raised_to: Option<Epoch>,
+    /// The owner writes mirrors of its manifests and checkpoints, which release 0.1 does not.
+    #[serde(default)]
+    pub mirrors: bool,
+}
+
+impl Claim {
+    /// Stands for a claim that is lost. No host can take it for its own.
+    pub fn by_unknown_host(since: Timestamp) -> Self {
+        Self {
+            host: HostId {
+                id: Token(0),
+                name: UNKNOWN_HOST.into(),
+            },
+            since,
+            write_id: Token(0),
+            replicating: false,
+            raised_to: None,
+            mirrors: false,
+        }
+    }
+
+    pub fn is_by_unknown_host(&self) -> bool {
+        self.host.id == Token(0)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

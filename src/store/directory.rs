@@ -204,6 +204,7 @@ impl Files {
             | ErrorKind::NotADirectory
             | ErrorKind::IsADirectory
             | ErrorKind::InvalidFilename => StoreError::Refused(message),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => StoreError::Full(message),
             _ => StoreError::Unavailable(message),
         }
     }

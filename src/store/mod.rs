@@ -63,6 +63,9 @@ pub enum StoreError {
     /// Someone must fix something: a missing bucket, wrong credentials, a read-only directory.
     #[error("{0}")]
     Refused(String),
+    /// It has no space or quota left for a write. Reads and deletes still work.
+    #[error("{0}")]
+    Full(String),
     /// A few tries failed in a way that may pass.
     #[error("{0}")]
     Unavailable(String),

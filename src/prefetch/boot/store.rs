@@ -47,7 +47,7 @@ impl BootStore {
 
     /// The keys in a folder, oldest first.
     async fn list(&self, folder: &str) -> Result<Vec<String>> {
-        let entries = self.catalog.store().list(&self.key(folder), None).await?;
+        let entries = self.catalog.list(&self.key(folder), None).await?;
         Ok(entries.into_iter().map(|entry| entry.key).collect())
     }
 

@@ -149,7 +149,8 @@ impl LaunchStore {
         let mut stored_as = self.stored_as.lock().await;
         *self.looked_at.lock() = Instant::now();
         let store = self.catalog.store();
-        let listed = store
+        let listed = self
+            .catalog
             .list(&self.prefix, None)
             .await?
             .into_iter()

@@ -101,6 +101,7 @@ impl Failure {
             | "BadDigest"
             | "XAmzContentChecksumMismatch" => true,
             "AccessDenied" | "NoSuchBucket" | "NotImplemented" => false,
+            code if is_full(status, code) => false,
             _ => matches!(status, 200..300 | 307 | 408 | 409 | 429 | 500 | 502..),
         };
         let mut detail = match (error.code.as_str(), error.message.trim_end_matches('.')) {
@@ -138,9 +139,18 @@ impl Failure {
         is_about_credentials(&self.code)
     }
 
+    pub fn is_full(&self) -> bool {
+        is_full(self.status, &self.code)
+    }
+
     pub fn is_not_implemented(&self) -> bool {
         self.status == 501 || self.code == "NotImplemented"
     }
+}
+
+/// The codes are Ceph's and MinIO's for a quota.
+fn is_full(status: u16, code: &str) -> bool {
+    status == 507 || matches!(code, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded")
 }
 
 fn is_about_credentials(code: &str) -> bool {
@@ -158,6 +168,7 @@ fn is_about_credentials(code: &str) -> bool {
 fn advice(status: u16, code: &str) -> Option<&'static str> {
     Some(match (status, code) {
         (_, "NoSuchBucket") => "the bucket does not exist: create it, or correct --store",
+        _ if is_full(status, code) => "the store is full: remove a volume, a snapshot or an image",
         _ if is_about_credentials(code) => "the credentials are wrong or have expired",
         (401 | 403, _) => {
             "the credentials need s3:GetObject, s3:PutObject, s3:DeleteObject and s3:ListBucket \

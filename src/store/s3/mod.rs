@@ -79,6 +79,9 @@ impl S3 {
             _ => format!("{key} in {}", self.describe()),
         };
         let message = format!("cannot {action} {place}: {failure}");
+        if failure.is_full() {
+            return StoreError::Full(message);
+        }
         // An object that is deleted while it is being read is absent at the next try.
         if failure.outlook == Outlook::Final && !failure.is_no_such_key() {
             StoreError::Refused(message)

@@ -177,6 +177,7 @@ fn one_broken_volume_does_not_stop_the_others() {
     damaged.extend(files_in(
         &stream_of(&host, "volume", "bad-checkpoint").join("checkpoints"),
     ));
+    damaged.push(stream_of(&host, "volume", "bad-record").join("mirror/name"));
     damaged.push(Path::new(host.store()).join("volumes/bad-record"));
     for file in damaged {
         fs::write(file, "not what was stored").unwrap();
@@ -229,6 +230,8 @@ fn one_broken_volume_does_not_stop_the_others() {
 fn one_damaged_record_hides_no_other_image_and_stops_no_collection() {
     let host = Host::new();
     new_clone(&host, "web", MIB);
+    host.import("broken", &random_bytes(4, MIB));
+    fs::remove_file(stream_of(&host, "image", "broken").join("mirror/name")).unwrap();
     for key in ["images/broken", "intents/00000000000000000000000000000001"] {
         let path = Path::new(host.store()).join(key);
         fs::create_dir_all(path.parent().unwrap()).unwrap();

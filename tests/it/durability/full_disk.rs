@@ -6,15 +6,15 @@ use std::process::Command;
 use super::outage::write_until_held;
 use super::*;
 
-/// A small tmpfs as a host's state directory. It is mounted in a namespace of its own, which is
+/// A small tmpfs that `link` leads to. It is mounted in a namespace of its own, which is
 /// reached through `/proc`, and so goes when the process that keeps that namespace does.
-struct SmallDisk {
+pub struct SmallDisk {
     keeper: Child,
     ballast: PathBuf,
 }
 
 impl SmallDisk {
-    fn under(host: &Host, megabytes: usize) -> Self {
+    pub fn under(host: &Host, link: &Path, megabytes: usize) -> Self {
         let point = host.path("tmpfs");
         fs::create_dir(&point).unwrap();
         let mut command = Command::new("unshare");
@@ -32,12 +32,12 @@ impl SmallDisk {
         );
 
         let inside = format!("/proc/{}/root{}", keeper.id(), point.display());
-        std::os::unix::fs::symlink(&inside, host.state_dir()).unwrap();
+        std::os::unix::fs::symlink(&inside, link).unwrap();
         let ballast = Path::new(&inside).join("ballast");
         Self { keeper, ballast }
     }
 
-    fn fill(&self) {
+    pub fn fill(&self) {
         let mut ballast = fs::File::options()
             .create(true)
             .append(true)
@@ -59,7 +59,7 @@ impl Drop for SmallDisk {
 }
 
 fn on_small_disk(mut host: Host, megabytes: usize) -> (Host, SmallDisk) {
-    let small = SmallDisk::under(&host, megabytes);
+    let small = SmallDisk::under(&host, &host.state_dir(), megabytes);
     host.start();
     (host, small)
 }

@@ -1,0 +1,213 @@
+//! One key that needs writing or taking away, and the safe way to do that.
+
+use bytes::Bytes;
+
+use super::{Outcome, Step};
+use crate::catalog::{Catalog, Error, Fault, Problem, Result, Source, keys};
+use crate::format::{FormatError, Token};
+use crate::store::StoreError;
+
+/// The largest key in which every bit is tried. The work grows with the square of its size.
+const MAX_BIT_SEARCH_BYTES: usize = 16 << 10;
+
+/// What a key holds.
+pub enum Stored<T> {
+    Good(T, Bytes),
+    Absent,
+    Bad(FormatError, Bytes),
+}
+
+impl<T> Stored<T> {
+    /// What a newer foreblk wrote is an error, and never taken for damage.
+    pub async fn read(
+        catalog: &Catalog,
+        key: &str,
+        decode: impl Fn(&Bytes) -> Result<T, FormatError>,
+    ) -> Result<Self> {
+        let decode = |bytes: &Bytes| Ok(Self::Good(decode(bytes)?, bytes.clone()));
+        match catalog.load(key, decode).await {
+            Err(error) if !error.is_repairable() => Err(error),
+            Err(_) => {
+                let again = |bytes: &Bytes| {
+                    Ok(decode(bytes).unwrap_or_else(|cause| Self::Bad(cause, bytes.clone())))
+                };
+                Ok(catalog.load(key, again).await?.unwrap_or(Self::Absent))
+            }
+            Ok(found) => Ok(found.unwrap_or(Self::Absent)),
+        }
+    }
+
+    pub fn bytes(&self) -> Option<&Bytes> {
+        match self {
+            Self::Good(_, bytes) | Self::Bad(_, bytes) => Some(bytes),
+            Self::Absent => None,
+        }
+    }
+
+    /// The content as it was written, if the damage is one flipped bit. The checksum tells which.
+    pub fn with_one_bit_corrected(
+        &self,
+        decode: impl Fn(&Bytes) -> Result<T, FormatError>,
+    ) -> Option<(T, Bytes)> {
+        let damaged = self.bytes().filter(|b| b.len() <= MAX_BIT_SEARCH_BYTES)?;
+        (0..damaged.len() * 8).find_map(|bit| {
+            let mut bytes = damaged.to_vec();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            let bytes = Bytes::from(bytes);
+            Some((decode(&bytes).ok()?, bytes))
+        })
+    }
+}
+
+pub enum Remedy {
+    Write(Bytes),
+    SetAside,
+    /// The action says what the user can do.
+    None,
+}
+
+pub struct Finding {
+    pub source: Source,
+    pub key: String,
+    /// Absent for a mirror that was never written, which is no damage.
+    pub fault: Option<(Fault, String)>,
+    /// What the key held. If that has changed, someone else has seen to it.
+    found: Option<Bytes>,
+    remedy: Remedy,
+    action: String,
+    lost: Option<String>,
+    /// Whether the source cannot be opened until this is repaired.
+    blocks: bool,
+}
+
+pub fn describe(fault: Fault, detail: &str) -> String {
+    match fault {
+        Fault::Missing => "is missing".into(),
+        Fault::Corrupt => format!("is corrupt: {detail}"),
+    }
+}
+
+impl Finding {
+    pub fn new<T>(
+        source: &Source,
+        key: &str,
+        stored: &Stored<T>,
+        remedy: Remedy,
+        action: impl Into<String>,
+    ) -> Self {
+        Self {
+            source: source.clone(),
+            key: key.into(),
+            fault: Some(match stored {
+                Stored::Absent => (Fault::Missing, "it is not in the store".into()),
+                Stored::Bad(cause, _) => (Fault::Corrupt, cause.to_string()),
+                Stored::Good(..) => (Fault::Corrupt, "what it refers to is gone".into()),
+            }),
+            found: stored.bytes().cloned(),
+            remedy,
+            action: action.into(),
+            lost: None,
+            blocks: false,
+        }
+    }
+
+    /// What it takes for a mirror to hold these bytes, if anything.
+    pub fn for_mirror<T>(
+        source: &Source,
+        key: &str,
+        stored: &Stored<T>,
+        bytes: &Bytes,
+    ) -> Option<Self> {
+        let write = Remedy::Write(bytes.clone());
+        let finding = Self::new(source, key, stored, write, "write it from its original");
+        match stored {
+            Stored::Good(_, same) if same == bytes => None,
+            Stored::Bad(..) => Some(finding),
+            _ => Some(Self {
+                fault: None,
+                ..finding
+            }),
+        }
+    }
+
+    /// Turns the error for a key that a newer foreblk wrote into a finding.
+    pub fn too_new(source: &Source, error: Error) -> Result<Self> {
+        let Error::Unreadable { key, cause } = error else {
+            return Err(error);
+        };
+        let stored = Stored::<()>::Bad(cause, Bytes::new());
+        let action = "leave it to a newer foreblk";
+        Ok(Self::new(source, &key, &stored, Remedy::None, action).blocking(true))
+    }
+
+    pub fn losing(self, lost: Option<String>) -> Self {
+        Self { lost, ..self }
+    }
+
+    pub fn blocking(self, blocks: bool) -> Self {
+        Self { blocks, ..self }
+    }
+
+    pub fn into_problem(self) -> Option<Problem> {
+        let (fault, detail) = self.fault?;
+        Some(Problem {
+            source: self.source,
+            key: self.key,
+            fault,
+            detail,
+            ranges: (!self.blocks).then(Vec::new),
+        })
+    }
+
+    /// `None` if the key has changed since it was read.
+    pub async fn carry_out(
+        self,
+        catalog: &Catalog,
+        run: Token,
+        dry_run: bool,
+    ) -> Result<Option<Step>> {
+        let outcome = match self.remedy {
+            Remedy::None => Outcome::Unrepaired,
+            _ if dry_run => Outcome::Planned,
+            _ if self.apply(catalog, run).await? => Outcome::Done,
+            _ => return Ok(None),
+        };
+        let problem = match &self.fault {
+            Some((fault, detail)) => describe(*fault, detail),
+            None if self.found.is_some() => "is out of date".into(),
+            None => "has not been written".into(),
+        };
+        Ok(Some(Step {
+            source: self.source,
+            key: self.key,
+            problem,
+            action: self.action,
+            lost: self.lost,
+            outcome,
+        }))
+    }
+
+    async fn apply(&self, catalog: &Catalog, run: Token) -> Result<bool> {
+        let (store, key) = (&catalog.store, &self.key);
+        if self.fault.is_some()
+            && let Some(found) = &self.found
+        {
+            store.put(&keys::set_aside(run, key), found.clone()).await?;
+        }
+        if catalog.load(key, |bytes| Ok(bytes.clone())).await? != self.found {
+            return Ok(false);
+        }
+        let written = match &self.remedy {
+            Remedy::Write(bytes) if self.found.is_none() && catalog.create_only_works().await? => {
+                store.put_new(key, bytes.clone()).await
+            }
+            Remedy::Write(bytes) => store.put(key, bytes.clone()).await,
+            Remedy::SetAside => store.delete(std::slice::from_ref(key)).await,
+            Remedy::None => return Ok(false),
+        };
+        match written {
+            Err(StoreError::AlreadyExists(_)) => Ok(false),
+            other => other.map(|()| true).map_err(Error::from),
+        }
+    }
+}

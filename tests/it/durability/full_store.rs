@@ -1,0 +1,80 @@
+//! A store that takes no more writes can be freed with the usual commands, under the usual rules.
+
+use super::full_disk::SmallDisk;
+use super::metadata::{Family, keys_in};
+use super::*;
+
+#[test]
+fn a_full_directory_is_freed_by_removing_a_volume_a_snapshot_or_an_image() {
+    let host = Host::new();
+    let small = SmallDisk::under(&host, Path::new(host.store()), 16);
+    let family = Family::made_by(host);
+    let host = &family.host;
+    let when_full = |command: &str| {
+        small.fill();
+        host.refuse(&["volume", "create", "new", "--size", "1M"], "No space");
+        let before = bytes_in(&Path::new(host.store()).join("streams"));
+        host.run(&Vec::from_iter(command.split(' ')));
+        before - bytes_in(&Path::new(host.store()).join("streams"))
+    };
+
+    small.fill();
+    host.refuse(&["image", "rm", "base"], "volume web");
+    host.refuse(&["volume", "rm", "web", "--force"], "snapshot web@s");
+    family.assert_whole(host);
+    when_full("volume rm db");
+    assert!(when_full("snapshot rm web@s") > 7 * FRAME);
+    assert_same(&host.export("web"), &family.web);
+    assert!(when_full("volume rm web") > 7 * FRAME);
+    assert!(when_full("image rm base") > MIB);
+    assert_eq!(keys_in(host), ["ballast", "probe"]);
+}
+
+#[test]
+fn a_removal_from_a_full_bucket_needs_force_for_a_served_volume_and_fences_its_host() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let owner = started_small(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&owner, "web", MIB);
+    history.fill(&mut disk);
+    owner.run(&["volume", "sync", "web"]);
+
+    let full = proxy.inject(Fault::error(403, "QuotaExceeded"), Request::is_put);
+    let other = owner.sibling();
+    other.refuse(&["volume", "rm", "web"], "--force");
+    assert_same(&other.export("web"), &history.now());
+    other.run(&["volume", "rm", "web", "--force"]);
+    assert!(bytes_in(&server.objects_dir()) < FRAME);
+    drop(full);
+    history.scatter(&mut disk, 1);
+    owner.refuse(&["volume", "sync", "web"], "removed");
+}
+
+#[test]
+fn a_removal_without_writes_gives_way_to_a_clone_or_an_attach_that_it_raced() {
+    let server = S3Server::start();
+    let (proxy, own_link) = (Proxy::start(&server), Proxy::start(&server));
+    let (remover, racer) = (Host::on_s3(proxy.env()), Host::on_s3(own_link.env()));
+    let racer = started_small(racer);
+    let image = random_bytes(1, MIB);
+    racer.import("base", &image);
+
+    let race = |removal: &[&str], rival: &[&str]| {
+        let full = proxy.inject(Fault::error(507, "InsufficientStorage"), Request::is_put);
+        let deletes = proxy.stall(Request::is_delete);
+        let mut removing = spawn(&remover, removal);
+        deletes.wait_for_hits(1);
+        racer.run(rival);
+        drop((full, deletes));
+        assert!(!removing.wait().unwrap().success());
+    };
+    race(
+        &["image", "rm", "base"],
+        &["volume", "create", "web", "--from", "base"],
+    );
+    race(&["volume", "rm", "web"], &["attach", "web"]);
+    assert_same(&read_all(&mut reconnect(&racer, "web")), &image);
+    racer.run(&["detach", "web"]);
+    assert_same(&remover.export("base"), &image);
+    assert_says(&remover.run(&["check"]), &["2 sources", "0 problems"]);
+}

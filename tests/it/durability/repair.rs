@@ -1,0 +1,237 @@
+//! `repair` on what release 0.1 stored, which has no mirrors, and on damage that no mirror covers.
+
+use serde_json::json;
+
+use super::metadata::{Family, Harm, file, keys_in, newest, released};
+use super::*;
+use crate::common::released_binary;
+
+fn contents(host: &Host) -> Vec<(String, Vec<u8>)> {
+    let keys = keys_in(host).into_iter();
+    keys.map(|key| (key.clone(), fs::read(file(host, &key)).unwrap()))
+        .collect()
+}
+
+/// Repairs after a dry run, which must change nothing and foresee each step. Returns the steps that
+/// do more than add a mirror.
+#[track_caller]
+fn repair(host: &Host, arguments: &[&str]) -> Vec<Value> {
+    let steps = |more: &[&str], outcome: &str| {
+        let mut report = host.json(&[&["repair"], arguments, more].concat());
+        let mut steps = std::mem::take(report["steps"].as_array_mut().unwrap());
+        steps.retain(|step| step["problem"] != "has not been written");
+        steps
+            .iter_mut()
+            .for_each(|step| assert_eq!(step["outcome"].take(), outcome));
+        steps
+    };
+    let before = contents(host);
+    let planned = steps(&["--dry-run"], "planned");
+    assert!(contents(host) == before, "a dry run changed the store");
+    assert_eq!(steps(&[], "done"), planned);
+    let after = contents(host);
+    for (key, bytes) in before {
+        assert!(
+            after.iter().any(|(_, kept)| *kept == bytes),
+            "{key} is gone"
+        );
+    }
+    planned
+}
+
+#[test]
+fn a_store_without_mirrors_is_sound_and_gets_them() {
+    let family = Family::made_by(released());
+    let mut host = family.copy();
+    assert_says(
+        &host.run(&["check"]),
+        &["would add a mirror of 11 keys", "0 problems"],
+    );
+    assert_eq!(repair(&host, &[]), [json!(0); 0]);
+    assert_eq!(host.run(&["repair"]), "nothing needs repair");
+    host.install(released_binary());
+    family.assert_whole(&host);
+}
+
+#[test]
+fn any_one_key_without_a_mirror_is_repaired_with_no_data_lost() {
+    let family = Family::made_by(released());
+    let harms = [Harm::FlipBit, Harm::Overwrite, Harm::Delete];
+    for (key, harm) in family
+        .metadata()
+        .iter()
+        .flat_map(|key| harms.map(|harm| (key, harm)))
+    {
+        // A manifest that is gone without a trace has its own tests.
+        if key.contains("/manifests/") && harm == Harm::Delete {
+            continue;
+        }
+        println!("{harm:?} {key}");
+        let mut host = family.copy();
+        harm.apply(&file(&host, key));
+        let steps = repair(&host, &["--force"]);
+        assert_eq!(steps.len(), 1, "{steps:?}");
+        if harm == Harm::FlipBit {
+            assert_eq!(steps[0]["action"], "correct one flipped bit");
+            assert_eq!(
+                fs::read(file(&host, key)).unwrap(),
+                fs::read(file(&family.host, key)).unwrap()
+            );
+            continue;
+        }
+
+        // A volume whose name is nowhere else gets a new one.
+        let renamed = steps[0]["source"]
+            .as_str()
+            .filter(|name| name.contains("recovered-"));
+        assert_eq!(
+            renamed.is_some(),
+            key == "volumes/db" && harm == Harm::Delete
+        );
+        host.run(&["volume", "gc", "web"]);
+        host.install(released_binary());
+        assert_same(&host.export(renamed.unwrap_or("db")), &family.snapshot);
+        assert_same(&host.export("web@s"), &family.snapshot);
+        assert_same(&host.export("web"), &family.web);
+        host.refuse(&["image", "rm", "base"], "volume web");
+    }
+}
+
+#[test]
+fn a_volume_with_no_manifest_left_keeps_its_data_and_its_snapshots() {
+    let family = Family::made_by(Host::new());
+    let host = family.copy();
+    host.run(&["volume", "rm", "db"]);
+    fs::remove_dir_all(stream_of(&host, "volume", "web").join("manifests")).unwrap();
+    host.refuse(&["export", "web", "web.raw"], "foreblk repair");
+
+    // With no manifest, nothing says that its last host has let go.
+    let refused = host.output(&["repair", "web"]);
+    assert_eq!(refused.status.code(), Some(1));
+    assert_says(
+        &String::from_utf8_lossy(&refused.stdout),
+        &["may be serving", "--force"],
+    );
+    let steps = repair(&host, &["web", "--force"]);
+    assert_says(
+        steps[0]["lost"].as_str().unwrap(),
+        &["volume resize", "recovered-"],
+    );
+    host.run(&["volume", "resize", "web", "2M"]);
+    host.run(&["volume", "gc", "web"]);
+    assert_same(&host.export("web"), &family.web);
+    let snapshot = host.json(&["volume", "show", "web"])["snapshots"][0].take();
+    let snapshot = format!("web@{}", snapshot.as_str().unwrap());
+    assert_same(&host.export(&snapshot), &family.snapshot);
+}
+
+#[test]
+fn an_older_manifest_does_not_pass_for_one_that_is_gone() {
+    let mut host = started_small(released());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 5);
+    host.run(&["volume", "sync", "web"]);
+    host.kill();
+    Harm::Delete.apply(&newest(
+        &stream_of(&host, "volume", "web").join("manifests"),
+    ));
+
+    let other = started_small(host.sibling());
+    // A failed attach writes a manifest of its own, which must not hide the loss.
+    for _ in 0..2 {
+        other.refuse(&["attach", "web", "--force"], "the newest manifest");
+    }
+    assert_eq!(repair(&other, &[]).len(), 1);
+    assert_same(&read_all(&mut connect(&other, &["web"])), &history.now());
+}
+
+#[test]
+fn a_hole_leaves_the_prefix_before_it_and_a_snapshot_of_the_rest() {
+    for harm in [Harm::Delete, Harm::Overwrite] {
+        let mut host = started_small(Host::new());
+        let (mut disk, mut history) = new_volume(&host, "web", MIB);
+        for frame in 0..12 {
+            history.write(&mut disk, frame * FRAME, FRAME);
+            host.run(&["volume", "sync", "web"]);
+        }
+        host.kill();
+        harm.apply(&files_in(&stream_of(&host, "volume", "web").join("objects"))[2]);
+
+        let other = started_small(host.sibling());
+        other.refuse(&["export", "web", "web.raw"], "foreblk repair");
+        other.refuse(&["repair"], "not repaired");
+        let steps = repair(&other, &["web", "--force"]);
+        assert_says(
+            steps[0]["lost"].as_str().unwrap(),
+            &["from object 3 on", "web@after-hole-1-12"],
+        );
+
+        let (mut disk, mut prefix) = (connect(&other, &["web"]), History::over(history.after(2)));
+        assert_same(&read_all(&mut disk), &prefix.base);
+        prefix.scatter(&mut disk, 5);
+        other.run(&["volume", "gc", "web"]);
+        other.run(&["detach", "web"]);
+        assert_same(&other.export("web"), &prefix.now());
+        let mut rest = history.now();
+        rest[2 * FRAME..3 * FRAME].fill(0);
+        assert_same(&other.export("web@after-hole-1-12"), &rest);
+    }
+}
+
+#[test]
+fn lost_data_is_reported_and_fails_the_repair() {
+    let host = Host::new();
+    new_clone(&host, "web", MIB);
+    Harm::Delete.apply(&newest(
+        &stream_of(&host, "image", "web-image").join("objects"),
+    ));
+    for arguments in [
+        &["repair", "--json"][..],
+        &["repair", "web", "--dry-run", "--json"],
+    ] {
+        let output = host.output(arguments);
+        assert_eq!(output.status.code(), Some(1));
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(report["steps"][0]["outcome"], "unrepaired");
+        assert_says(
+            report["steps"][0]["lost"].as_str().unwrap(),
+            &["0..1048576"],
+        );
+    }
+    host.refuse(&["repair", "other"], "no image or volume named other");
+}
+
+#[test]
+fn an_unreadable_hold_or_intent_keeps_data_before_and_after_its_repair() {
+    let host = started_small(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    let stream = stream_of(&host, "volume", "web");
+    let id = stream.file_name().unwrap().to_str().unwrap();
+    let unfinished = "0".repeat(32);
+    for path in [
+        stream.join(format!("holds/{:032x}", 7)),
+        file(&host, &format!("intents/{id}")),
+        file(&host, &format!("intents/{unfinished}")),
+        file(
+            &host,
+            &format!("streams/{unfinished}/objects/{:016x}-{:016x}", 0, 1),
+        ),
+    ] {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        Harm::Overwrite.apply(&path);
+    }
+    for _ in 0..2 {
+        history.fill(&mut disk);
+        host.run(&["volume", "sync", "web"]);
+    }
+    host.refuse(&["volume", "gc", "web"], "foreblk repair");
+
+    assert_eq!(host.json(&["repair"])["steps"].as_array().unwrap().len(), 3);
+    let collected = host.json(&["volume", "gc", "web"]);
+    assert_eq!(
+        (&collected["deleted_objects"], &collected["leftovers"]),
+        (&json!(0), &json!(0))
+    );
+    assert_ne!(collected["deferred_objects"], 0);
+    host.run(&["check"]);
+}
