@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
-
 use super::Check;
 use super::model::{self, Contents, History, Promise};
-use super::store::{Bucket, SimStore};
+use super::store::SimStore;
 use super::world::World;
 use crate::catalog::{Catalog, Source, View, keys};
 use crate::format::{Name, Sector};

@@ -47,7 +47,7 @@ fn a_store_without_mirrors_is_sound_and_gets_them() {
         &host.run(&["check"]),
         &["would add a mirror of 11 keys", "0 problems"],
     );
-    assert_eq!(repair(&host, &[]), [json!(0); 0]);
+    assert_eq!(repair(&host, &[]), Vec::<serde_json::Value>::new());
     assert_eq!(host.run(&["repair"]), "nothing needs repair");
     host.install(released_binary());
     family.assert_whole(&host);
