@@ -45,6 +45,8 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
         opening: None,
         snapshots: Vec::new(),
         copied_from: None,
+        handed_over: false,
+        stops: Vec::new(),
     }
 }
 

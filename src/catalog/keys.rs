@@ -64,6 +64,15 @@ pub fn holds(stream: StreamId) -> String {
     folder(stream, "holds")
 }
 
+/// A request that the volume be handed over to a migrating guest.
+pub fn handover(stream: StreamId) -> String {
+    format!("{}request", folder(stream, "migration"))
+}
+
+pub fn working_set(stream: StreamId) -> String {
+    format!("{}working-set", folder(stream, "migration"))
+}
+
 fn numbered(prefix: String, epoch: Epoch, number: u64) -> String {
     format!("{prefix}{:016x}-{number:016x}", epoch.0)
 }
@@ -155,6 +164,7 @@ pub fn is_stray(key: &str) -> bool {
         ["epochs", last] | ["mirror", "epochs", last] => hex(last, 16),
         ["holds", last] | ["mirror", "holds", last] => hex(last, 32),
         ["mirror", "name"] | ["learned", "plan" | "last-boot"] => true,
+        ["migration", "request" | "working-set"] => true,
         ["learned", _, last] => last.len() >= 32 && last.chars().all(|c| is_digit(c) || c == '-'),
         _ => false,
     };

@@ -16,6 +16,7 @@ mod inventory;
 pub mod keys;
 mod lease;
 mod manifests;
+mod migration;
 mod mirror;
 mod names;
 mod objects;

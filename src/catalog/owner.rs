@@ -27,6 +27,11 @@ pub enum Takeover {
     Resume(Token),
     /// For `replicate`: only while nothing else has written here, at this epoch or a later one.
     Replica(Epoch),
+    /// For a migrating guest: as `Never`, or from an owner that has handed the volume over.
+    /// `displace` also takes it from a host that has claimed it since, and not begun its epoch.
+    HandedOver {
+        displace: bool,
+    },
 }
 
 struct Committed {
@@ -74,8 +79,11 @@ pub(super) fn require_available(
         }
         _ => holder.host.id == host.id,
     };
+    let on_offer = matches!(takeover, Takeover::HandedOver { displace }
+        if info.manifest.handed_over && (displace || info.epoch == info.manifest.epoch));
     if let Some(holder) = &info.holder
         && !own(holder)
+        && !on_offer
         && takeover != Takeover::Force
     {
         return Err(Error::Held {
@@ -283,7 +291,8 @@ impl Owner {
     /// Gives back a claim that came to nothing, so that other hosts need no `--force`. A volume
     /// that was held before stays held, since a log somewhere may have writes for it.
     pub async fn abandon(&self) {
-        if self.manifest().await.phase != Phase::Held
+        let manifest = self.manifest().await;
+        if (manifest.phase != Phase::Held || manifest.handed_over)
             && let Err(error) = self.commit(|_| Ok(())).await
         {
             tracing::warn!(volume = %self.volume.name, %error, "cannot give back a claim");

@@ -23,6 +23,9 @@ pub struct Attach {
     /// Take the volume from another host, losing the writes that it has not stored
     #[arg(long)]
     force: bool,
+    /// Listen for a guest that migrates from another host, and claim the volume when it arrives
+    #[arg(long, conflicts_with = "force")]
+    incoming: bool,
     /// Fail if it is attached here already and a guest is connected
     #[arg(long)]
     if_unused: bool,
@@ -79,6 +82,7 @@ impl Attach {
             preload: self.preload == Switch::On,
             hydrate: self.hydrate,
             standby: false,
+            incoming: self.incoming,
         };
         let attached = context
             .daemon()

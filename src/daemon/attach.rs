@@ -1,6 +1,6 @@
 //! Attaching a disk, and changing an attachment. An attach that fails leaves nothing behind.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -38,7 +38,9 @@ impl Daemon {
             state: State::Open(served),
         }) = &earlier
         {
-            let Some(reason) = served.volume.stats().stopped else {
+            let forced = options.force && served.volume.is_unclaimed();
+            let forced = forced.then(|| format!("volume {disk} waits for a migrating guest"));
+            let Some(reason) = served.spent().or(forced) else {
                 return attach_again(record, served, &options).await;
             };
             // That guest's view of the disk is out of date, so it must not get the new one.
@@ -47,7 +49,7 @@ impl Daemon {
                 "{reason}; stop its guest here, then attach it again"
             );
             served.suspend().await;
-            self.set(record.clone(), State::Failed(reason.to_string()));
+            self.set(record.clone(), State::Failed(reason));
         }
         let path = (options.socket.clone())
             .or(earlier.map(|earlier| earlier.record.socket))
@@ -84,7 +86,7 @@ impl Daemon {
         tracing::info!(volume = %disk, socket = %record.socket.display(), "attached");
         let attached = Attached {
             socket: record.socket.clone(),
-            set_aside: served.volume.set_aside().map(PathBuf::from).collect(),
+            set_aside: served.volume.set_aside(),
         };
         self.set(record, State::Open(served));
         Ok(attached)
@@ -134,7 +136,7 @@ impl Daemon {
         record.options.standby = false;
         self.remember(&record).await?;
         if let State::Open(served) = &state {
-            served.client.set_background(false);
+            served.promote();
         }
         self.set(record, state);
         Ok(())
@@ -193,7 +195,7 @@ async fn attach_again(
         socket.display()
     );
     ensure!(
-        !(options.if_unused && served.is_in_use().await),
+        !((options.if_unused || options.incoming) && served.is_in_use().await),
         "{disk} is in use by another guest"
     );
     Ok(Attached {

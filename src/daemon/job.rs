@@ -45,6 +45,9 @@ impl Daemon {
         let lock = self.locks.lock(&disk).await;
         let served = self.require(&disk)?.state.served(&disk)?;
         drop(lock);
+        if let Some(migration) = served.migration.as_ref().filter(|_| job != Job::Sync) {
+            migration.reclaim().await?;
+        }
         let outcome = job.run(&served.volume).await?;
         if let Job::Resize(_) = job {
             served.size_changed();

@@ -7,10 +7,12 @@
 mod attach;
 mod client;
 mod control;
+mod custody;
 mod detach;
 mod http;
 mod job;
 mod metrics;
+mod migration;
 mod protocol;
 pub mod qemu;
 mod restore;

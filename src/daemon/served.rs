@@ -7,9 +7,12 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
+use super::custody::{Custody, GuestEvents, Standing};
+use super::migration::{self, Migration};
 use super::socket::{Bound, SocketFile};
 use super::{AttachOptions, Daemon, DiskName};
 use crate::cache::Client;
+use crate::format::attachment::Unclaimed;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
@@ -44,6 +47,8 @@ pub struct Served {
     pub prefetch: VolumePrefetch,
     /// For a snapshot, when it was taken.
     pub snapshot_created: Option<Timestamp>,
+    /// Absent for a snapshot, which any number of hosts may serve.
+    pub migration: Option<Arc<Migration>>,
     listening: Mutex<Option<(vhost::Server, SocketFile)>>,
 }
 
@@ -57,13 +62,17 @@ impl Served {
         occasion: Occasion,
         offline: Option<Outage>,
     ) -> volume::Result<Arc<Self>> {
+        let unclaimed = match (snapshot, &offline) {
+            (None, None) => migration::unclaimed(daemon, record, options, occasion).await?,
+            _ => None,
+        };
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
         // The preload needs only the record, so it runs while the volume is claimed and recovered.
         let boot = BootOptions {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
-            booting: occasion == Occasion::Attach,
+            booting: occasion == Occasion::Attach && !options.incoming,
             owner: snapshot.is_none() && !options.read_only,
         };
         let start_prefetch = daemon.prefetcher.start(&client, record, boot);
@@ -79,11 +88,16 @@ impl Served {
                 let volume = Volume::resume_snapshot_offline(host, map, name, link);
                 (volume, Some(contents))
             }
+            (None, None) if let Some((_, size)) = unclaimed => {
+                let read_only = options.read_only;
+                (Volume::unclaimed(host, record, link, size, read_only), None)
+            }
             (None, None) => {
                 let options = OpenOptions {
                     read_only: options.read_only,
                     force: options.force && occasion == Occasion::Attach,
                     resume: occasion == Occasion::Resume,
+                    arrival: None,
                 };
                 (Volume::open(host, record, link, options).await?, None)
             }
@@ -106,7 +120,10 @@ impl Served {
         if occasion != Occasion::Detach {
             client.warm(volume.with_layout(Layout::live_objects));
         }
+        let (why, resumed) = (unclaimed.map(|(why, _)| why), occasion == Occasion::Resume);
+        let standing = Standing::new(why, resumed, options.standby);
         Ok(Arc::new(Self {
+            migration: (snapshot.is_none()).then(|| Migration::start(daemon, &volume, standing)),
             volume,
             client,
             prefetch,
@@ -116,7 +133,11 @@ impl Served {
     }
 
     pub fn listen(&self, daemon: &Daemon, disk: &DiskName, socket: Bound) -> Result<()> {
+        let events = |migration: &Arc<Migration>| -> Arc<dyn vhost::Lifecycle> {
+            Arc::new(GuestEvents(migration.standing.clone()))
+        };
         let options = vhost::Options {
+            lifecycle: self.migration.as_ref().map(events),
             serial: disk.to_string(),
             workers: daemon.options.workers,
         };
@@ -126,6 +147,29 @@ impl Served {
         });
         *self.listening.lock() = Some(started.context("cannot listen on the socket")?);
         Ok(())
+    }
+
+    pub fn standing(&self) -> Option<Standing> {
+        Some(self.migration.as_ref()?.standing.borrow().clone())
+    }
+
+    /// Why the volume has to be opened afresh before a new guest can have it.
+    pub fn spent(&self) -> Option<String> {
+        match self.standing().map(|now| now.custody) {
+            Some(Custody::Lost(reason)) => Some(reason.to_string()),
+            Some(Custody::Leaving | Custody::Away(Unclaimed::HandedOver { .. })) => Some(format!(
+                "volume {} has been handed over",
+                self.volume.record().name
+            )),
+            _ => self.volume.stats().stopped.map(|reason| reason.to_string()),
+        }
+    }
+
+    pub fn promote(&self) {
+        self.client.set_background(false);
+        if let Some(migration) = &self.migration {
+            migration.standing.send_modify(|now| now.standby = false);
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -162,6 +206,11 @@ impl Served {
     /// Stores everything and releases the volume. It waits out an outage.
     pub async fn close(&self) -> volume::Result<()> {
         self.hang_up().await;
+        if let Some(migration) = &self.migration {
+            let finished = migration.finish().await;
+            migration.record(None).await;
+            finished?;
+        }
         // The trace goes first: part of it is stored with the volume, which is ours only until then.
         // A failure of the sync comes up again in the close.
         let _ = tokio::join!(self.prefetch.finish(), self.volume.sync());
@@ -177,6 +226,9 @@ impl Served {
     /// Stops without a word to the store. The volume stays this host's.
     pub async fn suspend(&self) {
         self.hang_up().await;
+        if let Some(migration) = &self.migration {
+            migration.stop().await;
+        }
         self.volume.suspend().await;
     }
 }

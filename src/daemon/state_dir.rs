@@ -10,15 +10,16 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Uid, User};
 
 use super::DiskName;
-use crate::format::Token;
-use crate::format::attachment::AttachmentRecord;
+use crate::format::attachment::{AttachmentRecord, Unclaimed};
 use crate::format::envelope::Record;
+use crate::format::record::HostId;
+use crate::format::{StreamId, Token};
 use crate::uring::{Disk, SystemDisk};
 use crate::volume::MAPS_FOLDER;
 
 /// Follows the pid in the lock file, which each daemon writes anew.
 const KEEPS_MAPS: &str = "format 2";
-use crate::format::record::HostId;
+const UNCLAIMED_FOLDER: &str = "unclaimed";
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -132,26 +133,34 @@ impl StateDir {
         Ok(())
     }
 
-    /// Writes the record durably, and whole or not at all.
     pub fn remember(&self, record: &AttachmentRecord) -> Result<()> {
         let folder = self.attachments();
-        let write = || {
-            let mut file = tempfile::NamedTempFile::new_in(&folder)?;
-            file.write_all(&record.encode())?;
-            file.as_file().sync_data()?;
-            file.persist(folder.join(record.disk.to_string()))?;
-            File::open(&folder)?.sync_all()
-        };
-        write().with_context(|| format!("cannot record the attachment in {}", folder.display()))
+        write_durably(&folder, &record.disk.to_string(), record)
+            .with_context(|| format!("cannot record the attachment in {}", folder.display()))
     }
 
     pub fn forget(&self, disk: &DiskName) -> Result<()> {
-        let path = self.attachments().join(disk.to_string());
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.and_then(|()| File::open(self.attachments())?.sync_all()),
-        }
-        .with_context(|| format!("cannot remove {}", path.display()))
+        remove_durably(&self.attachments(), &disk.to_string())
+    }
+
+    /// Notes why an attached volume is not this host's, or that it is.
+    pub fn set_unclaimed(&self, volume: StreamId, why: Option<Unclaimed>) -> Result<()> {
+        let (folder, name) = (self.0.join(UNCLAIMED_FOLDER), volume.to_string());
+        let Some(why) = why else {
+            return remove_durably(&folder, &name);
+        };
+        (DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder))
+        .and_then(|()| write_durably(&folder, &name, &why))
+        .with_context(|| format!("cannot write in {}", folder.display()))
+    }
+
+    /// Without a readable note, the volume is resumed from its log, or refused for the lack of one.
+    pub fn unclaimed(&self, volume: StreamId) -> Option<Unclaimed> {
+        let path = self.0.join(UNCLAIMED_FOLDER).join(volume.to_string());
+        Unclaimed::decode(&fs::read(path).ok()?).ok()
     }
 
     pub fn rename(&self, from: &DiskName, to: &DiskName) -> Result<()> {
@@ -196,6 +205,24 @@ impl StateDir {
         }
         Ok(records)
     }
+}
+
+/// Writes the record whole or not at all.
+fn write_durably(folder: &Path, name: &str, record: &impl Record) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(&record.encode())?;
+    file.as_file().sync_data()?;
+    file.persist(folder.join(name))?;
+    File::open(folder)?.sync_all()
+}
+
+fn remove_durably(folder: &Path, name: &str) -> Result<()> {
+    let path = folder.join(name);
+    match fs::remove_file(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.and_then(|()| File::open(folder)?.sync_all()),
+    }
+    .with_context(|| format!("cannot remove {}", path.display()))
 }
 
 /// Stops root from working in a directory that a daemon without root keeps: every file is private,

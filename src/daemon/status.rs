@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::custody::Custody;
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
+use crate::format::attachment::Unclaimed;
 use crate::prefetch::boot;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -48,15 +50,19 @@ pub enum VolumeState {
     Detaching,
     Fenced,
     Failed,
+    Incoming,
+    HandedOver,
 }
 
 impl VolumeState {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 7] = [
         Self::Serving,
         Self::Waiting,
         Self::Detaching,
         Self::Fenced,
         Self::Failed,
+        Self::Incoming,
+        Self::HandedOver,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -66,6 +72,8 @@ impl VolumeState {
             Self::Detaching => "detaching",
             Self::Fenced => "fenced",
             Self::Failed => "failed",
+            Self::Incoming => "incoming",
+            Self::HandedOver => "handed_over",
         }
     }
 }
@@ -199,14 +207,20 @@ impl Served {
             preload: Some(preload),
             predict: Some(predict),
         };
-        match stats.stopped {
-            Some(why) if why.is_fenced() => (VolumeState::Fenced, Some(why.to_string()), activity),
-            Some(why) => (VolumeState::Failed, Some(why.to_string()), activity),
-            None => (
-                VolumeState::Serving,
-                stats.store_error.or(stats.shortage),
-                activity,
-            ),
-        }
+        let (custody, obstacle) =
+            (self.standing()).map_or((Custody::Here, None), |now| (now.custody, now.obstacle));
+        let (state, problem) = match (custody, stats.stopped) {
+            (Custody::Lost(why), _) | (_, Some(why)) => match why.is_fenced() {
+                true => (VolumeState::Fenced, Some(why.to_string())),
+                false => (VolumeState::Failed, Some(why.to_string())),
+            },
+            (Custody::Away(Unclaimed::Incoming), _) => (VolumeState::Incoming, obstacle),
+            (Custody::Away(_), _) => (VolumeState::HandedOver, obstacle),
+            _ => {
+                let problem = obstacle.or(stats.store_error).or(stats.shortage);
+                (VolumeState::Serving, problem)
+            }
+        };
+        (state, problem, activity)
     }
 }

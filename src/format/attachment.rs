@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Magic, Record};
-use super::{Name, NameError, StreamId};
+use super::{LogSeq, Name, NameError, StreamId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AttachmentRecord {
@@ -24,8 +24,22 @@ pub struct AttachmentRecord {
     pub leaving: bool,
 }
 
+/// Why a volume is attached to a host that does not own it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Unclaimed {
+    /// Its guest is expected from another host.
+    Incoming,
+    /// Its guest has left for another host or a file, after this write.
+    HandedOver { written: LogSeq },
+}
+
 impl Record for AttachmentRecord {
     const MAGIC: Magic = *b"FBLKATCH";
+}
+
+impl Record for Unclaimed {
+    const MAGIC: Magic = *b"FBLKUNCL";
 }
 
 /// What can be attached: `VOLUME`, or `VOLUME@SNAPSHOT`.
@@ -94,6 +108,8 @@ pub struct AttachOptions {
     pub hydrate: bool,
     /// Its downloads yield to those of other volumes, until it is promoted.
     pub standby: bool,
+    /// Do not claim the volume until a migrating guest starts here.
+    pub incoming: bool,
 }
 
 impl Default for AttachOptions {
@@ -107,6 +123,7 @@ impl Default for AttachOptions {
             preload: true,
             hydrate: false,
             standby: false,
+            incoming: false,
         }
     }
 }

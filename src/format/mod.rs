@@ -20,6 +20,7 @@ pub mod launches;
 mod layout;
 pub mod local;
 pub mod log;
+pub mod migration;
 mod name;
 pub mod object;
 pub mod plan;

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Magic, Record};
+use super::migration::GuestStop;
 use super::{Epoch, Name, Position, Seq, StreamId, Token};
 
 /// Stands for a host's name where the record that gave it is lost.
@@ -196,6 +197,13 @@ pub struct Manifest {
     /// For a replica. Release 0.1 leaves it out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub copied_from: Option<CopiedFrom>,
+    /// The owner has stored everything and stopped, and a host that has the running guest may claim
+    /// the volume. To release 0.1 it is still held.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub handed_over: bool,
+    /// Where its guests last stopped, oldest first. Release 0.1 drops them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stops: Vec<GuestStop>,
 }
 
 impl Manifest {

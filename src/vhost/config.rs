@@ -48,12 +48,18 @@ impl Features {
         let bits = always
             .into_iter()
             .chain(read_only.then_some(VIRTIO_BLK_F_RO));
-        let protocol = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
-        Self(bits.fold(protocol, |all, bit| all | 1 << bit))
+        let protocol =
+            VhostUserVirtioFeatures::PROTOCOL_FEATURES | VhostUserVirtioFeatures::LOG_ALL;
+        Self(bits.fold(protocol.bits(), |all, bit| all | 1 << bit))
     }
 
     pub fn event_index(self) -> bool {
         self.0 & 1 << VIRTIO_RING_F_EVENT_IDX != 0
+    }
+
+    /// Whether the front end wants to know which guest pages we write, as it does in a migration.
+    pub fn logs_pages(self) -> bool {
+        self.0 & VhostUserVirtioFeatures::LOG_ALL.bits() != 0
     }
 
     /// A driver that cannot flush, such as SeaBIOS, expects every write to be durable.

@@ -14,9 +14,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::channel::Channel;
 use super::config::{self, Features, MAX_QUEUES};
+use super::dirty_log::DirtyLog;
+use super::gate::{Gate, Phase, Ring};
 use super::journal::{Journal, Region};
 use super::memory::Memory;
-use super::queue::{Queue, Settings};
+use super::queue::{self, Queue, Settings};
 use super::server::Options;
 use super::transfer::Context;
 use super::worker::Worker;
@@ -30,6 +32,10 @@ const SETTLE_AFTER_REMOVAL: Duration = Duration::from_millis(100);
 const HALT_GRACE: Duration = Duration::from_millis(20);
 /// The same when a queue is stopped, for which QEMU freezes the guest.
 const STOP_GRACE: Duration = Duration::from_secs(1);
+/// The same at the end of a migration. What is left after it is done by the destination.
+const MIGRATION_STOP_GRACE: Duration = Duration::from_secs(10);
+/// How often queues that wait for the volume's owner ask again.
+const GATE_POLL: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 struct QueueState {
@@ -56,11 +62,15 @@ pub struct Device {
     resume_at: Option<Instant>,
     /// Whether a stop has run out of time since a queue last started. The next ones do not wait.
     stalled: bool,
+    gate: Gate,
+    dirty_log: Option<DirtyLog>,
 }
 
 impl Device {
     pub fn new(volume: Arc<Volume>, options: Options, socket: Arc<UnixStream>) -> Self {
         Self {
+            gate: Gate::new(Arc::clone(&volume), options.lifecycle.clone()),
+            dirty_log: None,
             volume,
             options,
             socket,
@@ -83,6 +93,16 @@ impl Device {
     pub fn accept_features(&mut self, features: Features) {
         self.halt(HALT_GRACE);
         self.features = features;
+        self.gate.set_logging(features.logs_pages());
+    }
+
+    pub fn set_dirty_log(&mut self, log: DirtyLog) {
+        self.halt(HALT_GRACE);
+        self.dirty_log = Some(log);
+    }
+
+    fn active_dirty_log(&self) -> Option<DirtyLog> {
+        (self.dirty_log.clone()).filter(|_| self.features.logs_pages())
     }
 
     pub fn read_config(&mut self, offset: usize, length: usize) -> Vec<u8> {
@@ -135,12 +155,22 @@ impl Device {
         self.queue_to_change(index)?.enabled = false;
         while self.queues[index].unfinished && !self.stalled && !self.has_hung_up() {
             self.resume()?;
-            self.halt(STOP_GRACE);
+            self.halt(match self.features.logs_pages() {
+                true => MIGRATION_STOP_GRACE,
+                false => STOP_GRACE,
+            });
             self.stalled = self.queues[index].unfinished && self.shared_journals.is_some();
         }
+        let ring = self.ring(index);
         let queue = &mut self.queues[index];
         (queue.journal, queue.settings.kick, queue.unfinished) = (None, None, false);
-        Ok(queue.settings.base)
+        let was_last = self.queues.iter().all(|it| it.settings.kick.is_none());
+        self.gate.stop_queue(index, ring, was_last);
+        Ok(self.queues[index].settings.base)
+    }
+
+    fn ring(&self, index: usize) -> Option<Ring> {
+        ring(&self.queues, index, &self.memory, &self.shared_journals)
     }
 
     /// Forgets all that the guest's driver has set up.
@@ -149,6 +179,8 @@ impl Device {
         self.queues.fill_with(QueueState::default);
         self.shared_journals = None;
         self.features = Features::default();
+        self.gate.set_logging(false);
+        self.gate.stop();
     }
 
     fn has_hung_up(&self) -> bool {
@@ -177,6 +209,9 @@ impl Device {
     /// Starts workers for the queues that can run.
     pub fn resume(&mut self) -> io::Result<()> {
         self.resume_at = None;
+        if !self.may_run() {
+            return Ok(());
+        }
         let mut shares: Vec<Vec<Queue>> = Vec::new();
         shares.resize_with(self.options.workers.max(1), Vec::new);
         let mut running = 0;
@@ -199,6 +234,7 @@ impl Device {
                 volume: Arc::clone(&self.volume),
                 memory: self.memory.mapped().clone(),
                 serial: self.options.serial.clone(),
+                dirty_log: self.active_dirty_log(),
                 write_through: self.features.write_through(),
             };
             let socket = Arc::clone(&self.socket);
@@ -211,7 +247,24 @@ impl Device {
         Ok(())
     }
 
+    fn may_run(&mut self) -> bool {
+        let (queues, memory, journals) = (&self.queues, &self.memory, &self.shared_journals);
+        let is_due = |it: &QueueState| {
+            it.journal.is_some() || (it.settings.kick.is_some() && it.settings.enabled)
+        };
+        if !queues.iter().any(is_due) {
+            return false;
+        }
+        let ring = |index| Some((index, ring(queues, index, memory, journals)?));
+        let phase = (self.gate).start(|| (0..queues.len()).filter_map(ring).collect());
+        if phase == Phase::Waiting {
+            self.resume_at = Some(Instant::now() + GATE_POLL);
+        }
+        phase == Phase::Running
+    }
+
     fn resume_queue(&mut self, index: usize) -> io::Result<Option<Queue>> {
+        let log = self.active_dirty_log();
         let state = &mut self.queues[index];
         let settings = state.settings.clone();
         let journal = match &state.journal {
@@ -228,13 +281,30 @@ impl Device {
             }
             None => return Ok(None),
         };
-        Queue::resume(index, settings, journal, self.features, &self.memory).map(Some)
+        Queue::resume(index, settings, journal, self.features, &self.memory, log).map(Some)
     }
 
     /// Whether a queue runs as soon as it has a kick descriptor.
     pub fn enables_on_kick(&self) -> bool {
         !self.features.explicit_enable()
     }
+}
+
+/// `None` unless the front end has set the queue up.
+fn ring(
+    queues: &[QueueState],
+    index: usize,
+    memory: &Memory,
+    journals: &Option<Region>,
+) -> Option<Ring> {
+    let settings = Some(&queues[index].settings).filter(|it| it.kick.is_some())?;
+    let (used_address, used_index) = queue::used_ring(settings, memory)?;
+    Some(Ring {
+        used_address,
+        used_index,
+        base: settings.base,
+        journal: journals.as_ref().and_then(|region| region.journal(index)),
+    })
 }
 
 impl Drop for Device {

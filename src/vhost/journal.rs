@@ -157,11 +157,20 @@ impl Journal {
             }
             header.used_index.store(used_index, Release);
         }
+        Ok(Some(self.in_flight()))
+    }
+
+    pub fn has_run(&self) -> bool {
+        self.header().version.load(Acquire) != 0
+    }
+
+    /// Oldest first.
+    pub fn in_flight(&self) -> Vec<u16> {
         let mut heads: Vec<_> = (0..self.capacity)
             .filter(|&head| self.holds(head))
             .collect();
         heads.sort_by_cached_key(|&head| self.order(head));
-        Ok(Some(heads))
+        heads
     }
 
     pub fn holds(&self, head: u16) -> bool {

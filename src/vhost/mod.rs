@@ -16,7 +16,10 @@ mod chain;
 mod channel;
 mod config;
 mod device;
+mod dirty_log;
+mod gate;
 mod journal;
+mod lifecycle;
 mod memory;
 mod protocol;
 mod queue;
@@ -26,4 +29,5 @@ mod spin;
 mod transfer;
 mod worker;
 
+pub use lifecycle::{Lifecycle, Start};
 pub use server::{Options, Server};

@@ -18,6 +18,7 @@ use vhost::vhost_user::{
 
 use super::config::{Features, MAX_QUEUE_SIZE, MAX_QUEUES};
 use super::device::Device;
+use super::dirty_log::DirtyLog;
 use super::journal::{Region, Shape};
 use super::memory::{MAX_REGIONS, Memory};
 use super::queue::{Addresses, Settings};
@@ -69,6 +70,7 @@ impl VhostUserBackendReqHandlerMut for Device {
 
     fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
         Ok(VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::LOG_SHMFD
             | VhostUserProtocolFeatures::CONFIG
             | VhostUserProtocolFeatures::BACKEND_REQ
             | VhostUserProtocolFeatures::INFLIGHT_SHMFD
@@ -227,7 +229,9 @@ impl VhostUserBackendReqHandlerMut for Device {
         unsupported()
     }
 
-    fn set_log_base(&mut self, _: &VhostUserLog, _: File) -> Result<()> {
-        unsupported()
+    fn set_log_base(&mut self, layout: &VhostUserLog, file: File) -> Result<()> {
+        let log = DirtyLog::map(file, layout.mmap_offset, layout.mmap_size);
+        self.set_dirty_log(log.map_err(Error::ReqHandlerError)?);
+        Ok(())
     }
 }

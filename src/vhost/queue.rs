@@ -15,6 +15,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 use super::chain::Table;
 use super::config::{Features, MAX_QUEUE_SIZE};
+use super::dirty_log::DirtyLog;
 use super::journal::Journal;
 use super::memory::Memory;
 
@@ -50,6 +51,15 @@ pub struct Queue {
     next_order: u64,
     /// Whether answers have been published since the guest was last told.
     untold: bool,
+    migrating: Option<Migrating>,
+}
+
+/// While pages are logged, answers are published in the order of their requests. Should the daemon
+/// die, QEMU migrates the used index as the place to go on from, and leaves the journal behind.
+struct Migrating {
+    log: DirtyLog,
+    /// The requests in flight, oldest first, each with its answer once it has one.
+    in_flight: VecDeque<(u16, Option<u32>)>,
 }
 
 impl Queue {
@@ -60,6 +70,7 @@ impl Queue {
         journal: Journal,
         features: Features,
         memory: &Memory,
+        dirty_log: Option<DirtyLog>,
     ) -> io::Result<Self> {
         let mut rings = locate_rings(&settings, memory)
             .ok_or_else(|| io::Error::other("its size or its addresses are invalid"))?;
@@ -79,7 +90,7 @@ impl Queue {
         let newest = inherited.back().map(|&head| journal.order(head));
         // Our predecessor may have died between an answer and its interrupt.
         signal(&settings.call);
-        Ok(Self {
+        let queue = Self {
             index,
             rings,
             settings,
@@ -87,7 +98,22 @@ impl Queue {
             inherited,
             next_order: newest.map_or(0, |order| order.saturating_add(1)),
             untold: false,
-        })
+            migrating: dirty_log.map(|log| Migrating {
+                log,
+                in_flight: VecDeque::new(),
+            }),
+        };
+        // Or between an answer and its mark in the log.
+        queue.mark_used_ring();
+        Ok(queue)
+    }
+
+    fn mark_used_ring(&self) {
+        if let Some(Migrating { log, .. }) = &self.migrating {
+            // The flags, the index, the elements and the event index.
+            let bytes = 2 + 2 + 8 * u64::from(self.settings.size) + 2;
+            log.mark(self.rings.used_ring(), bytes);
+        }
     }
 
     pub fn index(&self) -> usize {
@@ -122,6 +148,14 @@ impl Queue {
 
     /// The head of the next request.
     pub fn take(&mut self, memory: &GuestMemoryMmap) -> Option<u16> {
+        let head = self.next_head(memory)?;
+        if let Some(migrating) = &mut self.migrating {
+            migrating.in_flight.push_back((head, None));
+        }
+        Some(head)
+    }
+
+    fn next_head(&mut self, memory: &GuestMemoryMmap) -> Option<u16> {
         if let Some(head) = self.inherited.pop_front() {
             return Some(head);
         }
@@ -145,6 +179,21 @@ impl Queue {
 
     /// Publishes an answer. `written` is how many bytes the request's buffers were given.
     pub fn answer(&mut self, memory: &GuestMemoryMmap, head: u16, written: u32) {
+        let Some(Migrating { in_flight, .. }) = &mut self.migrating else {
+            return self.publish(memory, head, written);
+        };
+        if let Some((_, answer)) = in_flight.iter_mut().find(|(taken, _)| *taken == head) {
+            *answer = Some(written);
+        }
+        while let Some(Migrating { in_flight, .. }) = &mut self.migrating
+            && let Some((head, Some(written))) = in_flight.pop_front_if(|(_, a)| a.is_some())
+        {
+            self.publish(memory, head, written);
+        }
+        self.mark_used_ring();
+    }
+
+    fn publish(&mut self, memory: &GuestMemoryMmap, head: u16, written: u32) {
         self.journal.answering(head);
         if self.rings.add_used(memory, head, written).is_err() {
             return self.give_up("its used ring cannot be written");
@@ -172,6 +221,7 @@ impl Queue {
     pub fn want_kicks(&mut self, memory: &GuestMemoryMmap) -> bool {
         let offered =
             self.settings.enabled && self.rings.enable_notification(memory).unwrap_or(false);
+        self.mark_used_ring();
         offered || !self.inherited.is_empty()
     }
 
@@ -180,6 +230,7 @@ impl Queue {
         if self.settings.enabled && self.rings.disable_notification(memory).is_err() {
             self.give_up("its used ring cannot be written");
         }
+        self.mark_used_ring();
     }
 
     fn give_up(&mut self, reason: &str) {
@@ -188,6 +239,13 @@ impl Queue {
             signal(&self.settings.error);
         }
     }
+}
+
+/// The used ring's address in the guest, and its index.
+pub fn used_ring(settings: &Settings, memory: &Memory) -> Option<(u64, u16)> {
+    let rings = locate_rings(settings, memory)?;
+    let index = rings.used_idx(memory.mapped(), Ordering::Acquire).ok()?;
+    Some((rings.used_ring(), index.0))
 }
 
 fn locate_rings(settings: &Settings, memory: &Memory) -> Option<virtio_queue::Queue> {

@@ -18,6 +18,7 @@ use vhost::vhost_user::{BackendReqHandler, Error as ProtocolError};
 
 use super::channel::Channel;
 use super::device::Device;
+use super::lifecycle::Lifecycle;
 use crate::volume::Volume;
 
 /// How long a second front end waits for the first to go, before it is turned away.
@@ -25,12 +26,13 @@ const HANDOVER: Duration = Duration::from_secs(1);
 /// The pause after a failure that may come straight back, such as a lack of descriptors.
 const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Options {
     /// The disk's serial number. The guest sees the first 20 bytes.
     pub serial: String,
     /// The most threads that the guest's queues are spread over.
     pub workers: usize,
+    pub lifecycle: Option<Arc<dyn Lifecycle>>,
 }
 
 /// Serves a volume until it is stopped or dropped.

@@ -10,6 +10,7 @@ use virtio_bindings::virtio_blk::VIRTIO_BLK_ID_BYTES;
 use vm_memory::GuestMemoryMmap;
 
 use super::chain::{self, Chain, Table, total_bytes};
+use super::dirty_log::DirtyLog;
 use super::request::{self, Command, Limits, Status};
 use crate::format::cast::{narrow, to_usize};
 use crate::format::{SECTOR_BYTES, Sector};
@@ -26,6 +27,7 @@ pub struct Context {
     pub memory: GuestMemoryMmap,
     pub serial: String,
     pub write_through: bool,
+    pub dirty_log: Option<DirtyLog>,
 }
 
 /// A finished request. Its status byte has been written.
@@ -42,6 +44,8 @@ struct Request {
     answer: Answer,
     /// Its data buffers are those not yet given to the I/O channel.
     chain: Chain,
+    /// While pages are logged: all the buffers that it may write.
+    written_to: Vec<IoVec>,
     /// What is left of a transfer.
     rest: Option<Command>,
     parts_in_flight: u32,
@@ -104,6 +108,9 @@ impl Transfers {
         let Chain {
             readable, writable, ..
         } = &request.chain;
+        if self.context.dirty_log.is_some() {
+            request.written_to.clone_from(writable);
+        }
         request.rest = match command {
             Command::GetId => {
                 let serial = padded_serial(&self.context.serial);
@@ -159,7 +166,7 @@ impl Transfers {
 
     fn finish(&mut self, slot: usize, status: Status) -> Answer {
         self.free.push(slot);
-        let request = &self.requests[slot];
+        let request = &mut self.requests[slot];
         let mut answer = request.answer;
         if status != Status::Ok {
             answer.written = 0;
@@ -168,6 +175,10 @@ impl Transfers {
         // SAFETY: the status byte is in the memory that `context` keeps mapped.
         let wrote = unsafe { chain::write_to(request.chain.status.as_slice(), &[byte]) };
         answer.written = answer.written.saturating_add(narrow(wrote));
+        if let Some(log) = &self.context.dirty_log {
+            let buffers = request.written_to.drain(..).chain(request.chain.status);
+            buffers.for_each(|buffer| log.mark_buffer(&self.context.memory, buffer));
+        }
         answer
     }
 }

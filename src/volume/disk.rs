@@ -11,8 +11,9 @@ use super::local_map::LocalMapFile;
 use super::log::{Log, Maps};
 use super::stats::Counters;
 use crate::cache::{Client, Observer};
-use crate::format::checkpoint::Checkpoint;
+use crate::format::local::MapLabel;
 use crate::format::record::VolumeRecord;
+use crate::format::{Layout, Name};
 
 pub struct VirtualDisk {
     pub host: Arc<Host>,
@@ -22,8 +23,8 @@ pub struct VirtualDisk {
     pub size: AtomicU64,
     pub read_only: bool,
     pub maps: Arc<RwLock<Maps>>,
-    /// Absent for an image or a snapshot.
-    pub log: Option<Arc<Log>>,
+    /// Absent for a snapshot, and while this host does not own the volume.
+    log: RwLock<Option<Arc<Log>>>,
     pub local_map: Arc<LocalMapFile>,
     pub observers: RwLock<Vec<Arc<dyn Observer>>>,
     pub counters: Counters,
@@ -32,63 +33,53 @@ pub struct VirtualDisk {
 }
 
 impl VirtualDisk {
-    pub fn logged(
+    /// It is empty, and has no log.
+    pub fn new(
         host: &Arc<Host>,
         client: Arc<Client>,
         record: &VolumeRecord,
-        size: u64,
+        snapshot: Option<&Name>,
         read_only: bool,
-        log: &Arc<Log>,
-        local_map: Arc<LocalMapFile>,
     ) -> Arc<Self> {
-        let (name, maps) = (record.name.to_string(), Arc::clone(&log.maps));
         Arc::new(Self {
-            read_only,
-            log: Some(Arc::clone(log)),
-            ..Self::new(host, client, name, size, maps, local_map)
-        })
-    }
-
-    pub fn frozen(
-        host: &Arc<Host>,
-        client: Arc<Client>,
-        name: String,
-        size: u64,
-        state: &Checkpoint,
-        local_map: Arc<LocalMapFile>,
-    ) -> Arc<Self> {
-        let maps = Arc::new(RwLock::new(Maps::new(state.layout.clone())));
-        Arc::new(Self::new(host, client, name, size, maps, local_map))
-    }
-
-    fn new(
-        host: &Arc<Host>,
-        client: Arc<Client>,
-        name: String,
-        size: u64,
-        maps: Arc<RwLock<Maps>>,
-        local_map: Arc<LocalMapFile>,
-    ) -> Self {
-        Self {
             host: Arc::clone(host),
             client,
-            name,
-            size: size.into(),
-            read_only: true,
-            maps,
-            log: None,
-            local_map,
+            name: match snapshot {
+                Some(snapshot) => format!("{}@{snapshot}", record.name),
+                None => record.name.to_string(),
+            },
+            size: 0.into(),
+            read_only,
+            maps: Arc::default(),
+            log: RwLock::default(),
+            local_map: LocalMapFile::new(&host.disk, host.map_path(record.id, snapshot)),
             observers: RwLock::default(),
             counters: Counters::default(),
             demands: Arc::default(),
-        }
+        })
+    }
+
+    pub fn log(&self) -> Option<Arc<Log>> {
+        self.log.read().clone()
+    }
+
+    /// Channels that are made from now on write to this log.
+    pub fn set_log(&self, log: Option<Arc<Log>>) {
+        *self.log.write() = log;
+    }
+
+    /// Starts the disk afresh from what the store holds. It must have no channel.
+    pub fn reset(&self, layout: &Layout, size: u64, label: Option<MapLabel>) {
+        *self.maps.write() = Maps::new(layout.clone());
+        self.size.store(size, SeqCst);
+        self.local_map.open(label);
     }
 
     /// Lets the guest use a size that the store has.
     pub async fn grow(&self, size: u64) {
         if size > self.size.load(SeqCst) {
             self.local_map.resize(size).await;
-            if let Some(log) = &self.log {
+            if let Some(log) = self.log() {
                 log.save_size(size).await;
             }
             self.size.fetch_max(size, SeqCst);

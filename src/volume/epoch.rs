@@ -63,6 +63,7 @@ impl Opening {
             });
             (manifest.phase, manifest.floor) = (Phase::Held, head.seq);
             (manifest.log, manifest.opening) = (Some(self.log.token), self.token);
+            manifest.handed_over = false;
             Ok(())
         });
         begun.await

@@ -31,6 +31,20 @@ pub enum Error {
          log aside and go on with what the store holds"
     )]
     Diverged { volume: Name, cause: String },
+    #[error("the volume's guest is on another host, or on its way; run this command there")]
+    Unclaimed,
+    #[error("volume {0} has been written since its guest left this host")]
+    WrittenElsewhere(Name),
+    #[error(
+        "another host began to serve volume {0} just as this one claimed it, and may have writes \
+         that are not stored; attach it there with --force"
+    )]
+    ClaimedMeanwhile(Name),
+    #[error(
+        "volume {0} has been written since its guest was saved, so that guest would corrupt it; \
+         boot the guest afresh"
+    )]
+    ChangedSinceSave(Name),
     #[error("an image or a snapshot cannot be changed")]
     Frozen,
     #[error("foreblk has hit a bug, which its log shows; restart the daemon, which loses nothing")]

@@ -29,12 +29,15 @@ impl Volume {
     ) -> catalog::Result<(Arc<Self>, MapContents)> {
         let (view, contents) = hold(host, record, snapshot).await?;
         let label = host.map_label(record, view.size, contents);
-        let map = host.local_map_file(record.id, Some(snapshot), label);
-        let (name, head) = (format!("{}@{snapshot}", record.name), view.state.clone());
-        let disk = VirtualDisk::frozen(host, client, name, view.size, &head, Arc::clone(&map));
+        let (disk, head) = (
+            VirtualDisk::new(host, client, record, Some(snapshot), true),
+            view.state.clone(),
+        );
+        disk.reset(&head.layout, view.size, label);
+        let map = Arc::clone(&disk.local_map);
         let save_map = async move { map.refresh(|| head).await };
         let view = Arc::new(Mutex::new(Some(view)));
-        Ok((Self::frozen(disk, view, save_map), contents))
+        Ok((Self::frozen(disk, record, view, save_map), contents))
     }
 
     /// Serves from the local copy of the snapshot's map, and takes a hold when the store answers.
@@ -45,12 +48,12 @@ impl Volume {
         client: Arc<Client>,
     ) -> Arc<Self> {
         let (record, contents) = (label.volume.clone(), label.contents);
-        let (name, size) = (format!("{}@{snapshot}", record.name), label.size);
-        let map = host.local_map_file(record.id, Some(snapshot), Some(label));
-        let disk = VirtualDisk::frozen(host, client, name.clone(), size, &head, map);
+        let disk = VirtualDisk::new(host, client, &record, Some(snapshot), true);
+        disk.reset(&head.layout, label.size, Some(label));
+        let name = disk.name.clone();
         let held = HeldView::default();
         let (host, snapshot, slot) = (Arc::clone(host), snapshot.clone(), Arc::clone(&held));
-        Self::frozen(disk, held, async move {
+        Self::frozen(disk, &record.clone(), held, async move {
             let attempt = || hold(&host, &record, &snapshot);
             let in_outage = |error: &_| matches!(error, catalog::Error::Store(_));
             let cause = match attempt.retry(RECONNECT.delays()).when(in_outage).await {
@@ -73,20 +76,17 @@ impl Volume {
 
     fn frozen(
         disk: Arc<VirtualDisk>,
+        record: &VolumeRecord,
         view: HeldView,
         background: impl Future<Output = ()> + Send + 'static,
     ) -> Arc<Self> {
-        Arc::new(Self {
-            disk,
-            writer: None,
-            backing: Mutex::new(Some(Backing {
-                background: tokio::spawn(background),
-                view,
-                _lock: None,
-            })),
-            inherited: false,
-            set_aside: Vec::new(),
-        })
+        let volume = Self::new(disk, record, None);
+        *volume.backing.lock() = Some(Backing {
+            background: tokio::spawn(background),
+            view,
+            tenure: None,
+        });
+        volume
     }
 }
 

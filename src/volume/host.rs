@@ -165,15 +165,6 @@ impl Host {
         })
     }
 
-    pub(super) fn local_map_file(
-        &self,
-        stream: StreamId,
-        snapshot: Option<&Name>,
-        label: Option<MapLabel>,
-    ) -> Arc<LocalMapFile> {
-        LocalMapFile::new(&self.disk, self.map_path(stream, snapshot), label)
-    }
-
     /// The map of a disk that was served from this store since the machine started.
     pub async fn local_map(&self, stream: StreamId, snapshot: Option<&Name>) -> Option<LocalMap> {
         let (disk, path) = (Arc::clone(&self.disk), self.map_path(stream, snapshot));

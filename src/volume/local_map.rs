@@ -30,8 +30,9 @@ pub struct LocalMapFile {
     state: Mutex<State>,
 }
 
+#[derive(Default)]
 struct State {
-    /// Absent once the volume is closed.
+    /// Absent while the file is closed.
     label: Option<MapLabel>,
     file: Option<Written>,
     failed_at: Option<Instant>,
@@ -51,17 +52,20 @@ struct Written {
 }
 
 impl LocalMapFile {
-    /// Nothing is written before [`Self::refresh`].
-    pub fn new(disk: &Arc<dyn Disk>, path: PathBuf, label: Option<MapLabel>) -> Arc<Self> {
+    pub fn new(disk: &Arc<dyn Disk>, path: PathBuf) -> Arc<Self> {
         Arc::new(Self {
             disk: Arc::clone(disk),
             path,
-            state: Mutex::new(State {
-                label,
-                file: None,
-                failed_at: None,
-            }),
+            state: Mutex::default(),
         })
+    }
+
+    /// Nothing is written before [`Self::refresh`].
+    pub fn open(&self, label: Option<MapLabel>) {
+        *self.state.lock() = State {
+            label,
+            ..State::default()
+        };
     }
 
     /// `None` if there is no file, or it cannot be read. It blocks.

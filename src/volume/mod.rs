@@ -11,6 +11,7 @@ mod epoch;
 mod error;
 mod frozen;
 mod gc;
+mod handover;
 mod host;
 mod io;
 mod local_logs;
@@ -22,9 +23,10 @@ mod open;
 mod space;
 mod stats;
 mod upload;
+mod warm;
 mod writer;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -36,16 +38,18 @@ pub use error::{Error, Result};
 pub use gc::Collected;
 pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
-pub use open::OpenOptions;
+pub use open::{Arrival, OpenOptions};
 pub use stats::{Histogram, Stats};
 
 use crate::cache::Observer;
 use crate::catalog;
-use crate::format::record::{Phase, Snapshot};
+use crate::format::migration::GuestStop;
+use crate::format::record::{Phase, Snapshot, VolumeRecord};
 use crate::format::{Layout, Name};
 use disk::VirtualDisk;
 use frozen::HeldView;
 use host::VolumeLock;
+use log::Log;
 use writer::{Writer, WriterState};
 
 /// What a volume has until it is closed or suspended.
@@ -53,7 +57,15 @@ struct Backing {
     background: JoinHandle<()>,
     /// For a snapshot.
     view: HeldView,
-    _lock: Option<VolumeLock>,
+    /// For a volume that this host owns.
+    tenure: Option<Tenure>,
+}
+
+struct Tenure {
+    _lock: VolumeLock,
+    /// This host held the volume before this claim, and has not released it.
+    inherited: bool,
+    set_aside: Vec<PathBuf>,
 }
 
 /// Dropping a volume is like a crash: the log and the claim stay, for the next open to take up.
@@ -62,32 +74,67 @@ pub struct Volume {
     /// Absent for a snapshot.
     writer: Option<watch::Sender<WriterState>>,
     backing: Mutex<Option<Backing>>,
-    /// This host held the volume before this open, and has not released it.
-    inherited: bool,
-    set_aside: Vec<PathBuf>,
+    record: VolumeRecord,
+    /// Oldest first. They are stored when the volume is released or handed over.
+    stops: Arc<Mutex<Vec<GuestStop>>>,
 }
 
 impl Volume {
-    /// `connect` ends an offline state.
-    fn owned<F: Future<Output = ()> + Send + 'static>(
-        disk: Arc<VirtualDisk>,
-        lock: VolumeLock,
-        state: WriterState,
-        connect: impl FnOnce(watch::Sender<WriterState>) -> F,
-    ) -> Self {
-        let state = watch::Sender::new(state);
-        let work = writer::run(Arc::clone(&disk), state.clone(), connect(state.clone()));
-        Self {
+    fn new(disk: Arc<VirtualDisk>, record: &VolumeRecord, state: Option<WriterState>) -> Arc<Self> {
+        Arc::new(Self {
             disk,
-            writer: Some(state),
-            backing: Mutex::new(Some(Backing {
-                background: tokio::spawn(work),
-                view: HeldView::default(),
-                _lock: Some(lock),
-            })),
-            inherited: false,
-            set_aside: Vec::new(),
+            writer: state.map(watch::Sender::new),
+            backing: Mutex::default(),
+            record: record.clone(),
+            stops: Arc::default(),
+        })
+    }
+
+    /// Starts to serve through this log. `connect` ends an offline state.
+    fn take_over<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        log: Arc<Log>,
+        tenure: Tenure,
+        first: WriterState,
+        connect: impl FnOnce(watch::Sender<WriterState>) -> F,
+    ) {
+        let Some(state) = &self.writer else { return };
+        self.disk.set_log(Some(log));
+        state.send_replace(first);
+        let work = writer::run(
+            Arc::clone(&self.disk),
+            state.clone(),
+            connect(state.clone()),
+        );
+        *self.backing.lock() = Some(Backing {
+            background: tokio::spawn(work),
+            view: HeldView::default(),
+            tenure: Some(tenure),
+        });
+    }
+
+    /// Stops owning the volume, without a word to the store.
+    async fn unclaim(&self) {
+        let _until_unclaimed = self.stop().await;
+        self.disk.set_log(None);
+        if let Some(state) = &self.writer {
+            state.send_replace(WriterState::Unclaimed);
         }
+    }
+
+    /// Whether it is a volume that this host does not own at present.
+    pub fn is_unclaimed(&self) -> bool {
+        self.writer.is_some() && self.disk.log().is_none()
+    }
+
+    fn with_tenure<T: Default>(&self, look: impl FnOnce(&Tenure) -> T) -> T {
+        let backing = self.backing.lock();
+        let tenure = backing.as_ref().and_then(|backing| backing.tenure.as_ref());
+        tenure.map(look).unwrap_or_default()
+    }
+
+    pub fn record(&self) -> &VolumeRecord {
+        &self.record
     }
 
     /// In bytes. It only grows.
@@ -100,12 +147,15 @@ impl Volume {
     }
 
     /// Logs of this volume that were found to be stale when it was opened, and where they are now.
-    pub fn set_aside(&self) -> impl Iterator<Item = &Path> {
-        self.set_aside.iter().map(PathBuf::as_path)
+    pub fn set_aside(&self) -> Vec<PathBuf> {
+        self.with_tenure(|tenure| tenure.set_aside.clone())
     }
 
     /// A path for one thread's requests.
     pub fn io_channel(&self) -> std::io::Result<IoChannel> {
+        if self.is_unclaimed() {
+            return Err(std::io::Error::other(Error::Unclaimed));
+        }
         IoChannel::new(Arc::clone(&self.disk))
     }
 
@@ -129,7 +179,7 @@ impl Volume {
             guest: self.disk.counters.so_far(),
             ..Stats::default()
         };
-        if let Some(log) = &self.disk.log {
+        if let Some(log) = self.disk.log() {
             (stats.unstored_bytes, stats.unstored_age) = log.backlog();
             stats.stopped = log.stopped().filter(|why| !matches!(why, Error::Closed));
             stats.shortage = log.shortage();
@@ -137,7 +187,7 @@ impl Volume {
         match self.writer.as_ref().map(|state| state.borrow().clone()) {
             Some(WriterState::Ready(writer)) => writer.uploader.report(&mut stats),
             Some(WriterState::Offline(outage)) => stats.store_error = Some(outage),
-            Some(WriterState::Lost(_)) | None => {}
+            Some(WriterState::Unclaimed | WriterState::Lost(_)) | None => {}
         }
         let maps = self.disk.maps.read();
         stats.extents = maps.stored.extents() as u64;
@@ -152,7 +202,7 @@ impl Volume {
 
     /// Returns when every acknowledged write is in the store. It waits out an outage.
     pub async fn sync(&self) -> Result<()> {
-        match &self.writer {
+        match self.disk.log() {
             Some(_) => self.writer().await?.uploader.sync().await,
             None => Ok(()),
         }
@@ -195,14 +245,14 @@ impl Volume {
     /// Stores everything and releases the volume. Drop the channels first. It waits out an outage. If
     /// it fails, the volume is as after [`Self::suspend`], and the log is kept.
     pub async fn close(&self) -> Result<()> {
-        let released = match &self.disk.log {
+        let released = match self.disk.log() {
             Some(log) => {
                 log.stop(Error::Closed);
                 self.release().await
             }
             None => Ok(()),
         };
-        if released.is_ok() {
+        if released.is_ok() && !self.is_unclaimed() {
             self.disk.local_map.remove().await;
         }
         if let Some(view) = self.stop().await.and_then(|ended| ended.view.lock().take()) {
@@ -220,6 +270,7 @@ impl Volume {
         let release = || {
             writer.uploader.owner.commit(|manifest| {
                 (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
+                manifest.stops.clone_from(&self.stops.lock());
                 Ok(())
             })
         };
@@ -237,7 +288,7 @@ impl Volume {
     /// Ends a command's use of a volume. It is released, unless this host was holding it already:
     /// a guest may be waiting for the daemon to come back.
     pub async fn put_back(&self) -> Result<()> {
-        if !self.inherited {
+        if !self.with_tenure(|tenure| tenure.inherited) {
             return self.close().await;
         }
         self.suspend().await;
@@ -246,13 +297,13 @@ impl Volume {
 
     async fn stop(&self) -> Option<Backing> {
         let mut backing = self.backing.lock().take()?;
-        (self.disk.log.iter()).for_each(|log| log.stop(Error::Closed));
+        (self.disk.log().iter()).for_each(|log| log.stop(Error::Closed));
         backing.background.abort();
         // It ends as cancelled; what matters is that it has ended before the lock is dropped.
         let _ = (&mut backing.background).await;
         self.halt();
         self.disk.local_map.close().await;
-        if let Some(log) = &self.disk.log {
+        if let Some(log) = self.disk.log() {
             log.sync_all().await;
         }
         Some(backing)

@@ -5,22 +5,23 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Volume;
 use super::disk::VirtualDisk;
 use super::epoch::{self, Opening};
 use super::error::{Error, Result};
 use super::host::Host;
 use super::local_logs::LocalLogs;
-use super::log::{Log, Maps, Scanned};
+use super::log::{Log, Scanned};
 use super::upload::Uploader;
 use super::writer::{RECONNECT, Writer, WriterState};
+use super::{Tenure, Volume};
 use crate::cache::Client;
 use crate::catalog::{Owner, Recovered, Takeover};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::local::{LocalMap, MapContents};
+use crate::format::migration::GuestStop;
 use crate::format::record::VolumeRecord;
 
 impl Volume {
@@ -41,7 +42,9 @@ impl Volume {
         let (Some(own), stored) = (own.cloned(), head.log_seq) else {
             return Ok(None);
         };
-        let maps = Arc::new(RwLock::new(Maps::new(head.layout.clone())));
+        let volume = Self::unclaimed(host, &record, client, label.size, read_only);
+        volume.disk.reset(&head.layout, label.size, Some(label));
+        let maps = Arc::clone(&volume.disk.maps);
         let log = host.on_disk(move |host| {
             let current = own.marks.get().is_none_or(|marks| marks.stored <= stored);
             let scanned = Scanned::read(host, own.folder, own.marks)?;
@@ -52,26 +55,29 @@ impl Volume {
             return Ok(None);
         };
 
-        let size = label.size;
-        let map = host.local_map_file(record.id, None, Some(label));
-        let disk = VirtualDisk::logged(host, client, &record, size, read_only, &log, map);
         let offline = Offline {
-            disk: Arc::clone(&disk),
-            log,
+            disk: Arc::clone(&volume.disk),
+            log: Arc::clone(&log),
+            stops: Arc::clone(&volume.stops),
             logs,
             record,
             head,
         };
+        let tenure = Tenure {
+            _lock: lock,
+            inherited: true,
+            set_aside: Vec::new(),
+        };
         let state = WriterState::Offline(outage);
-        let mut volume = Self::owned(disk, lock, state, |state| offline.reconnect(state));
-        volume.inherited = true;
-        Ok(Some(Arc::new(volume)))
+        volume.take_over(log, tenure, state, |state| offline.reconnect(state));
+        Ok(Some(volume))
     }
 }
 
 struct Offline {
     disk: Arc<VirtualDisk>,
     log: Arc<Log>,
+    stops: Arc<Mutex<Vec<GuestStop>>>,
     logs: LocalLogs,
     record: VolumeRecord,
     /// The store as this host last knew it.
@@ -124,6 +130,7 @@ impl Offline {
 
         let (manifest, last) = (owner.manifest().await, self.log.written());
         self.disk.grow(manifest.size).await;
+        self.stops.lock().splice(..0, manifest.stops.clone());
         (host.on_disk(move |host| opening.confirm(host, &manifest, stored, last))).await?;
         let head = head.clone();
         let (disk, log) = (Arc::clone(&self.disk), Arc::clone(&self.log));

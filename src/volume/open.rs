@@ -5,22 +5,20 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
-use super::Volume;
 use super::disk::VirtualDisk;
 use super::epoch::{self, Opening};
 use super::error::{Error, Result};
 use super::host::Host;
 use super::local_logs::{LocalLog, LocalLogs};
-use super::log::{Log, Maps, Scanned};
+use super::log::{Log, Scanned};
 use super::upload::Uploader;
 use super::writer::{Writer, WriterState};
+use super::{Tenure, Volume};
 use crate::cache::Client;
 use crate::catalog::{Owner, Recovered, Takeover};
 use crate::format::local::MapContents;
-use crate::format::record::{Manifest, VolumeRecord};
-use crate::format::{LogSeq, Token};
+use crate::format::record::{Manifest, Phase, VolumeRecord};
+use crate::format::{Layout, LogSeq};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct OpenOptions {
@@ -30,6 +28,16 @@ pub struct OpenOptions {
     pub force: bool,
     /// A guest is still running on the volume, so fail if it has been anywhere else meanwhile.
     pub resume: bool,
+    pub arrival: Option<Arrival>,
+}
+
+/// A running guest has come from another host, which may have handed the volume over.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrival {
+    /// For a guest that has come back, or never left: the last write that it made here.
+    pub unchanged_since: Option<LogSeq>,
+    /// Take it even from a host that has claimed it since, if that has not begun its epoch.
+    pub displace: bool,
 }
 
 impl OpenOptions {
@@ -52,9 +60,7 @@ impl OpenOptions {
 /// A volume that has been recovered, and whose new epoch is in force.
 struct Started {
     recovered: Recovered,
-    size: u64,
     log: Arc<Log>,
-    token: Token,
     inherited: bool,
     set_aside: Vec<PathBuf>,
 }
@@ -67,6 +73,27 @@ impl Volume {
         client: Arc<Client>,
         options: OpenOptions,
     ) -> Result<Arc<Self>> {
+        let volume = Self::unclaimed(host, record, client, 0, options.read_only);
+        volume.claim(options).await?;
+        Ok(volume)
+    }
+
+    /// A disk that has a size, and can neither be read nor written before [`Self::claim`].
+    pub fn unclaimed(
+        host: &Arc<Host>,
+        record: &VolumeRecord,
+        client: Arc<Client>,
+        size: u64,
+        read_only: bool,
+    ) -> Arc<Self> {
+        let disk = VirtualDisk::new(host, client, record, None, read_only);
+        disk.reset(&Layout::default(), size, None);
+        Self::new(disk, record, Some(WriterState::Unclaimed))
+    }
+
+    /// Makes this host the owner of a volume that is unclaimed here.
+    pub async fn claim(&self, options: OpenOptions) -> Result<()> {
+        let (disk, host, record) = (&self.disk, &self.disk.host, &self.record);
         let lock = host.lock(record).await?;
         let logs = LocalLogs::find(host, record).await?;
         // A claim fences the last owner and is kept for good, so whatever can refuse comes first.
@@ -80,10 +107,14 @@ impl Volume {
         let takeover = match &prepared {
             Some((opening, _)) if options.resume => Takeover::Resume(opening.log.token),
             _ if options.force => Takeover::Force,
-            _ => Takeover::Never,
+            _ => options
+                .arrival
+                .map_or(Takeover::Never, |arrival| Takeover::HandedOver {
+                    displace: arrival.displace,
+                }),
         };
         let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
-        let started = match start(host, &owner, &logs, prepared, options).await {
+        let started = match start(disk, &owner, &logs, prepared, options).await {
             Ok(started) => started,
             Err(error) => {
                 owner.abandon().await;
@@ -91,15 +122,22 @@ impl Volume {
             }
         };
 
-        let (size, log) = (started.size, started.log);
-        let label = host.map_label(record, size, MapContents::Volume { log: started.token });
-        let map = host.local_map_file(record.id, None, label);
-        let disk = VirtualDisk::logged(host, client, record, size, options.read_only, &log, map);
-        let uploader = Uploader::new(Arc::clone(&disk), log, owner, &started.recovered);
-        let writer = WriterState::Ready(Arc::new(Writer::new(uploader, started.recovered.from)));
-        let mut volume = Self::owned(disk, lock, writer, |_| async {});
-        (volume.inherited, volume.set_aside) = (started.inherited, started.set_aside);
-        Ok(Arc::new(volume))
+        *self.stops.lock() = owner.manifest().await.stops;
+        let Started {
+            recovered,
+            log,
+            inherited,
+            set_aside,
+        } = started;
+        let uploader = Uploader::new(Arc::clone(disk), Arc::clone(&log), owner, &recovered);
+        let writer = WriterState::Ready(Arc::new(Writer::new(uploader, recovered.from)));
+        let tenure = Tenure {
+            _lock: lock,
+            inherited,
+            set_aside,
+        };
+        self.take_over(log, tenure, writer, |_| async {});
+        Ok(())
     }
 }
 
@@ -117,17 +155,23 @@ async fn prepare(
 }
 
 async fn start(
-    host: &Arc<Host>,
+    disk: &Arc<VirtualDisk>,
     owner: &Owner,
     logs: &LocalLogs,
     prepared: Option<(Opening, Scanned)>,
     options: OpenOptions,
 ) -> Result<Started> {
+    let host = &disk.host;
     let (volume, manifest) = (owner.volume().clone(), owner.manifest().await);
     let recovered = epoch::recover(host, owner, &manifest).await?;
     let (head, stored) = (recovered.head.position, recovered.head.log_seq);
 
     let own = options.choose_log(logs, &manifest, Some(stored))?;
+    // The displaced host began its epoch after all, and may have acknowledged writes.
+    let is_held = manifest.phase == Phase::Held && !manifest.handed_over;
+    if options.arrival.is_some() && is_held && own.is_none() {
+        return Err(Error::ClaimedMeanwhile(volume.name));
+    }
     let log = own.map_or_else(|| LocalLog::new(host, volume.id), Clone::clone);
     let token = log.token;
     let (opening, scanned) = match prepared.filter(|(opening, _)| opening.log.token == token) {
@@ -139,13 +183,20 @@ async fn start(
         let path = scanned.folder;
         return Err(Error::LogDamaged { path, cause });
     }
+    let last = scanned.scan.end_of_run(stored);
+    let expected = options.arrival.and_then(|arrival| arrival.unchanged_since);
+    if expected.is_some_and(|expected| expected != last) {
+        return Err(Error::WrittenElsewhere(volume.name));
+    }
     let stale = logs.of_store(&manifest).filter(|log| log.token != token);
     let stale: Vec<LocalLog> = stale.cloned().collect();
 
     opening.commit(owner, recovered.from, head).await?;
 
     let manifest = owner.manifest().await;
-    let (size, maps) = (manifest.size, Maps::new(recovered.head.layout.clone()));
+    let label = host.map_label(&volume, manifest.size, MapContents::Volume { log: token });
+    disk.reset(&recovered.head.layout, manifest.size, label);
+    let maps = Arc::clone(&disk.maps);
     let replayed = host.on_disk(move |host| {
         let (name, mut set_aside) = (&volume.name, Vec::new());
         // It may be behind the store, and the log is about to let go of the difference.
@@ -160,16 +211,14 @@ async fn start(
             tracing::error!(volume = %name, %path, cause, "a damaged write log was copied aside");
             set_aside.push(aside);
         }
-        opening.confirm(host, &manifest, stored, scanned.scan.end_of_run(stored))?;
-        let log = Log::open(host, scanned, Arc::new(RwLock::new(maps)), stored)?;
+        opening.confirm(host, &manifest, stored, last)?;
+        let log = Log::open(host, scanned, maps, stored)?;
         Ok((log, set_aside))
     });
     let (log, set_aside) = replayed.await?;
     Ok(Started {
         recovered,
-        size,
         log,
-        token,
         inherited: own.is_some(),
         set_aside,
     })

@@ -44,6 +44,8 @@ impl Writer {
 
 #[derive(Clone)]
 pub enum WriterState {
+    /// This host does not own the volume: its guest has not arrived, or has left.
+    Unclaimed,
     /// The volume has no epoch yet, since the store is out of reach for this reason.
     Offline(String),
     Ready(Arc<Writer>),
@@ -56,6 +58,7 @@ pub async fn wait_for(state: &watch::Sender<WriterState>) -> Result<Arc<Writer>>
     let mut changes = state.subscribe();
     loop {
         match &*changes.borrow_and_update() {
+            WriterState::Unclaimed => return Err(Error::Unclaimed),
             WriterState::Offline(_) => {}
             WriterState::Ready(writer) => return Ok(Arc::clone(writer)),
             WriterState::Lost(reason) => return Err(reason.clone()),
@@ -66,11 +69,11 @@ pub async fn wait_for(state: &watch::Sender<WriterState>) -> Result<Arc<Writer>>
 
 /// Fails the writes, flushes and commands that are waiting, and all later ones.
 pub fn halt(disk: &VirtualDisk, state: &watch::Sender<WriterState>, reason: Error) {
-    disk.log.iter().for_each(|log| log.kill(reason.clone()));
+    disk.log().iter().for_each(|log| log.kill(reason.clone()));
     state.send_modify(|state| match state {
         WriterState::Offline(_) => *state = WriterState::Lost(reason),
         WriterState::Ready(writer) => writer.uploader.halt(reason),
-        WriterState::Lost(_) => {}
+        WriterState::Unclaimed | WriterState::Lost(_) => {}
     });
 }
 
@@ -80,7 +83,7 @@ pub async fn run(
     state: watch::Sender<WriterState>,
     connect: impl Future<Output = ()>,
 ) {
-    let Some(log) = &disk.log else { return };
+    let Some(log) = disk.log() else { return };
     let store = async {
         govern_until(&disk, log, connect).await;
         match wait_for(&state).await {

@@ -139,7 +139,7 @@ impl Cache {
     }
 
     /// Whether the frame is here, and a guest has read it since it came.
-    pub(super) fn was_read(&self, id: FrameId) -> bool {
+    pub fn was_read(&self, id: FrameId) -> bool {
         self.index.pin(id).is_some_and(|hit| hit.was_read())
     }
 

@@ -103,6 +103,8 @@ fn log_record(header: &Header, nonce: Nonce) -> (RecordHeader, Vec<u8>) {
 fn manifest() -> Manifest {
     Manifest {
         copied_from: None,
+        handed_over: false,
+        stops: Vec::new(),
         epoch: Epoch(3),
         revision: 1,
         phase: Phase::Held,

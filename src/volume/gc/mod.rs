@@ -42,6 +42,8 @@ const REST_AFTER_ERROR: Duration = Duration::from_secs(5);
 /// About what a checkpoint takes for each extent, and for each object.
 const CHECKPOINT_BYTES_PER_EXTENT: u64 = 8;
 const CHECKPOINT_BYTES_PER_OBJECT: u64 = 40;
+/// Before a hand-over, checkpoints come this often, so that the next owner has few headers to read.
+const EAGER_CHECKPOINT_OBJECTS: u64 = 6;
 
 pub struct Collector {
     uploader: Arc<Uploader>,
@@ -193,7 +195,8 @@ impl Collector {
             settled: self.uploader.quiet_from() <= Instant::now(),
         };
         let mut pending = work.garbage || census.has_small_objects(work.settled);
-        if pending && state.copier.has_turn() {
+        // A hand-over would have to wait for the collector's object.
+        if pending && !self.uploader.log.is_eager() && state.copier.has_turn() {
             pending = state.copier.collect(&state.pruner, work).await?;
             state.collecting &= pending;
             state.copied |= pending;
@@ -228,6 +231,7 @@ impl Collector {
         let dead = census.usage().dead * SECTOR_BYTES;
         objects >= 4 * tuning.checkpoint_objects
             || (objects >= tuning.checkpoint_objects && uploaded >= 16 * cost)
+            || (objects >= EAGER_CHECKPOINT_OBJECTS && uploaded >= cost && uploader.log.is_eager())
             || dead >= (16 * cost).max(8 * tuning.batch_bytes)
             || (at_rest && (dead > cost || state.unfinished))
     }
@@ -325,10 +329,15 @@ impl Collector {
     /// Interrupts long work, and stores the last checkpoint before a release. No more housekeeping
     /// runs while the guard is held.
     pub async fn finish(&self) -> Result<MutexGuard<'_, State>> {
-        self.closing.cancel();
-        let mut state = self.state.lock().await;
+        let mut state = self.interrupt().await;
         self.tidy(&mut state, Reading::Brief).await?;
         Ok(state)
+    }
+
+    /// As [`Self::finish`], without the checkpoint.
+    pub async fn interrupt(&self) -> MutexGuard<'_, State> {
+        self.closing.cancel();
+        self.state.lock().await
     }
 
     /// Checkpoints and prunes. All data is safe without that, so only a fence is an error.

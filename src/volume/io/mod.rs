@@ -99,9 +99,9 @@ pub struct IoChannel {
 impl IoChannel {
     pub(super) fn new(disk: Arc<VirtualDisk>) -> io::Result<Self> {
         let ring = disk.host.disk.ring()?;
-        let log = disk.log.as_ref().filter(|_| !disk.read_only);
+        let log = disk.log().filter(|_| !disk.read_only);
         Ok(Self {
-            writes: log.map(|log| Writes::new(Arc::clone(log), ring.waker())),
+            writes: log.map(|log| Writes::new(log, ring.waker())),
             reads: Reads::new(Arc::clone(&disk), ring.waker()),
             requests: Requests {
                 slots: Vec::new(),

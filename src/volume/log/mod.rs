@@ -5,6 +5,7 @@
 //! up to `durable` survives a power cut. Every record up to `stored` is in the store, and its space
 //! may be reused. Channels do the I/O; this module only keeps the books.
 
+mod eager;
 mod maps;
 mod ration;
 mod replay;
@@ -122,6 +123,7 @@ struct State {
     backlog: u64,
     next_admission: Option<Instant>,
     ration: ration::Ration,
+    eager: Option<eager::Eager>,
     /// Segments with written records after `durable`, and the last record of each.
     unsynced: VecDeque<(Arc<Segment>, LogSeq)>,
     syncing: bool,
@@ -144,7 +146,7 @@ pub struct Log {
     folder: PathBuf,
     marks: Arc<MarksFile>,
     share: Arc<Share>,
-    pub maps: Arc<RwLock<Maps>>,
+    maps: Arc<RwLock<Maps>>,
     state: Mutex<State>,
     written: AtomicU64,
     durable: AtomicU64,
@@ -303,7 +305,9 @@ impl Log {
         state.ration.spend(entries);
         let room = tuning.log_bytes - tuning.segment_bytes;
         let delay = throttle(state.backlog as f64 / room as f64, record.cost);
-        state.next_admission = delay.map(|delay| record.at + delay);
+        let backlog = state.backlog;
+        let eager = (state.eager.as_mut()).and_then(|eager| eager.delay(backlog, record.cost));
+        state.next_admission = delay.max(eager).map(|delay| record.at + delay);
         state.appending.push_back((record.clone(), None));
         Ok(record)
     }
@@ -384,7 +388,11 @@ impl Log {
         let tuning = &self.host.tuning;
         let mut state = self.state.lock();
         let first = state.unbatched.front().ok_or(None)?;
-        let (since, due) = (first.at, first.at + tuning.batch_age);
+        let age = match state.eager {
+            Some(_) => tuning.batch_age.min(eager::BATCH_AGE),
+            None => tuning.batch_age,
+        };
+        let (since, due) = (first.at, first.at + age);
         if first.seq > state.urgent
             && state.unbatched_cost < tuning.batch_bytes
             && due > Instant::now()
@@ -413,6 +421,9 @@ impl Log {
             self.stored.store(last.0, SeqCst);
         }
         state.backlog -= batch.cost;
+        if let Some(eager) = &mut state.eager {
+            eager.stored(batch.cost);
+        }
         state.batched_since.pop_front();
         state.ring_doorbells(None);
         self.segments_wanted.notify_one();

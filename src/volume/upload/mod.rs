@@ -154,7 +154,8 @@ impl Uploader {
         }
     }
 
-    pub async fn sync(&self) -> Result<()> {
+    /// Waits until every write so far is in the store.
+    pub async fn drain(&self) -> Result<()> {
         let mut wanted = self.log.hurry();
         loop {
             let progress = self.progress.notified();
@@ -164,11 +165,16 @@ impl Uploader {
                 wanted = wanted.min(self.log.written());
             }
             if self.log.stored() >= wanted {
-                break;
+                return Ok(());
             }
             // The log can die without any progress.
             let _ = tokio::time::timeout(Duration::from_secs(1), progress).await;
         }
+    }
+
+    /// As [`Self::drain`], and checks that this host is still the owner.
+    pub async fn sync(&self) -> Result<()> {
+        self.drain().await?;
         let verified = self
             .persist(|| self.owner.verify())
             .await
