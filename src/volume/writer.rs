@@ -85,7 +85,7 @@ pub async fn run(
 ) {
     let Some(log) = disk.log() else { return };
     let store = async {
-        govern_until(&disk, log, connect).await;
+        govern_until(&disk, &log, connect).await;
         match wait_for(&state).await {
             Ok(writer) => writer.run().await,
             Err(reason) => reason,

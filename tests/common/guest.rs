@@ -361,6 +361,27 @@ impl Guest {
         }
     }
 
+    /// Sends the running guest to a QEMU that was started with `-incoming URI`, or to a file.
+    pub fn migrate(&mut self, uri: &str) {
+        self.qmp(
+            "migrate-set-parameters",
+            json!({"max-bandwidth": 1u64 << 32}),
+        );
+        self.qmp("migrate", json!({"uri": uri}));
+        self.poll("the migration to end", |guest| {
+            let state = guest.qmp("query-migrate", json!({}));
+            assert_ne!(state["status"], "failed", "{state}");
+            (state["status"] == "completed").then_some(())
+        });
+    }
+
+    /// Waits until an incoming guest runs.
+    pub fn wait_running(&mut self) {
+        self.poll("the guest to run", |guest| {
+            (guest.qmp("query-status", json!({}))["running"] == true).then_some(())
+        });
+    }
+
     /// Shuts the guest down cleanly and waits for QEMU to exit.
     pub fn power_off(mut self) {
         self.send("if [ -d /run/systemd ]; then poweroff; else sync; umount /mnt; poweroff -f; fi");

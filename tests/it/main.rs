@@ -12,6 +12,7 @@ mod doctor;
 mod durability;
 mod fixtures;
 mod images;
+mod migration_guest;
 mod pool_guest;
 mod pool_simulate;
 mod predict;

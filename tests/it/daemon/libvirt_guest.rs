@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Child, Command};
 
 use super::privileges::require_root;
@@ -16,9 +17,13 @@ set -e
 for folder in /etc/libvirt /run /var/cache /var/lib /var/log; do
     mount -t tmpfs -o mode=755 none "$folder"
 done
+# Each host has its own sockets at the path that the domain gives.
+[ -z "$2" ] || mount --bind sockets "$2"
+hostname "host-$(basename "$PWD" | tr -cd a-zA-Z0-9)"
 install -D "$1" /etc/libvirt/hooks/qemu.d/foreblk
 cat >/etc/libvirt/libvirtd.conf <<END
 unix_sock_dir = "$PWD/libvirt"
+host_uuid = "$(cat /proc/sys/kernel/random/uuid)"
 auth_unix_rw = "none"
 auth_unix_ro = "none"
 END
@@ -42,18 +47,23 @@ wait
 const EACH_BOOT: &str = "(head -c 512 /dev/vda | tr -d '\\000'; echo boot) >/seen; \
     dd if=/seen of=/dev/vda conv=fsync; echo boots: $(wc -l </seen)";
 
+const VERIFY: &str = "while fio --name=a --filename=/dev/vda --direct=1 --ioengine=libaio \
+    --iodepth=8 --size=2m --rw=randwrite --bs=16k --verify=crc32c --verify_fatal=1 \
+    --randseed=$((n=n+1)) >/fio.log 2>&1; do echo fio passed; done; cat /fio.log; echo fio failed";
+
 struct Libvirt<'a> {
     host: &'a Host,
     namespace: Child,
 }
 
 impl<'a> Libvirt<'a> {
-    fn start(host: &'a Host) -> Self {
+    fn start(host: &'a Host, sockets: &Path) -> Self {
         let mut unshare = host.program("unshare");
-        unshare.args("--mount --net --pid --fork --mount-proc --kill-child sh -c".split(' '));
+        unshare.args("--mount --uts --net --pid --fork --mount-proc --kill-child sh -c".split(' '));
         unshare
             .args([LAUNCH, "sh"])
-            .arg(repository("qemu-scripts/libvirt-hook"));
+            .arg(repository("qemu-scripts/libvirt-hook"))
+            .arg(sockets);
         unshare.env("PATH", path_with_foreblk());
         unshare.stderr(fs::File::create(host.path("libvirtd.log")).unwrap());
         let namespace = die_with_thread(&mut unshare).spawn().unwrap();
@@ -69,18 +79,22 @@ impl<'a> Libvirt<'a> {
         libvirt
     }
 
-    fn virsh(&self, args: &[&str]) -> Command {
+    fn uri(&self) -> String {
         let socket = self.host.path("libvirt/libvirt-sock");
-        let uri = format!("qemu+unix:///system?socket={}", socket.display());
+        format!("qemu+unix:///system?socket={}", socket.display())
+    }
+
+    fn virsh(&self, args: &[&str]) -> Command {
+        let uri = self.uri();
         let mut virsh = self.host.program("timeout");
         virsh.args(["300", "virsh", "--connect", &uri]).args(args);
         virsh
     }
 
-    fn define(&self, name: &str, volume: &str) {
+    fn define(&self, name: &str, volume: &str, script: &str) {
         let element = |which| self.host.run(&["libvirt-xml", volume, "--only", which]);
         let folder = self.host.path("").display().to_string();
-        let script = EACH_BOOT.replace('<', "&lt;");
+        let script = script.replace('&', "&amp;").replace('<', "&lt;");
         let domain = format!(
             "<domain type='qemu'>
                <name>{name}</name>
@@ -95,7 +109,7 @@ impl<'a> Libvirt<'a> {
                <features><acpi/></features>
                <devices>
                  {}
-                 <serial type='file'><source path='{folder}/{name}.console'/></serial>
+                 <serial type='file'><source path='{folder}/{name}.console' append='on'/></serial>
                </devices>
              </domain>",
             element("memory"),
@@ -119,24 +133,81 @@ impl Drop for Libvirt<'_> {
     }
 }
 
-#[test]
-fn virsh_alone_attaches_reboots_and_releases_a_guest() {
+/// Lets QEMU into the host's folder, and gives it the tiny guest.
+fn prepare(host: &mut Host, store: &str, socket_dir: &str) {
     require_root();
-    let mut host = Host::new();
-    fs::set_permissions(host.path(""), Permissions::from_mode(0o755)).unwrap();
+    fs::set_permissions(host.path(""), Permissions::from_mode(0o777)).unwrap();
     let (kernel, initrd) = tiny_kernel_and_initrd();
     fs::copy(kernel, host.path("kernel")).unwrap();
     fs::copy(initrd, host.path("initrd")).unwrap();
     // libvirt passes a hook little more than HOME and PATH, so the settings go in the user's file.
-    let settings = "store = '~/store'\nstate-dir = '~/state'\n\
-        socket-dir = '~/odd, place'\nsocket-group = '65534'";
+    let settings = format!(
+        "store = '{store}'\nstate-dir = '~/state'\nsocket-dir = '{socket_dir}'\nsocket-group = '65534'"
+    );
     fs::create_dir_all(host.path(".config/foreblk")).unwrap();
     fs::write(host.path(".config/foreblk/config.toml"), settings).unwrap();
     host.set_env("FOREBLK_CONFIG", "");
+}
+
+#[test]
+fn virsh_alone_migrates_saves_and_restores_a_guest() {
+    let mut hosts = [Host::new(), Host::new()];
+    let (store, sockets) = (hosts[0].store().to_owned(), hosts[0].path("run"));
+    fs::create_dir(&sockets).unwrap();
+    for host in &mut hosts {
+        host.set_store(&store);
+        prepare(host, &store, sockets.to_str().unwrap());
+        fs::create_dir(host.path("sockets")).unwrap();
+        let mut serve = host.program("unshare");
+        let script = r#"mount --bind sockets "$0" && exec "$1" serve --cache-size 64M"#;
+        serve.args(["--mount", "sh", "-c", script]);
+        serve.arg(&sockets).arg(BINARY);
+        host.start_command(serve);
+    }
+    let [a, b] = &hosts;
+    a.run(&["volume", "create", "disk", "--size", "8M"]);
+    let (here, there) = (Libvirt::start(a, &sockets), Libvirt::start(b, &sockets));
+    let wait_for_passes = || {
+        let count = || {
+            let console = fs::read(a.path("first.console")).unwrap_or_default();
+            let console = String::from_utf8_lossy(&console).into_owned();
+            assert!(!console.contains("fio failed"), "{console}");
+            console.matches("fio passed").count()
+        };
+        let before = count();
+        wait_until("fio to verify a whole pass", || count() > before + 1);
+    };
+    here.define("first", "disk", VERIFY);
+    succeed(&mut here.virsh(&["start", "first"]));
+    wait_for_passes();
+
+    for (from, to) in [(&here, &there), (&there, &here)] {
+        let channel = format!("unix://{}", to.host.path("migration").display());
+        let migrate = ["migrate", "--live", "first", &to.uri(), &channel];
+        succeed(&mut from.virsh(&migrate));
+        wait_for_passes();
+        assert!(nothing_is_attached(from.host));
+        assert_eq!(to.host.volume_status("disk")["state"], "serving");
+    }
+
+    succeed(&mut here.virsh(&["managedsave", "first"]));
+    assert!(nothing_is_attached(a) && is_free(a, "disk"));
+    succeed(&mut here.virsh(&["start", "first"]));
+    wait_for_passes();
+    let file = a.path("saved").display().to_string();
+    succeed(&mut here.virsh(&["save", "first", &file]));
+    succeed(&mut there.virsh(&["restore", &file]));
+    wait_for_passes();
+}
+
+#[test]
+fn virsh_alone_attaches_reboots_and_releases_a_guest() {
+    let mut host = Host::new();
+    prepare(&mut host, "~/store", "~/odd, place");
     let host = start_with(host, &["web.1"]);
-    let libvirt = Libvirt::start(&host);
-    libvirt.define("first", "web.1");
-    libvirt.define("second", "web.1");
+    let libvirt = Libvirt::start(&host, Path::new(""));
+    libvirt.define("first", "web.1", EACH_BOOT);
+    libvirt.define("second", "web.1", EACH_BOOT);
     let wait_for_boot = |number: u32| {
         wait_until("the guest to boot", || {
             let console = fs::read(host.path("first.console")).unwrap_or_default();

@@ -4,6 +4,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::Ordering;
@@ -26,7 +27,9 @@ pub const INDIRECT: u16 = VRING_DESC_F_INDIRECT as u16;
 pub const QUEUE_SIZE: u16 = 64;
 pub const MEMORY_BYTES: u64 = 8 << 20;
 const AVAILABLE: u64 = 0x1000;
-const USED: u64 = 0x2000;
+pub const USED: u64 = 0x2000;
+const LOG_BYTES: u64 = MEMORY_BYTES / 4096 / 8;
+const LOG_ALL: u64 = 1 << 26;
 /// What a status byte holds until the device writes it.
 pub const UNTOUCHED: u8 = 0xFF;
 const NEEDS_REPLY: u32 = 8;
@@ -63,16 +66,32 @@ pub struct Driver {
     pub error: EventFd,
     offered: u16,
     collected: u16,
+    dirty_log: Option<File>,
 }
 
 impl Driver {
     pub fn connect(path: &Path) -> Self {
+        let mut driver = Self::new(path);
+        driver.negotiate(0);
+        driver
+    }
+
+    /// A copy of a stopped guest, which goes on from `base` as after a migration or a restore.
+    pub fn copy_to(&self, path: &Path, base: u16) -> Self {
+        let mut copy = Self::new(path);
+        copy.put(0, &self.get(0, MEMORY_BYTES as usize));
+        (copy.offered, copy.collected) = (self.offered, self.collected);
+        copy.negotiate(base);
+        copy
+    }
+
+    fn new(path: &Path) -> Self {
         let memory_file = File::from(memfd_create(c"guest", MFdFlags::MFD_CLOEXEC).unwrap());
         memory_file.set_len(MEMORY_BYTES).unwrap();
         let backing = Some(FileOffset::new(memory_file.try_clone().unwrap(), 0));
         let range = (GuestAddress(0), MEMORY_BYTES as usize, backing);
         let event = || EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).unwrap();
-        let mut driver = Self {
+        Self {
             socket: UnixStream::connect(path).unwrap(),
             memory: GuestMemoryMmap::from_ranges_with_files([range]).unwrap(),
             memory_file,
@@ -82,24 +101,27 @@ impl Driver {
             error: event(),
             offered: 0,
             collected: 0,
-        };
-        driver.negotiate();
-        driver
+            dirty_log: None,
+        }
     }
 
     /// Connects again. Like QEMU it rewinds to the used index, and it does not kick.
     pub fn reconnect(&mut self, path: &Path) {
         self.socket = UnixStream::connect(path).unwrap();
-        self.negotiate();
+        self.negotiate(self.used_index());
     }
 
-    fn negotiate(&mut self) {
+    /// Ends the connection, and keeps the memory.
+    pub fn hang_up(&self) {
+        self.socket.shutdown(std::net::Shutdown::Both).unwrap();
+    }
+
+    fn negotiate(&mut self, base: u16) {
         self.socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let offered = u64::from_ne_bytes(self.ask(Message::GET_FEATURES, &[]).try_into().unwrap());
-        let event_index = 1 << virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
-        let protocol = Protocol::REPLY_ACK | Protocol::INFLIGHT_SHMFD;
+        let protocol = Protocol::REPLY_ACK | Protocol::INFLIGHT_SHMFD | Protocol::LOG_SHMFD;
+        self.ask(Message::GET_FEATURES, &[]);
         self.tell(Message::SET_PROTOCOL_FEATURES, &[protocol.bits()], &[]);
-        self.tell(Message::SET_FEATURES, &[offered & !event_index], &[]);
+        self.set_logging(self.dirty_log.is_some());
         self.share_memory();
         if self.inflight.is_none() {
             let shape = [0, 0, 1 | u64::from(QUEUE_SIZE) << 16];
@@ -108,7 +130,34 @@ impl Driver {
             let (_, file) = self.socket.recv_with_fd(&mut reply).unwrap();
             self.inflight = Some((reply[12..].to_vec(), file.unwrap()));
         }
-        self.start_queue(self.used_index());
+        self.start_queue(base);
+    }
+
+    /// Begins a migration with a new, empty log of dirty pages, or ends it.
+    pub fn set_logging(&mut self, on: bool) {
+        self.dirty_log = on.then(|| {
+            let file = File::from(memfd_create(c"log", MFdFlags::MFD_CLOEXEC).unwrap());
+            file.set_len(LOG_BYTES).unwrap();
+            let layout = bytes(&[LOG_BYTES, 0]);
+            self.send(Message::SET_LOG_BASE, VERSION, &layout, &[file.as_raw_fd()]);
+            self.receive();
+            file
+        });
+        let offered = u64::from_ne_bytes(self.ask(Message::GET_FEATURES, &[]).try_into().unwrap());
+        let event_index = 1 << virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
+        let unwanted = event_index | if on { 0 } else { LOG_ALL };
+        self.tell(Message::SET_FEATURES, &[offered & !unwanted], &[]);
+    }
+
+    /// The addresses of the pages that the log marks.
+    pub fn dirty_pages(&self) -> Vec<u64> {
+        let mut log = [0; LOG_BYTES as usize];
+        (self.dirty_log.as_ref().unwrap().read_exact_at(&mut log, 0)).unwrap();
+        let is_dirty = |page: &u64| log[*page as usize / 8] >> (page % 8) & 1 == 1;
+        (0..LOG_BYTES * 8)
+            .filter(is_dirty)
+            .map(|page| page * 4096)
+            .collect()
     }
 
     /// Sends the memory map. Addresses in our process are taken to be the guest's.

@@ -3,6 +3,7 @@
 mod driver;
 mod guest;
 mod malformed;
+mod migration;
 mod model;
 mod recovery;
 mod requests;
@@ -30,7 +31,7 @@ struct Remote {
     socket: PathBuf,
     image: Vec<u8>,
     proxy: Proxy,
-    _server: S3Server,
+    server: S3Server,
 }
 
 impl Remote {
@@ -50,7 +51,7 @@ impl Remote {
             host,
             image,
             proxy,
-            _server: server,
+            server,
         }
     }
 
