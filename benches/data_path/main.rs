@@ -9,6 +9,7 @@ mod common;
 mod contenders;
 mod footprint;
 mod jobs;
+mod limits;
 mod load;
 mod process;
 mod sharing;
@@ -65,6 +66,8 @@ enum Row {
     Scale,
     /// A volume beside a busy one
     Fair,
+    /// A limited volume, and its neighbour
+    Limits,
     /// 200 idle clones
     Idle,
     /// Memory with a full cache of the usual size, and of ten times that
@@ -107,6 +110,7 @@ fn main() -> ExitCode {
         (Row::Gc, streaming::gc),
         (Row::Scale, sharing::scale),
         (Row::Fair, sharing::fair),
+        (Row::Limits, limits::run),
         (Row::Idle, footprint::idle),
         (Row::Memory, footprint::memory_by_cache_size),
     ] {

@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
+use super::limit::LimitArgs;
 use super::{Context, output, progress};
 use crate::daemon::{AttachOptions, DiskName, SocketAccess, SocketMode};
+use crate::format::limits::Limits;
 
 #[derive(Args)]
 pub struct Attach {
@@ -40,6 +42,8 @@ pub struct Attach {
     /// Also fetch the rest of the disk, last, into free cache space
     #[arg(long)]
     hydrate: bool,
+    #[command(flatten)]
+    limits: LimitArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -83,6 +87,7 @@ impl Attach {
             hydrate: self.hydrate,
             standby: false,
             incoming: self.incoming,
+            limits: Limits::default().changed(self.limits.into()),
         };
         let attached = context
             .daemon()

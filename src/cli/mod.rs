@@ -11,6 +11,7 @@ mod export;
 mod hypervisor;
 mod image;
 mod import;
+mod limit;
 mod logging;
 mod manual;
 mod output;
@@ -98,6 +99,8 @@ enum Command {
     Attach(attach::Attach),
     /// Put all of a volume's data in the store, and release it
     Detach(attach::Detach),
+    /// Show or change an attached volume's limits on IOPS and bandwidth
+    Limit(limit::Command),
     /// Show the daemon and its volumes. Exits 0 only when the daemon is ready
     Status(status::StatusArgs),
     /// Print the QEMU arguments for a volume, quoted for a shell
@@ -127,6 +130,7 @@ impl Command {
             Self::Serve(command) => command.run(context).await,
             Self::Attach(command) => command.run(context).await,
             Self::Detach(command) => command.run(context).await,
+            Self::Limit(command) => command.run(context).await,
             Self::Status(args) => status::run(context, args).await,
             Self::QemuArgs(command) => command.run(context).await,
             Self::LibvirtXml(command) => command.run(context).await,

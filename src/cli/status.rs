@@ -59,6 +59,11 @@ fn describe(status: &Status, scores: bool) -> String {
         if let Some(problem) = &volume.problem {
             notes.field(&volume.name.to_string(), problem);
         }
+        if !volume.limits.is_unlimited() {
+            let (limits, held) = (volume.limits, volume.activity.throttled_seconds);
+            let note = format!("{limits}; held back for {held:.1} s");
+            notes.field(&volume.name.to_string(), note);
+        }
         let predict = volume.activity.predict.as_ref();
         if let Some(predict) = predict.and_then(|predict| predict.summary(scores)) {
             notes.field(&volume.name.to_string(), predict);

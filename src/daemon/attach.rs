@@ -195,6 +195,11 @@ async fn attach_again(
         socket.display()
     );
     ensure!(
+        options.limits.is_unlimited() || options.limits == record.options.limits,
+        "{disk} is already attached, {}; change that with `foreblk limit`",
+        record.options.limits
+    );
+    ensure!(
         !((options.if_unused || options.incoming) && served.is_in_use().await),
         "{disk} is in use by another guest"
     );

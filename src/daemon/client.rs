@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use super::protocol::*;
 use super::{AttachOptions, DiskName, Job, StateDir, Status};
 use crate::format::Name;
+use crate::format::limits::{LimitChange, Limits};
 use crate::store::Location;
 use crate::util::control::{Connection, is_not_running};
 use crate::volume::Collected;
@@ -73,7 +74,16 @@ impl Client {
         disk: DiskName,
         options: AttachOptions,
     ) -> Result<Attached> {
-        self.call(Request::Attach { disk, options }).await
+        let request = match options.is_extended() {
+            true => Request::AttachExtended { disk, options },
+            false => Request::Attach { disk, options },
+        };
+        self.call(request).await
+    }
+
+    /// Returns the limits that are then in force.
+    pub async fn limit(&self, disk: DiskName, change: LimitChange) -> Result<Limits> {
+        self.call(Request::Limit { disk, change }).await
     }
 
     /// Returns when all data is in the store and the volume is released. `discard` is for a volume

@@ -44,7 +44,10 @@ impl Daemon {
         }
         Ok(match request {
             Request::Status => to_value(self.status()),
-            Request::Attach { disk, options } => to_value(self.attach(disk, options).await?),
+            Request::Attach { disk, options } | Request::AttachExtended { disk, options } => {
+                to_value(self.attach(disk, options).await?)
+            }
+            Request::Limit { disk, change } => to_value(self.limit(disk, change).await?),
             Request::Detach { disk, how } => to_value(self.detach(disk, how).await?),
             Request::Run { volume, job } => to_value(self.run_job(volume, job).await?),
             Request::Promote { volume } => to_value(self.promote(volume).await?),

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Daemon, State, VolumeState};
 use crate::cache::Traffic;
+use crate::format::limits::Limits;
 use crate::volume::{Histogram, Stats};
 
 /// Every second bucket from 16 µs to 17 s is shown, which keeps a host of many volumes scrapable.
@@ -17,6 +18,7 @@ struct Open {
     label: String,
     size: u64,
     connected: bool,
+    limits: Limits,
     stats: Stats,
     downloads: Traffic,
 }
@@ -32,6 +34,9 @@ const VOLUME_METRICS: &[VolumeMetric] = &[
     ("written_bytes_total", "Bytes that the guest wrote.", |v| v.stats.guest.written_bytes as f64),
     ("misses_total", "Reads that waited for a download.", |v| v.stats.guest.misses as f64),
     ("waited_seconds_total", "Time in which a read was waiting.", |v| v.stats.guest.waited.as_secs_f64()),
+    ("max_iops", "Its limit on requests a second, or 0.", |v| v.limits.max_iops.map_or(0, u64::from) as f64),
+    ("max_bandwidth_bytes", "Its limit on bytes a second, or 0.", |v| v.limits.max_bandwidth.map_or(0, u64::from) as f64),
+    ("throttled_seconds_total", "Time in which a limit held a request back.", |v| v.stats.throttled.as_secs_f64()),
     ("errors_total", "Requests that failed.", |v| v.stats.guest.errors as f64),
     ("downloaded_bytes_total", "Bytes downloaded for it.", |v| v.downloads.bytes as f64),
     ("uploaded_bytes_total", "Bytes of objects and checkpoints.", |v| v.stats.uploaded.bytes as f64),
@@ -64,6 +69,7 @@ pub fn render(daemon: &Daemon) -> String {
                 label,
                 size: status.activity.size,
                 connected: status.activity.connected,
+                limits: status.limits,
                 stats: served.volume.stats(),
                 downloads: served.client.traffic(),
             });

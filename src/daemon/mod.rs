@@ -11,6 +11,7 @@ mod custody;
 mod detach;
 mod http;
 mod job;
+mod limit;
 mod metrics;
 mod migration;
 mod protocol;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{AttachOptions, DiskName, Job};
 use crate::format::Name;
+use crate::format::limits::LimitChange;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Message {
@@ -23,6 +24,15 @@ pub enum Request {
     Attach {
         disk: DiskName,
         options: AttachOptions,
+    },
+    /// The same, for options that an older daemon must refuse.
+    AttachExtended {
+        disk: DiskName,
+        options: AttachOptions,
+    },
+    Limit {
+        disk: DiskName,
+        change: LimitChange,
     },
     Detach {
         disk: DiskName,

@@ -111,6 +111,7 @@ impl Served {
             Some(MapContents::Snapshot { created }) => Some(created),
             _ => None,
         };
+        volume.set_limits(options.limits);
         let mapped = Arc::downgrade(&volume);
         let layout = move || mapped.upgrade().map(|volume| volume.layout());
         let prefetch = start_prefetch(Arc::new(move || layout().unwrap_or_default()));

@@ -11,6 +11,7 @@ use super::custody::Custody;
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
 use crate::format::attachment::Unclaimed;
+use crate::format::limits::Limits;
 use crate::prefetch::boot;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -88,6 +89,8 @@ pub struct VolumeStatus {
     pub since: Timestamp,
     pub read_only: bool,
     pub standby: bool,
+    #[serde(default)]
+    pub limits: Limits,
     #[serde(flatten)]
     pub activity: Activity,
 }
@@ -104,6 +107,8 @@ pub struct Activity {
     pub hit_rate: Option<f64>,
     /// For how long at least one read was waiting for a download.
     pub waited_seconds: f64,
+    /// For how long at least one request was waiting for the limits.
+    pub throttled_seconds: f64,
     pub writes: u64,
     pub errors: u64,
     pub downloaded_bytes: u64,
@@ -176,6 +181,7 @@ impl Attachment {
             since: record.since,
             read_only: record.options.read_only || record.disk.snapshot.is_some(),
             standby: record.options.standby,
+            limits: record.options.limits,
             activity,
         }
     }
@@ -194,6 +200,7 @@ impl Served {
             hits,
             hit_rate: (reads > 0).then(|| hits as f64 / reads as f64),
             waited_seconds: stats.guest.waited.as_secs_f64(),
+            throttled_seconds: stats.throttled.as_secs_f64(),
             writes: stats.guest.writes.count(),
             errors: stats.guest.errors,
             downloaded_bytes: traffic.bytes,

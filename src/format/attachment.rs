@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Magic, Record};
+use super::limits::Limits;
 use super::{LogSeq, Name, NameError, StreamId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +111,7 @@ pub struct AttachOptions {
     pub standby: bool,
     /// Do not claim the volume until a migrating guest starts here.
     pub incoming: bool,
+    pub limits: Limits,
 }
 
 impl Default for AttachOptions {
@@ -124,7 +126,15 @@ impl Default for AttachOptions {
             hydrate: false,
             standby: false,
             incoming: false,
+            limits: Limits::default(),
         }
+    }
+}
+
+impl AttachOptions {
+    /// Whether it asks for something that a daemon of release 0.1 would ignore, and must not.
+    pub fn is_extended(&self) -> bool {
+        self.incoming || !self.limits.is_unlimited()
     }
 }
 

@@ -18,6 +18,7 @@ pub mod frame;
 mod ids;
 pub mod launches;
 mod layout;
+pub mod limits;
 pub mod local;
 pub mod log;
 pub mod migration;

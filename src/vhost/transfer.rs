@@ -80,7 +80,7 @@ impl Transfers {
     }
 
     pub fn has_room(&self) -> bool {
-        self.requests.len() - self.free.len() < MAX_IN_FLIGHT
+        self.requests.len() - self.free.len() < MAX_IN_FLIGHT && !self.io.is_throttled()
     }
 
     /// Starts the request at `head`. One that needs no I/O is answered at once.

@@ -83,7 +83,8 @@ struct EventLoop {
     transfers: Transfers,
     memory: GuestMemoryMmap,
     queues: Vec<Queue>,
-    /// The queue that is served first, which matters once there is no room for all requests.
+    /// The queue after the last one served. It goes first, which matters once there is no room for
+    /// all requests.
     first: usize,
     halt: Arc<Halt>,
     events: Epoll,
@@ -120,6 +121,7 @@ impl EventLoop {
         loop {
             if let Some(&deadline) = self.halt.deadline.get() {
                 self.queues.iter_mut().for_each(Queue::disable);
+                self.transfers.io_channel().waive_limits();
                 if self.queues.iter().all(Queue::is_drained) || Instant::now() >= deadline {
                     return Ok(self.queues);
                 }
@@ -144,13 +146,12 @@ impl EventLoop {
     fn step(&mut self) -> bool {
         let (memory, count) = (&self.memory, self.queues.len());
         let mut progressed = false;
-        self.first = (self.first + 1) % count;
         for position in (self.first..count).chain(0..self.first) {
             let queue = &mut self.queues[position];
             for _ in 0..BATCH {
                 let head = self.transfers.has_room().then(|| queue.take(memory));
                 let Some(head) = head.flatten() else { break };
-                progressed = true;
+                (progressed, self.first) = (true, (position + 1) % count);
                 if let Some(answer) = self.transfers.start(position, queue.table(), head) {
                     queue.answer(memory, answer.head, answer.written);
                 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::RwLock;
 
 use super::host::Host;
+use super::io::Limiter;
 use super::local_map::LocalMapFile;
 use super::log::{Log, Maps};
 use super::stats::Counters;
@@ -28,6 +29,7 @@ pub struct VirtualDisk {
     pub local_map: Arc<LocalMapFile>,
     pub observers: RwLock<Vec<Arc<dyn Observer>>>,
     pub counters: Counters,
+    pub limiter: Limiter,
     /// Each demand for a frame has a clone until it is answered, even if its channel has gone.
     pub demands: Arc<()>,
 }
@@ -55,6 +57,7 @@ impl VirtualDisk {
             local_map: LocalMapFile::new(&host.disk, host.map_path(record.id, snapshot)),
             observers: RwLock::default(),
             counters: Counters::default(),
+            limiter: Limiter::default(),
             demands: Arc::default(),
         })
     }

@@ -43,6 +43,7 @@ pub use stats::{Histogram, Stats};
 
 use crate::cache::Observer;
 use crate::catalog;
+use crate::format::limits::Limits;
 use crate::format::migration::GuestStop;
 use crate::format::record::{Phase, Snapshot, VolumeRecord};
 use crate::format::{Layout, Name};
@@ -159,6 +160,11 @@ impl Volume {
         IoChannel::new(Arc::clone(&self.disk))
     }
 
+    /// Applies to every channel, and to the requests that are already waiting.
+    pub fn set_limits(&self, limits: Limits) {
+        self.disk.limiter.set(limits);
+    }
+
     pub fn add_observer(&self, observer: Arc<dyn Observer>) {
         self.disk.observers.write().push(observer);
     }
@@ -177,6 +183,7 @@ impl Volume {
     pub fn stats(&self) -> Stats {
         let mut stats = Stats {
             guest: self.disk.counters.so_far(),
+            throttled: self.disk.limiter.throttled(),
             ..Stats::default()
         };
         if let Some(log) = self.disk.log() {

@@ -139,6 +139,8 @@ pub struct Traffic {
 #[derive(Debug, Clone, Default)]
 pub struct Stats {
     pub guest: Tally,
+    /// How long at least one request has been waiting for the limits.
+    pub throttled: Duration,
     pub uploaded: Traffic,
     /// The log's bytes that are not yet in the store, and the age of the oldest.
     pub unstored_bytes: u64,

@@ -4,6 +4,7 @@
 //! no other. A channel owns its ring, and takes no lock that is held across I/O.
 
 mod flush_predictor;
+mod limiter;
 mod memory;
 mod read;
 mod write;
@@ -21,6 +22,8 @@ use super::stats::Kind;
 use crate::cache::Access;
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::{Completion, IoVec, Ring};
+pub use limiter::Limiter;
+use limiter::Waiting;
 use read::Reads;
 use write::Writes;
 
@@ -89,6 +92,7 @@ pub struct IoChannel {
     writes: Option<Writes>,
     reads: Reads,
     requests: Requests,
+    throttled: Waiting,
     disk: Arc<VirtualDisk>,
     completions: Vec<Completion>,
     accesses: Vec<Access>,
@@ -108,6 +112,7 @@ impl IoChannel {
                 free: Vec::new(),
                 finished: Vec::new(),
             },
+            throttled: Waiting::default(),
             ring,
             disk,
             completions: Vec::new(),
@@ -146,13 +151,47 @@ impl IoChannel {
         request.buffers.clear();
         request.buffers.extend_from_slice(buffers);
 
+        let bytes = match (op, sectors) {
+            (_, None) => return self.requests.finish(slot, Err(RequestError::Invalid)),
+            _ if op == Op::Flush || !self.disk.limiter.is_active() => return self.start(slot),
+            (Op::Zero { .. }, _) => 0,
+            (_, Some(sectors)) => sectors * SECTOR_BYTES,
+        };
+        self.throttled.push(slot, bytes);
+        self.start_throttled(since);
+    }
+
+    /// Starts the requests that the volume's limits now allow.
+    fn start_throttled(&mut self, now: Instant) {
+        while let Some(slot) = self.throttled.pop(&self.disk.limiter, now) {
+            self.requests.slots[slot].since = now;
+            self.start(slot);
+        }
+    }
+
+    /// Whether a request waits for the volume's limits. Later ones would wait behind it, so they
+    /// are best left with the guest.
+    pub fn is_throttled(&self) -> bool {
+        !self.throttled.is_empty()
+    }
+
+    /// For a channel that is finishing its last requests: from the next poll on, none waits for
+    /// the volume's limits. They still count towards them.
+    pub fn waive_limits(&mut self) {
+        self.throttled.waive();
+    }
+
+    /// Starts a valid request.
+    fn start(&mut self, slot: usize) {
+        let Request {
+            op, sectors, since, ..
+        } = self.requests.slots[slot];
         let (start, missed) = match (op, sectors, &mut self.writes) {
-            (_, None, _) => return self.requests.finish(slot, Err(RequestError::Invalid)),
             (Op::Flush, _, Some(writes)) => return writes.flush(slot),
             (Op::Write { .. } | Op::Zero { .. }, _, None) => {
                 return self.requests.finish(slot, Err(RequestError::ReadOnly));
             }
-            (Op::Flush, _, None) | (_, Some(0), _) => return self.requests.finish(slot, Ok(())),
+            (Op::Flush, _, None) | (_, 0, _) => return self.requests.finish(slot, Ok(())),
             (Op::Zero { .. }, _, Some(writes)) => return writes.queue(slot),
             (Op::Write { start, .. }, _, Some(writes)) => {
                 writes.queue(slot);
@@ -168,7 +207,7 @@ impl IoChannel {
         self.accesses.push(Access {
             at: since.into_std(),
             offset: start.byte_offset(),
-            length: (self.requests.slots[slot].sectors * SECTOR_BYTES) as u32,
+            length: (sectors * SECTOR_BYTES) as u32,
             write: matches!(op, Op::Write { .. }),
             missed,
         });
@@ -199,6 +238,9 @@ impl IoChannel {
     /// Afterwards it is safe to sleep until [`Self::ready_fd`] is readable or [`Self::timeout`] ends.
     pub fn poll(&mut self, results: &mut Vec<(u64, Result<(), RequestError>)>) {
         self.batch_time = None;
+        if self.is_throttled() {
+            self.start_throttled(Instant::now());
+        }
         let (requests, ring) = (&mut self.requests, &mut *self.ring);
         self.reads.take_deliveries(requests, ring);
         // A completion can lead to more I/O, so this goes round until the ring has nothing new.
@@ -269,6 +311,7 @@ impl IoChannel {
         writes
             .into_iter()
             .chain(self.reads.has_parked().then_some(PARKED_RETRY))
+            .chain(self.throttled.timeout())
             .min()
     }
 }

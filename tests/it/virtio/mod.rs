@@ -2,6 +2,7 @@
 
 mod driver;
 mod guest;
+mod limits;
 mod malformed;
 mod migration;
 mod model;
