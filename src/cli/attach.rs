@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::limit::LimitArgs;
 use super::{Context, output, progress};
-use crate::daemon::{AttachOptions, DiskName, SocketAccess, SocketMode};
+use crate::daemon::{AttachOptions, DiskName, SocketAccess, SocketMode, VolumeStatus};
 use crate::format::limits::Limits;
 
 #[derive(Args)]
@@ -114,8 +114,17 @@ pub struct Detach {
 
 impl Detach {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let _spinner = progress::spinner("storing the last writes");
         let daemon = context.daemon();
+        let volumes = daemon.status().await?.volumes;
+        let in_use = |known: &VolumeStatus| known.name == self.volume && known.activity.connected;
+        if !self.if_unused && volumes.iter().any(in_use) {
+            output::note(format_args!(
+                "warning: a guest is connected to {}; its disk stalls until this volume is \
+                 attached here again, unchanged",
+                self.volume
+            ));
+        }
+        let _spinner = progress::spinner("storing the last writes");
         match self.if_unused {
             true => daemon.detach_if_unused(self.volume).await?,
             false => daemon.detach(self.volume, false).await?,

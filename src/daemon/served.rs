@@ -20,7 +20,7 @@ use crate::prefetch::VolumePrefetch;
 use crate::prefetch::boot::BootOptions;
 use crate::uring::blocking;
 use crate::vhost;
-use crate::volume::{self, OpenOptions, Volume};
+use crate::volume::{self, DiskId, OpenOptions, Volume};
 
 /// How long a guest that has just exited may take to show as gone.
 const HANG_UP: Duration = Duration::from_secs(2);
@@ -49,6 +49,7 @@ pub struct Served {
     pub snapshot_created: Option<Timestamp>,
     /// Absent for a snapshot, which any number of hosts may serve.
     pub migration: Option<Arc<Migration>>,
+    id: DiskId,
     listening: Mutex<Option<(vhost::Server, SocketFile)>>,
 }
 
@@ -129,6 +130,7 @@ impl Served {
             client,
             prefetch,
             snapshot_created,
+            id: DiskId::new(record.id, snapshot_created),
             listening: Mutex::default(),
         }))
     }
@@ -139,6 +141,7 @@ impl Served {
         };
         let options = vhost::Options {
             lifecycle: self.migration.as_ref().map(events),
+            disk: self.id,
             serial: disk.to_string(),
             workers: daemon.options.workers,
         };
@@ -178,6 +181,11 @@ impl Served {
         listening
             .as_ref()
             .is_some_and(|(server, _)| server.connected())
+    }
+
+    /// Why the last guest was not served.
+    pub fn guest_problem(&self) -> Option<String> {
+        self.listening.lock().as_ref()?.0.problem()
     }
 
     /// Whether a guest is connected, and is not just leaving.

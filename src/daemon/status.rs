@@ -83,7 +83,7 @@ impl VolumeState {
 pub struct VolumeStatus {
     pub name: DiskName,
     pub state: VolumeState,
-    /// Why it is not being served, or why its uploads or writes are waiting.
+    /// Why it or its guest is not being served, or why its uploads or writes are waiting.
     pub problem: Option<String>,
     pub socket: PathBuf,
     pub since: Timestamp,
@@ -225,7 +225,10 @@ impl Served {
             (Custody::Away(_), _) => (VolumeState::HandedOver, obstacle),
             _ => {
                 let problem = obstacle.or(stats.store_error).or(stats.shortage);
-                (VolumeState::Serving, problem)
+                (
+                    VolumeState::Serving,
+                    problem.or_else(|| self.guest_problem()),
+                )
             }
         };
         (state, problem, activity)

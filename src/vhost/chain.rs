@@ -35,6 +35,8 @@ pub struct Chain {
     pub writable: Vec<IoVec>,
     /// The last byte that the device may write. Even a malformed chain may have one.
     pub status: Option<IoVec>,
+    /// Whether it is malformed for naming an address outside the shared memory.
+    pub outside_memory: bool,
 }
 
 impl Chain {
@@ -47,6 +49,7 @@ impl Chain {
     ) -> Result<(), Malformed> {
         self.readable.clear();
         self.writable.clear();
+        self.outside_memory = false;
         let walked = self.collect(memory, table, head);
         self.status = self.writable.last_mut().map(|last| {
             last.len -= 1;
@@ -78,6 +81,7 @@ impl Chain {
                     address: descriptor.addr(),
                     size: descriptor.len() / DESCRIPTOR_BYTES,
                 };
+                self.outside_memory |= !memory.address_in_range(table.address);
                 (indirect, index) = (true, 0);
                 continue;
             }
@@ -102,7 +106,10 @@ impl Chain {
             if list.len() == 2 * usize::from(MAX_QUEUE_SIZE) {
                 return Err(Malformed);
             }
-            let (region, offset) = memory.to_region_addr(address).ok_or(Malformed)?;
+            let Some((region, offset)) = memory.to_region_addr(address) else {
+                self.outside_memory = true;
+                return Err(Malformed);
+            };
             let length = left.min(region.len() - offset.0);
             list.push(IoVec {
                 base: region.as_ptr().wrapping_add(to_usize(offset.0)),

@@ -5,6 +5,7 @@
 use std::mem::offset_of;
 
 use vhost::vhost_user::VhostUserVirtioFeatures;
+use vhost::vhost_user::message::VHOST_USER_CONFIG_OFFSET;
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_F_BLK_SIZE, VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_MQ,
     VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_TOPOLOGY, VIRTIO_BLK_F_WRITE_ZEROES,
@@ -16,15 +17,18 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 use crate::format::SECTOR_BYTES;
 use crate::format::cast::narrow;
 
-/// QEMU asks for a queue per vCPU, and fails if it is offered fewer.
-pub const MAX_QUEUES: u16 = 64;
+/// QEMU asks for a queue per vCPU, and fails if it is offered fewer. The messages that pass a
+/// queue's descriptors have eight bits for its index.
+pub const MAX_QUEUES: u16 = 256;
 pub const MAX_QUEUE_SIZE: u16 = 1024;
 /// With its header and status, a request then fits QEMU's default queue of 128.
 const MAX_SEGMENTS: u32 = 126;
 /// Any sector may be addressed, but whole pages are the cheapest.
 const PAGE_SECTORS: u16 = 8;
-/// A zeroed range costs the same at any length.
-const MAX_ZERO_SECTORS: u32 = 1 << 31;
+/// Any length is accepted, but drivers turn this one into bytes in 32 bits, some of them signed.
+/// Linux before 6.11 zeroes nothing, and reports success, if that overflows.
+const MAX_ZERO_SECTORS: u32 = 1 << 21;
+const _: () = assert!(MAX_ZERO_SECTORS as u64 * SECTOR_BYTES <= i32::MAX as u64);
 
 /// A set of virtio feature bits.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -96,5 +100,9 @@ pub fn read_space(size: u64, offset: usize, length: usize) -> Vec<u8> {
     set!(max_write_zeroes_seg, 1u32);
     set!(write_zeroes_may_unmap, 1u8);
     let padded = space.into_iter().chain(std::iter::repeat(0));
+    // Cloud Hypervisor before 2026 counts from where the space lies among virtio-mmio's registers.
+    let offset = offset
+        .checked_sub(VHOST_USER_CONFIG_OFFSET as usize)
+        .unwrap_or(offset);
     padded.skip(offset).take(length).collect()
 }

@@ -18,11 +18,14 @@ use super::dirty_log::DirtyLog;
 use super::gate::{Gate, Phase, Ring};
 use super::journal::{Journal, Region};
 use super::memory::Memory;
+use super::peer::Peer;
+use super::problem::Problem;
 use super::queue::{self, Queue, Settings};
 use super::server::Options;
+use super::sigbus::Faults;
 use super::transfer::Context;
 use super::worker::Worker;
-use crate::volume::Volume;
+use crate::volume::{SharedBookmark, StaleGuest, Volume};
 
 /// The silence after which a burst of messages is taken to be over.
 const SETTLE: Duration = Duration::from_millis(1);
@@ -46,11 +49,21 @@ struct QueueState {
     unfinished: bool,
 }
 
+impl QueueState {
+    fn can_run(&self) -> bool {
+        self.journal.is_some() || (self.settings.kick.is_some() && self.settings.enabled)
+    }
+}
+
 pub struct Device {
     volume: Arc<Volume>,
     options: Options,
     socket: Arc<UnixStream>,
+    peer: Option<Peer>,
+    problem: Arc<Problem>,
     channel: Option<Channel>,
+    /// Whether the front end reads the configuration when it makes a device.
+    reads_config: bool,
     /// The disk's size as the front end last read it on this connection.
     known_size: Option<u64>,
     features: Features,
@@ -67,14 +80,22 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(volume: Arc<Volume>, options: Options, socket: Arc<UnixStream>) -> Self {
+    pub fn new(
+        volume: Arc<Volume>,
+        options: Options,
+        socket: Arc<UnixStream>,
+        problem: Arc<Problem>,
+    ) -> Self {
         Self {
             gate: Gate::new(Arc::clone(&volume), options.lifecycle.clone()),
             dirty_log: None,
             volume,
             options,
+            peer: Peer::of(&socket),
             socket,
+            problem,
             channel: None,
+            reads_config: false,
             known_size: None,
             features: Features::default(),
             memory: Memory::default(),
@@ -84,6 +105,21 @@ impl Device {
             resume_at: None,
             stalled: false,
         }
+    }
+
+    /// QEMU keeps the connection when a device is unplugged, and begins afresh on it for the next.
+    pub fn begin_session(&mut self) {
+        self.reset();
+        self.memory.clear();
+        self.known_size = None;
+    }
+
+    pub fn set_reads_config(&mut self, reads_config: bool) {
+        self.reads_config = reads_config;
+    }
+
+    pub fn faults(&self) -> &Faults {
+        self.memory.faults()
     }
 
     pub fn offered_features(&self) -> Features {
@@ -106,6 +142,7 @@ impl Device {
     }
 
     pub fn read_config(&mut self, offset: usize, length: usize) -> Vec<u8> {
+        self.note_peer();
         let size = *self.known_size.insert(self.volume.size());
         config::read_space(size, offset, length)
     }
@@ -114,9 +151,11 @@ impl Device {
         self.channel = Some(channel);
     }
 
-    /// Tells the front end if the disk's size may not be the one that it knows.
+    /// Tells the front end if the disk's size may not be the one that it knows. A stopped
+    /// device must stay silent, so it tells when it starts.
     pub fn announce_size(&self) {
         if let Some(channel) = &self.channel
+            && self.queues.iter().any(|queue| queue.journal.is_some())
             && self.known_size != Some(self.volume.size())
         {
             channel.announce_config();
@@ -206,12 +245,40 @@ impl Device {
         self.resume_at
     }
 
+    fn note_peer(&self) {
+        if let Some(peer) = &self.peer {
+            peer.set_disk(self.options.disk);
+        }
+    }
+
+    /// Refuses a guest that was cut off from another disk. Gives its bookmark, if it has one.
+    fn require_own_disk(&self) -> Result<Option<SharedBookmark>, StaleGuest> {
+        let reconnected = self.reads_config && self.known_size.is_none();
+        let earlier = self.peer.as_ref().and_then(Peer::disk);
+        if reconnected && earlier.is_some_and(|disk| disk != self.options.disk) {
+            return Err(StaleGuest::OtherDisk);
+        }
+        let bookmark = self.shared_journals.as_ref().and_then(Region::bookmark);
+        if let Some(bookmark) = bookmark.as_deref() {
+            bookmark.as_ref().bind_to(self.options.disk)?;
+        }
+        self.note_peer();
+        Ok(bookmark)
+    }
+
     /// Starts workers for the queues that can run.
     pub fn resume(&mut self) -> io::Result<()> {
         self.resume_at = None;
+        if !self.queues.iter().any(QueueState::can_run) {
+            return Ok(());
+        }
+        // This comes first, so that a stray guest cannot make this host claim the volume.
+        let bookmark = self.require_own_disk().map_err(io::Error::other)?;
         if !self.may_run() {
             return Ok(());
         }
+        self.volume.admit(bookmark).map_err(io::Error::other)?;
+        self.problem.clear();
         let mut shares: Vec<Vec<Queue>> = Vec::new();
         shares.resize_with(self.options.workers.max(1), Vec::new);
         let mut running = 0;
@@ -224,7 +291,8 @@ impl Device {
                     running += 1;
                 }
                 Err(error) => {
-                    tracing::warn!(queue = index, "cannot serve a queue: {error}");
+                    self.problem
+                        .report(format_args!("cannot serve a queue: {error}"));
                     self.queues[index].unfinished = false;
                 }
             }
@@ -233,6 +301,8 @@ impl Device {
             let context = Context {
                 volume: Arc::clone(&self.volume),
                 memory: self.memory.mapped().clone(),
+                faults: self.faults().clone(),
+                problem: Arc::clone(&self.problem),
                 serial: self.options.serial.clone(),
                 dirty_log: self.active_dirty_log(),
                 write_through: self.features.write_through(),
@@ -241,7 +311,6 @@ impl Device {
             self.workers.push(Worker::start(context, queues, socket)?);
         }
         if running > 0 {
-            // QEMU ignores a resize that happens while the device is stopped or disconnected.
             self.announce_size();
         }
         Ok(())
@@ -249,12 +318,6 @@ impl Device {
 
     fn may_run(&mut self) -> bool {
         let (queues, memory, journals) = (&self.queues, &self.memory, &self.shared_journals);
-        let is_due = |it: &QueueState| {
-            it.journal.is_some() || (it.settings.kick.is_some() && it.settings.enabled)
-        };
-        if !queues.iter().any(is_due) {
-            return false;
-        }
         let ring = |index| Some((index, ring(queues, index, memory, journals)?));
         let phase = (self.gate).start(|| (0..queues.len()).filter_map(ring).collect());
         if phase == Phase::Waiting {
@@ -269,7 +332,7 @@ impl Device {
         let settings = state.settings.clone();
         let journal = match &state.journal {
             Some(journal) => journal.clone(),
-            None if settings.kick.is_some() && settings.enabled => {
+            None if state.can_run() => {
                 self.stalled = false;
                 let journal = match &self.shared_journals {
                     Some(region) => region.journal(index).ok_or_else(|| {

@@ -8,9 +8,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, MmapRegion};
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
-use super::memory::map_shared;
+use super::memory::Mapping;
+use super::sigbus::Faults;
 use crate::format::cast::to_usize;
 use crate::uring::IoVec;
 
@@ -18,11 +19,11 @@ use crate::uring::IoVec;
 const PAGE_BYTES: u64 = 4096;
 
 #[derive(Clone)]
-pub struct DirtyLog(Arc<MmapRegion>);
+pub struct DirtyLog(Arc<Mapping>);
 
 impl DirtyLog {
-    pub fn map(file: File, offset: u64, length: u64) -> io::Result<Self> {
-        map_shared(file, offset, length).map(|mapping| Self(Arc::new(mapping)))
+    pub fn map(file: File, offset: u64, length: u64, faults: &Faults) -> io::Result<Self> {
+        Mapping::shared(file, offset, length, faults).map(|mapping| Self(Arc::new(mapping)))
     }
 
     fn bytes(&self) -> &[AtomicU8] {
@@ -66,7 +67,7 @@ mod tests {
     use super::*;
 
     fn log(bytes: usize) -> DirtyLog {
-        DirtyLog(Arc::new(MmapRegion::new(bytes).unwrap()))
+        DirtyLog(Arc::new(Mapping::private(bytes).unwrap()))
     }
 
     fn marked(log: &DirtyLog) -> Vec<usize> {

@@ -4,6 +4,9 @@
 //! that the front end holds on to and hands to our successor, in the layout that the vhost-user
 //! specification gives under "Inflight I/O tracking". A process may die between any two stores here:
 //! afterwards, the used index plus the journal's entries still count exactly the requests taken.
+//!
+//! The padding after the first queue's entries holds the guest's [`Bookmark`]. So a region that
+//! release 0.1 made has room for one too.
 
 use std::fs::File;
 use std::io;
@@ -13,17 +16,21 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64};
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use vm_memory::MmapRegion;
 
 use super::config::{MAX_QUEUE_SIZE, MAX_QUEUES};
-use super::memory::map_shared;
+use super::memory::Mapping;
+use super::sigbus::Faults;
+use crate::volume::{Bookmark, SharedBookmark};
 
 const VERSION: u16 = 1;
 const CACHE_LINE: usize = 64;
 
 #[repr(C)]
 struct Header {
-    _features: AtomicU64,
+    /// The used index again, stored just before it. Release 0.1 leaves this alone, which shows that
+    /// it has answered requests. It takes the place of the specification's unused feature bits.
+    bookmarked_index: AtomicU16,
+    _unused: [AtomicU16; 3],
     /// Zero until the queue first runs.
     version: AtomicU16,
     entries: AtomicU16,
@@ -31,6 +38,13 @@ struct Header {
     last_answered: AtomicU16,
     /// The used index when that request's entry was cleared.
     used_index: AtomicU16,
+}
+
+impl Header {
+    fn set_used_index(&self, index: u16) {
+        self.bookmarked_index.store(index, Release);
+        self.used_index.store(index, Release);
+    }
 }
 
 #[repr(C)]
@@ -49,9 +63,12 @@ pub struct Shape {
 }
 
 impl Shape {
+    fn journal_bytes(self) -> usize {
+        size_of::<Header>() + usize::from(self.queue_size) * size_of::<Entry>()
+    }
+
     fn stride(self) -> usize {
-        let entries = usize::from(self.queue_size) * size_of::<Entry>();
-        (size_of::<Header>() + entries).next_multiple_of(CACHE_LINE)
+        self.journal_bytes().next_multiple_of(CACHE_LINE)
     }
 
     pub fn bytes(self) -> u64 {
@@ -75,15 +92,46 @@ impl Shape {
 }
 
 /// The journals of all of a device's queues.
+#[derive(Clone)]
 pub struct Region {
-    mapping: Arc<MmapRegion>,
+    mapping: Arc<Mapping>,
     shape: Shape,
 }
 
+/// A region that has room for a bookmark.
+struct Bookmarked(Region);
+
+impl AsRef<Bookmark> for Bookmarked {
+    fn as_ref(&self) -> &Bookmark {
+        let Region { mapping, shape } = &self.0;
+        // SAFETY: the mapping lives as long as `self`, and has room for a bookmark at this offset,
+        // which is a multiple of 16. A bookmark is all atomics, which are valid for any bits.
+        unsafe { &*mapping.as_ptr().add(shape.journal_bytes()).cast() }
+    }
+}
+
 impl Region {
-    pub fn map(file: File, offset: u64, shape: Shape) -> io::Result<Self> {
-        let mapping = Arc::new(map_shared(file, offset, shape.bytes())?);
+    pub fn map(file: File, offset: u64, shape: Shape, faults: &Faults) -> io::Result<Self> {
+        let mapping = Arc::new(Mapping::shared(file, offset, shape.bytes(), faults)?);
         Ok(Self { mapping, shape })
+    }
+
+    /// There is room for one unless the queues have fewer than four entries. No worker may be running.
+    pub fn bookmark(&self) -> Option<SharedBookmark> {
+        let room = self.shape.stride() - self.shape.journal_bytes();
+        if self.shape.queues == 0 || room < size_of::<Bookmark>() {
+            return None;
+        }
+        let bookmarked = Bookmarked(self.clone());
+        for journal in (0..).map_while(|queue| self.journal(queue)) {
+            let header = journal.header();
+            let used = header.used_index.load(Acquire);
+            if header.bookmarked_index.load(Acquire).wrapping_sub(used) > 1 {
+                bookmarked.as_ref().forget_position();
+                header.set_used_index(used);
+            }
+        }
+        Some(Arc::new(bookmarked))
     }
 
     pub fn journal(&self, queue: usize) -> Option<Journal> {
@@ -98,7 +146,7 @@ impl Region {
 /// One queue's journal. Its methods panic on a head that is not below [`Self::capacity`].
 #[derive(Clone)]
 pub struct Journal {
-    mapping: Arc<MmapRegion>,
+    mapping: Arc<Mapping>,
     offset: usize,
     capacity: u16,
 }
@@ -111,7 +159,7 @@ impl Journal {
             queue_size: capacity,
         };
         Ok(Self {
-            mapping: Arc::new(MmapRegion::new(shape.stride()).map_err(io::Error::other)?),
+            mapping: Arc::new(Mapping::private(shape.stride())?),
             offset: 0,
             capacity,
         })
@@ -142,7 +190,7 @@ impl Journal {
         match header.version.load(Acquire) {
             0 => {
                 header.entries.store(self.capacity, Release);
-                header.used_index.store(used_index, Release);
+                header.set_used_index(used_index);
                 header.version.store(VERSION, Release);
                 return Ok(None);
             }
@@ -155,7 +203,7 @@ impl Journal {
             if let Some(entry) = self.entries().get(last) {
                 entry.in_flight.store(0, Release);
             }
-            header.used_index.store(used_index, Release);
+            header.set_used_index(used_index);
         }
         Ok(Some(self.in_flight()))
     }
@@ -198,7 +246,7 @@ impl Journal {
         self.entries()[usize::from(head)]
             .in_flight
             .store(0, Release);
-        self.header().used_index.store(used_index, Release);
+        self.header().set_used_index(used_index);
     }
 }
 

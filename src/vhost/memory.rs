@@ -7,6 +7,7 @@ use std::sync::Arc;
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
+use super::sigbus::{Faults, Watch};
 use crate::format::cast::to_usize;
 
 /// As many as KVM has slots for a guest.
@@ -14,11 +15,23 @@ pub const MAX_REGIONS: usize = 509;
 
 #[derive(Default)]
 pub struct Memory {
+    /// Declared first, so that each watch ends before its mapping.
+    regions: Vec<(VhostUserMemoryRegion, Watch)>,
     mapped: GuestMemoryMmap,
-    regions: Vec<VhostUserMemoryRegion>,
+    faults: Faults,
 }
 
 impl Memory {
+    /// They count for the whole connection.
+    pub fn faults(&self) -> &Faults {
+        &self.faults
+    }
+
+    pub fn clear(&mut self) {
+        self.regions.clear();
+        self.mapped = GuestMemoryMmap::default();
+    }
+
     /// A clone of this keeps every region mapped.
     pub fn mapped(&self) -> &GuestMemoryMmap {
         &self.mapped
@@ -32,11 +45,15 @@ impl Memory {
         // SAFETY: the range is one whole mapping, and the advice changes none of its contents.
         // It keeps the guest's secrets out of our core dumps, and failing is harmless.
         unsafe { libc::madvise(mapping.as_ptr().cast(), mapping.size(), libc::MADV_DONTDUMP) };
+        let (start, length) = (mapping.as_ptr(), mapping.size());
         let placed = GuestRegionMmap::new(mapping, GuestAddress(region.guest_phys_addr))
             .ok_or_else(|| io::Error::other("a memory region ends past the last address"))?;
         let grown = self.mapped.insert_region(Arc::new(placed));
-        self.mapped = grown.map_err(io::Error::other)?;
-        self.regions.push(*region);
+        let grown = grown.map_err(io::Error::other)?;
+        // SAFETY: it is a whole mapping of guest memory, and every removal drops the watch first.
+        let watch = unsafe { self.faults.watch(start, length) }?;
+        self.regions.push((*region, watch));
+        self.mapped = grown;
         Ok(())
     }
 
@@ -45,23 +62,56 @@ impl Memory {
         let shrunk = self
             .mapped
             .remove_region(GuestAddress(start), region.memory_size);
-        self.mapped = shrunk.map_err(io::Error::other)?.0;
+        let shrunk = shrunk.map_err(io::Error::other)?.0;
         self.regions
-            .retain(|kept| { kept.guest_phys_addr } != start);
+            .retain(|(kept, _)| { kept.guest_phys_addr } != start);
+        self.mapped = shrunk;
         Ok(())
     }
 
     /// The guest's address for an address in the front end's process.
     pub fn translate(&self, address: u64) -> Option<GuestAddress> {
-        self.regions.iter().find_map(|region| {
+        self.regions.iter().find_map(|(region, _)| {
             let offset = address.checked_sub(region.user_addr)?;
             (offset < region.memory_size).then(|| GuestAddress(region.guest_phys_addr + offset))
         })
     }
 }
 
-/// Maps part of a file. Touching a page past a file's end would kill the daemon, so that is refused.
-pub fn map_shared(file: File, offset: u64, length: u64) -> io::Result<MmapRegion> {
+/// Memory other than the guest's that may be shared with the front end. Access it only atomically.
+pub struct Mapping {
+    /// Declared first, so that it ends before the mapping.
+    _watch: Option<Watch>,
+    memory: MmapRegion,
+}
+
+impl Mapping {
+    pub fn shared(file: File, offset: u64, length: u64, faults: &Faults) -> io::Result<Self> {
+        let memory = map_shared(file, offset, length)?;
+        // SAFETY: it is a whole mapping that holds only atomics, and the watch is dropped first.
+        let _watch = Some(unsafe { faults.watch(memory.as_ptr(), memory.size()) }?);
+        Ok(Self { _watch, memory })
+    }
+
+    pub fn private(length: usize) -> io::Result<Self> {
+        let memory = MmapRegion::new(length).map_err(io::Error::other)?;
+        Ok(Self {
+            _watch: None,
+            memory,
+        })
+    }
+
+    pub fn as_ptr(&self) -> *mut u8 {
+        self.memory.as_ptr()
+    }
+
+    pub fn size(&self) -> usize {
+        self.memory.size()
+    }
+}
+
+/// Maps part of a file. [`Faults`] must watch the mapping before anything touches it.
+fn map_shared(file: File, offset: u64, length: u64) -> io::Result<MmapRegion> {
     let metadata = file.metadata()?;
     if metadata.is_file() && offset.saturating_add(length) > metadata.len() {
         return Err(io::Error::other("shared memory is longer than its file"));

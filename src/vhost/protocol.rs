@@ -20,7 +20,7 @@ use super::config::{Features, MAX_QUEUE_SIZE, MAX_QUEUES};
 use super::device::Device;
 use super::dirty_log::DirtyLog;
 use super::journal::{Region, Shape};
-use super::memory::{MAX_REGIONS, Memory};
+use super::memory::MAX_REGIONS;
 use super::queue::{Addresses, Settings};
 use crate::format::cast::narrow;
 
@@ -46,6 +46,7 @@ fn shape(inflight: &VhostUserInflight) -> Shape {
 
 impl VhostUserBackendReqHandlerMut for Device {
     fn set_owner(&mut self) -> Result<()> {
+        self.begin_session();
         Ok(())
     }
 
@@ -77,7 +78,8 @@ impl VhostUserBackendReqHandlerMut for Device {
             | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS)
     }
 
-    fn set_protocol_features(&mut self, _features: u64) -> Result<()> {
+    fn set_protocol_features(&mut self, features: u64) -> Result<()> {
+        self.set_reads_config(features & VhostUserProtocolFeatures::CONFIG.bits() != 0);
         Ok(())
     }
 
@@ -104,11 +106,11 @@ impl VhostUserBackendReqHandlerMut for Device {
         files: Vec<File>,
         _postcopy: Option<bool>,
     ) -> Result<Option<Vec<VhostUserMemoryRegionBase>>> {
-        let mut memory = Memory::default();
+        let memory = self.memory_to_grow();
+        memory.clear();
         for (region, file) in regions.iter().zip(files) {
             memory.add(region, file).map_err(Error::ReqHandlerError)?;
         }
-        *self.memory_to_grow() = memory;
         Ok(None)
     }
 
@@ -136,7 +138,7 @@ impl VhostUserBackendReqHandlerMut for Device {
     }
 
     fn set_inflight_fd(&mut self, layout: &VhostUserInflight, file: File) -> Result<()> {
-        let region = Region::map(file, layout.mmap_offset, shape(layout));
+        let region = Region::map(file, layout.mmap_offset, shape(layout), self.faults());
         self.set_shared_journals(region.map_err(Error::ReqHandlerError)?);
         Ok(())
     }
@@ -230,7 +232,7 @@ impl VhostUserBackendReqHandlerMut for Device {
     }
 
     fn set_log_base(&mut self, layout: &VhostUserLog, file: File) -> Result<()> {
-        let log = DirtyLog::map(file, layout.mmap_offset, layout.mmap_size);
+        let log = DirtyLog::map(file, layout.mmap_offset, layout.mmap_size, self.faults());
         self.set_dirty_log(log.map_err(Error::ReqHandlerError)?);
         Ok(())
     }

@@ -18,6 +18,7 @@ use super::config::{Features, MAX_QUEUE_SIZE};
 use super::dirty_log::DirtyLog;
 use super::journal::Journal;
 use super::memory::Memory;
+use super::problem::UNSHARED_MEMORY;
 
 /// Where a queue's three parts are, in the front end's process.
 #[derive(Debug, Clone, Copy, Default)]
@@ -72,6 +73,9 @@ impl Queue {
         memory: &Memory,
         dirty_log: Option<DirtyLog>,
     ) -> io::Result<Self> {
+        if memory.translate(settings.addresses.descriptors).is_none() {
+            return Err(io::Error::other(UNSHARED_MEMORY));
+        }
         let mut rings = locate_rings(&settings, memory)
             .ok_or_else(|| io::Error::other("its size or its addresses are invalid"))?;
         if settings.size > journal.capacity() {

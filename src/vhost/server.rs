@@ -19,7 +19,8 @@ use vhost::vhost_user::{BackendReqHandler, Error as ProtocolError};
 use super::channel::Channel;
 use super::device::Device;
 use super::lifecycle::Lifecycle;
-use crate::volume::Volume;
+use super::problem::{NO_HANDSHAKE, Problem};
+use crate::volume::{DiskId, Volume};
 
 /// How long a second front end waits for the first to go, before it is turned away.
 const HANDOVER: Duration = Duration::from_secs(1);
@@ -28,6 +29,7 @@ const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Options {
+    pub disk: DiskId,
     /// The disk's serial number. The guest sees the first 20 bytes.
     pub serial: String,
     /// The most threads that the guest's queues are spread over.
@@ -48,6 +50,7 @@ struct Shared {
     /// Brings the thread to look at `stopping` and at the volume's size.
     attention: EventFd,
     connection: Mutex<Option<Arc<UnixStream>>>,
+    problem: Arc<Problem>,
 }
 
 impl Server {
@@ -64,6 +67,7 @@ impl Server {
             stopping: AtomicBool::new(false),
             attention: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             connection: Mutex::new(None),
+            problem: Arc::default(),
         });
         let thread = thread::Builder::new().name("vhost".into()).spawn({
             let shared = Arc::clone(&shared);
@@ -78,6 +82,11 @@ impl Server {
     /// Whether a front end is connected.
     pub fn connected(&self) -> bool {
         self.shared.connection.lock().is_some()
+    }
+
+    /// Why the last guest was not served, until one is.
+    pub fn problem(&self) -> Option<String> {
+        self.shared.problem.current()
     }
 
     /// Tells a running guest that the volume has grown.
@@ -122,7 +131,9 @@ impl Shared {
             }
             match served {
                 Ok(Ok(())) => continue,
-                Ok(Err(error)) => tracing::warn!("dropped the connection to the guest: {error}"),
+                Ok(Err(error)) => self
+                    .problem
+                    .report(format_args!("dropped a connection: {error}")),
                 Err(_) => tracing::error!("dropped the connection to the guest after a panic"),
             }
             thread::sleep(FAILURE_PAUSE);
@@ -150,6 +161,7 @@ impl Shared {
             Arc::clone(&self.volume),
             self.options.clone(),
             Arc::clone(socket),
+            Arc::clone(&self.problem),
         );
         let device = Arc::new(std::sync::Mutex::new(device));
         let mut handler = BackendReqHandler::from_stream(socket.try_clone()?, Arc::clone(&device));
@@ -175,6 +187,9 @@ impl Shared {
                 match handler.handle_request() {
                     Ok(()) => {}
                     Err(ProtocolError::Disconnected | ProtocolError::SocketBroken(_)) => break,
+                    Err(ProtocolError::InactiveOperation(_)) => {
+                        return Err(io::Error::other(NO_HANDSHAKE));
+                    }
                     Err(error) => return Err(io::Error::other(error)),
                 }
             } else if resume_at.is_some_and(|due| due <= now) {

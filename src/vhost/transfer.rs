@@ -11,7 +11,9 @@ use vm_memory::GuestMemoryMmap;
 
 use super::chain::{self, Chain, Table, total_bytes};
 use super::dirty_log::DirtyLog;
+use super::problem::{Problem, UNSHARED_MEMORY};
 use super::request::{self, Command, Limits, Status};
+use super::sigbus::Faults;
 use crate::format::cast::{narrow, to_usize};
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::IoVec;
@@ -25,6 +27,8 @@ const MAX_PARTS_IN_FLIGHT: u32 = 4;
 pub struct Context {
     pub volume: Arc<Volume>,
     pub memory: GuestMemoryMmap,
+    pub faults: Faults,
+    pub problem: Arc<Problem>,
     pub serial: String,
     pub write_through: bool,
     pub dirty_log: Option<DirtyLog>,
@@ -103,7 +107,12 @@ impl Transfers {
         request.failed = false;
         let command = match request::parse(&mut request.chain, memory, table, head, limits) {
             Ok(command) => command,
-            Err(status) => return Some(self.finish(slot, status)),
+            Err(status) => {
+                if request.chain.outside_memory {
+                    self.context.problem.report(UNSHARED_MEMORY);
+                }
+                return self.finish(slot, status);
+            }
         };
         let Chain {
             readable, writable, ..
@@ -153,18 +162,23 @@ impl Transfers {
         while request.parts_in_flight < MAX_PARTS_IN_FLIGHT
             && let Some(op) = request.next_part(self.context.write_through, &mut self.part)
         {
+            // SAFETY: the buffers are in the memory that `context` keeps mapped.
+            if !unsafe { self.context.faults.are_backed(&self.part) } {
+                return None;
+            }
             request.parts_in_flight += 1;
             // SAFETY: the buffers are in the memory that `context` keeps mapped, past the I/O channel's end.
             unsafe { self.io.submit(slot as u64, op, &self.part) };
         }
         match (request.parts_in_flight, request.failed) {
-            (0, false) => Some(self.finish(slot, Status::Ok)),
-            (0, true) => Some(self.finish(slot, Status::IoError)),
+            (0, false) => self.finish(slot, Status::Ok),
+            (0, true) => self.finish(slot, Status::IoError),
             _ => None,
         }
     }
 
-    fn finish(&mut self, slot: usize, status: Status) -> Answer {
+    /// After a fault in guest memory there is no answer, and the request stays in the journal.
+    fn finish(&mut self, slot: usize, status: Status) -> Option<Answer> {
         self.free.push(slot);
         let request = &mut self.requests[slot];
         let mut answer = request.answer;
@@ -179,7 +193,7 @@ impl Transfers {
             let buffers = request.written_to.drain(..).chain(request.chain.status);
             buffers.for_each(|buffer| log.mark_buffer(&self.context.memory, buffer));
         }
-        answer
+        (!self.context.faults.any()).then_some(answer)
     }
 }
 

@@ -17,7 +17,9 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use vm_memory::GuestMemoryMmap;
 
+use super::problem::UNBACKED_MEMORY;
 use super::queue::Queue;
+use super::sigbus::Faults;
 use super::spin::Spin;
 use super::transfer::{Context, Transfers};
 
@@ -53,10 +55,13 @@ impl Worker {
             let halt = Arc::clone(&halt);
             move || {
                 let _entered = span.enter();
+                let problem = Arc::clone(&context.problem);
                 let serve = || EventLoop::new(context, queues, halt)?.run();
                 match catch_unwind(AssertUnwindSafe(serve)) {
                     Ok(Ok(queues)) => return queues,
-                    Ok(Err(error)) => tracing::error!("cannot serve the guest's queues: {error}"),
+                    Ok(Err(error)) => {
+                        problem.report(format_args!("cannot serve the guest: {error}"))
+                    }
                     Err(_) => tracing::error!("a worker panicked"),
                 }
                 let _ = socket.shutdown(Shutdown::Both);
@@ -82,6 +87,7 @@ impl Worker {
 struct EventLoop {
     transfers: Transfers,
     memory: GuestMemoryMmap,
+    faults: Faults,
     queues: Vec<Queue>,
     /// The queue after the last one served. It goes first, which matters once there is no room for
     /// all requests.
@@ -92,7 +98,7 @@ struct EventLoop {
 
 impl EventLoop {
     fn new(context: Context, queues: Vec<Queue>, halt: Arc<Halt>) -> io::Result<Self> {
-        let memory = context.memory.clone();
+        let (memory, faults) = (context.memory.clone(), context.faults.clone());
         let mut transfers = Transfers::new(context)?;
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // An eventfd gives an edge at every write, so a kick never has to be read.
@@ -107,6 +113,7 @@ impl EventLoop {
         Ok(Self {
             transfers,
             memory,
+            faults,
             queues,
             first: 0,
             halt,
@@ -126,7 +133,11 @@ impl EventLoop {
                     return Ok(self.queues);
                 }
             }
-            if self.step() {
+            let progressed = self.step();
+            if self.faults.any() {
+                return Err(io::Error::other(UNBACKED_MEMORY));
+            }
+            if progressed {
                 if let Some(since) = idle_since.take()
                     && std::mem::take(&mut slept)
                 {

@@ -38,6 +38,7 @@ pub use error::{Error, Result};
 pub use gc::Collected;
 pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
+pub use log::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use open::{Arrival, OpenOptions};
 pub use stats::{Histogram, Stats};
 

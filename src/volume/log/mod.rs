@@ -5,6 +5,7 @@
 //! up to `durable` survives a power cut. Every record up to `stored` is in the store, and its space
 //! may be reused. Channels do the I/O; this module only keeps the books.
 
+mod bookmark;
 mod eager;
 mod maps;
 mod ration;
@@ -25,6 +26,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
 pub use segments::Segment;
@@ -139,6 +141,8 @@ struct State {
     cannot_grow: Option<String>,
     stopped: Option<Error>,
     doorbells: Vec<Arc<Doorbell>>,
+    /// That of the guest which is writing, or was the last to.
+    bookmark: Option<SharedBookmark>,
 }
 
 pub struct Log {
@@ -161,6 +165,12 @@ pub struct Log {
 }
 
 impl State {
+    fn update_bookmark(&self, note: fn(&Bookmark, LogSeq), seq: LogSeq) {
+        if let Some(shared) = self.bookmark.as_deref() {
+            note(shared.as_ref(), seq);
+        }
+    }
+
     fn ring_doorbells(&self, except: Option<&Arc<Doorbell>>) {
         for doorbell in &self.doorbells {
             if !except.is_some_and(|own| Arc::ptr_eq(own, doorbell))
@@ -301,6 +311,7 @@ impl Log {
         if (record.offset..*offset).contains(&(segment.len / 2)) {
             self.segments_wanted.notify_one();
         }
+        state.update_bookmark(Bookmark::note_reserved, record.seq);
         state.backlog += record.cost;
         state.ration.spend(entries);
         let room = tuning.log_bytes - tuning.segment_bytes;
@@ -331,6 +342,7 @@ impl Log {
             Some((segment, last)) if Arc::ptr_eq(segment, &record.segment) => *last = record.seq,
             _ => (state.unsynced).push_back((Arc::clone(&record.segment), record.seq)),
         }
+        state.update_bookmark(Bookmark::note_written, record.seq);
         self.written.store(record.seq.0, SeqCst);
         let before = state.unbatched_cost;
         state.unbatched_cost += record.cost;
@@ -418,6 +430,7 @@ impl Log {
             self.maps.write().release_segments(last);
             state.mark_synced(last);
             self.durable.fetch_max(last.0, SeqCst);
+            state.update_bookmark(Bookmark::note_stored, last);
             self.stored.store(last.0, SeqCst);
         }
         state.backlog -= batch.cost;

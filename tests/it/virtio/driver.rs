@@ -118,12 +118,17 @@ impl Driver {
 
     fn negotiate(&mut self, base: u16) {
         self.socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let protocol = Protocol::REPLY_ACK | Protocol::INFLIGHT_SHMFD | Protocol::LOG_SHMFD;
+        let protocol = Protocol::REPLY_ACK
+            | Protocol::INFLIGHT_SHMFD
+            | Protocol::LOG_SHMFD
+            | Protocol::CONFIG
+            | Protocol::BACKEND_REQ;
         self.ask(Message::GET_FEATURES, &[]);
         self.tell(Message::SET_PROTOCOL_FEATURES, &[protocol.bits()], &[]);
         self.set_logging(self.dirty_log.is_some());
         self.share_memory();
         if self.inflight.is_none() {
+            self.read_config(0, 8);
             let shape = [0, 0, 1 | u64::from(QUEUE_SIZE) << 16];
             self.send(Message::GET_INFLIGHT_FD, VERSION, &bytes(&shape), &[]);
             let mut reply = [0; 12 + 24];
@@ -158,6 +163,23 @@ impl Driver {
             .filter(is_dirty)
             .map(|page| page * 4096)
             .collect()
+    }
+
+    pub fn read_config(&self, offset: u32, length: u32) -> Vec<u8> {
+        let mut body = [offset, length, 0].map(u32::to_ne_bytes).concat();
+        body.resize(body.len() + length as usize, 0);
+        self.send(Message::GET_CONFIG, VERSION, &body, &[]);
+        self.receive().split_off(12)
+    }
+
+    /// Passes the socket on which the daemon may send messages of its own.
+    pub fn offer_channel(&self, channel: &UnixStream) {
+        self.tell(Message::SET_BACKEND_REQ_FD, &[], &[channel.as_raw_fd()]);
+    }
+
+    /// Pages past the end cannot be backed, as when a pool of huge pages is empty.
+    pub fn resize_memory(&self, bytes: u64) {
+        self.memory_file.set_len(bytes).unwrap();
     }
 
     /// Sends the memory map. Addresses in our process are taken to be the guest's.

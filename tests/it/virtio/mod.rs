@@ -2,16 +2,18 @@
 
 mod driver;
 mod guest;
+mod hypervisors;
 mod limits;
 mod malformed;
 mod migration;
 mod model;
+mod reconnect;
 mod recovery;
 mod requests;
 
 use std::path::PathBuf;
 
-use crate::common::host::{Host, random_bytes};
+use crate::common::host::{Host, random_bytes, wait_until};
 use crate::common::proxy::{Proxy, Request, Rule};
 use crate::common::s3::S3Server;
 
@@ -24,6 +26,14 @@ fn serve_empty(size: &str) -> (Host, PathBuf) {
     host.start();
     let socket = host.attach(&["disk"]);
     (host, socket)
+}
+
+/// Waits until `status` gives this as a volume's problem.
+fn wait_for_problem(host: &Host, volume: &str, words: &str) {
+    wait_until(words, || {
+        let problem = &host.volume_status(volume)["problem"];
+        problem.as_str().is_some_and(|text| text.contains(words))
+    });
 }
 
 /// The volume `disk`, a clone of an image in S3 of which nothing is cached.

@@ -1,0 +1,122 @@
+//! Which disk a guest has, and how far its writes had come.
+//!
+//! A guest caches its disk, so it may go on only with that same disk, unchanged by anyone else. Its
+//! front end keeps a bookmark in shared memory, and brings it to whichever daemon it connects to
+//! next. The log keeps the bookmark up to date, so that it is true whenever the daemon dies.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use jiff::Timestamp;
+
+use super::Log;
+use crate::format::{LogSeq, StreamId, checksum};
+use crate::volume::Volume;
+
+/// Tells a volume or a snapshot from every other, whatever their names. It is never 0.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct DiskId(u64);
+
+impl DiskId {
+    pub fn new(volume: StreamId, snapshot_created: Option<Timestamp>) -> Self {
+        let created = snapshot_created.map_or(0, Timestamp::as_nanosecond);
+        Self(checksum(&[&volume.0.to_le_bytes(), &created.to_le_bytes()]) | 1)
+    }
+}
+
+/// All zeros until its guest is first served. Later releases must keep this layout.
+#[repr(C)]
+#[derive(Default)]
+pub struct Bookmark {
+    disk: AtomicU64,
+    log: AtomicU64,
+    /// The log's marks. Only this guest's records lie between the last two.
+    stored: AtomicU64,
+    written: AtomicU64,
+    reserved: AtomicU64,
+}
+
+pub type SharedBookmark = Arc<dyn AsRef<Bookmark> + Send + Sync>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum StaleGuest {
+    #[error(
+        "a guest that had another disk at this socket is refused; stop it, or attach its own \
+         volume at this path"
+    )]
+    OtherDisk,
+    #[error("a guest is refused, as this volume may have changed since it was cut off; stop it")]
+    Changed,
+}
+
+impl Bookmark {
+    /// Fails if the guest has had another disk.
+    pub fn bind_to(&self, disk: DiskId) -> Result<(), StaleGuest> {
+        if ![0, disk.0].contains(&self.disk.load(Acquire)) {
+            return Err(StaleGuest::OtherDisk);
+        }
+        self.disk.store(disk.0, Release);
+        Ok(())
+    }
+
+    /// For a guest that has since been served by a release that keeps no bookmark.
+    pub fn forget_position(&self) {
+        self.log.store(0, Release);
+    }
+
+    pub(super) fn note_reserved(&self, seq: LogSeq) {
+        self.reserved.store(seq.0, Release);
+    }
+
+    pub(super) fn note_written(&self, seq: LogSeq) {
+        self.written.store(seq.0, Release);
+    }
+
+    pub(super) fn note_stored(&self, seq: LogSeq) {
+        self.stored.store(seq.0, Release);
+    }
+
+    /// Whether a disk whose log has come to `now` is as the guest left it.
+    fn is_at(&self, log: u64, now: LogSeq) -> bool {
+        let [stored, written, reserved] =
+            [&self.stored, &self.written, &self.reserved].map(|mark| mark.load(Acquire));
+        match self.log.load(Acquire) {
+            0 => true,
+            own if own == log => (written..=reserved).contains(&now.0),
+            // Another log goes on from the store, and reuses the numbers of what was not stored.
+            _ => stored == written && now.0 == written,
+        }
+    }
+}
+
+impl Log {
+    /// It is never 0. The folder's name has the log's token.
+    fn id(&self) -> u64 {
+        checksum(&[self.folder.file_name().unwrap_or_default().as_bytes()]) | 1
+    }
+
+    fn follow(&self, shared: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+        let mut state = self.state.lock();
+        if let Some(bookmark) = shared.as_deref().map(AsRef::as_ref) {
+            if !bookmark.is_at(self.id(), self.written()) {
+                return Err(StaleGuest::Changed);
+            }
+            bookmark.note_written(self.written());
+            bookmark.note_reserved(state.last_reserved);
+            bookmark.note_stored(self.stored());
+            bookmark.log.store(self.id(), Release);
+        }
+        state.bookmark = shared;
+        Ok(())
+    }
+}
+
+impl Volume {
+    /// Checks that the volume is as a guest left it, and counts all writes from now on as that
+    /// guest's. Call it before making the guest's channels, even if it has no bookmark.
+    pub fn admit(&self, bookmark: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+        self.disk.log().map_or(Ok(()), |log| log.follow(bookmark))
+    }
+}
