@@ -68,7 +68,10 @@ impl Context {
         let emulate_link = self.emulate_link;
         Ok(store::open(
             &self.store_location,
-            &store::Options { emulate_link },
+            &store::Options {
+                emulate_link,
+                ..Default::default()
+            },
         )?)
     }
 

@@ -8,7 +8,8 @@ use clap::Args;
 use super::{Context, output, progress};
 use crate::catalog::{Catalog, Error, Replicated, Replicator, Source};
 use crate::daemon::{stop_requested, store_identity};
-use crate::store;
+use crate::doctor::store::are_same;
+use crate::store::{self, Location, Overrides};
 use crate::util::size::Size;
 
 /// The pause between a follower's passes, which is about how often a volume uploads.
@@ -21,6 +22,12 @@ pub struct Command {
     /// The second store: s3://BUCKET/PREFIX, or a directory
     #[arg(value_name = "STORE")]
     target: String,
+    /// The AWS profile for the second store. The AWS_* variables then apply only to the first
+    #[arg(long, value_name = "PROFILE")]
+    target_profile: Option<String>,
+    /// The S3 server of the second store
+    #[arg(long, value_name = "URL")]
+    target_endpoint: Option<String>,
     /// Keep copying new data until stopped by a signal
     #[arg(long)]
     pub follow: bool,
@@ -28,14 +35,29 @@ pub struct Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let target = store::open(&self.target, &store::Options::default())?;
+        let overrides = Overrides {
+            profile: self.target_profile,
+            endpoint: self.target_endpoint,
+        };
+        let same_settings = overrides == Overrides::default();
         ensure!(
-            store_identity(&self.target) != store_identity(&context.store_location),
+            same_settings || !matches!(self.target.parse(), Ok(Location::Directory(_))),
+            "{} is a directory, which takes neither --target-profile nor --target-endpoint",
+            self.target
+        );
+        let options = store::Options {
+            overrides,
+            ..Default::default()
+        };
+        let target = store::open(&self.target, &options)?;
+        let catalog = context.catalog()?;
+        let same_name = store_identity(&self.target) == store_identity(&context.store_location);
+        ensure!(
+            !(same_name && (same_settings || are_same(&**catalog.store(), &*target).await?)),
             "{} is the store that is being copied from; name a second one",
             target.describe()
         );
         let target = Catalog::new(target, context.assume_single_writer);
-        let catalog = context.catalog()?;
         context.store_latest_writes(&catalog, &self.source).await?;
         if self.follow {
             let stopped = stop_requested()?;

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::{Daemon, State, VolumeState};
 use crate::cache::Traffic;
 use crate::format::limits::Limits;
+use crate::store::Remark;
 use crate::volume::{Histogram, Stats};
 
 /// Every second bucket from 16 µs to 17 s is shown, which keeps a host of many volumes scrapable.
@@ -100,6 +101,14 @@ pub fn render(daemon: &Daemon) -> String {
 #[rustfmt::skip]
 fn host_metrics(page: &mut Page, daemon: &Daemon) {
     let (cache, traffic) = (daemon.fetcher.cache().stats(), daemon.fetcher.traffic());
+    let (mut busy, mut expiring) = (0, 0);
+    for remark in daemon.catalog.store().remarks() {
+        match remark {
+            Remark::Busy(_) => busy = 1,
+            Remark::Expires { writes, .. } => expiring = writes,
+            _ => {}
+        }
+    }
     for (name, help, value) in [
         ("ready", "1 once the daemon is ready.", daemon.ready.load(SeqCst).into()),
         ("cache_size_bytes", "What the cache can hold.", cache.capacity_bytes),
@@ -110,6 +119,8 @@ fn host_metrics(page: &mut Page, daemon: &Daemon) {
         ("downloaded_bytes_total", "Bytes downloaded into the cache.", traffic.bytes),
         ("download_requests_total", "GETs for those bytes.", traffic.gets),
         ("download_failures_total", "GETs that failed or brought damage.", traffic.failures),
+        ("store_busy", "1 while the store turns requests away.", busy),
+        ("store_expiring_writes_total", "Objects written that a lifecycle rule will delete.", expiring),
     ] {
         page.plain_family(name, help);
         page.sample(name, "", value);

@@ -3,6 +3,7 @@
 //! It leaves nothing behind, and creates neither a store nor a state directory.
 
 pub mod host;
+mod policies;
 pub mod store;
 
 use std::fmt::Display;

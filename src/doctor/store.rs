@@ -9,8 +9,8 @@ use bytes::Bytes;
 use futures::future::join_all;
 use jiff::Timestamp;
 
-use super::{Finding, Verdict, nearest_existing};
-use crate::store::{Location, Remark, Store, StoreError};
+use super::{Finding, Verdict, nearest_existing, policies};
+use crate::store::{Location, Remark, Store, StoreError, bucket_policies};
 use crate::util::size::Size;
 
 const SCRATCH: &str = "doctor/";
@@ -36,7 +36,7 @@ pub async fn examine(
     let now = Timestamp::now().as_second();
     let mut exam = Exam {
         store: &*store,
-        prefix: format!("{SCRATCH}{now:016x}-{:016x}/", fastrand::u64(..)),
+        prefix: scratch_prefix(now),
         findings: Vec::new(),
     };
     let listed = store.list(SCRATCH, None).await;
@@ -50,9 +50,26 @@ pub async fn examine(
             exam.note("bandwidth", exam.bandwidth().await);
         }
         exam.note("delete", exam.clean_up(now).await);
+        if let Some(found) = bucket_policies(location).await {
+            (exam.findings).extend(policies::judge(&found, &store.remarks()));
+        }
     }
     let remarks = store.remarks().into_iter().filter_map(explain);
     exam.findings.into_iter().chain(remarks).collect()
+}
+
+fn scratch_prefix(now: i64) -> String {
+    format!("{SCRATCH}{now:016x}-{:016x}/", fastrand::u64(..))
+}
+
+/// Whether a write to `second` shows in `first`. Two endpoints can lead to one bucket.
+pub async fn are_same(first: &dyn Store, second: &dyn Store) -> Result<bool, StoreError> {
+    let prefix = scratch_prefix(Timestamp::now().as_second());
+    let key = format!("{prefix}mark");
+    second.put(&key, Bytes::new()).await?;
+    let seen = first.list(&prefix, None).await;
+    second.delete(&[key]).await?;
+    Ok(!seen?.is_empty())
 }
 
 /// A directory store that its first write will create.
@@ -87,8 +104,10 @@ fn explain(remark: Remark) -> Option<Finding> {
             "checksum",
             "the server does not verify CRC-32, so uploads carry MD5, which takes more CPU",
         ),
-        // The check of ranges reports it.
-        Remark::IgnoresRanges => return None,
+        // Other checks report these.
+        Remark::IgnoresRanges | Remark::Busy(_) | Remark::Expires { .. } | Remark::Versioned => {
+            return None;
+        }
     })
 }
 

@@ -22,12 +22,15 @@ use jiff::Timestamp;
 
 pub use link::Link;
 pub use location::Location;
+pub use s3::context::Overrides;
+pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
 pub use s3::settings::tls_provider;
 
 #[derive(Debug, Clone, Default)]
 pub struct Options {
     /// Makes a directory answer as if it were at the far end of this link.
     pub emulate_link: Option<Link>,
+    pub overrides: Overrides,
 }
 
 /// Opens `s3://BUCKET/PREFIX` or a directory. Sends no request and creates nothing.
@@ -39,8 +42,7 @@ pub fn open(location: &str, options: &Options) -> Result<Arc<dyn Store>, StoreEr
             Ok(Arc::new(link::Emulated::new(directory, link)))
         }
         (Location::S3 { bucket, prefix }, None) => {
-            let (context, patience) = (s3::context::of_this_process(), s3::Patience::default());
-            Ok(Arc::new(s3::S3::new(bucket, prefix, context, patience)?))
+            Ok(Arc::new(s3::S3::open(bucket, prefix, &options.overrides)?))
         }
         (Location::S3 { .. }, Some(_)) => Err(StoreError::Refused(
             "only a directory store can emulate a link; a bucket has a real one".to_owned(),
@@ -93,6 +95,15 @@ pub enum Remark {
     IgnoresRanges,
     /// The server does not verify CRC-32, so uploads pay for MD5.
     NeedsMd5,
+    /// For some seconds, the server has turned all reads or all writes away, with these words.
+    Busy(String),
+    /// A lifecycle rule is to delete so many of the objects that were written.
+    Expires {
+        rule: String,
+        writes: u64,
+    },
+    /// The bucket keeps what is deleted.
+    Versioned,
 }
 
 /// What a write does to an object that has its key.

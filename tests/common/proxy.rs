@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::http::{Message, Server, exchange};
-use super::s3::{BUCKET, S3Server, env_for};
+use super::s3::{BUCKET, S3Server, env_for, presigned};
 
 /// What the proxy saw of one request.
 #[derive(Debug, Clone)]
@@ -43,6 +43,12 @@ impl Request {
         self.is_put() && self.head.header("if-none-match").is_some()
     }
 
+    /// Whether its signature was made for this region.
+    pub fn is_for_region(&self, region: &str) -> bool {
+        let authorization = self.head.header("authorization").unwrap();
+        authorization.contains(&format!("/{region}/s3/"))
+    }
+
     pub fn is_delete(&self) -> bool {
         self.method == "DELETE" || self.method == "POST"
     }
@@ -66,6 +72,8 @@ pub enum Fault {
     IgnoreHeader(&'static str),
     /// Drops a response header.
     HideHeader(&'static str),
+    /// Adds a response header.
+    AddHeader(&'static str, &'static str),
     /// Flips a bit of the request's body.
     CorruptUpload,
     /// Closes the connection after so many bytes of the answer's body.
@@ -307,7 +315,7 @@ impl Shared {
                 return error_reply(403, "AccessDenied").send(client);
             }
             Some(Fault::Reply(reply)) => return reply.send(client),
-            Some(Fault::IgnoreHeader(name)) => request = request.without(name),
+            Some(Fault::IgnoreHeader(name)) => request = presigned(request.without(name)),
             Some(Fault::CorruptUpload) => request.body[0] ^= 1,
             _ => {}
         }
@@ -320,6 +328,7 @@ impl Shared {
         match fault {
             Some(Fault::LoseReply) => hang_up(),
             Some(Fault::HideHeader(name)) => reply.without(name).send(client),
+            Some(Fault::AddHeader(name, value)) => reply.with(name, value).send(client),
             Some(Fault::CutBody(at)) => {
                 client.write_all(&[&reply.head(), split(at).0].concat())?;
                 hang_up()

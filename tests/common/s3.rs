@@ -8,7 +8,11 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use md5::{Digest, Md5};
 use nix::sys::{prctl, signal::Signal};
+use rusty_s3::Method;
 use tempfile::TempDir;
 
 use super::http::{Message, exchange};
@@ -22,7 +26,8 @@ pub const SECRET_KEY: &str = "test-secret-key";
 /// It dies with the thread that started it, so it cannot be shared between tests.
 pub struct S3Server {
     pub address: SocketAddr,
-    child: Child,
+    /// `None` for a gateway that `tests/ceph-gateway` shares between tests.
+    child: Option<Child>,
     dir: TempDir,
 }
 
@@ -46,13 +51,51 @@ impl S3Server {
         let mut command = Command::new(installed("moto/bin/moto_server"));
         command.args(["--host", "127.0.0.1", "--port", "0"]);
         let server = Self::spawn(command, tempfile::tempdir().unwrap());
-        let create = Message {
-            first_line: format!("PUT /{BUCKET}"),
+        server.put(BUCKET, "");
+        server
+    }
+
+    /// Ceph's gateway, a production server. It has no bucket, since tests may share it: each makes
+    /// its own. A test that uses it has `on_ceph` in its name, which is how tests/run finds it.
+    pub fn ceph() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        if let Ok(address) = std::env::var("FOREBLK_TEST_CEPH") {
+            let address: SocketAddr = address.parse().unwrap();
+            assert!(address.ip().is_loopback());
+            let child = None;
+            return Self {
+                address,
+                child,
+                dir,
+            };
+        }
+        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/ceph-gateway"));
+        command.env("TMPDIR", dir.path());
+        Self::spawn(command, dir)
+    }
+
+    /// Sends a request that must succeed. `target` is such as `BUCKET/KEY` or `BUCKET?versioning`.
+    #[track_caller]
+    pub fn request(&self, method: &str, target: &str, body: &str) -> Message {
+        let mut request = Message {
+            first_line: format!("{method} /{target}"),
+            body: body.into(),
             ..Message::default()
         };
-        let created = exchange(server.address, create.with("host", server.address));
-        assert_eq!(created.unwrap().status(), 200);
-        server
+        if !body.is_empty() {
+            request = request.with("content-md5", BASE64.encode(Md5::digest(body)));
+        }
+        let request = presigned(request.with("host", self.address));
+        let answer = exchange(self.address, request).unwrap();
+        let said = String::from_utf8_lossy(&answer.body);
+        assert_eq!(answer.status(), 200, "{target}: {said}");
+        answer
+    }
+
+    /// Makes a bucket, or changes one of its settings.
+    #[track_caller]
+    pub fn put(&self, target: &str, body: &str) {
+        self.request("PUT", target, body);
     }
 
     fn spawn(mut command: Command, dir: TempDir) -> Self {
@@ -64,7 +107,7 @@ impl S3Server {
         unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
         let mut server = Self {
             address: ([127, 0, 0, 1], 0).into(),
-            child: command.spawn().unwrap(),
+            child: Some(command.spawn().unwrap()),
             dir,
         };
         let deadline = Instant::now() + Duration::from_secs(120);
@@ -74,7 +117,7 @@ impl S3Server {
                 server.address.set_port(port);
                 return server;
             }
-            let running = server.child.try_wait().unwrap().is_none();
+            let running = server.child.as_mut().unwrap().try_wait().unwrap().is_none();
             assert!(
                 running && Instant::now() < deadline,
                 "the S3 server did not start:\n{log}"
@@ -101,8 +144,10 @@ impl S3Server {
 
 impl Drop for S3Server {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        if let Some(child) = &mut self.child {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
     }
 }
 
@@ -119,10 +164,43 @@ pub fn env_for(endpoint: &str) -> Vec<(&'static str, String)> {
         ("AWS_ENDPOINT_URL_S3", ""),
         ("AWS_SESSION_TOKEN", ""),
         ("AWS_PROFILE", ""),
+        ("AWS_DEFAULT_PROFILE", ""),
         ("AWS_CA_BUNDLE", ""),
         ("AWS_S3_ADDRESSING_STYLE", ""),
     ];
     variables.map(|(name, value)| (name, value.into())).into()
+}
+
+/// Signs a request afresh, in its URL, with rusty-s3. It must have a `host` header.
+pub fn presigned(mut request: Message) -> Message {
+    for name in ["authorization", "x-amz-date", "x-amz-content-sha256"] {
+        request = request.without(name);
+    }
+    let host = request.header("host").unwrap();
+    let url = url::Url::parse(&format!("http://{host}{}", request.target())).unwrap();
+    let mut query = Vec::from_iter(url.query_pairs().into_owned());
+    let mut headers = request.headers.clone();
+    headers.retain(|(name, _)| name.starts_with("x-amz-") || name.starts_with("content-"));
+    headers.retain(|(name, _)| name != "content-length");
+    query.sort();
+    headers.sort();
+    let methods = [Method::Get, Method::Put, Method::Post, Method::Delete];
+    let method = (methods.into_iter()).find(|method| method.to_str() == request.method());
+    let url = rusty_s3::signing::sign(
+        &jiff::Timestamp::now(),
+        method.unwrap(),
+        url,
+        ACCESS_KEY,
+        SECRET_KEY,
+        None,
+        "us-east-1",
+        900,
+        query.iter().map(|(name, value)| (&**name, &**value)),
+        headers.iter().map(|(name, value)| (&**name, &**value)),
+    );
+    let target = &url[url::Position::BeforePath..];
+    request.first_line = format!("{} {target} HTTP/1.1", request.method());
+    request
 }
 
 fn announced_port(log: &str) -> Option<u16> {

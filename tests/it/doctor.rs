@@ -6,16 +6,24 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::Value;
 
+use crate::buckets::EXPIRATION;
 use crate::common::host::Host;
+use crate::common::http::Message;
 use crate::common::proxy::{Fault, Proxy, Request, error_reply};
 use crate::common::s3::{S3Server, SECRET_KEY, STORE};
 
+const ARCHIVING_RULE: &str = "<LifecycleConfiguration><Rule><ID>cold</ID><Filter/>\
+    <Status>Enabled</Status>\
+    <Transition><Days>30</Days><StorageClass>STANDARD_IA</StorageClass></Transition>\
+    <Transition><Days>90</Days><StorageClass>GLACIER</StorageClass></Transition>\
+    </Rule></LifecycleConfiguration>";
+
 /// Each check's verdict and detail.
 #[derive(Debug)]
-struct Report(BTreeMap<String, (String, String)>);
+pub struct Report(BTreeMap<String, (String, String)>);
 
 impl Report {
-    fn of(host: &Host, flags: &[&str]) -> Self {
+    pub fn of(host: &Host, flags: &[&str]) -> Self {
         let output = host.output(&[&["doctor", "--json"], flags].concat());
         let report: Value = serde_json::from_slice(&output.stdout).unwrap();
         let checks = report["checks"].as_array().unwrap();
@@ -29,7 +37,7 @@ impl Report {
     }
 
     #[track_caller]
-    fn expect(&self, check: &str, verdict: &str, words: &str) {
+    pub fn expect(&self, check: &str, verdict: &str, words: &str) {
         let found = self.0.get(check);
         let right = found.is_some_and(|found| found.0 == verdict && found.1.contains(words));
         assert!(right, "{check} is not {verdict} with {words:?}: {self:#?}");
@@ -52,6 +60,8 @@ fn a_sound_bucket_and_host_pass_and_nothing_is_left_behind() {
         "ranges",
         "create-only",
         "delete",
+        "lifecycle",
+        "versioning",
         "io_uring",
     ] {
         report.expect(check, "ok", "");
@@ -73,7 +83,27 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
     let moved = error_reply(301, "PermanentRedirect").with("x-amz-bucket-region", "eu-west-2");
     let unconditional = || Fault::IgnoreHeader("if-none-match");
     type Which = fn(&Request) -> bool;
-    let flaws: [(Fault, Which, [&str; 3]); 8] = [
+    let flaws: [(Fault, Which, [&str; 3]); 12] = [
+        (
+            Fault::Reply(Message::response(200, ARCHIVING_RULE)),
+            |request| request.head.target().contains("lifecycle"),
+            ["lifecycle", "failed", "\"cold\" will move disks to GLACIER"],
+        ),
+        (
+            Fault::AddHeader("x-amz-expiration", EXPIRATION),
+            Request::is_put,
+            ["lifecycle", "failed", "\"tidy-up\" will delete disks"],
+        ),
+        (
+            denied(),
+            |request| request.head.target().contains("lifecycle"),
+            ["lifecycle", "warning", "s3:GetLifecycleConfiguration"],
+        ),
+        (
+            Fault::AddHeader("x-amz-version-id", "3HL4kqtJ"),
+            Request::is_put,
+            ["versioning", "warning", "free no space"],
+        ),
         (
             denied(),
             Request::is_list,
@@ -111,7 +141,7 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
         ),
         (
             Fault::Reply(moved),
-            |request| request.head.target().contains("us-east-1"),
+            |request| request.is_for_region("us-east-1"),
             ["region", "warning", "AWS_REGION=eu-west-2"],
         ),
     ];

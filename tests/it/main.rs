@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod boot_guest;
+mod buckets;
 mod cache;
 #[path = "../common/mod.rs"]
 mod common;

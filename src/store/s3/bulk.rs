@@ -163,7 +163,7 @@ impl S3 {
     }
 
     /// One try at a request whose answer is an XML document with this root.
-    async fn document<T>(
+    pub(super) async fn document<T>(
         &self,
         request: &Request,
         tries: &Tries,

@@ -14,17 +14,19 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use reqsign_aws_v4::Credential;
 use reqsign_core::Context;
-use reqwest::Response;
+use reqwest::{RequestBuilder, Response};
 use rusty_s3::{Bucket, Method};
 use tokio::time::{Instant, timeout, timeout_at};
-use url::Url;
 
 use super::context::CredentialHttp;
 use super::credentials::Credentials;
-use super::failure::{ErrorDocument, Failure, Outlook, Patience, Tries, root_cause};
+use super::failure::{
+    ErrorDocument, Failure, MAX_RETRY_AFTER, Outlook, Patience, Tries, root_cause,
+};
 use super::settings::{Settings, http_client, is_region};
+use super::signature::{canonical_query, signed_headers};
+use super::throttle::Throttle;
 
-const SIGNATURE_SECONDS: u64 = 900;
 /// Servers allow 15 minutes. A refusal with less skew than this has another cause.
 const SKEW_SECONDS: i64 = 120;
 const UPLOAD_SLICE_BYTES: usize = 128 << 10;
@@ -51,12 +53,19 @@ impl Request {
             body: Bytes::new(),
         }
     }
+
+    fn has_body(&self) -> bool {
+        matches!(self.method, Method::Put | Method::Post)
+    }
 }
 
 pub struct Client {
     pub settings: Settings,
     pub credentials: Arc<Credentials>,
     pub patience: Patience,
+    /// Servers limit the two apart, and a guest's read must not queue behind uploads.
+    pub reads: Throttle,
+    pub writes: Throttle,
     http: reqwest::Client,
     bucket: Mutex<Arc<Bucket>>,
     /// The server's clock less ours, in seconds.
@@ -76,6 +85,8 @@ impl Client {
             credentials: Credentials::new(context.with_http_send(CredentialHttp { extra_roots })),
             settings,
             patience,
+            reads: Throttle::default(),
+            writes: Throttle::default(),
             bucket: Mutex::new(Arc::new(bucket)),
             skew: AtomicI64::new(0),
             last_date: Mutex::new(None),
@@ -101,11 +112,34 @@ impl Client {
 
     /// Returns an answer whose status is a success, with its body unread.
     pub async fn send(&self, request: &Request, idle: Duration) -> Result<Response, Failure> {
+        let throttle = match request.method {
+            Method::Get | Method::Head => &self.reads,
+            Method::Put | Method::Post | Method::Delete => &self.writes,
+        };
+        let permit = throttle.admit().await;
+        let mut outcome = self.attempt(request, idle).await;
+        match &mut outcome {
+            Err(failure) if let Outlook::Transient(wait) = failure.outlook => {
+                if failure.is_busy() {
+                    permit.turned_away(&failure.detail, wait.unwrap_or_default());
+                }
+                // A busy server also drops connections, so any fault in its run of refusals counts.
+                // After a run that has outlasted one call, the next calls do not wait again.
+                if (throttle.refusing()).is_some_and(|(lasted, _)| lasted < self.patience.busy) {
+                    failure.outlook = Outlook::Busy(wait);
+                }
+            }
+            _ => permit.served(),
+        }
+        outcome
+    }
+
+    async fn attempt(&self, request: &Request, idle: Duration) -> Result<Response, Failure> {
         let (bucket, skew) = (self.bucket(), self.skew_seconds());
         let credential = self.credentials.get(shifted_now(skew)).await?;
         let now = Timestamp::try_from(shifted_now(skew)).unwrap_or_else(|_| Timestamp::now());
-        let url = sign(request, &bucket, &credential, now);
-        let mut response = self.transfer(request, url, idle).await?;
+        let builder = self.sign(request, &bucket, &credential, now)?;
+        let mut response = transfer(builder, request, idle).await?;
         if response.status().is_success() {
             if let Some(date) = date(response.headers()) {
                 *self.last_date.lock() = Some((date, Instant::now()));
@@ -119,7 +153,7 @@ impl Client {
         let headers = response.headers();
         if let Outlook::Transient(wait) = &mut failure.outlook {
             let seconds = header(headers, "retry-after").and_then(|text| text.parse().ok());
-            *wait = seconds.map(Duration::from_secs);
+            *wait = seconds.map(|seconds| Duration::from_secs(seconds).min(MAX_RETRY_AFTER));
         }
         if matches!(failure.status, 301 | 307 | 400 | 401 | 403)
             && (self.correct_region(&bucket, headers, &error)
@@ -136,39 +170,26 @@ impl Client {
         Err(failure)
     }
 
-    /// Sends the request, and waits for the head of its answer while the upload makes progress.
-    async fn transfer(
+    /// Signs every header but `User-Agent`, which proxies rewrite.
+    fn sign(
         &self,
         request: &Request,
-        url: Url,
-        mut idle: Duration,
-    ) -> Result<Response, Failure> {
-        let mut builder = match request.method {
-            Method::Head => self.http.head(url),
-            Method::Get => self.http.get(url),
-            Method::Delete => self.http.delete(url),
-            Method::Put => self.http.put(url),
-            Method::Post => self.http.post(url),
-        };
-        for (name, value) in &request.headers {
-            builder = builder.header(*name, value);
+        bucket: &Bucket,
+        credential: &Credential,
+        now: Timestamp,
+    ) -> Result<RequestBuilder, Failure> {
+        let mut url = bucket.object_url(&request.object);
+        url.set_query(canonical_query(&request.query).as_deref());
+        let mut headers = [&request.headers[..], &self.settings.request_headers].concat();
+        // reqwest would add it after the signing.
+        headers.push(("accept", "*/*".to_owned()));
+        if request.has_body() {
+            headers.push(("content-length", request.body.len().to_string()));
         }
-        let progress = Arc::new(Mutex::new(Instant::now()));
-        if matches!(request.method, Method::Put | Method::Post) {
-            builder = builder.header("content-length", request.body.len());
-            builder = builder.body(watched_body(request.body.clone(), Arc::clone(&progress)));
-            // The socket's buffer drains unseen, and then the server has to sync.
-            idle *= 3;
-        }
-        let mut answer = std::pin::pin!(builder.send());
-        loop {
-            let last = *progress.lock();
-            match timeout_at(last + idle, &mut answer).await {
-                Ok(answer) => return answer.map_err(Failure::transport),
-                Err(_) if *progress.lock() == last => return Err(stalled(idle)),
-                Err(_) => {}
-            }
-        }
+        let method = request.method.to_str();
+        let headers = signed_headers(method, &url, headers, credential, bucket.region(), now);
+        let method = method.parse().map_err(Failure::refused)?;
+        Ok((self.http.request(method, url)).headers(headers.map_err(Failure::refused)?))
     }
 
     fn correct_region(&self, used: &Bucket, headers: &HeaderMap, error: &ErrorDocument) -> bool {
@@ -237,27 +258,27 @@ fn shifted_now(seconds: i64) -> SystemTime {
     }
 }
 
-fn sign(request: &Request, bucket: &Bucket, credential: &Credential, now: Timestamp) -> Url {
-    fn sorted<'a>(pairs: &'a [(&'static str, String)]) -> Vec<(&'a str, &'a str)> {
-        let mut pairs: Vec<_> = pairs.iter().map(|(k, v)| (*k, v.as_str())).collect();
-        pairs.sort_unstable();
-        pairs
+/// Sends the request, and waits for the head of its answer while the upload makes progress.
+async fn transfer(
+    mut builder: RequestBuilder,
+    request: &Request,
+    mut idle: Duration,
+) -> Result<Response, Failure> {
+    let progress = Arc::new(Mutex::new(Instant::now()));
+    if request.has_body() {
+        builder = builder.body(watched_body(request.body.clone(), Arc::clone(&progress)));
+        // The socket's buffer drains unseen, and then the server has to sync.
+        idle *= 3;
     }
-    // Gateways rewrite other headers, and S3 asks only for these.
-    let mut headers = sorted(&request.headers);
-    headers.retain(|(name, _)| name.starts_with("x-amz-") || *name == "content-md5");
-    rusty_s3::signing::sign(
-        &now,
-        request.method,
-        bucket.object_url(&request.object),
-        &credential.access_key_id,
-        &credential.secret_access_key,
-        credential.session_token.as_deref(),
-        bucket.region(),
-        SIGNATURE_SECONDS,
-        sorted(&request.query).into_iter(),
-        headers.into_iter(),
-    )
+    let mut answer = std::pin::pin!(builder.send());
+    loop {
+        let last = *progress.lock();
+        match timeout_at(last + idle, &mut answer).await {
+            Ok(answer) => return answer.map_err(Failure::transport),
+            Err(_) if *progress.lock() == last => return Err(stalled(idle)),
+            Err(_) => {}
+        }
+    }
 }
 
 /// A body that notes the time whenever the connection takes more of it.

@@ -1,11 +1,13 @@
 //! What the reqsign credential providers need of the host: variables, files, HTTP, commands and
 //! hashes. Everything that the S3 store learns from its environment passes through one `Context`.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::executor::block_on;
 use reqsign_core::crypto::CryptoProvider;
 use reqsign_core::{
     CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, Result, StaticEnv,
@@ -13,19 +15,47 @@ use reqsign_core::{
 use ring::{digest, hmac};
 
 use super::failure::root_cause;
-use super::settings::http_client;
+use super::settings::{http_client, load_profile, parse_endpoint, profile_endpoint};
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Set, in a context alone, if credentials may come only from its profile.
+pub const PROFILE_ONLY: &str = "PROFILE_ONLY";
+/// The variables that beat a profile's word on where a bucket is and how objects are written.
+const BUCKET_VARIABLES: [&str; 11] = [
+    "AWS_ENDPOINT_URL",
+    "AWS_ENDPOINT_URL_S3",
+    "AWS_ENDPOINT_URL_STS",
+    "AWS_REGION",
+    "AWS_DEFAULT_REGION",
+    "AWS_S3_ADDRESSING_STYLE",
+    "AWS_CA_BUNDLE",
+    "AWS_SERVER_SIDE_ENCRYPTION",
+    "AWS_SSE_KMS_KEY_ID",
+    "AWS_STORAGE_CLASS",
+    "AWS_REQUEST_PAYER",
+];
+
+/// How to reach a second bucket, where that differs from what the environment says.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Overrides {
+    /// Gives the credentials and every setting. The variables are taken to be the first bucket's.
+    pub profile: Option<String>,
+    pub endpoint: Option<String>,
+}
 
 /// A variable that is empty counts as unset, as it does for the AWS tools.
 pub fn new(
     variables: impl IntoIterator<Item = (String, String)>,
     home_dir: Option<PathBuf>,
 ) -> Context {
-    let envs = (variables.into_iter())
+    let mut envs: HashMap<_, _> = (variables.into_iter())
         .map(|(name, value)| (name, value.trim().to_owned()))
         .filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty())
         .collect();
+    if let Some(profile) = envs.remove("AWS_DEFAULT_PROFILE") {
+        envs.entry("AWS_PROFILE".into()).or_insert(profile);
+    }
     Context::new()
         .with_env(StaticEnv { home_dir, envs })
         .with_file_read(Host)
@@ -33,10 +63,38 @@ pub fn new(
         .with_crypto(Host)
 }
 
-pub fn of_this_process() -> Context {
+pub fn of_this_process(overrides: &Overrides) -> std::result::Result<Context, String> {
     let variables = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-    new(variables, std::env::home_dir())
+    overrides.apply(new(variables, std::env::home_dir()))
+}
+
+impl Overrides {
+    fn apply(&self, context: Context) -> std::result::Result<Context, String> {
+        let (mut envs, home_dir) = (context.env_vars(), context.home_dir());
+        let had_endpoint = ["AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"]
+            .iter()
+            .any(|name| envs.contains_key(*name));
+        if let Some(profile) = &self.profile {
+            envs.retain(|name, _| !BUCKET_VARIABLES.contains(&name.as_str()));
+            envs.insert("AWS_PROFILE".into(), profile.clone());
+            envs.insert(PROFILE_ONLY.into(), String::new());
+        }
+        if let Some(endpoint) = &self.endpoint {
+            parse_endpoint(endpoint, "--target-endpoint")?;
+            envs.insert("AWS_ENDPOINT_URL_S3".into(), endpoint.clone());
+        }
+        let context = context.with_env(StaticEnv { home_dir, envs });
+        if let (Some(name), None, true) = (&self.profile, &self.endpoint, had_endpoint)
+            && profile_endpoint(&block_on(load_profile(&context, None))?).is_none()
+        {
+            return Err(format!(
+                "the profile {name} names no endpoint and the environment does, so the target \
+                 may be there or on Amazon S3: pass --target-endpoint"
+            ));
+        }
+        Ok(context)
+    }
 }
 
 #[derive(Debug)]
@@ -53,14 +111,28 @@ impl FileRead for Host {
     }
 }
 
-/// The AWS tools take keys in any case, and a comment after a value. reqsign takes neither.
+/// The AWS tools take keys in any case, a comment after a value, and `[profile default]`. reqsign
+/// takes none of these.
 fn plain_ini(text: &str) -> String {
     let lines = text.lines().map(|line| {
         let comment = [" #", " ;", "\t#", "\t;"].map(|start| line.find(start));
-        let line = &line[..comment.into_iter().flatten().min().unwrap_or(line.len())];
-        match line.split_once('=') {
-            Some((key, value)) => format!("{}={value}\n", key.to_ascii_lowercase()),
-            None => format!("{}\n", line.trim_end()),
+        let is_command = line.to_ascii_lowercase().starts_with("credential_process");
+        // In a command, such a mark may be inside quotes.
+        let is_comment = |&at: &usize| !is_command || shlex::split(&line[..at]).is_some();
+        let end = comment.into_iter().flatten().filter(is_comment).min();
+        let line = line[..end.unwrap_or(line.len())].trim_end();
+        let heading = (line.strip_prefix('[')).and_then(|line| line.strip_suffix(']'));
+        match (heading, line.split_once('=')) {
+            (Some(heading), _) => {
+                let words = heading.split_whitespace();
+                let words = Vec::from_iter(words.map(|word| word.trim_matches(['"', '\''])));
+                match words[..] {
+                    ["profile", "default"] => "[default]\n".to_owned(),
+                    _ => format!("[{}]\n", words.join(" ")),
+                }
+            }
+            (None, Some((key, value))) => format!("{}={value}\n", key.to_ascii_lowercase()),
+            (None, None) => format!("{line}\n"),
         }
     });
     lines.collect()
@@ -75,8 +147,8 @@ impl CommandExecute for Host {
         Ok(CommandOutput {
             status: output.status.code().unwrap_or(-1),
             stdout: output.stdout,
-            // It would go into our error, and may hold a secret.
-            stderr: b"run it by hand to see why".to_vec(),
+            // It may hold a secret.
+            stderr: Vec::new(),
         })
     }
 }

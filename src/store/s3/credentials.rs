@@ -1,23 +1,17 @@
-//! Finds credentials, and renews them before they expire.
+//! Holds credentials, and renews them before they expire.
 //!
-//! The first source that is configured is the only one tried: a broken source is an error, never a
-//! silent change of identity. A request waits for a renewal only if what is held has expired.
+//! A request waits for a renewal only if what is held has expired.
 
-use std::error::Error as _;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use reqsign_aws_v4::{
-    AssumeRoleWithWebIdentityCredentialProvider as WebIdentity, Credential,
-    DefaultCredentialProvider, ECSCredentialProvider, EnvCredentialProvider,
-    IMDSv2CredentialProvider, ProcessCredentialProvider,
-};
-use reqsign_core::{Context, Error, ProvideCredential};
+use reqsign_aws_v4::Credential;
+use reqsign_core::Context;
 use tokio::time::{Instant, timeout};
 
-use super::failure::{Failure, printable};
-use super::settings::load_profile;
+use super::failure::Failure;
+use super::sources::fetch;
 
 /// How long before their expiry credentials are renewed, and how often lasting ones are read again.
 const MARGIN: Duration = Duration::from_secs(300);
@@ -110,92 +104,5 @@ impl Credentials {
             expires_at: lifetime.map(|lifetime| now + lifetime),
         });
         Ok(credential)
-    }
-}
-
-async fn fetch(context: &Context) -> Result<(String, Credential), Failure> {
-    let set = |name| context.env_var(name).is_some();
-    if set("AWS_ACCESS_KEY_ID") != set("AWS_SECRET_ACCESS_KEY") {
-        return Err(Failure::refused(
-            "set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither",
-        ));
-    }
-    if set("AWS_ACCESS_KEY_ID") {
-        return ask("the environment", EnvCredentialProvider::new(), context).await;
-    }
-    if set("AWS_WEB_IDENTITY_TOKEN_FILE") {
-        return ask("the web identity role", WebIdentity::new(), context).await;
-    }
-
-    let profile = load_profile(context).await.map_err(Failure::refused)?;
-    let source = format!("the profile {}", profile.name());
-    let has = |key| profile.get(key).is_some();
-    if let (Some(role), Some(token)) = (
-        profile.get("role_arn"),
-        profile.get("web_identity_token_file"),
-    ) {
-        let provider = WebIdentity::with_config(role.into(), token.into());
-        return ask(&source, provider, context).await;
-    }
-    if has("aws_access_key_id") || has("role_arn") || has("sso_account_id") {
-        let files = DefaultCredentialProvider::builder().no_env().no_process();
-        let files = files.no_web_identity().no_ecs().no_imds();
-        return ask(&source, files.build(), context).await;
-    }
-    if has("credential_process") {
-        return ask(&source, ProcessCredentialProvider::new(), context).await;
-    }
-
-    if set("AWS_CONTAINER_CREDENTIALS_FULL_URI") || set("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI") {
-        return ask("the container role", ECSCredentialProvider::new(), context).await;
-    }
-    let use_instance_role = match context.env_var("AWS_EC2_METADATA_DISABLED") {
-        Some(disabled) => disabled.eq_ignore_ascii_case("false"),
-        None => set("AWS_EC2_METADATA_SERVICE_ENDPOINT"),
-    };
-    if use_instance_role {
-        return ask(
-            "the instance role",
-            IMDSv2CredentialProvider::new(),
-            context,
-        )
-        .await;
-    }
-    Err(Failure::refused(format!(
-        "no credentials in the environment or in {source}: set AWS_ACCESS_KEY_ID and \
-         AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or AWS_EC2_METADATA_DISABLED=false for an \
-         instance role"
-    )))
-}
-
-async fn ask(
-    source: &str,
-    provider: impl ProvideCredential<Credential = Credential>,
-    context: &Context,
-) -> Result<(String, Credential), Failure> {
-    match provider.provide_credential(context).await {
-        Ok(Some(credential)) => Ok((source.to_owned(), credential)),
-        Ok(None) => Err(Failure::refused(format!(
-            "the settings for credentials from {source} are incomplete"
-        ))),
-        Err(error) => {
-            // Other causes are parsers' errors, which may quote a secret.
-            let cause = error
-                .source()
-                .and_then(|cause| cause.downcast_ref::<Error>());
-            let cause = cause.map(|cause| format!(": {cause}")).unwrap_or_default();
-            let mut message = format!("no credentials from {source}: {error}{cause}");
-            // A helper's output is parsed as JSON, and that error is put into the message itself.
-            const UNPARSED: &str = "failed to parse credential process output";
-            if let Some(at) = message.find(UNPARSED) {
-                message.truncate(at + UNPARSED.len());
-            }
-            let detail = printable(&message);
-            Err(if error.is_retryable() {
-                Failure::transient(detail)
-            } else {
-                Failure::refused(detail)
-            })
-        }
     }
 }

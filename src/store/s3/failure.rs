@@ -1,7 +1,7 @@
 //! What went wrong with one attempt, and whether to make another.
 //!
-//! A failure's text never holds a URL, which would hold a signature, nor a body that is not an S3
-//! error document, since a gateway's error page may quote the URL.
+//! A failure's text never holds a signature or a session token, nor a body that is not an S3 error
+//! document, since a gateway's error page may quote the request.
 
 use std::error::Error;
 use std::fmt;
@@ -13,12 +13,16 @@ use crate::util::retry::Backoff;
 
 const MAX_TRIES: u32 = 6;
 const MAX_TEXT_CHARS: usize = 400;
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// The longest wait that a busy server is granted.
+pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outlook {
     /// It may pass. The server may have said how long to wait.
     Transient(Option<Duration>),
+    /// Like `Transient`, but the server is turning requests away, which can last minutes.
+    Busy(Option<Duration>),
     /// Its cause is put right, so the next try need not wait.
     Corrected,
     Final,
@@ -94,7 +98,6 @@ impl Failure {
     pub fn answer(status: u16, error: &ErrorDocument) -> Self {
         let transient = match error.code.as_str() {
             "InternalError"
-            | "SlowDown"
             | "ServiceUnavailable"
             | "RequestTimeout"
             | "IncompleteBody"
@@ -102,6 +105,7 @@ impl Failure {
             | "XAmzContentChecksumMismatch" => true,
             "AccessDenied" | "NoSuchBucket" | "NotImplemented" => false,
             code if is_full(status, code) => false,
+            code if is_busy(status, code) => true,
             _ => matches!(status, 200..300 | 307 | 408 | 409 | 429 | 500 | 502..),
         };
         let mut detail = match (error.code.as_str(), error.message.trim_end_matches('.')) {
@@ -143,9 +147,19 @@ impl Failure {
         is_full(self.status, &self.code)
     }
 
+    /// Whether the server asks for fewer requests.
+    pub fn is_busy(&self) -> bool {
+        is_busy(self.status, &self.code)
+    }
+
     pub fn is_not_implemented(&self) -> bool {
         self.status == 501 || self.code == "NotImplemented"
     }
+}
+
+/// With SSE-KMS, S3 passes on the key service's own throttling, as a 400.
+fn is_busy(status: u16, code: &str) -> bool {
+    matches!(status, 429 | 503) || code == "SlowDown" || code.ends_with("ThrottlingException")
 }
 
 /// The codes are Ceph's and MinIO's for a quota.
@@ -170,9 +184,13 @@ fn advice(status: u16, code: &str) -> Option<&'static str> {
         (_, "NoSuchBucket") => "the bucket does not exist: create it, or correct --store",
         _ if is_full(status, code) => "the store is full: remove a volume, a snapshot or an image",
         _ if is_about_credentials(code) => "the credentials are wrong or have expired",
+        (_, "InvalidStorageClass") => "check AWS_STORAGE_CLASS",
+        (_, "InvalidObjectState") => "it is archived: restore it, and remove the lifecycle rule",
+        (400, _) if code.starts_with("KMS.") => "check AWS_SSE_KMS_KEY_ID",
         (401 | 403, _) => {
             "the credentials need s3:GetObject, s3:PutObject, s3:DeleteObject and s3:ListBucket \
-             (without the last, a missing key is denied too)"
+             (without the last, a missing key is denied too), and the bucket may need \
+             AWS_REQUEST_PAYER or AWS_SSE_KMS_KEY_ID"
         }
         (300..400, _) => "check AWS_REGION and AWS_ENDPOINT_URL",
         (..500, "") => "check that AWS_ENDPOINT_URL is an S3 server",
@@ -200,12 +218,19 @@ pub fn root_cause(error: reqwest::Error) -> String {
     }
 }
 
-/// A server's words as one short line, less any that quote a signed query.
+/// A server's words as one short line, less any that quote a signature or a token.
 pub fn printable(text: &str) -> String {
+    const TOKEN_NAME: &str = "x-amz-security-token:";
+    let mut follows_token_name = false;
     let words = text.split(|c: char| c.is_whitespace() || c.is_control());
     let words = words.filter(|word| !word.is_empty()).map(|word| {
-        let signed = word.contains("X-Amz-") && word.contains(['=', '%']);
-        if signed { "[URL]" } else { word }
+        let lower = word.to_ascii_lowercase();
+        let secret = follows_token_name
+            || lower.contains("signature=")
+            || lower.contains(TOKEN_NAME) && !lower.ends_with(TOKEN_NAME)
+            || word.contains("X-Amz-") && word.contains(['=', '%']);
+        follows_token_name = lower.ends_with(TOKEN_NAME);
+        if secret { "[hidden]" } else { word }
     });
     let line = words.collect::<Vec<_>>().join(" ");
     line.chars().take(MAX_TEXT_CHARS).collect()
@@ -220,6 +245,8 @@ pub struct Patience {
     pub back_off: Duration,
     /// No new try starts after this long.
     pub give_up: Duration,
+    /// How long a busy server is waited for, however many tries that takes.
+    pub busy: Duration,
 }
 
 impl Default for Patience {
@@ -228,6 +255,7 @@ impl Default for Patience {
             idle: Duration::from_secs(10),
             back_off: Duration::from_millis(100),
             give_up: Duration::from_secs(30),
+            busy: Duration::from_secs(600),
         }
     }
 }
@@ -237,6 +265,9 @@ pub struct Tries {
     patience: Patience,
     failed: u32,
     first_failure: Option<Instant>,
+    /// The same, of the tries that a busy server turned away.
+    turned_away: u32,
+    first_turned_away: Option<Instant>,
 }
 
 impl Tries {
@@ -245,6 +276,8 @@ impl Tries {
             patience,
             failed: 0,
             first_failure: None,
+            turned_away: 0,
+            first_turned_away: None,
         }
     }
 
@@ -254,19 +287,29 @@ impl Tries {
 
     /// Waits until the next try is due, or gives the failure back if there is to be none.
     pub async fn pause(&mut self, failure: Failure) -> Result<(), Failure> {
-        let failing_for = self
-            .first_failure
-            .get_or_insert_with(Instant::now)
-            .elapsed();
-        let delay = Backoff::new(self.patience.back_off, MAX_RETRY_AFTER).delay(self.failed);
-        self.failed += 1;
+        let since = |first: &mut Option<Instant>| first.get_or_insert_with(Instant::now).elapsed();
+        let backoff = Backoff::new(self.patience.back_off, MAX_PAUSE);
         let pause = match failure.outlook {
             Outlook::Final => return Err(failure),
-            _ if self.failed >= MAX_TRIES || failing_for > self.patience.give_up => {
-                return Err(failure);
+            Outlook::Busy(asked) if since(&mut self.first_turned_away) < self.patience.busy => {
+                (self.failed, self.first_failure) = (0, None);
+                self.turned_away += 1;
+                (backoff.delay(self.turned_away - 1)).max(asked.unwrap_or_default())
             }
-            Outlook::Corrected => Duration::ZERO,
-            Outlook::Transient(asked) => delay.max(asked.unwrap_or_default().min(MAX_RETRY_AFTER)),
+            outlook => {
+                self.failed += 1;
+                if since(&mut self.first_failure) > self.patience.give_up
+                    || self.failed >= MAX_TRIES
+                {
+                    return Err(failure);
+                }
+                match outlook {
+                    Outlook::Transient(asked) | Outlook::Busy(asked) => (backoff
+                        .delay(self.failed - 1))
+                    .max(asked.unwrap_or_default().min(MAX_PAUSE)),
+                    _ => Duration::ZERO,
+                }
+            }
         };
         tracing::debug!(?pause, "trying the store again: {failure}");
         sleep(pause).await;

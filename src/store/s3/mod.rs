@@ -9,7 +9,11 @@ pub(super) mod context;
 mod credentials;
 mod download;
 mod failure;
+pub(super) mod policies;
 pub(super) mod settings;
+mod signature;
+mod sources;
+mod throttle;
 mod upload;
 
 use std::ops::Range;
@@ -26,9 +30,11 @@ use tokio::sync::SetOnce;
 
 use super::{Body, Entry, Existing, Location, Remark, Store, StoreError, check_key, check_prefix};
 use client::Client;
+use context::Overrides;
 use download::Download;
 pub(super) use failure::Patience;
 use failure::{Failure, Outlook};
+use policies::Notices;
 use upload::Checksum;
 
 #[derive(Clone)]
@@ -41,6 +47,7 @@ struct Shared {
     bucket_exists: SetOnce<()>,
     checksum: Mutex<Checksum>,
     ignores_ranges: AtomicBool,
+    notices: Mutex<Notices>,
 }
 
 impl S3 {
@@ -56,7 +63,14 @@ impl S3 {
             bucket_exists: SetOnce::new(),
             checksum: Mutex::new(Checksum::Both),
             ignores_ranges: AtomicBool::new(false),
+            notices: Mutex::default(),
         })))
+    }
+
+    /// With this process's settings and credentials.
+    pub fn open(bucket: String, prefix: String, overrides: &Overrides) -> Result<Self, StoreError> {
+        let context = context::of_this_process(overrides).map_err(StoreError::Refused)?;
+        Self::new(bucket, prefix, context, Patience::default())
     }
 
     fn object(&self, key: &str) -> String {
@@ -122,6 +136,12 @@ impl Store for S3 {
         if *self.0.checksum.lock() == Checksum::Md5 {
             remarks.push(Remark::NeedsMd5);
         }
+        let complaint = client.writes.complaint().or(client.reads.complaint());
+        remarks.extend(complaint.map(Remark::Busy));
+        let notices = self.0.notices.lock();
+        let expiring = notices.expiring.clone();
+        remarks.extend(expiring.map(|(rule, writes)| Remark::Expires { rule, writes }));
+        remarks.extend(notices.versioned.then_some(Remark::Versioned));
         remarks
     }
 

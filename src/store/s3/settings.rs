@@ -11,7 +11,9 @@ use reqwest::{Certificate, ClientBuilder, redirect};
 use rusty_s3::{Bucket, UrlStyle};
 use url::{Host, Url};
 
-const DEFAULT_REGION: &str = "us-east-1";
+use super::policies::is_archive;
+
+pub const DEFAULT_REGION: &str = "us-east-1";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Below the 20 s after which Amazon S3 closes an idle connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(18);
@@ -22,13 +24,18 @@ pub struct Settings {
     /// None stands for Amazon S3, whose host follows the region.
     pub endpoint: Option<Url>,
     pub extra_roots: Vec<Certificate>,
+    /// The headers that every request carries, and those that every write of an object does.
+    pub request_headers: Headers,
+    pub write_headers: Headers,
     style: UrlStyle,
 }
+
+type Headers = Vec<(&'static str, String)>;
 
 impl Settings {
     pub fn load(bucket: String, context: &Context) -> Result<Self, String> {
         // The context reads files in place, so this never waits.
-        let profile = futures::executor::block_on(load_profile(context))?;
+        let profile = futures::executor::block_on(load_profile(context, None))?;
         let setting = |variable, key| {
             let in_profile = || profile.get(key).map(str::to_owned);
             context.env_var(variable).or_else(in_profile)
@@ -41,8 +48,7 @@ impl Settings {
         }
         let endpoint = (context.env_var("AWS_ENDPOINT_URL_S3"))
             .or_else(|| context.env_var("AWS_ENDPOINT_URL"))
-            .or_else(|| s3_setting(&profile, "endpoint_url"))
-            .or_else(|| profile.endpoint_url().map(str::to_owned));
+            .or_else(|| profile_endpoint(&profile));
         if endpoint.is_none() && profile.get("services").is_some() {
             // Going on would send a private server's keys to Amazon.
             return Err(format!(
@@ -51,10 +57,13 @@ impl Settings {
                 profile.name()
             ));
         }
-        let endpoint = endpoint.as_deref().map(parse_endpoint).transpose()?;
+        let endpoint = endpoint.map(|text| parse_endpoint(&text, "AWS_ENDPOINT_URL"));
+        let endpoint = endpoint.transpose()?;
 
-        let style = (context.env_var("AWS_S3_ADDRESSING_STYLE"))
-            .or_else(|| s3_setting(&profile, "addressing_style"));
+        let for_s3 = |variable: &str, key: &str| {
+            (context.env_var(variable)).or_else(|| s3_setting(&profile, key))
+        };
+        let style = for_s3("AWS_S3_ADDRESSING_STYLE", "addressing_style");
         // A dot in the name would not match the wildcard in Amazon's certificate.
         let fits_host = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
         let style = match style.as_deref().unwrap_or("auto") {
@@ -74,6 +83,12 @@ impl Settings {
             region,
             endpoint,
             extra_roots: extra_roots.transpose()?.unwrap_or_default(),
+            request_headers: payer_header(for_s3("AWS_REQUEST_PAYER", "request_payer"))?,
+            write_headers: write_headers(
+                for_s3("AWS_SERVER_SIDE_ENCRYPTION", "sse"),
+                for_s3("AWS_SSE_KMS_KEY_ID", "sse_kms_key_id"),
+                for_s3("AWS_STORAGE_CLASS", "storage_class"),
+            )?,
             style,
         })
     }
@@ -82,7 +97,10 @@ impl Settings {
         let china = if region.starts_with("cn-") { ".cn" } else { "" };
         let endpoint = match &self.endpoint {
             Some(endpoint) => endpoint.clone(),
-            None => parse_endpoint(&format!("https://s3.{region}.amazonaws.com{china}"))?,
+            None => parse_endpoint(
+                &format!("https://s3.{region}.amazonaws.com{china}"),
+                "the region",
+            )?,
         };
         Bucket::new(endpoint, self.style, self.bucket.clone(), region.to_owned()).map_err(|_| {
             format!(
@@ -94,22 +112,78 @@ impl Settings {
     }
 }
 
-/// reqsign takes a file that it cannot read for an empty one, which would quietly change the server
-/// or the identity.
-pub async fn load_profile(context: &Context) -> Result<Profile, String> {
+fn payer_header(payer: Option<String>) -> Result<Headers, String> {
+    match payer.map(|payer| payer.to_ascii_lowercase()).as_deref() {
+        None | Some("false") => Ok(Vec::new()),
+        Some("requester" | "true") => Ok(vec![("x-amz-request-payer", "requester".into())]),
+        Some(other) => Err(format!(
+            "{other:?} is not a payer: set AWS_REQUEST_PAYER to requester, or unset it"
+        )),
+    }
+}
+
+/// A key alone means `aws:kms`.
+fn write_headers(
+    encryption: Option<String>,
+    key: Option<String>,
+    class: Option<String>,
+) -> Result<Headers, String> {
+    const KINDS: [&str; 3] = ["AES256", "aws:kms", "aws:kms:dsse"];
+    let mut headers = Vec::new();
+    if let Some(asked) = encryption.or(key.as_ref().map(|_| "aws:kms".into())) {
+        let kind = KINDS.iter().find(|kind| kind.eq_ignore_ascii_case(&asked));
+        let kind = *kind.ok_or_else(|| {
+            format!(
+                "{asked:?} is not a kind of encryption: set AWS_SERVER_SIDE_ENCRYPTION to one of {}",
+                KINDS.join(", ")
+            )
+        })?;
+        if kind == "AES256" && key.is_some() {
+            return Err("AES256 takes no key: unset AWS_SSE_KMS_KEY_ID, or use aws:kms".into());
+        }
+        headers.push(("x-amz-server-side-encryption", kind.to_owned()));
+    }
+    headers.extend(key.map(|key| ("x-amz-server-side-encryption-aws-kms-key-id", key)));
+    if let Some(class) = class.as_ref().filter(|class| is_archive(class)) {
+        return Err(format!(
+            "objects in {class} cannot be read until they are restored: choose another \
+             AWS_STORAGE_CLASS"
+        ));
+    }
+    headers.extend(class.map(|class| ("x-amz-storage-class", class)));
+    Ok(headers)
+}
+
+/// The profile of this name, or else the chosen one. reqsign takes a file that it cannot read, or a
+/// profile that it cannot find, for an empty one, which would quietly change the server or the
+/// identity.
+pub async fn load_profile(context: &Context, name: Option<&str>) -> Result<Profile, String> {
+    let chosen = name.map(str::to_owned).or(context.env_var("AWS_PROFILE"));
+    let name = chosen.as_deref().unwrap_or("default");
     let files = [
-        ("AWS_CONFIG_FILE", "~/.aws/config"),
-        ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
+        ("AWS_CONFIG_FILE", "~/.aws/config", "profile "),
+        ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials", ""),
     ];
-    let mut present = Vec::new();
-    for (variable, usual) in files {
-        let path = context.expand_home_dir(&context.env_var(variable).unwrap_or(usual.into()));
+    let (mut present, mut sought, mut found) = (Vec::new(), Vec::new(), name == "default");
+    for (variable, usual, before_name) in files {
+        let path = context.env_var(variable).unwrap_or(usual.into());
+        let heading = format!("[{before_name}{name}]");
+        sought.push(format!("{heading} in {path}"));
+        let path = context.expand_home_dir(&path);
         if let Some(path) = path.filter(|path| Path::new(path).exists()) {
-            context.file_read(&path).await.map_err(|e| e.to_string())?;
+            let text = context.file_read_as_string(&path).await;
+            let text = text.map_err(|error| error.to_string())?;
+            found |= text.lines().any(|line| line.trim() == heading);
             present.push(path);
         }
     }
-    let profile = SharedConfig::new().load(context).await;
+    if !found {
+        return Err(format!(
+            "the profile {name} does not exist: there is no {}",
+            sought.join(", and no ")
+        ));
+    }
+    let profile = SharedConfig::new().with_profile(name).load(context).await;
     profile.map_err(|error| format!("{error}: check {}", present.join(" and ")))
 }
 
@@ -122,17 +196,23 @@ pub fn is_region(text: &str) -> bool {
 fn s3_setting(profile: &Profile, key: &str) -> Option<String> {
     let mut pairs = profile.get("s3")?.lines().filter_map(|l| l.split_once('='));
     let (_, value) = pairs.find(|(name, _)| name.trim() == key)?;
-    Some(value.trim().to_owned())
+    Some(value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+pub fn profile_endpoint(profile: &Profile) -> Option<String> {
+    s3_setting(profile, "endpoint_url").or_else(|| profile.endpoint_url().map(str::to_owned))
 }
 
 /// The text is not repeated in an error, since it may hold a password.
-fn parse_endpoint(text: &str) -> Result<Url, String> {
+pub fn parse_endpoint(text: &str, setting: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok();
     let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
     match url {
         Some(url) if url.username().is_empty() && url.password().is_none() => Ok(url),
-        Some(_) => Err("AWS_ENDPOINT_URL may not hold a user or a password".to_owned()),
-        None => Err("AWS_ENDPOINT_URL must be a URL that starts with https:// or http://".into()),
+        Some(_) => Err(format!("{setting} may not hold a user or a password")),
+        None => Err(format!(
+            "{setting} must be a URL that starts with https:// or http://"
+        )),
     }
 }
 
@@ -144,7 +224,7 @@ fn read_roots(path: &str) -> Result<Vec<Certificate>, String> {
         .ok_or_else(|| format!("{path}, which AWS_CA_BUNDLE names, holds no PEM certificate"))
 }
 
-/// A client for the server at `url`. It follows no redirect, which would leak a signed URL.
+/// A client for the server at `url`. It follows no redirect, which would leak a session token.
 pub fn http_client(url: &Url, extra_roots: &[Certificate]) -> ClientBuilder {
     // Fails only if a provider is installed already.
     let _ = tls_provider().install_default();

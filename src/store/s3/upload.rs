@@ -88,6 +88,7 @@ impl S3 {
         let hashed = tokio::task::spawn_blocking(move || checksum.headers(&data)).await;
         request.headers = hashed.map_err(Failure::transient)?;
         (request.headers).push(("content-type", "application/octet-stream".to_owned()));
+        (request.headers).extend_from_slice(&self.0.client.settings.write_headers);
         if existing == Existing::Keep {
             request.headers.push(("if-none-match", "*".to_owned()));
         }
@@ -103,6 +104,7 @@ impl S3 {
                 if !has("etag") || ErrorDocument::parse(&body).is_some() {
                     return Err(Failure::unexpected(response.status().as_u16(), &body));
                 }
+                self.0.notices.lock().note(key, response.headers());
                 Ok(checksum != Checksum::Md5 && has(CRC_HEADER))
             };
             match attempt.await {

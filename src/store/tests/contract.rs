@@ -1,4 +1,4 @@
-//! What every store promises, checked on a directory and on two independent S3 servers.
+//! What every store promises, checked on a directory and on three independent S3 servers.
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -153,4 +153,11 @@ async fn s3s_fs_keeps_the_contract() {
 #[tokio::test]
 async fn moto_keeps_the_contract() {
     server_keeps_the_contract(S3Server::moto()).await;
+}
+
+#[tokio::test]
+async fn the_contract_is_kept_on_ceph() {
+    let server = S3Server::ceph();
+    server.put(s3::BUCKET, "");
+    server_keeps_the_contract(server).await;
 }

@@ -16,6 +16,8 @@ struct Issuer {
     lifetime_seconds: i64,
     issued: usize,
     down: bool,
+    /// Each role that was assumed, and the session token or else the key that asked for it.
+    assumed: Vec<String>,
 }
 
 impl Issuer {
@@ -23,6 +25,7 @@ impl Issuer {
         let has = |name, value| request.header(name) == Some(value);
         let in_session = has("x-aws-ec2-metadata-token", "session");
         let form = String::from_utf8_lossy(&request.body);
+        let mut action = "AssumeRoleWithWebIdentity";
         let as_xml = match (request.method(), request.target()) {
             _ if self.down => return Message::response(500, "down"),
             ("PUT", "/latest/api/token") => return Message::response(200, "session"),
@@ -32,6 +35,18 @@ impl Issuer {
             ("GET", "/latest/meta-data/iam/security-credentials/role") if in_session => false,
             ("GET", "/container") if has("authorization", "pod-token") => false,
             ("POST", "/") if form.contains("WebIdentityToken=pod-token") => true,
+            ("GET", target) if target.starts_with("/?Action=AssumeRole&") => {
+                let after = |text: &str, start: &str, end: char| {
+                    let (_, rest) = text.split_once(start).unwrap();
+                    rest.split(end).next().unwrap().to_owned()
+                };
+                let key = after(request.header("authorization").unwrap(), "Credential=", '/');
+                let caller = request.header("x-amz-security-token").unwrap_or(&key);
+                let role = after(target, "role%2F", '&');
+                self.assumed.push(format!("{role} by {caller}"));
+                action = "AssumeRole";
+                true
+            }
             _ => return Message::response(403, "denied"),
         };
         self.issued += 1;
@@ -43,10 +58,10 @@ impl Issuer {
             "Token": token, "Expiration": expiry,
         });
         let xml = format!(
-            "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>\
+            "<{action}Response><{action}Result><Credentials>\
              <AccessKeyId>{ACCESS_KEY}</AccessKeyId><SecretAccessKey>{SECRET_KEY}</SecretAccessKey>\
              <SessionToken>{token}</SessionToken><Expiration>{expiry}</Expiration>\
-             </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
+             </Credentials></{action}Result></{action}Response>"
         );
         Message::response(200, if as_xml { xml } else { json.to_string() })
     }
@@ -67,6 +82,7 @@ impl Rig {
             lifetime_seconds,
             issued: 0,
             down: false,
+            assumed: Vec::new(),
         }));
         Self {
             proxy: Proxy::start(&server),
@@ -87,6 +103,10 @@ impl Rig {
 
     /// A store with no keys in its environment, whose every credential service is the mock.
     fn open(&self, variables: &[(&'static str, &str)]) -> S3 {
+        open(self.env(variables))
+    }
+
+    fn env(&self, variables: &[(&'static str, &str)]) -> Env {
         let mock = format!("http://{}", self.mock.address);
         let base = [
             ("AWS_ACCESS_KEY_ID", ""),
@@ -94,7 +114,20 @@ impl Rig {
             ("AWS_ENDPOINT_URL_STS", &mock),
             ("AWS_EC2_METADATA_SERVICE_ENDPOINT", &mock),
         ];
-        open(changed(changed(self.proxy.env(), &base), variables))
+        changed(changed(self.proxy.env(), &base), variables)
+    }
+
+    /// A command that prints credentials with this session token.
+    fn process(&self, token: &str) -> String {
+        let printed = serde_json::json!({
+            "Version": 1, "AccessKeyId": ACCESS_KEY, "SecretAccessKey": SECRET_KEY,
+            "SessionToken": token,
+        });
+        format!("cat {}", self.file(token, &printed.to_string()))
+    }
+
+    fn container_uri(&self) -> String {
+        format!("http://{}/container", self.mock.address)
     }
 
     fn instance_role(&self) -> S3 {
@@ -105,8 +138,7 @@ impl Rig {
     async fn token_used(&self, store: &S3) -> Option<String> {
         store.list("", None).await.unwrap();
         let last = self.proxy.requests().pop().unwrap();
-        let (_, rest) = last.head.target().split_once("X-Amz-Security-Token=")?;
-        rest.split('&').next().map(str::to_owned)
+        last.head.header("x-amz-security-token").map(str::to_owned)
     }
 }
 
@@ -118,7 +150,7 @@ fn profile(header: &str, secret: &str) -> String {
 async fn the_environment_gives_keys_and_a_session_token() {
     let rig = Rig::new(3600);
     let store = open(changed(rig.proxy.env(), &[("AWS_SESSION_TOKEN", "a/b+c=")]));
-    assert_eq!(rig.token_used(&store).await.unwrap(), "a%2Fb%2Bc%3D");
+    assert_eq!(rig.token_used(&store).await.unwrap(), "a/b+c=");
     assert_eq!(rig.token_used(&open(rig.proxy.env())).await, None);
 }
 
@@ -134,8 +166,8 @@ async fn wrong_or_missing_credentials_are_named() {
         assert_says(&refusal(store.read("k", None).await), &[cause]);
     }
     rig.proxy.clear_log();
-    let outcome = rig.open(&[("AWS_PROFILE", "typo")]).list("", None).await;
-    assert_says(&refusal(outcome), &["no credentials", "profile typo"]);
+    let outcome = rig.open(&[]).list("", None).await;
+    assert_says(&refusal(outcome), &["no credentials", "profile default"]);
     assert_eq!((rig.proxy.requests().len(), rig.mock.connections()), (0, 0));
 }
 
@@ -183,16 +215,12 @@ async fn a_profile_is_read_as_people_type_it_or_else_named() {
 async fn every_kind_of_role_signs_requests() {
     let rig = Rig::new(3600);
     let token = rig.file("token", "pod-token\n");
-    let container = format!("http://{}/container", rig.mock.address);
+    let container = rig.container_uri();
     let role = "arn:aws:iam::123456789012:role/disks";
-    let printed = serde_json::json!({
-        "Version": 1, "AccessKeyId": ACCESS_KEY, "SecretAccessKey": SECRET_KEY,
-        "SessionToken": "token-5",
-    });
-    let printed = rig.file("printed", &printed.to_string());
+    let process = rig.process("token-5");
     let config = format!(
         "[profile web]\nrole_arn = {role}\nweb_identity_token_file = {token}\n\
-         [profile helper]\ncredential_process = cat {printed}\n"
+         [profile helper]\ncredential_process = {process}\n"
     );
     let config = rig.file("config", &config);
     let sources: [(&str, &[(&str, &str)]); 5] = [
@@ -227,6 +255,133 @@ async fn every_kind_of_role_signs_requests() {
         assert_eq!(rig.token_used(&store).await.unwrap(), format!("token-{n}"));
         assert_eq!(store.remarks(), [Remark::CredentialsFrom(source.into())]);
     }
+}
+
+#[tokio::test]
+async fn a_process_is_found_in_either_file_and_split_as_a_shell_would() {
+    let rig = Rig::new(3600);
+    let cat = rig.process("mine");
+    for (variable, heading) in [
+        ("AWS_CONFIG_FILE", "profile  \"my work\""),
+        ("AWS_SHARED_CREDENTIALS_FILE", "my work"),
+    ] {
+        for command in [
+            format!("{cat} # from the vault"),
+            format!("sh -c 'true \"#\" ; {cat} # not the end'"),
+            format!("sh -c \"{cat}\" ; from the vault"),
+            format!("sh -c {}", cat.replace(' ', "\\ ")),
+        ] {
+            let file = format!("[{heading}]\ncredential_process = {command}\n");
+            let file = rig.file("profiles", &file);
+            let store = rig.open(&[(variable, &file), ("AWS_DEFAULT_PROFILE", "my work")]);
+            assert_eq!(rig.token_used(&store).await.unwrap(), "mine", "{command}");
+        }
+    }
+}
+
+fn role(name: &str, source: &str) -> String {
+    format!("[profile {name}]\nrole_arn = arn:aws:iam::123456789012:role/{name}\n{source}\n")
+}
+
+#[tokio::test]
+async fn a_role_is_assumed_from_every_kind_of_source() {
+    let rig = Rig::new(3600);
+    let (token, container) = (rig.file("token", "pod-token"), rig.container_uri());
+    let keys = "aws_access_key_id = base-key\naws_secret_access_key = base-secret";
+    let config = [
+        format!("[profile keys]\n{keys}\n"),
+        format!(
+            "[profile helper]\ncredential_process = {}\n",
+            rig.process("printed")
+        ),
+        role("web", &format!("web_identity_token_file = {token}")),
+        role("a", "source_profile = keys"),
+        role("b", "source_profile = helper"),
+        role("c", &format!("source_profile = c\n{keys}")),
+        role("d", "source_profile = a"),
+        role("e", "source_profile = web"),
+        role("f", "credential_source = EcsContainer"),
+        role("g", "credential_source = Ec2InstanceMetadata"),
+    ];
+    let config = rig.file("config", &config.concat());
+    for (name, assumed, token_used) in [
+        ("a", &["a by base-key"][..], "token-1"),
+        ("b", &["b by printed"], "token-1"),
+        ("c", &["c by base-key"], "token-1"),
+        ("d", &["a by base-key", "d by token-1"], "token-2"),
+        ("e", &["e by token-1"], "token-2"),
+        ("f", &["f by token-1"], "token-2"),
+        ("g", &["g by token-1"], "token-2"),
+    ] {
+        rig.issuer.lock().issued = 0;
+        let store = rig.open(&[
+            ("AWS_CONFIG_FILE", &config),
+            ("AWS_PROFILE", name),
+            ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &container),
+            ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", &token),
+            ("AWS_EC2_METADATA_DISABLED", ""),
+        ]);
+        assert_eq!(rig.token_used(&store).await.unwrap(), token_used, "{name}");
+        assert_eq!(std::mem::take(&mut rig.issuer.lock().assumed), assumed);
+    }
+}
+
+#[tokio::test]
+async fn a_role_whose_source_is_the_environment_is_assumed_with_those_keys() {
+    let rig = Rig::new(3600);
+    let config = rig.file("config", &role("h", "credential_source = Environment"));
+    let store = rig.open(&[
+        ("AWS_CONFIG_FILE", &config),
+        ("AWS_PROFILE", "h"),
+        ("AWS_ACCESS_KEY_ID", "base-key"),
+        ("AWS_SECRET_ACCESS_KEY", "base-secret"),
+    ]);
+    assert_eq!(rig.token_used(&store).await.unwrap(), "token-1");
+    assert_eq!(rig.issuer.lock().assumed, ["h by base-key"]);
+}
+
+#[tokio::test]
+async fn a_faulty_profile_is_named_and_never_falls_back_on_the_containers_role() {
+    let rig = Rig::new(3600);
+    let (token, container) = (rig.file("token", "pod-token"), rig.container_uri());
+    let config = [
+        profile("unprefixed", SECRET_KEY),
+        "[profile half]\naws_secret_access_key = x\n".into(),
+        "[profile roleless]\nsource_profile = half\n".into(),
+        "[profile quote]\ncredential_process = cat 'x\n".into(),
+        "[profile bare]\nregion = eu-west-1\n".into(),
+        role("alone", ""),
+        role("lost", "source_profile = gone"),
+        role("empty", "source_profile = bare"),
+        role("ping", "source_profile = pong"),
+        role("pong", "source_profile = ping"),
+        role("odd", "credential_source = Lambda"),
+        role("keyless", "credential_source = Environment"),
+    ];
+    let config = rig.file("config", &config.concat());
+    for (name, cause) in [
+        ("typo", "profile typo does not exist"),
+        ("unprefixed", "there is no [profile unprefixed] in"),
+        ("half", "incomplete"),
+        ("roleless", "no role_arn"),
+        ("quote", "leaves a quote open"),
+        ("alone", "either source_profile or credential_source"),
+        ("lost", "profile gone does not exist"),
+        ("empty", "bare is a source_profile with no credentials"),
+        ("ping", "its own source_profile"),
+        ("odd", "EcsContainer"),
+        ("keyless", "incomplete"),
+    ] {
+        let env = rig.env(&[
+            ("AWS_CONFIG_FILE", &config),
+            ("AWS_PROFILE", name),
+            ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &container),
+            ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", &token),
+        ]);
+        let outcome = async { open_with(STORE, env, BRISK)?.list("", None).await };
+        assert_says(&refusal(outcome.await), &[cause]);
+    }
+    assert_eq!((rig.proxy.requests().len(), rig.mock.connections()), (0, 0));
 }
 
 /// Moves the clock that schedules renewals, and not the one by which credentials expire.
@@ -268,7 +423,8 @@ async fn expired_or_revoked_credentials_are_replaced_at_once() {
     tokio::time::sleep(Duration::from_secs(3)).await;
     assert_eq!(rig.token_used(&store).await.unwrap(), "token-2");
 
-    let revoked = |request: &Request| request.head.target().contains("token-2");
+    let revoked =
+        |request: &Request| request.head.header("x-amz-security-token") == Some("token-2");
     let _rule = rig.proxy.inject(Fault::error(400, "ExpiredToken"), revoked);
     assert_eq!(rig.token_used(&store).await.unwrap(), "token-3");
 }

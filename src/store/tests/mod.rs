@@ -29,6 +29,7 @@ const BRISK: Patience = Patience {
     idle: Duration::from_secs(60),
     back_off: Duration::from_millis(2),
     give_up: Duration::from_secs(120),
+    busy: Duration::from_millis(100),
 };
 
 /// Opens a bucket with only these variables set, and no home directory.

@@ -9,6 +9,12 @@ use super::proxy::error_reply;
 use super::*;
 
 const CRC: &str = "x-amz-checksum-crc32";
+/// Outlasts any run of refusals, without pausing.
+const PATIENT: Patience = Patience {
+    back_off: Duration::ZERO,
+    busy: Duration::from_secs(120),
+    ..BRISK
+};
 
 /// A store behind a proxy, whose key `k` holds `data`.
 struct Rig {
@@ -82,6 +88,71 @@ async fn every_call_rides_out_passing_faults_and_reports_lasting_ones() {
         let _passing = rig.proxy.inject(fault.clone(), two_in_three);
         assert_eq!(rig.call_each().await, vec![Ok(()); 7], "{fault:?}");
         rig.assert_reads_right(&rig.store).await;
+    }
+}
+
+#[tokio::test]
+async fn every_header_is_signed_and_no_url_holds_a_secret() {
+    let mut rig = rig().await;
+    rig.store = open(changed(rig.proxy.env(), &[("AWS_SESSION_TOKEN", "t0ken")]));
+    assert_eq!(rig.call_each().await, vec![Ok(()); 7]);
+    for Request { head, .. } in rig.proxy.requests() {
+        let target = head.target().to_lowercase();
+        assert!(!target.contains("x-amz-") && !target.contains("t0ken"));
+        let authorization = head.header("authorization").unwrap();
+        let (_, signed) = authorization.split_once("SignedHeaders=").unwrap();
+        let signed = Vec::from_iter(signed.split(',').next().unwrap().split(';'));
+        let mut sent = Vec::from_iter(head.headers.iter().map(|(name, _)| name.as_str()));
+        sent.retain(|name| !["authorization", "user-agent"].contains(name));
+        sent.sort_unstable();
+        assert_eq!(sent, signed);
+    }
+
+    let echo = "<Error><Code>InvalidRequest</Code><Message>Bad: Signature=f00d, \
+                x-amz-security-token:t0ken X-Amz-Security-Token: t0ken</Message></Error>";
+    let _rule = (rig.proxy).inject(Fault::Reply(Message::response(400, echo)), |_| true);
+    let message = refusal(rig.store.read("k", None).await);
+    assert!(!message.contains("f00d") && !message.contains("t0ken"));
+}
+
+#[tokio::test]
+async fn a_busy_server_is_waited_for_however_often_it_refuses_or_hangs_up() {
+    let rig = rig().await;
+    let store = open_with(STORE, rig.proxy.env(), PATIENT).unwrap();
+    for (status, code) in [
+        (503, "SlowDown"),
+        (503, "ServiceUnavailable"),
+        (429, "TooManyRequests"),
+        (400, "KMS.ThrottlingException"),
+    ] {
+        for which in [Request::is_put, Request::is_get] {
+            let refusals = (rig.proxy).inject_times(20, Fault::error(status, code), which);
+            let hang_ups = rig.proxy.inject_times(20, Fault::Disconnect, which);
+            store.put("p", "x".into()).await.unwrap();
+            assert_eq!(store.read("p", None).await.unwrap(), "x");
+            assert_eq!((refusals.hits(), hang_ups.hits()), (20, 20));
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn after_a_run_of_refusals_few_writes_are_sent_at_once_and_reads_go_on() {
+    let rig = rig().await;
+    let store = open_with(STORE, rig.proxy.env(), PATIENT).unwrap();
+    let _busy = (rig.proxy).inject_times(10, Fault::error(503, "SlowDown"), Request::is_put);
+    store.put("p", "x".into()).await.unwrap();
+
+    let held = rig.proxy.stall(Request::is_put);
+    let puts = Vec::from_iter((0..20).map(|n| {
+        let store = store.clone();
+        tokio::spawn(async move { store.put(&format!("p{n}"), "x".into()).await })
+    }));
+    held.wait_for_hits(2);
+    rig.assert_reads_right(&store).await;
+    assert_eq!(held.hits(), 2);
+    drop(held);
+    for put in puts {
+        put.await.unwrap().unwrap();
     }
 }
 
@@ -299,7 +370,7 @@ async fn an_upload_damaged_on_the_way_is_sent_again_under_any_checksum() {
 async fn the_right_region_is_learned_once() {
     let rig = rig().await;
     let malformed = |detail: &str| {
-        let code = "<Code>AuthorizationQueryParametersError</Code>";
+        let code = "<Code>AuthorizationHeaderMalformed</Code>";
         Message::response(400, format!("<Error>{code}{detail}</Error>"))
     };
     for reply in [
@@ -307,7 +378,7 @@ async fn the_right_region_is_learned_once() {
         malformed("<Region>eu-west-2</Region>"),
         malformed("<Message>the region 'us-east-1' is wrong; expecting 'eu-west-2'</Message>"),
     ] {
-        let elsewhere = |request: &Request| !request.head.target().contains("%2Feu-west-2%2F");
+        let elsewhere = |request: &Request| !request.is_for_region("eu-west-2");
         let rule = rig.proxy.inject(Fault::Reply(reply), elsewhere);
         let store = open(rig.proxy.env());
         rig.assert_reads_right(&store).await;
@@ -330,7 +401,7 @@ async fn requests_are_signed_by_the_clock_of_the_server() {
         assert!(rig.store.read("k", None).await.unwrap() == rig.data);
 
         let hours_ahead = rig.proxy.requests().into_iter().map(|request| {
-            let date = &request.head.target().split_once("X-Amz-Date=").unwrap().1[..15];
+            let date = &request.head.header("x-amz-date").unwrap()[..15];
             let date = jiff::civil::DateTime::strptime("%Y%m%dT%H%M%S", date).unwrap();
             let signed = jiff::tz::Offset::UTC.to_timestamp(date).unwrap();
             (signed.duration_since(jiff::Timestamp::now()).as_secs_f64() / 3600.0).round()

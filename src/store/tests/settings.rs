@@ -45,7 +45,7 @@ async fn the_bucket_goes_in_the_host_name_when_asked() {
                 .unwrap()
                 .starts_with("disks.s3.localhost:")
         );
-        assert!(head.target().starts_with("/store/k?"));
+        assert_eq!(head.target(), "/store/k");
     }
 }
 
@@ -105,6 +105,46 @@ async fn a_server_that_is_down_or_not_tls_is_named() {
     assert_says(&outage(outcome), &[&endpoint, "cannot connect", "refused"]);
 }
 
+#[tokio::test]
+async fn encryption_and_class_go_with_each_write_and_the_payer_with_every_request() {
+    let (server, dir) = (S3Server::start(), tempfile::tempdir().unwrap());
+    let proxy = Proxy::start(&server);
+    let config = dir.path().join("config");
+    let profile = "[profile default]\ns3 =\n  sse_kms_key_id = alias/disks\n  \
+                   storage_class = STANDARD\n  request_payer = requester\n";
+    fs::write(&config, profile).unwrap();
+    let by_variables = [
+        ("AWS_SERVER_SIDE_ENCRYPTION", "aws:kms"),
+        ("AWS_SSE_KMS_KEY_ID", "alias/disks"),
+        ("AWS_STORAGE_CLASS", "STANDARD"),
+        ("AWS_REQUEST_PAYER", "requester"),
+    ];
+    let by_profile = [("AWS_CONFIG_FILE", config.to_str().unwrap())];
+    for variables in [&by_variables[..], &by_profile] {
+        proxy.clear_log();
+        let store = open(changed(proxy.env(), variables));
+        store.put("k", "data".into()).await.unwrap();
+        store.put_new("n", "data".into()).await.unwrap();
+        assert_eq!(store.read("k", None).await.unwrap(), "data");
+        store.delete(&["k".into(), "n".into()]).await.unwrap();
+        assert_eq!(proxy.count(Request::is_put), 2);
+        for request in proxy.requests() {
+            let head = &request.head;
+            assert_eq!(head.header("x-amz-request-payer"), Some("requester"));
+            for (name, value) in [
+                ("x-amz-server-side-encryption", "aws:kms"),
+                ("x-amz-server-side-encryption-aws-kms-key-id", "alias/disks"),
+                ("x-amz-storage-class", "STANDARD"),
+            ] {
+                assert_eq!(head.header(name), request.is_put().then_some(value));
+            }
+        }
+    }
+    let at_odds = [("AWS_SERVER_SIDE_ENCRYPTION", "aes256"), by_variables[1]];
+    let outcome = open_with(STORE, changed(proxy.env(), &at_odds), BRISK);
+    assert_says(&refusal(outcome), &["takes no key"]);
+}
+
 /// Opening sends no request.
 #[test]
 fn a_bad_setting_is_named_when_the_store_is_opened() {
@@ -120,6 +160,9 @@ fn a_bad_setting_is_named_when_the_store_is_opened() {
         ("AWS_S3_ADDRESSING_STYLE", "virtual", "no host name"),
         ("AWS_CA_BUNDLE", "/absent.pem", "cannot read /absent.pem"),
         ("AWS_CA_BUNDLE", "/dev/null", "no PEM certificate"),
+        ("AWS_SERVER_SIDE_ENCRYPTION", "kms", "aws:kms"),
+        ("AWS_STORAGE_CLASS", "glacier", "until they are restored"),
+        ("AWS_REQUEST_PAYER", "me", "requester"),
     ] {
         let env = changed(s3::env_for("http://127.0.0.1"), &[(variable, value)]);
         assert_says(&refusal(open_with(STORE, env, BRISK)), &[variable, cause]);

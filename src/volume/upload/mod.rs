@@ -29,6 +29,7 @@ use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
 use crate::format::{Layout, LogSeq, Position};
+use crate::store::Remark;
 use crate::uring::blocking;
 use crate::util::retry::Backoff;
 use load::Load;
@@ -141,6 +142,14 @@ impl Uploader {
     pub fn report(&self, stats: &mut Stats) {
         stats.uploaded = *self.traffic.lock();
         stats.store_error = self.status.lock().store_error.clone();
+        // A call to a busy store waits for minutes before it fails.
+        if stats.store_error.is_none() && self.log.backlog().0 > 0 {
+            let mut remarks = self.disk.host.catalog.store().remarks().into_iter();
+            stats.store_error = remarks.find_map(|remark| match remark {
+                Remark::Busy(words) => Some(format!("the store is busy: {words}")),
+                _ => None,
+            });
+        }
     }
 
     /// The volume as the store holds it now.
