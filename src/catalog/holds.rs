@@ -4,10 +4,14 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease, mirror};
+use super::names::SCAN_REQUESTS;
+use super::{Catalog, Error, Result, keys, lease, mirror};
 use crate::format::envelope::Record;
 use crate::format::record::{Hold, Holder, Keeps, Origin};
 use crate::format::{Name, StreamId};
+
+/// How many of a stream's users a message names.
+const USERS_NAMED: usize = 20;
 
 /// The holds in a store.
 #[derive(Clone, Copy)]
@@ -52,10 +56,15 @@ impl Holds<'_> {
     /// The holds that still count. Dead readers' holds are deleted on the way. A hold that cannot
     /// be read is an error, so that nothing is deleted until `repair` has seen to it.
     pub(super) async fn live(self, stream: StreamId) -> Result<Vec<Hold>> {
+        let holders = Vec::from_iter(self.holders(stream).await?);
+        self.live_among(stream, holders).await
+    }
+
+    async fn live_among(self, stream: StreamId, holders: Vec<StreamId>) -> Result<Vec<Hold>> {
         let prefix = keys::holds(stream);
-        let mut holds: Vec<(String, Hold)> = stream::iter(self.holders(stream).await?)
+        let mut holds: Vec<(String, Hold)> = stream::iter(holders)
             .map(|holder| self.read(stream, holder))
-            .buffered(PARALLEL_REQUESTS)
+            .buffered(SCAN_REQUESTS)
             .try_filter_map(futures::future::ok)
             .try_collect()
             .await?;
@@ -84,23 +93,39 @@ impl Holds<'_> {
         mirror::put(self.catalog, &key, clone_hold(origin, name).encode().into()).await
     }
 
-    /// Who depends on a stream, or only on one of its snapshots, in words.
+    /// Who depends on a stream, or only on one of its snapshots, in words. It is empty only if
+    /// nobody does. Of many, it reads and names a few, and its last item counts the rest.
     pub async fn users(self, stream: StreamId, snapshot: Option<&Name>) -> Result<Vec<String>> {
-        let holds = self.live(stream).await?.into_iter();
-        let mut users: Vec<String> = holds
-            .filter(|hold| snapshot.is_none() || hold.snapshot.as_ref() == snapshot)
-            .map(|hold| match hold.holder {
-                Holder::Clone(name) => format!("volume {name}"),
-                Holder::Reader(heartbeat) => {
-                    let process = heartbeat.process;
-                    format!("a reader on {} (pid {})", process.hostname, process.pid)
-                }
-            })
-            .collect();
-        users.sort();
-        users.dedup();
+        let mut unread = self.holders(stream).await?.into_iter();
+        let (mut holds, mut batch) = (Vec::new(), USERS_NAMED);
+        while holds.len() < USERS_NAMED && unread.len() > 0 {
+            let holders = unread.by_ref().take(batch).collect();
+            holds.extend(self.live_among(stream, holders).await?);
+            holds.retain(|hold| snapshot.is_none() || hold.snapshot.as_ref() == snapshot);
+            batch *= 2;
+        }
+        let mut users = in_words(holds);
+        let more = unread.len() + users.len().saturating_sub(USERS_NAMED);
+        users.truncate(USERS_NAMED);
+        users.extend((more > 0).then(|| format!("and up to {more} more")));
         Ok(users)
     }
+
+    /// Everyone who depends on a stream, at the cost of a request for each.
+    pub async fn all_users(self, stream: StreamId) -> Result<Vec<String>> {
+        self.live(stream).await.map(in_words)
+    }
+}
+
+fn in_words(holds: Vec<Hold>) -> Vec<String> {
+    let users = holds.into_iter().map(|hold| match hold.holder {
+        Holder::Clone(name) => format!("volume {name}"),
+        Holder::Reader(heartbeat) => {
+            let process = heartbeat.process;
+            format!("a reader on {} (pid {})", process.hostname, process.pid)
+        }
+    });
+    BTreeSet::from_iter(users).into_iter().collect()
 }
 
 pub(super) fn clone_hold(origin: &Origin, clone: &Name) -> Hold {

@@ -205,33 +205,19 @@ impl Catalog {
         Ok(self.store.delete(&[key]).await?)
     }
 
-    /// Every record under a prefix, with its key. One that goes while this runs is left out.
-    async fn records<R: Record>(&self, prefix: &str) -> Result<Vec<(String, R)>> {
-        self.records_or(prefix, Err).await
-    }
-
-    /// Like [`Self::records`], for callers to whom one damaged record must not hide the others.
+    /// Every record under a prefix, with its key, less any that is damaged or goes while this runs.
     /// Never for deciding that nothing needs some data.
     async fn readable_records<R: Record>(&self, prefix: &str) -> Result<Vec<(String, R)>> {
-        let skip = |error| {
-            tracing::warn!("{error}; it is left out");
-            Ok(())
-        };
-        self.records_or(prefix, skip).await
-    }
-
-    async fn records_or<R: Record>(
-        &self,
-        prefix: &str,
-        on_damage: fn(Error) -> Result<()>,
-    ) -> Result<Vec<(String, R)>> {
         use futures::{StreamExt, TryStreamExt, stream};
         let entries = self.list(prefix, None).await?;
         stream::iter(entries)
             .map(|entry| async move {
                 match self.get(&entry.key).await {
                     Err(error) if error.is_stray_file() => Ok(None),
-                    Err(error) if error.is_damage() => on_damage(error).map(|()| None),
+                    Err(error) if error.is_damage() => {
+                        tracing::warn!("{error}; it is left out");
+                        Ok(None)
+                    }
                     record => Ok(record?.map(|record| (entry.key, record))),
                 }
             })

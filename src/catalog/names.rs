@@ -1,14 +1,26 @@
 //! Looking things up by name. Nothing here writes.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
 
 use super::inventory::{NameFiles, Nameless};
-use super::{Catalog, Error, Result, keys};
-use crate::format::record::{ImageRecord, NameRecord, Snapshot, VolumeRecord};
-use crate::format::{Name, NameError};
+use super::{Catalog, Error, Result, VolumeInfo, keys};
+use crate::format::record::{ImageRecord, NameRecord, Snapshot, StreamKind, VolumeRecord};
+use crate::format::{Name, NameError, StreamId};
+use crate::store::StoreError;
+
+/// How many small records are read at once, where there is one for each clone.
+pub(super) const SCAN_REQUESTS: usize = 256;
+/// How many volumes a listing looks into at once. Each has up to three requests in flight.
+const VOLUMES_AT_ONCE: usize = 64;
+/// How often a scan lists the names before it gives up on their holding still.
+const SCAN_PASSES: usize = 8;
 
 /// Something that can be read, as a user names it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -78,7 +90,7 @@ pub struct Names<'a> {
     pub(super) catalog: &'a Catalog,
 }
 
-impl Names<'_> {
+impl<'a> Names<'a> {
     pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
         self.find(name).await
     }
@@ -132,18 +144,87 @@ impl Names<'_> {
         }
         let nameless = Nameless::<R>::find(self.catalog).await?;
         for (name, error) in unreadable {
-            match nameless.mirror_of(&name).filter(|_| error.is_repairable()) {
-                Some(record) => {
-                    tracing::warn!(%error, "reading its mirror instead");
-                    records.push(record);
-                }
-                // No stream lacks a name, so this file never was one.
-                None if error.is_unrecognised() && !nameless.any_anonymous => {}
-                None => tracing::warn!(%error, "it is left out"),
-            }
+            records.extend(stand_in(&nameless, &name, &error));
         }
         records.sort_by(|a, b| a.name().cmp(b.name()));
         Ok(records)
+    }
+
+    /// In order, from a list alone. No record is read, so a stray file can pass for a name.
+    pub async fn list(self, kind: StreamKind) -> Result<Vec<Name>> {
+        let listed = self.catalog.list(keys::names(kind), None).await?;
+        let names = listed.iter().map(|entry| keys::last_part(&entry.key));
+        Ok(names.filter_map(|name| name.parse().ok()).collect())
+    }
+
+    /// These volumes in order, as they arrive, less any that has gone. One that cannot be read is
+    /// an inner error, and does not hide the others.
+    pub fn volume_infos_of(
+        self,
+        names: Vec<Name>,
+    ) -> impl Stream<Item = Result<Result<VolumeInfo>>> + 'a {
+        let nameless = Arc::new(OnceCell::new());
+        let look_into = move |name: Name| {
+            let nameless = Arc::clone(&nameless);
+            async move {
+                let key = keys::name(StreamKind::Volume, &name);
+                let record = match self.catalog.get::<VolumeRecord>(&key).await {
+                    Err(error) if error.is_stray_file() => None,
+                    Err(error) if error.is_damage() => {
+                        let found = nameless.get_or_try_init(|| Nameless::find(self.catalog));
+                        stand_in(found.await?, &name, &error)
+                    }
+                    read => read?.filter(|record| record.name == name),
+                };
+                let Some(record) = record else {
+                    return Ok(None);
+                };
+                match self.volume_info(record).await {
+                    Err(Error::Unknown { .. }) => Ok(None),
+                    Err(error @ Error::Store(_)) => Err(error),
+                    other => Ok(Some(other)),
+                }
+            }
+        };
+        (stream::iter(names).map(look_into).buffered(VOLUMES_AT_ONCE)).try_filter_map(future::ok)
+    }
+
+    /// Every stream that has a name. This reads every name, and each must be readable.
+    pub(super) async fn named_streams(self) -> Result<BTreeSet<StreamId>> {
+        let (images, volumes) =
+            futures::try_join!(self.scan::<ImageRecord>(), self.scan::<VolumeRecord>())?;
+        Ok(&images | &volumes)
+    }
+
+    /// A volume that is renamed during a pass can be missed under both names. So the last pass is
+    /// one that follows another, and in which no name went between the list and its read.
+    async fn scan<R: NameRecord>(self) -> Result<BTreeSet<StreamId>> {
+        let (mut streams, mut seen) = (BTreeSet::new(), BTreeSet::new());
+        for pass in 0..SCAN_PASSES {
+            let mut listed = self.catalog.list(keys::names(R::KIND), None).await?;
+            listed.retain(|entry| !seen.contains(&(entry.key.clone(), entry.modified)));
+            let mut reads = stream::iter(listed)
+                .map(|entry| async move { (self.catalog.get::<R>(&entry.key).await, entry) })
+                .buffer_unordered(SCAN_REQUESTS);
+            let mut held_still = pass > 0;
+            while let Some((read, entry)) = reads.next().await {
+                match read {
+                    Ok(Some(record)) => streams.extend([record.id()]),
+                    Ok(None) => {
+                        held_still = false;
+                        continue;
+                    }
+                    Err(error) if error.is_stray_file() => {}
+                    Err(error) => return Err(error),
+                }
+                seen.insert((entry.key, entry.modified));
+            }
+            if held_still {
+                return Ok(streams);
+            }
+        }
+        let why = "names are changing too fast to be searched; try again";
+        Err(StoreError::Unavailable(why.into()).into())
     }
 
     pub async fn snapshot(self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
@@ -175,4 +256,16 @@ impl Names<'_> {
             }
         }
     }
+}
+
+/// What a listing shows for a name that cannot be read.
+fn stand_in<R: NameRecord>(nameless: &Nameless<R>, name: &Name, error: &Error) -> Option<R> {
+    let mirror = nameless.mirror_of(name).filter(|_| error.is_repairable());
+    match mirror {
+        Some(_) => tracing::warn!(%error, "reading its mirror instead"),
+        // No stream lacks a name, so this file never was one.
+        None if error.is_unrecognised() && !nameless.any_anonymous => {}
+        None => tracing::warn!(%error, "it is left out"),
+    }
+    mirror
 }

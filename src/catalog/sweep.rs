@@ -1,29 +1,44 @@
 //! Finishes or undoes the imports, creations and removals that were interrupted.
 
+use std::collections::BTreeSet;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::OnceCell;
+
 use super::remove::{purge, stream_named, unname};
-use super::{Catalog, Error, Result, keys, lease};
-use crate::format::StreamId;
+use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease};
 use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{ImageRecord, Intent, Phase, StreamKind, VolumeRecord};
+use crate::format::record::{Intent, Phase, StreamKind, VolumeRecord};
+use crate::format::{Epoch, StreamId};
+
+/// One search of all names, made when first needed. It serves only leftovers that were found to be
+/// abandoned before it began.
+type NamedStreams = OnceCell<Result<BTreeSet<StreamId>>>;
 
 /// Removes what interrupted imports, creations and removals left. Returns how many streams.
 pub async fn sweep(catalog: &Catalog) -> Result<u64> {
     let mut swept = 0;
     loop {
         let before = swept;
-        let intents = catalog.readable_records::<Intent>(keys::INTENTS).await?;
+        let mut intents = catalog.readable_records::<Intent>(keys::INTENTS).await?;
         let leases =
             (intents.iter()).filter_map(|(key, intent)| Some((key, intent.heartbeat.as_ref()?)));
         let lapsed = lease::lapsed(catalog, keys::INTENTS, leases.collect()).await?;
-        for (key, intent) in intents {
-            if let Ok(stream) = keys::last_part(&key).parse()
-                && (intent.heartbeat.is_none() || lapsed.contains(&key))
-            {
-                match settle(catalog, stream, &intent).await {
-                    Ok(purged) => swept += u64::from(purged),
-                    Err(error @ Error::Store(_)) => return Err(error),
-                    Err(error) => tracing::warn!(%error, key, "cannot sweep a stream"),
+        intents.retain(|(key, intent)| intent.heartbeat.is_none() || lapsed.contains(key));
+        let named = &NamedStreams::new();
+        let mut outcomes = stream::iter(intents)
+            .map(|(key, intent)| async move {
+                match keys::last_part(&key).parse() {
+                    Ok(stream) => (settle(catalog, stream, &intent, named).await, key),
+                    Err(_) => (Ok(false), key),
                 }
+            })
+            .buffer_unordered(PARALLEL_REQUESTS);
+        while let Some((outcome, key)) = outcomes.next().await {
+            match outcome {
+                Ok(purged) => swept += u64::from(purged),
+                Err(error @ Error::Store(_)) => return Err(error),
+                Err(error) => tracing::warn!(%error, key, "cannot sweep a stream"),
             }
         }
         // Removing a clone may have freed its origin.
@@ -36,57 +51,94 @@ pub async fn sweep(catalog: &Catalog) -> Result<u64> {
 /// Like [`sweep`], and also removes what landed in a stream after it was removed: a fenced
 /// writer's last uploads, or a trace. Finding those takes a list of the whole store.
 pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
-    let mut swept = sweep(catalog).await?;
-    let listed = catalog.list(keys::STREAMS, None).await?;
+    let (swept, listed) = futures::try_join!(sweep(catalog), catalog.list(keys::STREAMS, None))?;
     let keys: Vec<String> = listed.into_iter().map(|entry| entry.key).collect();
-    for keys in keys.chunk_by(|a, b| keys::stream_of(a) == keys::stream_of(b)) {
-        let Some(stream) = keys::stream_of(&keys[0]) else {
-            continue;
-        };
-        let folders = [keys::objects(stream), keys::learned(stream)];
-        let stray = |key: &String| folders.iter().any(|folder| key.starts_with(folder));
-        // A stream that is being made has an intent, and by the time that goes it has a
-        // checkpoint or a manifest. One that has lost those still has its name.
-        let abandoned = async {
-            Ok::<_, Error>(
-                catalog
-                    .get::<Intent>(&keys::intent(stream))
-                    .await?
-                    .is_none()
-                    && (catalog.list(&keys::stream(stream), None).await?.iter())
-                        .all(|entry| stray(&entry.key))
-                    && !is_named(catalog, stream).await?,
-            )
-        };
-        // In doubt, it stays.
-        if keys.iter().all(stray) && abandoned.await.unwrap_or(false) {
-            catalog.store.delete(keys).await?;
-            swept += 1;
-        }
+    let streams = keys.chunk_by(|a, b| keys::stream_of(a) == keys::stream_of(b));
+    let streams = streams.filter_map(|keys| Some((keys::stream_of(&keys[0])?, keys)));
+    let suspects = streams.filter(|(stream, keys)| keys.iter().all(|key| is_late(*stream, key)));
+    let suspects = Vec::from_iter(suspects.map(|(stream, keys)| (stream, keys.to_vec())));
+    // In doubt, a stream stays.
+    let mut abandoned: Vec<(StreamId, Vec<String>)> = stream::iter(suspects)
+        .map(|(stream, keys)| async move {
+            let certain = is_abandoned(catalog, stream).await.unwrap_or(false);
+            Ok::<_, Error>(certain.then_some((stream, keys)))
+        })
+        .buffered(PARALLEL_REQUESTS)
+        .try_filter_map(futures::future::ok)
+        .try_collect()
+        .await?;
+    if abandoned.is_empty() {
+        return Ok(swept);
     }
-    Ok(swept)
+    // One that has lost its checkpoints and manifests still has its name.
+    let named = catalog.names().named_streams().await;
+    abandoned.retain(|(stream, _)| named.as_ref().is_ok_and(|named| !named.contains(stream)));
+    let count = abandoned.len() as u64;
+    let doomed = Vec::from_iter(abandoned.into_iter().flat_map(|(_, keys)| keys));
+    catalog.store.delete(&doomed).await?;
+    Ok(swept + count)
 }
 
-/// A volume may have been renamed, so every name is searched, and each must be readable.
+/// Whether a key is of a kind that can land after its stream was removed.
+fn is_late(stream: StreamId, key: &str) -> bool {
+    let folders = [keys::objects, keys::learned];
+    folders
+        .iter()
+        .any(|folder| key.starts_with(&folder(stream)))
+}
+
+/// A stream that is being made has an intent, and by the time that goes it has a checkpoint or a
+/// manifest.
+async fn is_abandoned(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+    if (catalog.get::<Intent>(&keys::intent(stream)).await?).is_some() {
+        return Ok(false);
+    }
+    let listed = catalog.list(&keys::stream(stream), None).await?;
+    Ok(!listed.is_empty() && listed.iter().all(|entry| is_late(stream, &entry.key)))
+}
+
+/// A volume may have been renamed, so every name is searched.
 pub(super) async fn is_named(catalog: &Catalog, stream: StreamId) -> Result<bool> {
-    let (images, volumes) = futures::try_join!(
-        catalog.records::<ImageRecord>(keys::IMAGES),
-        catalog.records::<VolumeRecord>(keys::VOLUMES)
-    )?;
-    Ok(images.iter().any(|(_, image)| image.id == stream)
-        || volumes.iter().any(|(_, volume)| volume.id == stream))
+    Ok(catalog.names().named_streams().await?.contains(&stream))
+}
+
+/// Only a volume that is being served is renamed, and its claim stays until it is removed. `repair`
+/// gives a name with its mirror.
+async fn may_be_renamed(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
+    let mirror_key = keys::name_mirror(stream);
+    let (claims, mirror) = futures::join!(
+        catalog.names().claimed_epochs(stream),
+        catalog.get::<VolumeRecord>(&mirror_key)
+    );
+    let same_name = mirror.is_ok_and(|mirror| mirror.is_none_or(|m| m.name == intent.name));
+    Ok(!(claims?.is_empty() && same_name))
 }
 
 /// Finishes or drops an abandoned intent. True if the stream is gone.
-async fn settle(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
+async fn settle(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: &Intent,
+    all_named: &NamedStreams,
+) -> Result<bool> {
     let named = stream_named(catalog, intent).await? == Some(stream);
     let in_use = match intent.kind {
         StreamKind::Image => named,
-        StreamKind::Volume => {
-            let manifest = catalog.names().newest_manifest(stream).await?;
-            manifest.is_some_and(|manifest| manifest.phase != Phase::Removed)
-                && is_named(catalog, stream).await?
-        }
+        StreamKind::Volume => match catalog.names().newest_manifest(stream).await? {
+            None => false,
+            Some(manifest) if manifest.phase == Phase::Removed => false,
+            Some(_) if named => true,
+            Some(manifest)
+                if manifest.epoch == Epoch(0)
+                    && !may_be_renamed(catalog, stream, intent).await? =>
+            {
+                false
+            }
+            Some(_) => {
+                let search = all_named.get_or_init(|| catalog.names().named_streams());
+                (search.await.as_ref().map_err(Error::clone)?).contains(&stream)
+            }
+        },
     };
     // Each renewal changes the record, and a `replicate` that is run again writes its own.
     if catalog.get(&keys::intent(stream)).await?.as_ref() != Some(intent) {

@@ -123,10 +123,14 @@ async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
     let image = catalog.names().image(name).await?;
     let boot_store = BootStore::of(&catalog, image.id);
+    let used_by = match format.json {
+        true => catalog.holds().all_users(image.id).await?,
+        false => catalog.holds().users(image.id, None).await?,
+    };
     let details = Details {
         boots: boot_store.boot_count().await?,
         plan: boot_store.plan().await?.as_ref().map(PlanSummary::from),
-        used_by: catalog.holds().users(image.id, None).await?,
+        used_by,
         image: image.into(),
     };
     format.print(&details, |details| {

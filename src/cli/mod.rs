@@ -12,6 +12,7 @@ mod hypervisor;
 mod image;
 mod import;
 mod limit;
+mod listing;
 mod logging;
 mod manual;
 mod output;

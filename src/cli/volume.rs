@@ -2,17 +2,22 @@
 
 use anyhow::{Result, ensure};
 use clap::{ArgGroup, Subcommand};
+use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde::Serialize;
 
+use super::listing::Listing;
 use super::output::{self, Format, Table, or_dash};
 use super::{Context, progress};
 use crate::catalog::{self, Base, Source, VolumeInfo};
 use crate::daemon::Job;
-use crate::format::record::Phase;
+use crate::format::record::{Phase, StreamKind};
 use crate::format::{Name, StreamId};
 use crate::util::size::Size;
 use crate::volume::Collected;
+
+/// How many unreadable volumes the error of a listing describes.
+const FAULTS_SHOWN: usize = 10;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -29,7 +34,13 @@ pub enum Command {
         size: Option<Size>,
     },
     /// List the volumes, and the hosts that serve them
-    List(Format),
+    List {
+        /// Print only the names, which takes one request for each 1,000
+        #[arg(long)]
+        names: bool,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Show a volume
     Show {
         /// The volume
@@ -70,7 +81,11 @@ impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Create { name, from, size } => create(context, &name, from, size).await,
-            Self::List(format) => list(context, format).await,
+            Self::List {
+                names: true,
+                format,
+            } => list_names(context, format).await,
+            Self::List { format, .. } => list(context, format).await,
             Self::Show { name, format } => show(context, &name, format).await,
             Self::Rm { name, force } => {
                 let _spinner = progress::spinner("removing");
@@ -183,28 +198,37 @@ impl Summary {
     }
 }
 
+async fn list_names(context: &Context, format: Format) -> Result<()> {
+    let names = context.catalog()?.names().list(StreamKind::Volume).await?;
+    match format.json {
+        true => output::line(serde_json::to_string_pretty(&names)?),
+        false => names.iter().try_for_each(output::line),
+    }
+}
+
 async fn list(context: &Context, format: Format) -> Result<()> {
-    let mut volumes = Vec::new();
-    let mut faults = Vec::new();
-    for info in context.catalog()?.names().volume_infos().await? {
-        match info {
-            Ok(info) => volumes.push(Summary::from(info)),
-            Err(error) => faults.push(error.to_string()),
+    let catalog = context.catalog()?;
+    let names = catalog.names().list(StreamKind::Volume).await?;
+    let mut listing = Listing::new(format, &["NAME", "SIZE", "FROM", "SNAPSHOTS", "STATE"]);
+    let mut infos = std::pin::pin!(catalog.names().volume_infos_of(names));
+    let (mut faults, mut left_out) = (Vec::new(), 0);
+    while let Some(info) = infos.try_next().await? {
+        match info.map(Summary::from) {
+            Ok(volume) => listing.push(&volume, |volume| {
+                vec![
+                    volume.name.to_string(),
+                    Size(volume.size).to_string(),
+                    or_dash(volume.from.as_ref()),
+                    volume.snapshots.len().to_string(),
+                    volume.state(),
+                ]
+            })?,
+            Err(error) if faults.len() < FAULTS_SHOWN => faults.push(error.to_string()),
+            Err(_) => left_out += 1,
         }
     }
-    format.print(&volumes, |volumes| {
-        let mut table = Table::new(&["NAME", "SIZE", "FROM", "SNAPSHOTS", "STATE"]);
-        for volume in volumes {
-            table.row([
-                volume.name.to_string(),
-                Size(volume.size).to_string(),
-                or_dash(volume.from.as_ref()),
-                volume.snapshots.len().to_string(),
-                volume.state(),
-            ]);
-        }
-        table
-    })?;
+    listing.finish()?;
+    faults.extend((left_out > 0).then(|| format!("and {left_out} more")));
     ensure!(
         faults.is_empty(),
         "some volumes are left out: {}",

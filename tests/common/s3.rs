@@ -20,7 +20,7 @@ use super::http::{Message, exchange};
 pub const BUCKET: &str = "disks";
 /// The value for `--store`. Any other prefix in the bucket is a separate store.
 pub const STORE: &str = "s3://disks/store";
-pub const ACCESS_KEY: &str = "test-access-key";
+pub const ACCESS_KEY: &str = "TESTACCESSKEY0001";
 pub const SECRET_KEY: &str = "test-secret-key";
 
 /// It dies with the thread that started it, so it cannot be shared between tests.

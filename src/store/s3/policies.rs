@@ -1,12 +1,13 @@
 //! What a bucket does to objects by itself: its lifecycle rules, and versioning.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use http::HeaderMap;
 use rusty_s3::Method;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::S3;
 use super::client::{Request, header};
@@ -14,6 +15,10 @@ use super::failure::{Failure, printable};
 use crate::store::{Location, StoreError};
 
 const WARN_EVERY: Duration = Duration::from_secs(3600);
+/// A write waits no longer than this for the rules.
+const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
+/// The most that a bucket can have.
+const MAX_RULES: usize = 1000;
 
 /// Whether objects of this class must be restored before they can be read.
 pub fn is_archive(class: &str) -> bool {
@@ -118,23 +123,22 @@ pub async fn bucket_policies(location: &str) -> Option<Policies> {
         return None;
     };
     let store = S3::open(bucket, prefix, &Default::default()).ok()?;
-    Some(store.policies().await)
+    let (rules, versioning) = futures::join!(store.rules(), store.versioning());
+    Some(Policies { rules, versioning })
 }
 
 impl S3 {
-    async fn policies(&self) -> Policies {
-        let (lifecycle, versioning) = futures::join!(
-            self.bucket_setting::<Lifecycle>("lifecycle", "LifecycleConfiguration"),
-            self.bucket_setting::<Versioning>("versioning", "VersioningConfiguration")
-        );
-        let applicable = |lifecycle: Lifecycle| {
+    async fn rules(&self) -> Result<Option<Vec<LifecycleRule>>, StoreError> {
+        let lifecycle = self.bucket_setting::<Lifecycle>("lifecycle", "LifecycleConfiguration");
+        Ok(lifecycle.await?.map(|lifecycle| {
             let rules = lifecycle.rule.into_iter();
             Vec::from_iter(rules.filter_map(|rule| rule.within(&self.0.prefix)))
-        };
-        Policies {
-            rules: lifecycle.map(|lifecycle| lifecycle.map(applicable)),
-            versioning: versioning.map(|found| found.map(|found| found.status == "Enabled")),
-        }
+        }))
+    }
+
+    async fn versioning(&self) -> Result<Option<bool>, StoreError> {
+        let found = self.bucket_setting::<Versioning>("versioning", "VersioningConfiguration");
+        Ok(found.await?.map(|found| found.status == "Enabled"))
     }
 
     async fn bucket_setting<T: DeserializeOwned + Default>(
@@ -172,32 +176,60 @@ pub struct Notices {
     /// The last rule that was to delete a written object, and how many writes were told so.
     pub expiring: Option<(String, u64)>,
     pub versioned: bool,
-    warned: Option<Instant>,
+    /// For each rule that was named lately: since when, and whether it deletes current objects.
+    rules: BTreeMap<String, (Instant, bool)>,
 }
 
-impl Notices {
-    pub fn note(&mut self, key: &str, answer: &HeaderMap) {
-        self.versioned |= header(answer, "x-amz-version-id").is_some_and(|id| id != "null");
-        let Some(expiration) = header(answer, "x-amz-expiration") else {
-            return;
-        };
+impl S3 {
+    /// Warns if the answer to a write says that the object will be deleted.
+    pub(super) async fn note_answer(&self, key: &str, answer: &HeaderMap) {
+        let versioned = header(answer, "x-amz-version-id").is_some_and(|id| id != "null");
+        self.0.notices.lock().versioned |= versioned;
         let field = |name: &str| {
-            let (_, rest) = expiration.split_once(&format!("{name}=\""))?;
+            let (_, rest) =
+                header(answer, "x-amz-expiration")?.split_once(&format!("{name}=\""))?;
             rest.split('"').next().map(printable)
         };
-        // An S3 directory bucket answers `NotImplemented` here.
         let Some(date) = field("expiry-date") else {
             return;
         };
         let rule = field("rule-id").unwrap_or_default();
-        if self.warned.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
-            self.warned = Some(Instant::now());
-            tracing::warn!(
-                "the bucket's lifecycle rule {rule:?} will delete {key} on {date}, and disks will \
-                 be lost; remove the rule, or keep it away from this store's prefix"
-            );
+        let known = {
+            let rules = &mut self.0.notices.lock().rules;
+            rules.retain(|_, (since, _)| since.elapsed() < WARN_EVERY);
+            rules.get(&rule).map(|(_, deletes)| *deletes)
+        };
+        let deletes = match known {
+            Some(deletes) => deletes,
+            // Ceph also names a rule that deletes only old versions.
+            None => !(versioned && self.spares_current_objects(&rule).await),
+        };
+        let mut notices = self.0.notices.lock();
+        if known.is_none() {
+            if notices.rules.len() >= MAX_RULES {
+                notices.rules.pop_first();
+            }
+            let earlier = notices
+                .rules
+                .insert(rule.clone(), (Instant::now(), deletes));
+            if deletes && earlier.is_none() {
+                tracing::warn!(
+                    "the bucket's lifecycle rule {rule:?} will delete {key} on {date}, and disks \
+                     will be lost; remove the rule, or keep it away from this store's prefix"
+                );
+            }
         }
-        let writes = self.expiring.as_ref().map_or(0, |(_, writes)| *writes);
-        self.expiring = Some((rule, writes + 1));
+        if deletes {
+            let writes = notices.expiring.as_ref().map_or(0, |(_, writes)| *writes);
+            notices.expiring = Some((rule, writes + 1));
+        }
+    }
+
+    /// False in doubt.
+    async fn spares_current_objects(&self, id: &str) -> bool {
+        let Ok(Ok(Some(rules))) = timeout(LOOK_UP_TIMEOUT, self.rules()).await else {
+            return false;
+        };
+        rules.iter().any(|rule| rule.id == id && !rule.expires)
     }
 }

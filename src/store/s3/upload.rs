@@ -99,12 +99,13 @@ impl S3 {
             let attempt = async {
                 let mut response = self.0.client.send(&request, idle).await?;
                 let body = read_document(&mut response, idle).await?;
-                let has = |name| response.headers().contains_key(name);
+                let answer = std::mem::take(response.headers_mut());
+                let has = |name| answer.contains_key(name);
                 // Any web server can say 200. Only a store that took the object names its ETag.
                 if !has("etag") || ErrorDocument::parse(&body).is_some() {
                     return Err(Failure::unexpected(response.status().as_u16(), &body));
                 }
-                self.0.notices.lock().note(key, response.headers());
+                self.note_answer(key, &answer).await;
                 Ok(checksum != Checksum::Md5 && has(CRC_HEADER))
             };
             match attempt.await {

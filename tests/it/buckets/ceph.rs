@@ -100,6 +100,8 @@ fn doctor_judges_real_rules(server: &S3Server) {
     let report = Report::of(&host, &[]);
     report.expect("versioning", "ok", "deletes old versions");
     report.expect("lifecycle", "ok", "no rule");
+    // With versioning on, Ceph 16 ignores `If-None-Match`.
+    host.configure("assume-single-writer = true");
     let created = host.output(&["volume", "create", "safe", "--size", "1M"]);
     assert_eq!(String::from_utf8_lossy(&created.stderr), "");
 }

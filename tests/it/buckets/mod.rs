@@ -1,6 +1,7 @@
 //! The buckets that people have: busy ones, ones with lifecycle rules, and two at a time.
 
 mod ceph;
+mod clones;
 
 use std::fs;
 use std::io::{BufRead, BufReader};
