@@ -190,8 +190,7 @@ fn a_scan_evicts_neither_a_hot_set_nor_a_boot_set_unless_eviction_is_lru() {
         let mut clone = image.attach(&format!("eviction = '{eviction}'"), "on");
         clone.wait_for_cached(100);
         clone.touch(boot.clone());
-        // The evictor hears of reads in batches from several threads, and may take two for one.
-        (0..4).for_each(|_| clone.touch(hot.clone()));
+        (0..2).for_each(|_| clone.touch(hot.clone()));
         clone.scan(scan.clone());
         for set in [boot.clone(), hot.clone()] {
             let before = clone.misses();

@@ -1,4 +1,4 @@
-//! Who gets which slot. All of it is behind the cache's one lock, which is never held over I/O.
+//! Allocates slots. All of it is behind the cache's one lock, which is never held over I/O.
 //!
 //! A slot is free, being written, live (in the index and the evictor), or retired: forgotten, but
 //! perhaps still pinned, and still labelled on disk.
@@ -12,7 +12,7 @@ use crate::format::cache::HotSlots;
 /// Victims are taken up to this many at a time. They tend to be neighbours, which keeps runs whole.
 const EVICTION_BATCH: u32 = 64;
 /// After a write to a free slot fails, this many frames replace others before one tries again.
-const RECYCLE_SPELL: u32 = 64;
+const RECYCLED_WRITES: u32 = 64;
 
 /// A slot that its holder alone may write.
 #[derive(Clone, Copy)]
@@ -138,7 +138,7 @@ impl Space {
     /// slots that were used before can be: the cache goes on within the size that it has reached.
     pub fn fail(&mut self, grant: Grant) {
         self.failed_writes += 1;
-        self.recycle = if grant.recycled { 0 } else { RECYCLE_SPELL };
+        self.recycle = if grant.recycled { 0 } else { RECYCLED_WRITES };
         self.free.add(grant.slot);
     }
 
@@ -162,8 +162,8 @@ impl Space {
             .collect()
     }
 
-    pub fn touch(&mut self, slots: &mut Vec<u32>) {
-        slots.drain(..).for_each(|slot| self.evictor.touch(slot));
+    pub fn touch(&mut self, slot: u32) {
+        self.evictor.touch(slot);
     }
 
     pub fn hint(&mut self, index: &Index, id: FrameId, hint: Hint) {

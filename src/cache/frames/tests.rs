@@ -169,6 +169,20 @@ fn uploads_evict_no_hot_frame_before_or_after_a_restart() {
 }
 
 #[test]
+fn two_passes_count_as_two_uses_whichever_threads_report_them() {
+    let folder = TempDir::new().unwrap();
+    let cache = open(&folder, 512);
+    fill(&cache, 0..64);
+    let read = |frames: std::ops::Range<u32>| frames.for_each(|n| _ = cache.lookup(id(n)).unwrap());
+    // The first pass stays in one thread's buffer while the second fills another's.
+    std::thread::scope(|scope| _ = scope.spawn(|| read(40..64)));
+    read(0..40);
+    read(40..64);
+    fill(&cache, 1000..2000);
+    assert!((40..64).all(|n| holds(&cache, n)));
+}
+
+#[test]
 fn interleaved_streams_each_get_consecutive_slots() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 256);
@@ -346,7 +360,7 @@ unsafe impl GlobalAlloc for Counting {
 }
 
 #[test]
-fn a_hit_allocates_nothing_and_waits_for_no_lock() {
+fn a_hit_allocates_nothing_and_does_not_wait_for_the_caches_lock() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 100);
     fill(&cache, 0..100);
