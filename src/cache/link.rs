@@ -10,7 +10,7 @@ const MIN_REQUEST_BYTES: u64 = 256 << 10;
 /// A store caps each connection, so a fast link is filled by more requests, not longer ones.
 const MAX_REQUEST_BYTES: u64 = 2 << 20;
 const MAX_WINDOW_BYTES: u64 = 48 << 20;
-/// Even a store next door takes about this long to turn round once the host is busy.
+/// Even a local store takes about this long to reply when the host is busy.
 const MIN_TURNAROUND: Duration = Duration::from_millis(4);
 
 const LATENCY_SAMPLES: usize = 15;

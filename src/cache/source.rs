@@ -62,7 +62,7 @@ impl Pack {
         self.failures.load(Ordering::Relaxed) < MAX_PACK_FAILURES
     }
 
-    /// Holds a damaged frame against the pack, or gives it up at once if it is `gone`.
+    /// Counts a damaged frame. A pack that is `gone` becomes unusable at once.
     pub fn record_failure(&self, gone: bool, cause: &str) {
         if self.is_usable() {
             self.failures

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -24,7 +24,7 @@ use crate::uring::blocking;
 
 /// The most frames unpacked in one go: few, since the first may be a miss.
 const BATCH: usize = 4;
-/// How often bytes must arrive damaged before the fault is laid on the store, not the link.
+/// Bytes that arrive damaged this often are taken to be damaged in the store, not by the link.
 pub const TRIES: u8 = 5;
 
 /// What the scheduler, its transfers and its handles share.
@@ -39,7 +39,7 @@ pub struct Shared {
 pub enum Failure {
     /// The store did not answer.
     Outage(String),
-    /// The store would not answer. Credentials get renewed and policies mended, so this passes too.
+    /// The store would not answer. It is retried too, since credentials and policies can change.
     Refused(String),
     /// The bytes were wrong or too few. The next try may do better.
     Damaged(String),
@@ -104,7 +104,7 @@ pub enum Work {
 pub struct Transfer {
     pub id: TransferId,
     pub shared: Arc<Shared>,
-    /// Of the client that pays.
+    /// Of the client that asked.
     pub meter: Arc<Meter>,
     pub reports: mpsc::Sender<(TransferId, Report)>,
     /// The bytes of other transfers that were on their way when this one started.
@@ -131,10 +131,7 @@ impl Transfer {
         self.count(|traffic| traffic.gets += 1);
         let asked = Instant::now();
         let mut body = self.shared.store.get(&key, Some(range)).await?;
-        self.shared
-            .estimator
-            .lock()
-            .replied(asked.elapsed(), self.load);
+        self.estimator().replied(asked.elapsed(), self.load);
 
         let mut frames = frames.into_iter().peekable();
         let (mut buffer, mut first) = (BytesMut::new(), true);
@@ -148,9 +145,7 @@ impl Transfer {
             if batch.is_empty() {
                 let short = || Failure::Damaged(format!("{key} is cut short"));
                 let chunk = body.next().await.ok_or_else(short)??;
-                self.shared
-                    .estimator
-                    .lock()
+                self.estimator()
                     .received(chunk.len(), first, Instant::now());
                 self.count(|traffic| traffic.bytes += chunk.len() as u64);
                 buffer.extend_from_slice(&chunk);
@@ -172,7 +167,7 @@ impl Transfer {
             });
             self.report(Report::Frames(unpacked)).await;
         }
-        // A body that is read to its end leaves its connection fit for the next request.
+        // A body that is read to its end lets its connection be reused.
         let _ = body.next().await;
         Ok(())
     }
@@ -195,15 +190,9 @@ impl Transfer {
         loop {
             self.count(|traffic| traffic.gets += 1);
             let asked = Instant::now();
-            let bytes = self
-                .shared
-                .store
-                .read(&key, Some(0..object.table_len()))
-                .await?;
-            self.shared
-                .estimator
-                .lock()
-                .replied(asked.elapsed(), self.load);
+            let range = Some(0..object.table_len());
+            let bytes = self.shared.store.read(&key, range).await?;
+            self.estimator().replied(asked.elapsed(), self.load);
             self.count(|traffic| traffic.bytes += bytes.len() as u64);
             tries += 1;
             match FrameTable::decode(object, &bytes) {
@@ -218,6 +207,10 @@ impl Transfer {
                 Err(_) => self.count(|traffic| traffic.failures += 1),
             }
         }
+    }
+
+    fn estimator(&self) -> MutexGuard<'_, Estimator> {
+        self.shared.estimator.lock()
     }
 
     fn count(&self, add: impl Fn(&mut Traffic)) {

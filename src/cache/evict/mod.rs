@@ -44,7 +44,7 @@ pub enum Policy {
 /// Why a frame enters the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
-    /// A miss, or read-ahead: it has yet to prove itself.
+    /// A miss, or read-ahead: it is kept only if it is read again.
     Trial,
     /// Part of a boot or a launch, or protected before a restart: no scan displaces it.
     Protected,
@@ -167,7 +167,7 @@ impl Evictor {
         }
     }
 
-    /// Applies a forecast to `slot`. LRU takes no advice.
+    /// Applies a forecast to `slot`. LRU ignores it.
     pub fn hint(&mut self, slot: u32, hint: Hint) {
         let state = self.state(slot);
         match (self.policy, hint, state.place()) {

@@ -6,7 +6,7 @@ use super::{Admission, Evictor, Hint, Policy};
 
 #[derive(Debug)]
 pub struct ShadowCache {
-    evictor: Evictor,
+    pub(super) evictor: Evictor,
     slots: HashMap<u64, u32>,
     keys: Vec<u64>,
     capacity: usize,

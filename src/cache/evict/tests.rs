@@ -1,50 +1,24 @@
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::Range;
 
 use proptest::prelude::*;
 
 use super::*;
 
-struct Cache {
-    evictor: Evictor,
-    capacity: usize,
-    keys: Vec<u64>,
-    slots: HashMap<u64, u32>,
-}
+/// Reads and loads ranges of keys.
+struct Cache(ShadowCache);
 
 impl Cache {
     fn new(policy: Policy, capacity: usize) -> Self {
-        Self {
-            evictor: Evictor::new(policy, capacity),
-            capacity,
-            keys: Vec::new(),
-            slots: HashMap::new(),
-        }
+        Self(ShadowCache::new(policy, capacity))
     }
 
     fn load(&mut self, key: u64, admission: Admission) -> u32 {
-        if let Some(&slot) = self.slots.get(&key) {
-            return slot;
-        }
-        let slot = if self.keys.len() < self.capacity {
-            self.keys.push(key);
-            self.keys.len() as u32 - 1
-        } else {
-            let slot = self.evictor.evict(|_| false).unwrap();
-            self.slots
-                .remove(&std::mem::replace(&mut self.keys[slot as usize], key));
-            slot
-        };
-        self.slots.insert(key, slot);
-        self.evictor.insert(slot, key, admission);
-        slot
+        self.0.admit(key, admission)
     }
 
     fn read(&mut self, keys: Range<u64>) {
-        for key in keys {
-            let slot = self.load(key, Admission::Trial);
-            self.evictor.touch(slot);
-        }
+        keys.for_each(|key| _ = self.0.read(key));
     }
 
     /// Reads each frame in 16 pieces, with read-ahead running 50 frames in front.
@@ -56,7 +30,7 @@ impl Cache {
     }
 
     fn held(&self, keys: Range<u64>) -> usize {
-        keys.filter(|key| self.slots.contains_key(key)).count()
+        keys.filter(|key| self.0.slot(*key).is_some()).count()
     }
 }
 
@@ -112,12 +86,12 @@ fn hints_decide_who_goes_first_but_never_expose_a_protected_frame() {
     let mut cache = Cache::new(Policy::S3Fifo, 100);
     let boot = cache.load(1000, Admission::Protected);
     cache.read(0..99);
-    cache.evictor.hint(boot, Hint::Cold);
-    cache.evictor.hint(cache.slots[&0], Hint::Hot);
-    cache.evictor.hint(cache.slots[&50], Hint::Cold);
-    assert!(cache.evictor.is_protected(boot));
-    let victims = [(); 2].map(|()| cache.evictor.evict(|_| false).unwrap());
-    assert_eq!(victims, [cache.slots[&50], cache.slots[&1]]);
+    cache.0.evictor.hint(boot, Hint::Cold);
+    cache.0.hint(0, Hint::Hot);
+    cache.0.hint(50, Hint::Cold);
+    assert!(cache.0.evictor.is_protected(boot));
+    let victims = [(); 2].map(|()| cache.0.evictor.evict(|_| false).unwrap());
+    assert_eq!(victims, [50, 1].map(|key| cache.0.slot(key).unwrap()));
 }
 
 #[test]
@@ -128,7 +102,7 @@ fn unread_spare_frames_go_first() {
         cache.load(8, Admission::Spare);
         let unread = cache.load(9, Admission::Spare);
         cache.read(8..9);
-        assert_eq!(cache.evictor.evict(|_| false), Some(unread));
+        assert_eq!(cache.0.evictor.evict(|_| false), Some(unread));
     }
 }
 
@@ -142,7 +116,7 @@ fn a_slot_takes_at_most_16_bytes_with_its_ghost() {
         tags,
         ghosts,
         ..
-    } = &cache.evictor;
+    } = &cache.0.evictor;
     let memory = links.capacity() * size_of::<Link>()
         + states.capacity() * size_of::<State>()
         + tags.capacity() * 4;

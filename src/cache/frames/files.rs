@@ -1,8 +1,8 @@
 //! The cache on disk: `frames` has a slot for each frame, `labels` says what is in each, and `hot`
-//! which of them had earned their place.
+//! which of them are protected from scans.
 //!
-//! Nothing is ever synced, and nothing needs to be: a frame is used only once its label has vouched
-//! for it. Whatever cannot be read or understood counts as empty.
+//! Nothing is ever synced, and nothing needs to be: a frame is used only once it has been checked
+//! against its label. Whatever cannot be read or understood counts as empty.
 
 use std::io;
 use std::os::fd::RawFd;

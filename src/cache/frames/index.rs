@@ -1,8 +1,8 @@
 //! Which slot holds which frame: a chained hash table that readers search without a lock.
 //!
-//! One writer at a time changes it; the cache's lock sees to that. A reader trusts a slot only after
+//! One writer at a time changes it; the cache's lock ensures that. A reader trusts a slot only after
 //! pinning it and finding it live with the wanted id, and a pinned slot is never reused. A slot can
-//! move to another chain under a reader's feet, so each chain ends in its own bucket's number, and
+//! move to another chain while a reader is on it, so each chain ends in its own bucket's number, and
 //! a reader that arrives at the wrong end starts again.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -25,7 +25,7 @@ const PINS: u32 = READ - 1;
 const NEIGHBOURS: u128 = 64;
 
 /// Slots are allocated in groups as the cache fills. A pin holds its group rather than the whole
-/// cache, so that threads do not fight over one reference count.
+/// cache, so that threads do not contend for one reference count.
 const GROUP_SLOTS: usize = 64;
 type Group = [Slot; GROUP_SLOTS];
 

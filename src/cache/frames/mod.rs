@@ -1,7 +1,7 @@
 //! Uncompressed frames in a local file of bounded size.
 //!
 //! A frame is handed out only if this process wrote it, or has checked it against its label. Any
-//! failure of the local disk costs a frame its place, and nothing more.
+//! failure of the local disk only drops the frame.
 
 mod files;
 mod free;
@@ -42,7 +42,7 @@ pub struct Cache {
     damaged: AtomicU64,
 }
 
-/// How full the cache is, and what has befallen it since the daemon started.
+/// How full the cache is, and its counts since the daemon started.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CacheStats {
     pub capacity_bytes: u64,

@@ -41,10 +41,7 @@ impl InFlight {
         if !matches!(self.kind, Kind::Download(_)) {
             return 0;
         }
-        let before = self
-            .frames
-            .iter()
-            .take_while(|(want, _)| want.frame.id() != id);
+        let before = self.frames.iter().take_while(|(w, _)| w.frame.id() != id);
         before.map(|&(_, len)| len as u64).sum()
     }
 
@@ -54,11 +51,7 @@ impl InFlight {
 
     /// Has the frame protected once it arrives.
     pub fn protect(&mut self, id: FrameId) {
-        if let Some((want, _)) = self
-            .frames
-            .iter_mut()
-            .find(|(want, _)| want.frame.id() == id)
-        {
+        if let Some((want, _)) = self.frames.iter_mut().find(|(w, _)| w.frame.id() == id) {
             want.admission = Admission::Protected;
         }
     }
@@ -68,10 +61,7 @@ impl Scheduler {
     /// The bytes that have been asked for and are still expected.
     pub(super) fn load(&self) -> u64 {
         let now = Instant::now();
-        let moving = self
-            .in_flight
-            .values()
-            .filter(|transfer| transfer.stalls_at() > now);
+        let moving = self.in_flight.values().filter(|t| t.stalls_at() > now);
         moving.map(|transfer| transfer.bytes_left).sum()
     }
 
@@ -115,10 +105,7 @@ impl Scheduler {
         if let Some(&transfer) = self.loading.get(&object.tag) {
             return transfer;
         }
-        let (kind, work) = (
-            Kind::Table(Arc::clone(object)),
-            Work::Table(Arc::clone(object)),
-        );
+        let (kind, work) = (Kind::Table(object.clone()), Work::Table(object.clone()));
         let transfer = self.start(client, class, kind, Vec::new(), work);
         self.loading.insert(object.tag, transfer);
         transfer

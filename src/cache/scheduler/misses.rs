@@ -1,6 +1,6 @@
 //! Frames that a guest is waiting for. They are asked for at once, whatever else is in flight.
 //!
-//! A miss ends only in the frame, in proof that the frame is lost, or with its client.
+//! A miss ends only when its frame arrives, the frame proves to be lost, or its client is dropped.
 
 use std::ops::Range;
 
@@ -73,7 +73,7 @@ impl Scheduler {
         {
             return self.queue_miss(id);
         }
-        // A request that another miss made is as urgent as any. A preload gets only so long.
+        // A request that another miss made is as urgent as any. A preload is waited for until a timeout.
         let alarm = (transfer.class != QueueClass::Miss).then(|| Instant::now() + STALL_TIMEOUT);
         self.join_transfer(id, carrier, alarm);
     }
@@ -171,10 +171,9 @@ impl Scheduler {
     pub(super) fn start_misses(&mut self) {
         loop {
             let crowded = self.in_flight.len() >= MAX_TRANSFERS;
-            let limit = if crowded {
-                MIN_MISSES_A_CLIENT
-            } else {
-                MAX_MISSES_A_CLIENT
+            let limit = match crowded {
+                true => MIN_MISSES_A_CLIENT,
+                false => MAX_MISSES_A_CLIENT,
             };
             match self.next_miss(QueueClass::Miss, limit) {
                 Some((client, frame)) => self.start_miss(client, &frame),

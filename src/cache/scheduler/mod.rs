@@ -1,7 +1,7 @@
 //! The download scheduler: misses, then predictions, then the rest.
 //!
-//! One task owns all of this state. It hears from clients and from transfers, and after each batch
-//! of news starts what should run next. A frame is in at most one transfer, unless a miss overtakes
+//! One task owns all of this state. It takes commands from clients and reports from transfers, and
+//! after each batch starts what should run next. A frame is in at most one transfer, unless a miss overtakes
 //! a slow stream. Only ordered maps are used, so that the same events lead to the same requests.
 
 mod in_flight;
@@ -79,7 +79,7 @@ impl From<Priority> for QueueClass {
     }
 }
 
-/// A value for each lane.
+/// A value for each class.
 #[derive(Default)]
 struct ByClass<T>([T; 6]);
 
@@ -112,7 +112,7 @@ struct ClientState {
     background: bool,
     /// The bytes preloaded for it, on a scale that all clients share. The lowest goes next.
     served: u64,
-    /// Its preloading has met an outage this many times in a row, and rests until then.
+    /// Its preloading has met an outage this many times in a row, and is paused until then.
     outages: u32,
     paused_until: Option<Instant>,
 }
@@ -140,7 +140,7 @@ pub struct Scheduler {
     loading: BTreeMap<u128, TransferId>,
     /// Clones of one image share one index of its pack.
     packs: BTreeMap<String, Weak<Pack>>,
-    /// Where the scale of [`ClientState::served`] stands, so that an idle client saves up no claim.
+    /// Where the scale of [`ClientState::served`] stands, so that an idle client does not build up priority.
     served: u64,
     transfers_started: u64,
     reports: mpsc::Sender<(TransferId, Report)>,
@@ -270,17 +270,14 @@ impl Scheduler {
         }
     }
 
-    /// When something changes though nobody says so.
+    /// The next time at which a transfer stalls, a pause ends or a miss is retried.
     fn next_alarm(&self) -> Option<Instant> {
         let now = Instant::now();
-        let stalls = self
-            .in_flight
-            .values()
-            .map(InFlight::stalls_at)
-            .filter(|&at| at > now);
-        let rests = self.clients.values().filter_map(|state| state.paused_until);
+        let stalls = self.in_flight.values().map(InFlight::stalls_at);
+        let stalls = stalls.filter(|&at| at > now);
+        let pauses = self.clients.values().filter_map(|state| state.paused_until);
         let misses = self.alarms.first().map(|&(at, _)| at);
-        stalls.chain(rests).chain(misses).min()
+        stalls.chain(pauses).chain(misses).min()
     }
 
     fn link(&self) -> LinkEstimate {

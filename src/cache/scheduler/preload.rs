@@ -1,14 +1,15 @@
-//! Frames that nobody waits for yet. They get what the misses leave of the link.
+//! Fetches frames that no guest is waiting for yet, with the bandwidth that misses do not use.
 //!
 //! A request starts only while less than the window is on its way, misses included. So there is
 //! never a long queue in the network for a miss to join. Preloading gives up on a frame that is
-//! lost or keeps arriving damaged; a guest that reads it will hear why.
+//! lost or keeps arriving damaged; a guest that reads it gets the error.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::QueueClass::{Ahead, Check, Miss, Plan, Rest, Warm};
 use super::{BACKOFF, ClientId, ClientState, QueueClass, Scheduler};
 use crate::cache::evict::{Admission, Hint};
 use crate::cache::frames::Presence;
@@ -16,19 +17,14 @@ use crate::cache::transfer::{Failure, TRIES, Want};
 use crate::format::FrameId;
 use crate::format::object::Object;
 
-/// Each class is served only when those before it have nothing to start: `(background, classes)`.
+/// Each tier is served only when those before it have nothing to start: `(background, classes)`.
 const TIERS: [(bool, &[QueueClass]); 4] = [
-    (
-        false,
-        &[QueueClass::Ahead, QueueClass::Warm, QueueClass::Plan],
-    ),
-    (false, &[QueueClass::Rest]),
-    (
-        true,
-        &[QueueClass::Ahead, QueueClass::Warm, QueueClass::Plan],
-    ),
-    (true, &[QueueClass::Rest]),
+    (false, PREDICTED),
+    (false, &[Rest]),
+    (true, PREDICTED),
+    (true, &[Rest]),
 ];
+const PREDICTED: &[QueueClass] = &[Ahead, Warm, Plan];
 const MAX_TRANSFERS: usize = 48;
 /// Tables are too small to load the link, so a few at a time go beside the plan.
 const MAX_WARMING_A_CLIENT: usize = 8;
@@ -53,7 +49,7 @@ impl ClientState {
     /// Puts a frame that failed back where it came from, if another try may help.
     pub(super) fn requeue(&mut self, class: QueueClass, mut want: Want, failure: &Failure) {
         want.failures += u8::from(matches!(failure, Failure::Damaged(_) | Failure::BadCopy));
-        let preload = !matches!(class, QueueClass::Check | QueueClass::Miss);
+        let preload = !matches!(class, Check | Miss);
         if preload && want.failures < TRIES && !matches!(failure, Failure::Gone(_)) {
             self.queues[class].push_front(want);
         }
@@ -61,7 +57,7 @@ impl ClientState {
 
     /// Drops the preloads that need an object whose table is lost.
     pub(super) fn give_up_on(&mut self, object: &Object) {
-        for class in [QueueClass::Ahead, QueueClass::Plan, QueueClass::Rest] {
+        for class in [Ahead, Plan, Rest] {
             let mut queue = std::mem::take(&mut self.queues[class]);
             queue.retain(|want| {
                 let packed = want.failures == 0 && self.in_pack(want.frame.id()).is_some();
@@ -106,22 +102,18 @@ impl Scheduler {
 
     fn may_start(&self) -> bool {
         let in_flight = self.in_flight.values();
-        let preloads = in_flight
-            .filter(|transfer| !matches!(transfer.class, QueueClass::Check | QueueClass::Miss));
+        let preloads = in_flight.filter(|transfer| !matches!(transfer.class, Check | Miss));
         preloads.count() < MAX_TRANSFERS
     }
 
     /// Starts one transfer for a queue. False if there is none to start now.
     fn start_preload(&mut self, client: ClientId, class: QueueClass, bytes: u64) -> bool {
-        if class == QueueClass::Warm {
+        if class == Warm {
             return self.start_warming(client);
         }
         let mut limit = (HORIZON_REQUESTS * bytes / TYPICAL_STORED_BYTES) as usize;
-        if class == QueueClass::Rest {
-            let rest = self
-                .in_flight
-                .values()
-                .filter(|transfer| transfer.class == QueueClass::Rest);
+        if class == Rest {
+            let rest = self.in_flight.values().filter(|other| other.class == Rest);
             let coming: usize = rest.map(|transfer| transfer.frames_left()).sum();
             limit = limit.min(self.shared.cache.room().saturating_sub(coming));
         }
@@ -146,14 +138,11 @@ impl Scheduler {
         started
     }
 
-    /// False if the frame is here or on its way, in which case it gets the protection it is due.
+    /// False if the frame is here or on its way, in which case it is protected if `want` asks for that.
     fn still_needs(&mut self, want: &Want) -> bool {
         let (id, protect) = (want.frame.id(), want.admission == Admission::Protected);
-        if let Some(transfer) = self
-            .carriers
-            .get(&id)
-            .and_then(|id| self.in_flight.get_mut(id))
-        {
+        let carrier = self.carriers.get(&id);
+        if let Some(transfer) = carrier.and_then(|id| self.in_flight.get_mut(id)) {
             if protect {
                 transfer.protect(id);
             }
@@ -190,11 +179,9 @@ impl Scheduler {
         let cache = Arc::clone(&self.shared.cache);
         for &id in order {
             if cache.contains(id) {
-                let cached = order
-                    .iter()
-                    .filter(|&&id| cache.contains(id))
-                    .take(VERIFY_BATCH);
-                let wants = cached.filter_map(|id| horizon.remove(id)).collect();
+                let cached = order.iter().filter(|&&id| cache.contains(id));
+                let wants = cached.filter_map(|id| horizon.remove(id));
+                let wants = wants.take(VERIFY_BATCH).collect();
                 self.verify(client, class, wants);
                 return true;
             }
@@ -213,31 +200,30 @@ impl Scheduler {
 
             let mut taken = BTreeMap::from_iter(horizon.remove_entry(&id));
             let mut take = |id| {
-                let entry = (!cache.contains(id))
-                    .then(|| horizon.remove_entry(&id))
-                    .flatten();
-                entry.map(|(id, want)| taken.insert(id, want)).is_some()
+                let want = if cache.contains(id) {
+                    None
+                } else {
+                    horizon.remove(&id)
+                };
+                want.map(|want| taken.insert(id, want)).is_some()
             };
             let mut run = at..at + 1;
             source.grow_back(&mut run, bytes, &mut take);
             source.grow_on(&mut run, bytes, &mut take);
-            let wants = run
-                .clone()
-                .map(|at| taken[&source.frame(at).id()].clone())
-                .collect();
-            self.download(client, class, &source, run, wants);
+            let want = |at| taken[&source.frame(at).id()].clone();
+            self.download(client, class, &source, run.clone(), run.map(want).collect());
             return true;
         }
         false
     }
 
     fn start_warming(&mut self, client: ClientId) -> bool {
-        while self.clients[&client].transfers[QueueClass::Warm] < MAX_WARMING_A_CLIENT
-            && let Some(want) = self.state(client).queues[QueueClass::Warm].pop_front()
+        while self.clients[&client].transfers[Warm] < MAX_WARMING_A_CLIENT
+            && let Some(want) = self.state(client).queues[Warm].pop_front()
         {
             let object = &want.frame.object;
             if self.tables.source(object).is_none() && !self.loading.contains_key(&object.tag) {
-                self.load_table(client, QueueClass::Warm, object);
+                self.load_table(client, Warm, object);
                 return true;
             }
         }
