@@ -7,14 +7,13 @@ use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
 use super::progress::Stages;
-use super::{Context, output, train};
-use crate::catalog::{Source, View};
+use super::train::PlanSummary;
+use super::{Context, output};
+use crate::catalog::Source;
 use crate::daemon::stop_requested;
 use crate::format::Name;
-use crate::format::record::{ImageRecord, Labels};
-use crate::import::{self, Format, Input, NewImage, Options};
-use crate::prefetch::boot;
-use crate::prefetch::boot::Matcher;
+use crate::format::record::Labels;
+use crate::import::{self, Format, Input, Made, NewImage, Options};
 use crate::util::size::Size;
 
 #[derive(Args)]
@@ -64,12 +63,16 @@ struct LabelArgs {
 }
 
 impl LabelArgs {
-    fn over(self, mut inherited: Labels) -> Labels {
-        inherited.tags.extend(self.tags);
-        Labels {
-            family: self.family.or(inherited.family),
-            owner: self.owner.or(inherited.owner),
-            tags: inherited.tags,
+    fn image(self, name: Name, progress: &Arc<Stages>) -> NewImage {
+        let labels = Labels {
+            family: self.family,
+            owner: self.owner,
+            tags: self.tags.into_iter().collect(),
+        };
+        NewImage {
+            name,
+            labels,
+            progress: progress.clone(),
         }
     }
 }
@@ -83,28 +86,14 @@ impl Import {
             allow_external_files: self.allow_external_files,
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let labels = self.labels.over(Labels::default());
-        let matcher = train::find_relatives(&catalog, &labels).await;
-        let inspect =
-            |matcher: Arc<Matcher>| move |offset, data: &[u8]| matcher.inspect(offset, data);
-        let image = NewImage {
-            name: self.name,
-            labels,
-            progress: progress.clone(),
-            inspect: matcher
-                .clone()
-                .map(|matcher| Arc::new(inspect(matcher)) as _),
-        };
+        let image = self.labels.image(self.name, &progress);
         let imported =
             import::import(&catalog, input.clone(), options, image, stop_requested()?).await;
         progress.clear();
-        let (image, found) = imported.with_context(|| format!("cannot import {input}"))?;
+        let (made, found) = imported.with_context(|| format!("cannot import {input}"))?;
         let packing = found.compression.map(|how| format!(" ({how})"));
         let origin = format!("{}{}", found.format, packing.unwrap_or_default());
-        if let Some(matcher) = matcher {
-            train::provide(matcher.publish(&catalog, &image)).await?;
-        }
-        report("imported", &image, &origin)
+        report("imported", made, &origin)
     }
 }
 
@@ -115,36 +104,18 @@ impl Commit {
             bail!("{source} is not VOLUME@SNAPSHOT; see `foreblk snapshot create`");
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let view = View::open(&catalog, &source).await?;
-        let commit = async {
-            let parent = match view.image() {
-                Some(parent) => catalog
-                    .names()
-                    .find_image(&parent.name)
-                    .await?
-                    .filter(|image| image.id == parent.id),
-                None => None,
-            };
-            let image = NewImage {
-                name: self.name,
-                labels: self
-                    .labels
-                    .over(parent.map(|image| image.labels).unwrap_or_default()),
-                progress: progress.clone(),
-                inspect: None,
-            };
-            anyhow::Ok(import::commit(&catalog, &view, image, stop_requested()?).await?)
-        };
-        let committed = commit.await;
+        let image = self.labels.image(self.name, &progress);
+        let committed = import::commit(&catalog, &source, image, stop_requested()?).await;
         progress.clear();
-        view.close().await;
-        let image = committed.with_context(|| format!("cannot commit {source}"))?;
-        train::provide(boot::inherit(&catalog, &image)).await?;
-        report("committed", &image, &source.to_string())
+        let made = committed.with_context(|| format!("cannot commit {source}"))?;
+        report("committed", made, &source.to_string())
     }
 }
 
-fn report(verb: &str, image: &ImageRecord, origin: &str) -> Result<()> {
+fn report(verb: &str, Made { image, plan }: Made, origin: &str) -> Result<()> {
+    if let Some(plan) = plan.as_ref().map(PlanSummary::from) {
+        output::note(format_args!("provisional plan: {plan}"));
+    }
     output::line(format_args!(
         "{verb} {} from {origin}: a disk of {}, with {} of data stored as {}",
         image.name,

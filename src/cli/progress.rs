@@ -52,6 +52,11 @@ impl Progress for Stages {
         *self.0.lock() = Some(bytes(name, total));
     }
 
+    fn wait(&self, name: &'static str) {
+        self.clear();
+        *self.0.lock() = Some(spinner(name));
+    }
+
     fn advance(&self, bytes: u64) {
         self.0.lock().iter().for_each(|bar| bar.inc(bytes));
     }

@@ -13,13 +13,11 @@ use super::train::{SearchArgs, count};
 use super::{Context, progress};
 use crate::format::Name;
 use crate::format::plan::BLOCK_BYTES;
-use crate::prefetch::boot;
-use crate::prefetch::boot::Settings;
-use crate::prefetch::boot::record::csv;
-use crate::prefetch::boot::record::csv::Trace;
 use crate::prefetch::boot::train::replay::Pacing;
+use crate::prefetch::boot::{self, Settings};
 use crate::prefetch::link_model::Link;
-use crate::sim::boot::{Experiment, PolicyName, Row};
+use crate::sim::boot::{Experiment, PolicyName, Row, assign_files};
+use crate::sim::read_traces;
 use crate::uring::blocking;
 use crate::util::size::Size;
 
@@ -101,18 +99,11 @@ struct Rates(Vec<f64>);
 
 fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
     move |text| {
-        let number = text
-            .trim()
-            .parse()
-            .ok()
-            .filter(|number| range.contains(number));
-        number.ok_or_else(|| {
-            format!(
-                "it must be a number from {} to {}",
-                range.start(),
-                range.end()
-            )
-        })
+        let (least, most) = (range.start(), range.end());
+        match text.trim().parse() {
+            Ok(number) if range.contains(&number) => Ok(number),
+            _ => Err(format!("it must be a number from {least} to {most}")),
+        }
     }
 }
 
@@ -155,7 +146,7 @@ impl Simulate {
         if self.after_boot {
             let steady = links.iter().all(|link| link.rates.len() == 1);
             ensure!(steady, "--after-boot simulates steady links only");
-            return after_boot(read(&self.traces)?, links, self.speedup, self.format).await;
+            return after_boot(read_traces(&self.traces)?, links, self.speedup, self.format).await;
         }
         for &size in &self.block_size {
             ensure!(
@@ -163,7 +154,8 @@ impl Simulate {
                 "a block size of {size} is not a multiple of 64 KiB up to {MAX_BLOCK}"
             );
         }
-        let [train, test, relatives] = self.split();
+        let given = [&self.traces[..], &self.test, &self.relative];
+        let [train, test, relatives] = assign_files(given, self.search.seed);
         if train.is_empty() && relatives.is_empty() {
             output::note(
                 "There is no boot left to train on, so no policy has a plan. Give more traces.",
@@ -177,9 +169,9 @@ impl Simulate {
             None => None,
         };
         let experiment = Experiment {
-            train: read(&train)?,
-            test: read(&test)?,
-            relatives: read(&relatives)?,
+            train: read_traces(&train)?,
+            test: read_traces(&test)?,
+            relatives: read_traces(&relatives)?,
             policies: if self.policy.is_empty() {
                 PolicyName::value_variants().into()
             } else {
@@ -198,18 +190,9 @@ impl Simulate {
             compression: self.compression,
         };
         let spinner = progress::spinner("Simulating");
-        let rows = blocking(move || {
-            self.block_size
-                .iter()
-                .flat_map(|size| experiment.run(size.0))
-                .collect()
-        });
-        let names = |paths: Vec<PathBuf>| {
-            paths
-                .iter()
-                .map(|path| path.display().to_string())
-                .collect()
-        };
+        let sizes = self.block_size.into_iter();
+        let rows = blocking(move || sizes.flat_map(|size| experiment.run(size.0)).collect());
+        let names = |paths: Vec<PathBuf>| paths.iter().map(|p| p.display().to_string()).collect();
         let results = Results {
             train: names(train),
             test: names(test),
@@ -220,39 +203,6 @@ impl Simulate {
         drop(spinner);
         self.format.print(&results, text)
     }
-
-    /// The files to train on, to test on and to borrow from. A file has only one part, whatever
-    /// names it goes by and however often.
-    fn split(&self) -> [Vec<PathBuf>; 3] {
-        let mut seen = std::collections::HashSet::new();
-        let [mut test, mut train, relatives] =
-            [&self.test, &self.traces, &self.relative].map(|paths| {
-                let is_new = |path: &&PathBuf| {
-                    seen.insert(path.canonicalize().unwrap_or_else(|_| (*path).clone()))
-                };
-                paths.iter().filter(is_new).cloned().collect::<Vec<_>>()
-            });
-        if test.is_empty() {
-            test = match relatives.is_empty() {
-                true => crate::sim::boot::split(&mut train, self.search.seed),
-                false => std::mem::take(&mut train),
-            };
-        }
-        [train, test, relatives]
-    }
-}
-
-fn read(paths: &[PathBuf]) -> Result<Vec<Trace>> {
-    let one = |path: &PathBuf| {
-        let trace = csv::read_file(path)?;
-        ensure!(
-            trace.reads().next().is_some(),
-            "{}: it holds no reads",
-            path.display()
-        );
-        Ok(trace)
-    };
-    paths.iter().map(one).collect()
 }
 
 fn text(results: &Results) -> String {
@@ -280,16 +230,9 @@ fn text(results: &Results) -> String {
                 format!("{:.2} s", row.stall_seconds),
             ]);
         }
-        let rates: Vec<_> = rows[0]
-            .bytes_per_second
-            .iter()
-            .map(|rate| (rate / MB).to_string())
-            .collect();
-        text += &format!(
-            "\n\n{} blocks at {} MB/s\n{table}",
-            Size(rows[0].block_bytes),
-            rates.join(":")
-        );
+        let (size, rates) = (Size(rows[0].block_bytes), rows[0].bytes_per_second.iter());
+        let rates: Vec<_> = rates.map(|rate| (rate / MB).to_string()).collect();
+        text += &format!("\n\n{size} blocks at {} MB/s\n{table}", rates.join(":"));
     }
     text
 }

@@ -7,7 +7,7 @@ use super::progress;
 use crate::format::trace::Trace;
 use crate::prefetch::link_model::Link;
 use crate::prefetch::models::Versus;
-use crate::sim::after_boot::{Report, compare};
+use crate::sim::after_boot::{Outcome, Report, Row, compare};
 use crate::uring::blocking;
 
 const MB: f64 = 1e6;
@@ -31,24 +31,17 @@ fn text(report: &Report) -> String {
         ("hotness class", "F1", report.accuracy.hotness_f1),
         ("hotness", "MAE", report.accuracy.hotness_mae),
     ] {
-        let side =
-            |pick: fn(Versus) -> f64| or_dash(versus.map(|versus| format!("{:.3}", pick(versus))));
-        scores.row([
-            prediction,
-            score,
-            &side(|versus| versus.model),
-            &side(|versus| versus.rule),
-        ]);
+        let side = |pick: fn(Versus) -> f64| or_dash(versus.map(|v| format!("{:.3}", pick(v))));
+        scores.row([prediction, score, &side(|v| v.model), &side(|v| v.rule)]);
     }
     let mut text = format!(
         "At {} MB/s, with a working set of {}\n{scores}",
         report.bytes_per_second / MB,
         megabytes(report.working_set_bytes)
     );
-    for rows in report
-        .rows
-        .chunk_by(|a, b| a.cache_percent == b.cache_percent)
-    {
+    let seconds = |outcome: &Outcome| format!("{:.2} s", outcome.stall_seconds);
+    let same_cache = |a: &Row, b: &Row| a.cache_percent == b.cache_percent;
+    for rows in report.rows.chunk_by(same_cache) {
         let mut table = Table::new(&[
             "POLICY",
             "STALL",
@@ -61,22 +54,16 @@ fn text(report: &Report) -> String {
         for row in rows {
             table.row([
                 row.policy,
-                &format!("{:.2} s", row.total.stall_seconds),
-                &or_dash(
-                    row.traces
-                        .last()
-                        .map(|last| format!("{:.2} s", last.stall_seconds)),
-                ),
+                &seconds(&row.total),
+                &or_dash(row.traces.last().map(seconds)),
                 &format!("{:.1}%", 100.0 * row.hit_rate),
                 &megabytes(row.total.fetched_bytes),
                 &megabytes(row.total.wasted_bytes),
                 &row.setting,
             ]);
         }
-        text += &format!(
-            "\n\nA cache of {}% of the working set\n{table}",
-            rows[0].cache_percent
-        );
+        let percent = rows[0].cache_percent;
+        text += &format!("\n\nA cache of {percent}% of the working set\n{table}");
     }
     text
 }

@@ -1,26 +1,23 @@
 //! `image train`, `image report` and `image trace ...`
 
-use std::fs::{self, File};
-use std::io::{BufWriter, IsTerminal};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::fs;
+use std::io::IsTerminal;
+use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use serde::Serialize;
 
 use super::output::{self, Format, Table, or_dash};
 use super::{Context, progress};
-use crate::catalog::{self, Catalog};
-use crate::daemon::stop_requested;
+use crate::catalog::Catalog;
 use crate::format::Name;
 use crate::format::plan::{Basis, Group, Plan};
-use crate::format::record::{ImageRecord, Labels};
-use crate::format::trace::{About, Recording};
-use crate::prefetch::boot;
-use crate::prefetch::boot::record::csv;
-use crate::prefetch::boot::{BootStore, Fitness, KEPT_BOOTS, Matcher, Settings, report};
+use crate::format::record::ImageRecord;
+use crate::format::trace::Recording;
+use crate::prefetch::boot::record::files;
+use crate::prefetch::boot::{self, BootStore, Fitness, KEPT_BOOTS, Settings, report};
 use crate::util::size::Size;
 
 /// How the score's weights are searched for.
@@ -63,7 +60,7 @@ impl From<&Plan> for PlanSummary {
     fn from(plan: &Plan) -> Self {
         let group = |group: &Group| GroupSummary {
             boots: group.boots,
-            frames: group.bins[0].order.len(),
+            frames: group.blocks().len(),
         };
         Self {
             basis: plan.basis.clone(),
@@ -80,19 +77,11 @@ impl std::fmt::Display for PlanSummary {
         write!(f, "{}", self.basis)?;
         if self.basis == Basis::Trained {
             let boots = self.groups.iter().map(|group| group.boots as usize).sum();
-            write!(
-                f,
-                " on {} in {}",
-                count(boots, "boot"),
-                count(self.groups.len(), "group")
-            )?;
+            let groups = count(self.groups.len(), "group");
+            write!(f, " on {} in {groups}", count(boots, "boot"))?;
         }
-        write!(
-            f,
-            "; a pack of {}, {}",
-            count(self.pack_frames, "frame"),
-            Size(self.pack_bytes)
-        )
+        let frames = count(self.pack_frames, "frame");
+        write!(f, "; a pack of {frames}, {}", Size(self.pack_bytes))
     }
 }
 
@@ -102,20 +91,15 @@ pub fn count(number: usize, noun: &str) -> String {
 
 impl Train {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let catalog = context.catalog()?;
-        let image = catalog.names().image(&self.name).await?;
+        let (catalog, image, _) = open(context, &self.name).await?;
         let SearchArgs { fitness, seed } = self.search;
+        let settings = Settings {
+            fitness,
+            seed,
+            ..Settings::default()
+        };
         let spinner = progress::spinner("Training");
-        let plan = boot::train(
-            &catalog,
-            &image,
-            Settings {
-                fitness,
-                seed,
-                ..Settings::default()
-            },
-        )
-        .await?;
+        let plan = boot::train(&catalog, &image, settings).await?;
         drop(spinner);
         self.format.print(&PlanSummary::from(&plan), |plan| {
             format!("{}: {plan}", image.name)
@@ -172,11 +156,32 @@ pub enum Trace {
 
 impl Trace {
     pub async fn run(self, context: &Context) -> Result<()> {
+        let (Self::List { name, .. }
+        | Self::Add { name, .. }
+        | Self::Export { name, .. }
+        | Self::Clear { name }) = &self;
+        let (catalog, image, store) = open(context, name).await?;
         match self {
-            Self::List { name, format } => list(&open(context, &name).await?.2, format).await,
-            Self::Add { name, files } => add(context, &name, &files).await,
-            Self::Export { name, dir } => export(&open(context, &name).await?.2, &name, &dir).await,
-            Self::Clear { name } => Ok(open(context, &name).await?.2.forget().await?),
+            Self::List { format, .. } => {
+                let boots = store.boots(KEPT_BOOTS, BootSummary::from).await?;
+                format.print(&boots, |boots| boot_table(boots))
+            }
+            Self::Add { files, .. } => {
+                files::add(&catalog, &image, &files).await?;
+                if files.len() > KEPT_BOOTS {
+                    output::note(format_args!(
+                        "An image keeps {KEPT_BOOTS} boots; the last {KEPT_BOOTS} files were taken."
+                    ));
+                }
+                Ok(())
+            }
+            Self::Export { dir, .. } => {
+                let paths = files::export(&catalog, &image, &dir).await?;
+                paths
+                    .iter()
+                    .try_for_each(|path| output::line(path.display()))
+            }
+            Self::Clear { .. } => Ok(store.forget().await?),
         }
     }
 }
@@ -213,108 +218,20 @@ impl From<Recording> for BootSummary {
     }
 }
 
-async fn list(boot_store: &BootStore, format: Format) -> Result<()> {
-    format.print(
-        &boot_store.boots(KEPT_BOOTS, BootSummary::from).await?,
-        |boots| {
-            let mut table = Table::new(&[
-                "BOOT", "STARTED", "SOURCE", "READS", "MISSES", "STALL", "PLAN",
-            ]);
-            for (number, boot) in (1..).zip(boots) {
-                table.row([
-                    u32::to_string(&number),
-                    output::time(boot.started),
-                    boot.source.clone(),
-                    boot.reads.to_string(),
-                    or_dash(boot.misses),
-                    or_dash(boot.stall_seconds.map(|stall| format!("{stall:.2} s"))),
-                    or_dash(boot.plan.as_ref()),
-                ]);
-            }
-            table
-        },
-    )
-}
-
-/// Every file is checked before any is stored.
-async fn add(context: &Context, name: &Name, files: &[PathBuf]) -> Result<()> {
-    let (catalog, image, boot_store) = open(context, name).await?;
-    let mut recordings = Vec::new();
-    for (index, path) in files.iter().enumerate() {
-        let trace = csv::read_file(path)?;
-        ensure!(
-            trace.reads().any(|read| read.offset < image.size),
-            "{}: none of its requests reads image {name}, which is {}",
-            path.display(),
-            Size(image.size)
-        );
-        let source = path
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned();
-        if files.len() - index <= KEPT_BOOTS {
-            recordings.push(Recording {
-                about: About {
-                    source,
-                    started: Timestamp::now(),
-                    preload: None,
-                },
-                missed: vec![false; trace.events.len()],
-                stalls: Vec::new(),
-                trace,
-            });
-        }
+fn boot_table(boots: &[BootSummary]) -> Table {
+    let mut table = Table::new(&[
+        "BOOT", "STARTED", "SOURCE", "READS", "MISSES", "STALL", "PLAN",
+    ]);
+    for (number, boot) in (1..).zip(boots) {
+        table.row([
+            u32::to_string(&number),
+            output::time(boot.started),
+            boot.source.clone(),
+            boot.reads.to_string(),
+            or_dash(boot.misses),
+            or_dash(boot.stall_seconds.map(|stall| format!("{stall:.2} s"))),
+            or_dash(boot.plan.as_ref()),
+        ]);
     }
-    if recordings.len() < files.len() {
-        output::note(format_args!(
-            "An image keeps {KEPT_BOOTS} boots; the last {KEPT_BOOTS} files were taken."
-        ));
-    }
-    boot_store.add_boots(&recordings).await?;
-    Ok(boot::require_alive(&catalog, &image).await?)
-}
-
-async fn export(boot_store: &BootStore, name: &Name, dir: &Path) -> Result<()> {
-    let traces = boot_store
-        .boots(KEPT_BOOTS, |boot| boot.unstalled())
-        .await?;
-    ensure!(!traces.is_empty(), "image {name} has no recorded boots");
-    fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    for (number, trace) in (1u32..).zip(&traces) {
-        let path = dir.join(format!("{name}-{number:03}.csv"));
-        (File::create(&path).and_then(|file| csv::write_csv(trace, BufWriter::new(file))))
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        output::line(path.display())?;
-    }
-    Ok(())
-}
-
-/// Looks for relatives whose boots an import could find in the new image. An import goes on without.
-pub async fn find_relatives(catalog: &Catalog, labels: &Labels) -> Option<Arc<Matcher>> {
-    let _spinner = progress::spinner("Looking for relatives");
-    let matcher = Matcher::prepare(catalog, labels).await;
-    // If the store is at fault, the import is about to say so itself.
-    let matcher =
-        matcher.inspect_err(|error| tracing::info!(%error, "importing without relatives"));
-    matcher.ok().flatten().map(Arc::new)
-}
-
-/// Tries to give a new image a provisional plan. The image is sound whatever comes of it.
-pub async fn provide(plan: impl Future<Output = catalog::Result<Option<Plan>>>) -> Result<()> {
-    let spinner = progress::spinner("Building the boot pack");
-    let outcome = tokio::select! {
-        outcome = plan => outcome,
-        _ = stop_requested()? => Ok(None),
-    };
-    drop(spinner);
-    match outcome {
-        Ok(Some(plan)) => output::note(format_args!(
-            "provisional plan: {}",
-            PlanSummary::from(&plan)
-        )),
-        Ok(None) => {}
-        Err(error) => tracing::warn!(%error, "the image has no provisional plan"),
-    }
-    Ok(())
+    table
 }

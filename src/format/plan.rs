@@ -130,6 +130,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// Its blocks, in one of its orders.
+    pub fn blocks(&self) -> &[Block] {
+        &self.bins[0].order
+    }
+
     pub fn tunings(&self) -> impl Iterator<Item = Tuning> {
         self.bins.iter().map(|bin| bin.tuning)
     }

@@ -31,6 +31,12 @@ pub struct Event {
     pub length: u32,
 }
 
+impl Event {
+    pub fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.length)
+    }
+}
+
 /// The requests of one run of a guest, in time order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Trace {

@@ -22,15 +22,17 @@ mod vet;
 
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 pub use detect::{Compression, Format};
 pub use error::{Error, Result};
 pub use input::Input;
 
-use crate::catalog::{Catalog, View};
+use crate::catalog::{self, Catalog, Source, View};
+use crate::format::plan::Plan;
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, Sector};
+use crate::prefetch::boot::{self, Matcher};
 use crate::util::is_zero;
 use crate::util::progress::Progress;
 use input::Body;
@@ -41,15 +43,18 @@ use ranges::DataRanges;
 const COMMIT_WINDOW_BYTES: u64 = 8 << 20;
 const COMMIT_WINDOWS: usize = 4;
 
-/// Sees every frame that is not all zeros, with its byte offset, on any thread and in any order.
-pub type Inspect = Arc<dyn Fn(u64, &[u8]) + Send + Sync>;
-
 /// The image to make.
 pub struct NewImage {
     pub name: Name,
     pub labels: Labels,
     pub progress: Arc<dyn Progress>,
-    pub inspect: Option<Inspect>,
+}
+
+/// An image that has been made.
+pub struct Made {
+    pub image: ImageRecord,
+    /// A provisional boot plan, from a relative or from the parent.
+    pub plan: Option<Plan>,
 }
 
 /// How to read the input.
@@ -74,23 +79,76 @@ pub async fn import(
     options: Options,
     image: NewImage,
     stop: impl Future<Output = ()>,
-) -> Result<(ImageRecord, Found)> {
+) -> Result<(Made, Found)> {
+    let (stop, progress) = (stop.shared(), Arc::clone(&image.progress));
+    progress.wait("looking for relatives");
+    let matcher = tokio::select! {
+        matcher = Matcher::prepare(catalog, &image.labels) => matcher,
+        () = stop.clone() => Ok(None),
+    };
+    // If the store is at fault, the import is about to say so itself.
+    let matcher =
+        matcher.inspect_err(|error| tracing::info!(%error, "importing without relatives"));
+    let matcher = matcher.ok().flatten().map(Arc::new);
     let produce = async move |sink| {
         tokio::task::spawn_blocking(move || read_input(&input, &options, &sink)).await?
     };
-    pipeline::run(catalog, image, None, produce, stop).await
+    let (image, found) =
+        pipeline::run(catalog, image, None, matcher.clone(), produce, stop.clone()).await?;
+    let plan = match matcher {
+        Some(matcher) => try_plan(matcher.publish(catalog, &image), &*progress, stop).await,
+        None => None,
+    };
+    Ok((Made { image, plan }, found))
 }
 
-/// Copies a view into an image that depends on nothing, unless `stop` ends first.
+/// Copies a snapshot into an image that depends on nothing, unless `stop` ends first. The image
+/// takes the labels that it lacks from the one that the volume came from.
 pub async fn commit(
     catalog: &Catalog,
-    view: &View,
-    image: NewImage,
+    source: &Source,
+    mut image: NewImage,
     stop: impl Future<Output = ()>,
-) -> Result<ImageRecord> {
-    let produce = async |sink| read_view(view, sink).await.map(|()| (view.size, ()));
-    let (record, ()) = pipeline::run(catalog, image, view.image(), produce, stop).await?;
-    Ok(record)
+) -> Result<Made> {
+    let (stop, progress) = (stop.shared(), Arc::clone(&image.progress));
+    let view = View::open(catalog, source).await?;
+    let copy = async {
+        if let Some(parent) = view.image()
+            && let Some(found) = catalog.names().find_image(&parent.name).await?
+            && found.id == parent.id
+        {
+            let (own, mut inherited) = (image.labels, found.labels);
+            inherited.tags.extend(own.tags);
+            image.labels = Labels {
+                family: own.family.or(inherited.family),
+                owner: own.owner.or(inherited.owner),
+                tags: inherited.tags,
+            };
+        }
+        let produce = async |sink| read_view(&view, sink).await.map(|()| (view.size, ()));
+        pipeline::run(catalog, image, view.image(), None, produce, stop.clone()).await
+    };
+    let copied = copy.await;
+    view.close().await;
+    let (image, ()) = copied?;
+    let plan = try_plan(boot::inherit(catalog, &image), &*progress, stop).await;
+    Ok(Made { image, plan })
+}
+
+/// The image is complete whether or not it gets a plan, so a failure is only logged.
+async fn try_plan(
+    plan: impl Future<Output = catalog::Result<Option<Plan>>>,
+    progress: &dyn Progress,
+    stop: impl Future<Output = ()>,
+) -> Option<Plan> {
+    progress.wait("building the boot pack");
+    let outcome = tokio::select! {
+        outcome = plan => outcome,
+        () = stop => Ok(None),
+    };
+    outcome
+        .inspect_err(|error| tracing::warn!(%error, "the image has no provisional plan"))
+        .ok()?
 }
 
 /// Feeds the sink, and returns the disk's size. It blocks.

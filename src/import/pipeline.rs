@@ -8,10 +8,11 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::{Error, Inspect, NewImage, Progress, Result, is_zero};
+use super::{Error, NewImage, Progress, Result, is_zero};
 use crate::catalog::{Catalog, EncodedFrame, ImageWriter};
 use crate::format::FRAME_BYTES;
 use crate::format::record::{ImageRecord, ImageRef};
+use crate::prefetch::boot::Matcher;
 
 /// The most that one job reads.
 pub const CHUNK_BYTES: usize = 16 * FRAME_BYTES;
@@ -22,7 +23,7 @@ pub struct Sink {
     jobs: mpsc::Sender<JoinHandle<Result<Vec<EncodedFrame>>>>,
     runtime: Handle,
     progress: Arc<dyn Progress>,
-    inspect: Option<Inspect>,
+    matcher: Option<Arc<Matcher>>,
 }
 
 impl Sink {
@@ -38,8 +39,8 @@ impl Sink {
         read: impl FnOnce() -> Result<Vec<u8>> + Send + 'static,
     ) -> Result<()> {
         let slot = self.jobs.reserve().await.map_err(|_| Error::Interrupted)?;
-        let inspect = self.inspect.clone();
-        let job = move || Ok(encode(offset, &read()?, inspect));
+        let matcher = self.matcher.clone();
+        let job = move || Ok(encode(offset, &read()?, matcher));
         slot.send(self.runtime.spawn_blocking(job));
         Ok(())
     }
@@ -54,13 +55,13 @@ impl Sink {
     }
 }
 
-fn encode(offset: u64, chunk: &[u8], inspect: Option<Inspect>) -> Vec<EncodedFrame> {
+fn encode(offset: u64, chunk: &[u8], matcher: Option<Arc<Matcher>>) -> Vec<EncodedFrame> {
     let frames = (offset / FRAME_BYTES as u64..).zip(chunk.chunks(FRAME_BYTES));
     frames
         .filter(|(_, data)| !is_zero(data))
         .map(|(number, data)| {
-            if let Some(inspect) = &inspect {
-                inspect(number * FRAME_BYTES as u64, data);
+            if let Some(matcher) = &matcher {
+                matcher.inspect(number * FRAME_BYTES as u64, data);
             }
             EncodedFrame::new(number, data)
         })
@@ -72,6 +73,7 @@ pub async fn run<T>(
     catalog: &Catalog,
     image: NewImage,
     parent: Option<ImageRef>,
+    matcher: Option<Arc<Matcher>>,
     produce: impl AsyncFnOnce(Sink) -> Result<(u64, T)>,
     stop: impl Future<Output = ()>,
 ) -> Result<(ImageRecord, T)> {
@@ -86,7 +88,7 @@ pub async fn run<T>(
         jobs,
         runtime: Handle::current(),
         progress: image.progress,
-        inspect: image.inspect,
+        matcher,
     };
     let consume = async {
         while let Some(job) = queue.recv().await {

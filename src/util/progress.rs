@@ -5,4 +5,6 @@ pub trait Progress: Send + Sync {
     /// A stage begins, which will handle `total` bytes if that is known.
     fn stage(&self, name: &'static str, total: Option<u64>);
     fn advance(&self, bytes: u64);
+    /// A stage begins that counts nothing.
+    fn wait(&self, _name: &'static str) {}
 }

@@ -23,11 +23,10 @@ pub use run::{BootOptions, BootRun, Status};
 pub use store::{BootStore, KEPT_BOOTS};
 pub use train::content::Matcher;
 pub use train::order::{Fitness, Settings};
-pub use train::{inherit, require_alive, train};
+pub use train::{inherit, train};
 
 use crate::cache::Fetcher;
 use crate::catalog::Catalog;
-use crate::format::record::ImageRef;
 use run::pack_warmer::PackWarmer;
 use train::background::Trainer;
 
@@ -68,11 +67,5 @@ impl Preloader {
             fetcher,
             config,
         })
-    }
-
-    fn boot_stored(&self, image: ImageRef, boot: reads::Boot) {
-        if let Some(trainer) = &self.trainer {
-            trainer.boot_stored(image, boot);
-        }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 
+use super::reads::Boot;
 use super::store::{BootStore, new_id};
 use crate::cache::PackSource;
 use crate::catalog::{Catalog, Result};
@@ -13,6 +14,7 @@ use crate::format::Layout;
 use crate::format::object::{FrameRef, FrameTable, Object};
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Group, PackEntry, PackIndex};
 use crate::format::record::ImageRecord;
+use crate::format::trace::Trace;
 
 /// The bandwidth that is assumed until one is measured, and that packs are laid out for. On a much
 /// faster link the order hardly matters.
@@ -37,7 +39,7 @@ pub fn nearest_bin(group: &Group, bandwidth: f64) -> usize {
 
 /// Where an image's blocks are stored, and what they take there.
 pub struct StoredImage {
-    pub layout: Layout,
+    layout: Layout,
     /// By the objects' tags.
     tables: HashMap<u128, FrameTable>,
 }
@@ -45,156 +47,124 @@ pub struct StoredImage {
 impl StoredImage {
     /// Knows no sizes until [`Self::measure`] is called.
     pub async fn open(catalog: &Catalog, image: &ImageRecord) -> Result<Self> {
-        let layout = catalog
-            .objects()
-            .checkpoint(image.id, image.position)
-            .await?
-            .layout;
-        Ok(Self {
-            layout,
-            tables: HashMap::new(),
-        })
+        let (objects, tables) = (catalog.objects(), HashMap::new());
+        let layout = objects.checkpoint(image.id, image.position).await?.layout;
+        Ok(Self { layout, tables })
     }
 
-    pub fn has_data(&self, block: Block) -> bool {
-        self.layout.frames(block.bytes()).next().is_some()
+    /// An image's frames are aligned to its disk, so a block is one frame or a hole.
+    pub fn frame(&self, block: Block) -> Option<FrameRef> {
+        self.layout.frames(block.bytes()).next()
+    }
+
+    /// A boot whose order leaves out the image's holes.
+    pub fn boot(&self, trace: &Trace) -> Boot {
+        let mut boot = Boot::of(trace);
+        boot.order.retain(|&block| self.frame(block).is_some());
+        boot
     }
 
     /// Learns the sizes of these blocks.
-    pub async fn measure(
-        &mut self,
-        catalog: &Catalog,
-        blocks: impl Iterator<Item = Block>,
-    ) -> Result<()> {
-        let frames = blocks.flat_map(|block| self.layout.frames(block.bytes()));
-        let objects: HashMap<_, _> = frames
-            .map(|frame| (frame.object.tag, frame.object))
-            .collect();
-        self.tables = stream::iter(objects)
-            .map(|(tag, object)| async move {
-                catalog
-                    .objects()
-                    .frame_table(&object)
-                    .await
-                    .map(|t| (tag, t))
-            })
+    pub async fn measure(&mut self, catalog: &Catalog, blocks: Vec<Block>) -> Result<()> {
+        let frames = blocks.into_iter().filter_map(|block| self.frame(block));
+        let objects: HashMap<_, _> = frames.map(|f| (f.object.tag, f.object)).collect();
+        let tables = stream::iter(objects).map(|(tag, object)| async move {
+            Ok((tag, catalog.objects().frame_table(&object).await?))
+        });
+        let tables: Result<_> = tables
             .buffer_unordered(2 * PARALLEL_STEPS)
             .try_collect()
-            .await?;
+            .await;
+        self.tables = tables?;
         Ok(())
     }
 
     fn stored_len(&self, frame: &FrameRef) -> Option<u32> {
-        let span = self
-            .tables
-            .get(&frame.object.tag)?
-            .span(frame.index..frame.index + 1);
+        let table = self.tables.get(&frame.object.tag)?;
+        let span = table.span(frame.index..frame.index + 1);
         Some((span.end - span.start) as u32)
     }
 
     /// The bytes that a block takes to download. One that was not measured counts as uncompressed.
     pub fn size(&self, block: Block) -> u32 {
-        let frames = self.layout.frames(block.bytes());
-        frames
-            .map(|frame| self.stored_len(&frame).unwrap_or(frame.data_len() as u32))
-            .sum()
+        let size = |frame| self.stored_len(&frame).unwrap_or(frame.data_len() as u32);
+        self.frame(block).map_or(0, size)
     }
 
     /// Lays out the first group's frames, and then what each other group adds. They must have been measured.
     pub fn index(&self, groups: &[Group]) -> PackIndex {
-        let blocks = groups
-            .iter()
-            .flat_map(|group| &group.bins[nearest_bin(group, USUAL_BANDWIDTH)].order);
-        let mut packed = HashSet::new();
-        let mut total = 0;
-        let entries = blocks
-            .flat_map(|&block| {
-                self.layout
-                    .frames(block.bytes())
-                    .map(move |frame| (block, frame))
-            })
-            .filter(|(_, frame)| packed.insert(frame.id()))
-            .filter_map(|(block, frame)| {
-                Some(PackEntry {
-                    block,
-                    stored_len: self.stored_len(&frame)?,
-                    frame,
-                })
-            })
-            .take_while(|entry| {
-                total += u64::from(entry.stored_len);
-                total <= MAX_PACK_BYTES
-            });
-        PackIndex {
-            id: new_id(),
-            entries: entries.collect(),
+        let (mut entries, mut packed, mut total) = (Vec::new(), HashSet::new(), 0);
+        for group in groups {
+            for &block in &group.bins[nearest_bin(group, USUAL_BANDWIDTH)].order {
+                if let Some(frame) = self.frame(block).filter(|frame| packed.insert(frame.id()))
+                    && let Some(stored_len) = self.stored_len(&frame)
+                {
+                    total += u64::from(stored_len);
+                    let entry = PackEntry {
+                        block,
+                        frame,
+                        stored_len,
+                    };
+                    entries.extend((total <= MAX_PACK_BYTES).then_some(entry));
+                }
+            }
         }
+        let id = new_id();
+        PackIndex { id, entries }
     }
 }
 
-/// Frames of one object that are fetched together, by ascending index, each with a value.
-type Step<T> = (Arc<Object>, Vec<(u32, T)>);
-
-/// Sorts frames into steps of bounded size.
-pub fn steps<T: Clone>(frames: impl Iterator<Item = (FrameRef, T)>) -> Vec<Step<T>> {
-    let mut by_object = BTreeMap::new();
-    for (FrameRef { object, index }, value) in frames {
-        let (_, wanted) = by_object
-            .entry(object.tag)
-            .or_insert_with(|| (object, BTreeMap::new()));
-        wanted.insert(index, value);
-    }
+/// Downloads frames in steps of bounded size, and passes each to `take` with its value. `get`
+/// fetches frames of one object, by ascending index.
+pub async fn download<T: Copy, D, F: Future<Output = Result<Vec<D>>>>(
+    frames: Vec<(FrameRef, T)>,
+    get: impl Fn(Arc<Object>, Vec<u32>) -> F,
+    mut take: impl FnMut(T, D),
+) -> Result<()> {
+    let key = |(frame, _): &(FrameRef, T)| (frame.object.tag, frame.index);
+    let sorted: BTreeMap<_, _> = frames.into_iter().map(|item| (key(&item), item)).collect();
+    let sorted: Vec<_> = sorted.into_values().collect();
     let mut steps = Vec::new();
-    for (object, wanted) in by_object.into_values() {
-        let wanted: Vec<_> = wanted.into_iter().collect();
-        steps.extend(
-            wanted
-                .chunks(FRAMES_A_STEP)
-                .map(|step| (object.clone(), step.to_vec())),
-        );
+    for of_object in sorted.chunk_by(|a, b| a.0.object.tag == b.0.object.tag) {
+        for step in of_object.chunks(FRAMES_A_STEP) {
+            let (indexes, values): (_, Vec<T>) =
+                step.iter().map(|(f, value)| (f.index, *value)).unzip();
+            let data = get(Arc::clone(&step[0].0.object), indexes);
+            steps.push(async { data.await.map(|data| values.into_iter().zip(data)) });
+        }
     }
-    steps
+    let mut fetched = stream::iter(steps).buffer_unordered(PARALLEL_STEPS);
+    while let Some(step) = fetched.try_next().await? {
+        step.for_each(|(value, data)| take(value, data));
+    }
+    Ok(())
 }
 
 /// Downloads and verifies the frames of an index, and returns the pack.
 pub async fn build(catalog: &Catalog, index: &PackIndex) -> Result<Vec<u8>> {
-    let header = index.header();
-    let mut end = header.len();
-    let steps = steps(index.entries.iter().map(|entry| {
-        let start = end;
-        end += entry.stored_len as usize;
-        (entry.frame.clone(), start)
-    }));
-    let mut pack = vec![0; end];
-    pack[..header.len()].copy_from_slice(&header);
-    let mut fetched = stream::iter(steps)
-        .map(|(object, wanted)| async move {
-            let (indexes, starts): (Vec<u32>, Vec<usize>) = wanted.into_iter().unzip();
-            catalog
-                .objects()
-                .stored_frames(&object, &indexes)
-                .await
-                .map(|frames| (starts, frames))
-        })
-        .buffer_unordered(PARALLEL_STEPS);
-    while let Some((starts, frames)) = fetched.try_next().await? {
-        for (start, stored) in starts.into_iter().zip(frames) {
-            pack[start..][..stored.len()].copy_from_slice(&stored);
-        }
+    let (mut pack, mut frames) = (index.header(), Vec::new());
+    pack.reserve_exact(index.frame_bytes() as usize);
+    for entry in &index.entries {
+        frames.push((entry.frame.clone(), pack.len()));
+        pack.resize(pack.len() + entry.stored_len as usize, 0);
     }
+    let get = |object: Arc<Object>, at: Vec<u32>| async move {
+        catalog.objects().stored_frames(&object, &at).await
+    };
+    download(frames, get, |start, stored| {
+        pack[start..][..stored.len()].copy_from_slice(&stored)
+    })
+    .await?;
     Ok(pack)
 }
 
 /// The pack as the download scheduler takes it.
 pub fn source(boot_store: &BootStore, index: &PackIndex) -> PackSource {
+    let frame = |entry: &PackEntry| (entry.frame.clone(), entry.stored_len);
     PackSource {
         key: boot_store.pack_key(index.id),
         start: index.header().len() as u64,
-        frames: index
-            .entries
-            .iter()
-            .map(|entry| (entry.frame.clone(), entry.stored_len))
-            .collect(),
+        frames: index.entries.iter().map(frame).collect(),
     }
 }
 
@@ -202,6 +172,6 @@ pub fn source(boot_store: &BootStore, index: &PackIndex) -> PackSource {
 pub async fn frame_sizes(catalog: &Catalog, image: &ImageRecord) -> Result<Vec<u32>> {
     let blocks = Blocks::covering(0..image.size, BLOCK_BYTES);
     let mut stored = StoredImage::open(catalog, image).await?;
-    stored.measure(catalog, blocks.clone()).await?;
+    stored.measure(catalog, blocks.clone().collect()).await?;
     Ok(blocks.map(|block| stored.size(block)).collect())
 }

@@ -41,7 +41,7 @@ impl Boot {
         let mut written = Written::default();
         let mut block_reads = 0;
         for event in trace.events.iter().filter(|event| event.length > 0) {
-            let bytes = event.offset..event.offset + u64::from(event.length);
+            let bytes = event.bytes();
             if event.op == Op::Write {
                 written.insert(bytes);
             } else if !written.covers(&bytes) {

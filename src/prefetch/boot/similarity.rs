@@ -60,16 +60,10 @@ pub fn presence_correlation(both: f64, only_first: f64, only_second: f64, neithe
 
 /// The index of the item that is most similar to the others. Of equals, the last.
 pub fn medoid<T>(items: &[T], similarity: impl Fn(&T, &T) -> f64) -> usize {
-    let total = |item: &T| {
-        items
-            .iter()
-            .map(|other| similarity(item, other))
-            .sum::<f64>()
-    };
+    let total = |item: &T| -> f64 { items.iter().map(|other| similarity(item, other)).sum() };
     let totals = items.iter().map(total).enumerate();
-    totals
-        .max_by(|a, b| a.1.total_cmp(&b.1))
-        .map_or(0, |(index, _)| index)
+    let best = totals.max_by(|a, b| a.1.total_cmp(&b.1));
+    best.map_or(0, |(index, _)| index)
 }
 
 /// At most `limit` items, evenly spread.

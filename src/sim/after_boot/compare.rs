@@ -41,12 +41,7 @@ pub struct Row {
 }
 
 fn working_set(trace: &Trace) -> usize {
-    let blocks = |read: &Event| {
-        Blocks::covering(
-            read.offset..read.offset + u64::from(read.length),
-            BLOCK_BYTES,
-        )
-    };
+    let blocks = |read: &Event| Blocks::covering(read.bytes(), BLOCK_BYTES);
     trace.reads().flat_map(blocks).collect::<HashSet<_>>().len()
 }
 

@@ -28,7 +28,7 @@ use crate::prefetch::runtime::dispatch::{Dispatcher, LAUNCH_ADMISSION};
 use crate::prefetch::runtime::{Config, tap::Sampler};
 use crate::prefetch::sequential::Settings;
 use crate::prefetch::{Conditions, Request};
-pub use compare::{Report, compare};
+pub use compare::{Report, Row, compare};
 use downloads::Downloads;
 
 /// What a miss fetches besides its own block.

@@ -1,6 +1,9 @@
 //! Compares policies on held-out boots. A test boot is never trained on; only the History-based
 //! baseline sees it, which is its definition.
 
+use std::collections::HashSet;
+use std::path::PathBuf;
+
 use serde::Serialize;
 
 use super::policies::{PolicyName, Training};
@@ -41,8 +44,26 @@ pub struct Row {
     pub stall_seconds: f64,
 }
 
+/// The files to train on, to test on and to borrow from. A file is in only one set, however often
+/// and by whatever names it is given. If no tests are given, they are taken from `train`.
+pub fn assign_files([train, test, relatives]: [&[PathBuf]; 3], seed: u64) -> [Vec<PathBuf>; 3] {
+    let mut seen = HashSet::new();
+    let [mut test, mut train, relatives] = [test, train, relatives].map(|paths| {
+        let mut paths = paths.to_vec();
+        paths.retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
+        paths
+    });
+    if test.is_empty() {
+        test = match relatives.is_empty() {
+            true => split(&mut train, seed),
+            false => std::mem::take(&mut train),
+        };
+    }
+    [train, test, relatives]
+}
+
 /// Moves a fifth of the items, chosen by the seed and at least one, to the list that it returns.
-pub fn split<T>(items: &mut Vec<T>, seed: u64) -> Vec<T> {
+fn split<T>(items: &mut Vec<T>, seed: u64) -> Vec<T> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let held_out = ((items.len() + 2) / 5).max(1).min(items.len());
     (0..held_out)
@@ -62,14 +83,20 @@ impl Experiment {
         let [train, test, relatives]: [Vec<Boot>; 3] =
             [&self.train, &self.test, &self.relatives].map(|set| set.iter().map(digest).collect());
         let training = Training::new(train, relatives, self.settings, &sizes);
-        let guest = self.settings.guest(self.pacing);
         let mut rows = Vec::new();
         for link in &self.links {
             for &policy in &self.policies {
                 let mut total = Outcome::default();
                 for (index, boot) in test.iter().enumerate() {
                     let mut running = training.start(policy, index, boot);
-                    total.absorb(replay::run(boot, &mut *running, guest, link, &sizes));
+                    total.absorb(replay::run(
+                        boot,
+                        &mut *running,
+                        self.pacing,
+                        self.settings,
+                        link,
+                        &sizes,
+                    ));
                 }
                 rows.push(Row {
                     block_bytes,
@@ -92,9 +119,7 @@ impl Experiment {
             return Sizes::Listed(blocks.map(|frames| frames.iter().sum()).collect());
         }
         let traces = self.train.iter().chain(&self.test).chain(&self.relatives);
-        let ends = traces
-            .flat_map(Trace::reads)
-            .map(|read| read.offset + u64::from(read.length));
+        let ends = traces.flat_map(Trace::reads).map(|read| read.bytes().end);
         Sizes::Uniform {
             blocks: ends.max().unwrap_or(0).div_ceil(block_bytes) as usize,
             bytes: (block_bytes as f64 / self.compression).ceil() as u32,

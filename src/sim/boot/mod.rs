@@ -4,5 +4,5 @@ mod compare;
 mod leap;
 mod policies;
 
-pub use compare::{Experiment, Row, split};
+pub use compare::{Experiment, Row, assign_files};
 pub use policies::PolicyName;

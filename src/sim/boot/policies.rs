@@ -135,11 +135,7 @@ impl<'a> Training<'a> {
     }
 
     fn everything(&self) -> Option<Cluster<'_>> {
-        let boots: Vec<&Boot> = self
-            .boots
-            .iter()
-            .filter(|boot| !boot.order.is_empty())
-            .collect();
+        let boots: Vec<_> = self.boots.iter().filter(|b| !b.order.is_empty()).collect();
         (!boots.is_empty()).then(|| Cluster::unfiltered(&boots))
     }
 
@@ -176,11 +172,10 @@ impl<'a> Training<'a> {
             PolicyName::Iocntt => even(1.0 / 2.0, 1.0 / 2.0),
             PolicyName::Iocnt2t => even(1.0 / 3.0, 1.0 / 3.0),
             PolicyName::HistoryBased => fixed(Some(test.order.clone())),
-            PolicyName::NoPreprocessing => daemon(
-                self.unfiltered
-                    .get_or_init(|| self.tune(self.everything().as_slice()))
-                    .clone(),
-            ),
+            PolicyName::NoPreprocessing => {
+                let tune = || self.tune(self.everything().as_slice());
+                daemon(self.unfiltered.get_or_init(tune).clone())
+            }
             PolicyName::NoSwitching => daemon(self.groups().iter().take(1).cloned().collect()),
             PolicyName::NoScoring => {
                 let mut groups = self.groups().to_vec();

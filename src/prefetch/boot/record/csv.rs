@@ -32,12 +32,7 @@ pub fn write_csv(trace: &Trace, mut out: impl Write) -> io::Result<()> {
             Op::Read => 'R',
             Op::Write => 'W',
         };
-        let Event {
-            time_us,
-            offset,
-            length,
-            ..
-        } = event;
+        let (time_us, offset, length) = (event.time_us, event.offset, event.length);
         writeln!(out, "{time_us},{op},{offset},{length}")?;
     }
     out.flush()

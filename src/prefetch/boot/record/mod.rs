@@ -3,6 +3,7 @@
 //! Its buffers are bounded, and once it is closed an observation is a single atomic load.
 
 pub mod csv;
+pub mod files;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,7 +23,7 @@ pub const MAX_EVENTS: usize = 1 << 17;
 pub struct Recorder {
     closed: AtomicBool,
     log: Mutex<Log>,
-    /// Told of a miss, which is when a change of plan cannot wait.
+    /// Notified at each miss, so that the plan is checked at once.
     pub missed: Notify,
 }
 
@@ -77,21 +78,15 @@ impl Recorder {
 
     /// The accesses after the first `skip`.
     pub fn after(&self, skip: usize) -> Vec<Access> {
-        self.log
-            .lock()
-            .accesses
-            .get(skip..)
-            .unwrap_or_default()
-            .to_vec()
+        let log = self.log.lock();
+        log.accesses.get(skip..).unwrap_or_default().to_vec()
     }
 
-    /// Stops, and gives up what it holds. Without a read there was no boot.
+    /// Stops, and returns the recording, unless it holds no read.
     pub fn finish(&self, about: About) -> Option<Recording> {
         self.close();
-        let Log {
-            mut accesses,
-            mut waits,
-        } = std::mem::take(&mut *self.log.lock());
+        let log = std::mem::take(&mut *self.log.lock());
+        let (mut accesses, mut waits) = (log.accesses, log.waits);
         accesses.retain(|access| access.offset <= MAX_DISK_BYTES - u64::from(access.length));
         // Each queue reports its own requests in order, but the queues race.
         accesses.sort_by_key(|access| access.at);

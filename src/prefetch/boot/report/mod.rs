@@ -7,7 +7,7 @@ mod svg;
 use super::reads::Boot;
 use super::record::csv::Op;
 use super::similarity::{ALIKE, Footprint};
-use crate::format::plan::{BLOCK_BYTES, Group, Plan};
+use crate::format::plan::{BLOCK_BYTES, Group, Plan, Tuning, Weights};
 use crate::format::record::ImageRecord;
 use crate::format::trace::Recording;
 use crate::util::size::Size;
@@ -40,15 +40,14 @@ pub fn render(image: &ImageRecord, plan: Option<&Plan>, boots: &[Recording]) -> 
     )
 }
 
+const WAITED: &str = "Seconds waited for the store";
 const NO_BOOTS: &str = "No boot has been recorded. Attach a volume of this image and boot it.";
 const NO_PLAN: &str =
     "The image has no plan yet. It gets one after two boots, or from image train.";
 
 fn section(title: &str, body: Option<String>, instead: &str) -> String {
-    format!(
-        "<h2>{title}</h2>{}",
-        body.unwrap_or_else(|| paragraph(instead))
-    )
+    let body = body.unwrap_or_else(|| paragraph(instead));
+    format!("<h2>{title}</h2>{body}")
 }
 
 fn paragraph(text: &str) -> String {
@@ -68,10 +67,8 @@ fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String
 
 fn legend(keys: impl IntoIterator<Item = (String, String)>) -> String {
     let key = |(class, label): (String, String)| {
-        format!(
-            r#"<span class="key"><b class="{class}">●</b>{}</span>"#,
-            escape(&label)
-        )
+        let label = escape(&label);
+        format!(r#"<span class="key"><b class="{class}">●</b>{label}</span>"#)
     };
     format!("<p>{}</p>", keys.into_iter().map(key).collect::<String>())
 }
@@ -86,19 +83,9 @@ fn summary(image: &ImageRecord, plan: Option<&Plan>, boots: usize) -> String {
         format!("{} disk", Size(image.size)),
         format!("{boots} recorded boots"),
     ];
-    facts.extend(
-        labels
-            .family
-            .iter()
-            .map(|family| format!("family {family}")),
-    );
+    facts.extend(labels.family.iter().map(|name| format!("family {name}")));
     facts.extend(labels.owner.iter().map(|owner| format!("owner {owner}")));
-    facts.extend(
-        labels
-            .tags
-            .iter()
-            .map(|(key, value)| format!("{key}={value}")),
-    );
+    facts.extend(labels.tags.iter().map(|(key, tag)| format!("{key}={tag}")));
     let plan = plan.map(|plan| {
         paragraph(&format!(
             "Plan: {}, {}. Its pack holds {} frames in {}.",
@@ -119,32 +106,17 @@ fn reads(boots: &[Recording]) -> Option<String> {
     let plots = shown.map(|index| {
         let boot = &boots[index];
         let open = if index == latest { " open" } else { "" };
-        let title = match &boot.about.preload {
-            Some(preload) => format!(
-                "Boot {}: {}, preloading: {preload}",
-                index + 1,
-                boot.about.source
-            ),
-            None => format!(
-                "Boot {}: {}, imported, so its misses are unknown",
-                index + 1,
-                boot.about.source
-            ),
+        let how = match &boot.about.preload {
+            Some(preload) => format!("preloading: {preload}"),
+            None => "imported, so its misses are unknown".into(),
         };
-        format!(
-            "<details{open}><summary>{}</summary>{}</details>",
-            escape(&title),
-            scatter(boot)
-        )
+        let title = escape(&format!("Boot {}: {}, {how}", index + 1, boot.about.source));
+        let plot = scatter(boot);
+        format!("<details{open}><summary>{title}</summary>{plot}</details>")
     });
-    let keys = [
-        ("hit", "hit"),
-        ("miss", "miss: the guest waited for the store"),
-    ];
-    Some(
-        legend(keys.map(|(class, label)| (class.into(), label.into())))
-            + &plots.collect::<String>(),
-    )
+    let miss = "miss: the guest waited for the store";
+    let keys = [("hit".into(), "hit".into()), ("miss".into(), miss.into())];
+    Some(legend(keys) + &plots.collect::<String>())
 }
 
 fn scatter(boot: &Recording) -> String {
@@ -164,10 +136,7 @@ fn scatter(boot: &Recording) -> String {
 
 /// The group that each boot is most like, if it is like any. Noise is left out, as in training.
 fn memberships(boots: &[Recording], groups: &[Group]) -> Vec<Option<usize>> {
-    let centroids: Vec<_> = groups
-        .iter()
-        .map(|group| Footprint::new(&group.centroid))
-        .collect();
+    let centroids: Vec<_> = groups.iter().map(|g| Footprint::new(&g.centroid)).collect();
     let known: hashbrown::HashSet<_> = groups.iter().flat_map(|group| &group.centroid).collect();
     let membership = |recording: &Recording| {
         let mut order = Boot::of(&recording.trace).order;
@@ -194,11 +163,7 @@ fn stalls(boots: &[Recording], groups: &[Group]) -> Option<String> {
             .map(|number| (number as f64, number.to_string()))
             .collect(),
     };
-    let mut chart = Chart::new(
-        x,
-        Axis::up_to("Seconds waited for the store", longest),
-        260.0,
-    );
+    let mut chart = Chart::new(x, Axis::up_to(WAITED, longest), 260.0);
     let loner = || ("lazy".to_owned(), "no group".to_owned());
     let mut rows = Vec::new();
     for ((number, boot), group) in (1u32..).zip(boots).zip(memberships(boots, groups)) {
@@ -208,12 +173,8 @@ fn stalls(boots: &[Recording], groups: &[Group]) -> Option<String> {
         let mut measured = ["imported", "-", "-"].map(String::from);
         if let Some(preload) = &boot.about.preload {
             let stall = format!("{:.2} s", seconds(boot));
-            chart.bar(
-                &class,
-                number.into(),
-                seconds(boot),
-                &format!("{}: {stall}", boot.about.source),
-            );
+            let tooltip = format!("{}: {stall}", boot.about.source);
+            chart.bar(&class, number.into(), seconds(boot), &tooltip);
             let hit_rate = 100.0 * hits as f64 / reads.max(1) as f64;
             measured = [preload.clone(), format!("{hit_rate:.1}%"), stall];
         }
@@ -253,85 +214,62 @@ fn stalls(boots: &[Recording], groups: &[Group]) -> Option<String> {
 fn group_table(groups: &[Group]) -> Option<String> {
     let first = Footprint::new(&groups.first()?.centroid);
     let rows = groups.iter().enumerate().map(|(index, group)| {
-        let frames = group.bins[0].order.len();
+        let frames = group.blocks().len();
+        let overlap = 100.0 * Footprint::new(&group.centroid).jaccard(&first);
         [
             group_key(index).1,
             group.boots.to_string(),
             frames.to_string(),
             Size(frames as u64 * BLOCK_BYTES).to_string(),
-            format!(
-                "{:.0}%",
-                100.0 * Footprint::new(&group.centroid).jaccard(&first)
-            ),
+            format!("{overlap:.0}%"),
         ]
     });
     let note = "A boot starts on group 1, and switches when its reads follow another.";
-    Some(
-        paragraph(note)
-            + &table(
-                ["Group", "Boots", "Frames", "Data", "Overlap with group 1"],
-                rows,
-            ),
-    )
+    let headings = ["Group", "Boots", "Frames", "Data", "Overlap with group 1"];
+    Some(paragraph(note) + &table(headings, rows))
 }
 
 fn expectations(groups: &[Group]) -> Option<String> {
-    let tunings = |group: &Group| group.bins.iter().map(|bin| bin.tuning).collect::<Vec<_>>();
-    let likeliest = tunings(groups.first()?);
+    let likeliest = groups.first()?;
     let place = |rate: u64| (rate.max(1) as f64).log10();
     let tick = |rate: u64| (place(rate), (rate / 1_000_000).to_string());
-    let ticks: Vec<_> = likeliest
-        .iter()
-        .map(|tuning| tick(tuning.bytes_per_second))
-        .collect();
+    let rates = likeliest.tunings().map(|tuning| tuning.bytes_per_second);
+    let ticks: Vec<_> = rates.map(tick).collect();
     let (low, high) = (ticks.first()?.0 - 0.1, ticks.last()?.0 + 0.1);
     let seconds = |us: u64| us as f64 / 1e6;
-    let longest = groups
-        .iter()
-        .flat_map(tunings)
-        .map(|t| t.stall_us.max(t.lazy_stall_us))
-        .max()?;
+    let tunings = groups.iter().flat_map(Group::tunings);
+    let longest = tunings.map(|t| t.stall_us.max(t.lazy_stall_us)).max()?;
     let x = Axis {
         title: "Bandwidth, MB/s",
         low,
         high,
         ticks,
     };
-    let mut chart = Chart::new(
-        x,
-        Axis::up_to("Seconds waited for the store", seconds(longest)),
-        280.0,
-    );
-    let lazy = likeliest
-        .iter()
-        .map(|t| (place(t.bytes_per_second), seconds(t.lazy_stall_us)));
-    chart.line("lazy", &lazy.collect::<Vec<_>>());
+    let mut chart = Chart::new(x, Axis::up_to(WAITED, seconds(longest)), 280.0);
+    let mut line = |class: &str, group: &Group, stall: fn(Tuning) -> u64| {
+        let point = |t: Tuning| (place(t.bytes_per_second), seconds(stall(t)));
+        chart.line(class, &group.tunings().map(point).collect::<Vec<_>>());
+    };
+    line("lazy", likeliest, |tuning| tuning.lazy_stall_us);
     let mut rows = Vec::new();
     for (index, group) in groups.iter().enumerate() {
         let (class, label) = group_key(index);
-        let points = tunings(group)
-            .into_iter()
-            .map(|t| (place(t.bytes_per_second), seconds(t.stall_us)));
-        chart.line(&class, &points.collect::<Vec<_>>());
-        rows.extend(tunings(group).into_iter().map(|tuning| {
-            let weights = tuning.weights;
-            [
+        line(&class, group, |tuning| tuning.stall_us);
+        for tuning in group.tunings() {
+            let Weights { count, mean_time } = tuning.weights;
+            let first_time = tuning.weights.first_time();
+            rows.push([
                 label.clone(),
                 tick(tuning.bytes_per_second).1,
                 format!("{:.2} s", seconds(tuning.stall_us)),
                 format!("{:.2} s", seconds(tuning.lazy_stall_us)),
-                format!(
-                    "{:.2}, {:.2}, {:.2}",
-                    weights.count,
-                    weights.mean_time,
-                    weights.first_time()
-                ),
-            ]
-        }));
+                format!("{count:.2}, {mean_time:.2}, {first_time:.2}"),
+            ]);
+        }
     }
     let lazy_key = (
-        "lazy".to_owned(),
-        "group 1, fetching only what is asked for".to_owned(),
+        "lazy".into(),
+        "group 1, fetching only what is asked for".into(),
     );
     let headings = [
         "Group",

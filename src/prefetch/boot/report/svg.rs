@@ -30,11 +30,8 @@ impl Axis {
     pub fn up_to(title: &'static str, high: f64) -> Self {
         let rough = high.max(0.005) / 6.0;
         let unit = 10f64.powf(rough.log10().floor());
-        let step = [1.0, 2.0, 5.0]
-            .into_iter()
-            .find(|m| m * unit >= rough)
-            .unwrap_or(10.0)
-            * unit;
+        let factor = [1.0, 2.0, 5.0].into_iter().find(|m| m * unit >= rough);
+        let step = factor.unwrap_or(10.0) * unit;
         let decimals = (-step.log10().floor()).max(0.0) as usize;
         let steps = (high / step).ceil().max(1.0);
         let tick = |index| f64::from(index) * step;
@@ -131,30 +128,16 @@ impl Chart {
             );
         }
         let mut centred = |place: String, text: &str| {
-            let _ = write!(
-                svg,
-                r#"<text {place} text-anchor="middle">{}</text>"#,
-                escape(text)
-            );
+            let text = escape(text);
+            let _ = write!(svg, r#"<text {place} text-anchor="middle">{text}</text>"#);
         };
+        let at = |x: f64, y: f64| format!(r#"x="{x:.1}" y="{y}""#);
         for (value, label) in &self.x.ticks {
-            centred(
-                format!(
-                    r#"x="{:.1}" y="{}""#,
-                    self.place((*value, 0.0)).0,
-                    base + 18.0
-                ),
-                label,
-            );
+            centred(at(self.place((*value, 0.0)).0, base + 18.0), label);
         }
-        centred(
-            format!(r#"x="{}" y="{}""#, (LEFT + right) / 2.0, height - 6.0),
-            self.x.title,
-        );
-        centred(
-            format!(r#"transform="translate(14 {})rotate(-90)""#, base / 2.0),
-            self.y.title,
-        );
+        centred(at((LEFT + right) / 2.0, height - 6.0), self.x.title);
+        let upright = format!(r#"transform="translate(14 {})rotate(-90)""#, base / 2.0);
+        centred(upright, self.y.title);
         svg + &self.marks + "</svg>"
     }
 }

@@ -9,10 +9,10 @@ use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::store::BootStore;
 use crate::prefetch::boot::train::cluster::Cluster;
 use crate::prefetch::boot::train::order;
-use crate::prefetch::boot::train::relatives;
-use crate::prefetch::boot::train::relatives::ENOUGH_BOOTS;
+use crate::prefetch::boot::train::relatives::{self, ENOUGH_BOOTS};
 use crate::uring::blocking;
 
+#[derive(Default)]
 pub struct Choice {
     /// Where the first group came from, for people to read.
     pub source: String,
@@ -35,28 +35,21 @@ pub async fn choose(
     };
     let own = BootStore::of(catalog, volume);
     let (plan, last_boot) = futures::try_join!(plan, own.last_boot())?;
-    let planned = plan.map(|plan| Choice {
+    let mut choice = plan.map(|plan| Choice {
         source: plan.basis.to_string(),
         groups: plan.groups,
         pack: Some(plan.pack),
     });
-    Ok(match (last_boot, planned, image) {
-        (Some(last_boot), planned, _) => Some(after(last_boot, planned).await),
-        (None, None, Some(image)) => borrow(catalog, image).await?,
-        (None, planned, _) => planned,
-    })
-}
-
-/// Puts a volume's own boot first. The image's groups stay, in case the guest follows one of them.
-async fn after(last_boot: Recording, planned: Option<Choice>) -> Choice {
-    let own = blocking(move || order::reuse(&Cluster::unfiltered(&[&digest(last_boot)]), &[]));
-    let (mut groups, pack) =
-        planned.map_or((Vec::new(), None), |choice| (choice.groups, choice.pack));
-    groups.insert(0, own.await);
-    Choice {
-        source: "its last boot".into(),
-        groups,
-        pack,
+    if let Some(last_boot) = last_boot {
+        let own = blocking(move || order::reuse(&Cluster::unfiltered(&[&digest(last_boot)]), &[]));
+        // The image's groups stay, in case the guest follows one of them.
+        let choice = choice.get_or_insert_default();
+        choice.groups.insert(0, own.await);
+        choice.source = "its last boot".into();
+    }
+    match (choice, image) {
+        (None, Some(image)) => borrow(catalog, image).await,
+        (choice, _) => Ok(choice),
     }
 }
 

@@ -99,16 +99,13 @@ impl<'a> PlanFollower<'a> {
             return;
         };
         let already_read = self.selector.order().len() - blocks.len();
-        let mut frames: Vec<FrameRef> = match layout {
-            Some(layout) => blocks
-                .iter()
-                .flat_map(|&block| layout.frames(block.bytes()))
-                .collect(),
-            None => blocks
-                .iter()
-                .filter_map(|block| self.packed.get(block).cloned())
-                .collect(),
-        };
+        let mut frames: Vec<FrameRef> = Vec::new();
+        for block in blocks {
+            match layout {
+                Some(layout) => frames.extend(layout.frames(block.bytes())),
+                None => frames.extend(self.packed.get(&block).cloned()),
+            }
+        }
         let mut queued = HashSet::new();
         frames.retain(|frame| queued.insert(frame.id()));
         let mut status = self.shared.status.lock();

@@ -13,13 +13,14 @@ mod status;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join;
 use hashbrown::HashSet;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
+use tokio::task::{AbortHandle, JoinHandle};
 use tokio::time::{Instant, sleep};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 use super::Preloader;
 use super::reads::Boot;
@@ -27,6 +28,7 @@ use super::record::Recorder;
 use super::store::BootStore;
 use crate::cache::{Client, Observer, Priority};
 use crate::catalog;
+use crate::format::plan::Block;
 use crate::format::record::{ImageRef, VolumeRecord};
 use crate::format::trace::{About, Recording};
 use crate::format::{Layout, Piece};
@@ -64,7 +66,7 @@ pub struct BootRun {
     shared: Arc<Shared>,
     layout: watch::Sender<Option<CurrentLayout>>,
     task: Mutex<Option<JoinHandle<()>>>,
-    _abandon: DropGuard,
+    abort: AbortHandle,
 }
 
 struct Shared {
@@ -86,12 +88,9 @@ impl BootRun {
         options: BootOptions,
         arbiter: Arc<SharedArbiter>,
     ) -> Self {
+        let plans = options.preload && options.booting;
         let status = Status {
-            state: if options.preload && options.booting {
-                State::Choosing
-            } else {
-                State::Off
-            },
+            state: if plans { State::Choosing } else { State::Off },
             recording: options.booting,
             ..Status::default()
         };
@@ -109,16 +108,12 @@ impl BootRun {
             shared.recorder.close();
         }
         let (layout, opened) = watch::channel(None);
-        let abandon = CancellationToken::new();
-        let work = abandon
-            .clone()
-            .run_until_cancelled_owned(Arc::clone(&shared).run(opened));
-        let task = tokio::spawn(async { work.await.unwrap_or(()) });
+        let task = tokio::spawn(Arc::clone(&shared).run(opened));
         Self {
             shared,
             layout,
+            abort: task.abort_handle(),
             task: Mutex::new(Some(task)),
-            _abandon: abandon.drop_guard(),
         }
     }
 
@@ -158,6 +153,12 @@ impl BootRun {
     }
 }
 
+impl Drop for BootRun {
+    fn drop(&mut self) {
+        self.abort.abort();
+    }
+}
+
 type Opened = watch::Receiver<Option<CurrentLayout>>;
 
 /// `None` if the run ends first.
@@ -168,12 +169,10 @@ async fn when_open(opened: &mut Opened) -> Option<CurrentLayout> {
 impl Shared {
     async fn run(self: Arc<Self>, opened: Opened) {
         let started = Timestamp::now();
-        let work = async {
-            tokio::join!(
-                self.follow_boot(opened.clone()),
-                self.hydrate(opened.clone())
-            )
-        };
+        let work = join(
+            self.follow_boot(opened.clone()),
+            self.hydrate(opened.clone()),
+        );
         if self.finish.run_until_cancelled(work).await.is_none() {
             self.client.set_queue(Priority::Plan, Vec::new());
             self.client.set_queue(Priority::Rest, Vec::new());
@@ -202,14 +201,9 @@ impl Shared {
         let capacity = self.preloader.fetcher.cache().capacity();
         let frames = blocking(move || {
             let (layout, mut seen) = (layout(), HashSet::new());
-            let frames = layout
-                .all_pieces()
-                .flat_map(Piece::by_frame)
-                .map(|piece| piece.frame());
-            let mut frames: Vec<_> = frames
-                .filter(|frame| seen.insert(frame.id()))
-                .take(capacity)
-                .collect();
+            let pieces = layout.all_pieces().flat_map(Piece::by_frame);
+            let frames = pieces.map(|p| p.frame()).filter(|f| seen.insert(f.id()));
+            let mut frames: Vec<_> = frames.take(capacity).collect();
             // In the order of the store, where neighbours share a request.
             frames.sort_by_key(|frame| (frame.object.stream, frame.object.position, frame.index));
             frames
@@ -251,12 +245,10 @@ impl Shared {
     }
 
     async fn choose(&self) -> Option<Choice> {
-        let VolumeRecord {
-            id, image, name, ..
-        } = &self.volume;
-        let choice = retry(|| choose(&self.preloader.catalog, *id, image.as_ref())).await;
+        let (catalog, volume) = (&self.preloader.catalog, &self.volume);
+        let choice = retry(|| choose(catalog, volume.id, volume.image.as_ref())).await;
         let choice = choice.unwrap_or_else(|error| {
-            tracing::warn!(volume = %name, %error, "booting without a plan");
+            tracing::warn!(volume = %volume.name, %error, "booting without a plan");
             None
         });
         if choice.is_none() {
@@ -267,13 +259,8 @@ impl Shared {
 
     async fn store(&self, recording: Recording, layout: &CurrentLayout) {
         let (image, layout) = (self.volume.image.clone(), layout());
-        let (recording, image_boot) = blocking(move || {
-            let image_boot = image.and_then(|image| {
-                image_boot(&recording, &layout, &image).map(|boot| (image, boot))
-            });
-            (recording, image_boot)
-        })
-        .await;
+        let (image_boot, recording) =
+            blocking(move || (image_boot(&recording, &layout, image), recording)).await;
         let catalog = &self.preloader.catalog;
         let for_volume = async {
             let boot_store = BootStore::of(catalog, self.volume.id);
@@ -286,7 +273,9 @@ impl Shared {
             if let Some((image, boot)) = image_boot {
                 let boot_store = BootStore::of(catalog, image.id);
                 retry(|| boot_store.add_boots(std::slice::from_ref(&recording))).await?;
-                self.preloader.boot_stored(image, boot);
+                if let Some(trainer) = &self.preloader.trainer {
+                    trainer.boot_stored(image, boot);
+                }
             }
             Ok(())
         };
@@ -297,21 +286,22 @@ impl Shared {
     }
 }
 
-/// The boot in terms of the image's blocks, unless the volume has grown too far from the image.
-fn image_boot(recording: &Recording, layout: &Layout, image: &ImageRef) -> Option<Boot> {
-    let mut boot = Boot::of(&recording.trace);
-    boot.order
-        .retain(|&block| layout.frames(block.bytes()).next().is_some());
-    let with_data = boot.order.len();
-    boot.order.retain(|&block| {
-        layout
-            .frames(block.bytes())
-            .any(|frame| frame.object.stream == image.id)
-    });
-    (with_data > 0 && boot.order.len() as f64 >= IMAGE_SHARE * with_data as f64).then_some(boot)
+/// The boot in terms of the image's blocks, unless the volume differs too much from the image.
+fn image_boot(
+    recording: &Recording,
+    layout: &Layout,
+    image: Option<ImageRef>,
+) -> Option<(ImageRef, Boot)> {
+    let (image, mut boot) = (image?, Boot::of(&recording.trace));
+    let streams = |block: &Block| layout.frames(block.bytes()).map(|f| f.object.stream);
+    boot.order.retain(|block| streams(block).next().is_some());
+    let with_data = boot.order.len() as f64;
+    boot.order.retain(|b| streams(b).any(|id| id == image.id));
+    let enough = with_data > 0.0 && boot.order.len() as f64 >= IMAGE_SHARE * with_data;
+    enough.then_some((image, boot))
 }
 
-/// Rides out a short outage.
+/// Retries through a short outage.
 async fn retry<T, F: Future<Output = catalog::Result<T>>>(
     attempt: impl Fn() -> F,
 ) -> catalog::Result<T> {

@@ -1,4 +1,4 @@
-//! Keeps chosen images' packs in the host's cache, with what the guests leave of the link.
+//! Keeps chosen images' packs in the host's cache, using only bandwidth that no guest needs.
 //!
 //! It looks again every minute, which picks up a new plan and fetches whatever has been evicted.
 
@@ -24,14 +24,11 @@ impl PackWarmer {
     pub fn start(catalog: Catalog, fetcher: Arc<Fetcher>) -> Self {
         let (sender, mut wanted) = watch::channel(Vec::new());
         tokio::spawn(async move {
-            let mut clients = Vec::new();
+            let mut _clients = Vec::new();
             loop {
                 let images = wanted.borrow_and_update().clone();
-                // The old clients go only now, so that no download is left without an owner.
-                drop(std::mem::replace(
-                    &mut clients,
-                    load(&catalog, &fetcher, images).await,
-                ));
+                // The old clients are dropped after the new ones exist, so downloads are not withdrawn.
+                _clients = load(&catalog, &fetcher, images).await;
                 if let Ok(Err(_)) = tokio::time::timeout(REFRESH_EVERY, wanted.changed()).await {
                     return;
                 }
@@ -40,7 +37,7 @@ impl PackWarmer {
         Self(sender)
     }
 
-    /// Those named first have the first claim on the cache.
+    /// If they do not all fit, those named first are kept.
     pub fn keep(&self, images: Vec<Name>) {
         self.0
             .send_if_modified(|kept| std::mem::replace(kept, images) != *kept);
@@ -53,12 +50,8 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     for name in images {
         match pack_of(catalog, &name).await {
             Ok(Some(pack)) => {
-                let frames: Vec<_> = pack
-                    .frames
-                    .iter()
-                    .take(room)
-                    .map(|(frame, _)| frame.clone())
-                    .collect();
+                let fitting = pack.frames.iter().take(room);
+                let frames: Vec<_> = fitting.map(|(frame, _)| frame.clone()).collect();
                 room -= frames.len();
                 let client = fetcher.client();
                 client.set_background(true);
@@ -77,8 +70,6 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
 
 async fn pack_of(catalog: &Catalog, name: &Name) -> Result<Option<PackSource>> {
     let boot_store = BootStore::of(catalog, catalog.names().image(name).await?.id);
-    Ok(boot_store
-        .plan()
-        .await?
-        .map(|plan| pack::source(&boot_store, &plan.pack)))
+    let plan = boot_store.plan().await?;
+    Ok(plan.map(|plan| pack::source(&boot_store, &plan.pack)))
 }

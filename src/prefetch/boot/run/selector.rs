@@ -55,7 +55,7 @@ impl PlanSelector {
         groups.truncate(u32::BITS as usize);
         let places = |group: &Group| {
             // The centroid's own place for a block overrides the one that the order gives.
-            let ordered = group.bins[0].order.iter().copied().zip(0..);
+            let ordered = group.blocks().iter().copied().zip(0..);
             ordered
                 .chain(group.centroid.iter().copied().zip(0..))
                 .collect()

@@ -1,4 +1,4 @@
-//! What a session tells `status`.
+//! What a boot run tells `status`.
 
 use serde::{Deserialize, Serialize};
 

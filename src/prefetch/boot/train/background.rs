@@ -1,5 +1,5 @@
 //! The daemon's own training: after an image's second boot, and after any boot that its plan served
-//! badly. As in FAST, a plan is judged by the share of reads that it did not foresee.
+//! badly. As in FAST, a plan is judged by the share of reads outside it.
 //!
 //! One image is trained at a time, while the link is quiet. A failure is retried after the next boot.
 
@@ -76,25 +76,16 @@ struct Worker {
 }
 
 impl Worker {
-    async fn consider(
-        &mut self,
-        Finished {
-            image,
-            boot,
-            stored_at,
-        }: &Finished,
-    ) -> Result<()> {
-        if self
-            .trained_at
-            .get(&image.id)
-            .is_some_and(|began| began > stored_at)
-        {
+    async fn consider(&mut self, finished: &Finished) -> Result<()> {
+        let Finished { image, boot, .. } = finished;
+        if self.trained_at.get(&image.id) > Some(&finished.stored_at) {
             return Ok(());
         }
         let boot_store = BootStore::of(&self.catalog, image.id);
-        let due = match sound_plan(&boot_store).await? {
-            Some(plan) => (plan.groups.iter())
-                .all(|group| boot.share_outside(&group.bins[0].order) > RETRAIN_ABOVE),
+        let due = match trained_plan(&boot_store).await? {
+            Some(plan) => {
+                (plan.groups.iter()).all(|group| boot.share_outside(group.blocks()) > RETRAIN_ABOVE)
+            }
             None => boot_store.boot_count().await? >= BOOTS_TO_TRAIN,
         };
         if !due {
@@ -102,7 +93,7 @@ impl Worker {
         }
         self.await_lull().await;
         // Someone may have trained it meanwhile, perhaps by hand and with settings of their own.
-        let current = sound_plan(&boot_store).await?;
+        let current = trained_plan(&boot_store).await?;
         let record = self.catalog.names().find_image(&image.name).await?;
         let Some(record) = record.filter(|record| record.id == image.id) else {
             return Ok(());
@@ -119,11 +110,7 @@ impl Worker {
     }
 
     async fn await_lull(&self) {
-        let downloaded = || {
-            self.fetcher
-                .upgrade()
-                .map(|fetcher| fetcher.traffic().bytes)
-        };
+        let downloaded = || Some(self.fetcher.upgrade()?.traffic().bytes);
         let began = Instant::now();
         loop {
             let before = downloaded();
@@ -136,11 +123,9 @@ impl Worker {
 }
 
 /// The plan, unless it is provisional or has lost its pack.
-async fn sound_plan(boot_store: &BootStore) -> Result<Option<Plan>> {
-    Ok(match boot_store.plan().await? {
-        Some(plan) if plan.basis == Basis::Trained && boot_store.has_pack(&plan).await? => {
-            Some(plan)
-        }
+async fn trained_plan(store: &BootStore) -> Result<Option<Plan>> {
+    Ok(match store.plan().await? {
+        Some(plan) if plan.basis == Basis::Trained && store.has_pack(&plan).await? => Some(plan),
         _ => None,
     })
 }

@@ -16,7 +16,7 @@ use crate::prefetch::boot::similarity::{ALIKE, Footprint, medoid, sample};
 const TRIM_ONE_IN: usize = 40;
 /// A block must be read by one boot in this many of its group, and by two at least.
 const KEEP_ONE_IN: usize = 10;
-/// From this many boots on, one that resembles no other is an accident.
+/// From this many boots on, one that resembles no other is dropped.
 const BOOTS_TO_JUDGE_LONERS: usize = 5;
 const MAX_GROUPS: usize = 4;
 /// Bounds the comparisons when no two boots are alike.
@@ -65,13 +65,11 @@ pub fn clusters(boots: &[Boot]) -> Vec<Cluster<'_>> {
     let cleaned = boots.iter().map(|&boot| {
         let mut order = boot.order.clone();
         order.retain(|block| readers[block] >= needed);
-        // A boot that is mostly its own is not a noisy copy of some other.
-        let order = if order.len() * 2 < boot.order.len() {
-            &boot.order
-        } else {
-            &order
-        };
-        (order.len(), (boot, Footprint::new(order)))
+        // If most of a boot's blocks are rare, they are not noise.
+        if order.len() * 2 < boot.order.len() {
+            order.clone_from(&boot.order);
+        }
+        (order.len(), (boot, Footprint::new(&order)))
     });
     let mut clusters: Vec<Cluster> = (categories(cleaned.collect()).iter())
         .flat_map(|category| groups(category))
@@ -102,10 +100,9 @@ fn readers(boots: &[&Boot]) -> HashMap<Block, usize> {
 }
 
 fn read_by(boots: &[&Boot], at_least: usize) -> Vec<Block> {
-    let common = readers(boots)
-        .into_iter()
-        .filter(|&(_, count)| count >= at_least);
-    let mut blocks: Vec<Block> = common.map(|(block, _)| block).collect();
+    let mut readers = readers(boots);
+    readers.retain(|_, count| *count >= at_least);
+    let mut blocks: Vec<Block> = readers.into_keys().collect();
     blocks.sort_unstable();
     blocks
 }
@@ -130,24 +127,14 @@ fn density_minima(values: &[f64]) -> Vec<f64> {
         return Vec::new();
     }
     let mean = values.iter().sum::<f64>() / n;
-    let deviation = (values
-        .iter()
-        .map(|value| (value - mean).powi(2))
-        .sum::<f64>()
-        / n)
-        .sqrt();
+    let squares = values.iter().map(|value| (value - mean).powi(2));
+    let deviation = (squares.sum::<f64>() / n).sqrt();
     // Silverman's rule, with a floor so that a difference of a few blocks makes no peak.
     let width = (0.9 * deviation * n.powf(-0.2)).max(0.03 * mean).max(2.0);
     let point = |index: usize| low + (high - low) * index as f64 / DENSITY_POINTS as f64;
     let kernel = |distance: f64| (-0.5 * (distance / width).powi(2)).exp();
-    let density: Vec<f64> = (0..=DENSITY_POINTS)
-        .map(|index| {
-            values
-                .iter()
-                .map(|value| kernel(value - point(index)))
-                .sum()
-        })
-        .collect();
+    let density_at = |at: f64| values.iter().map(|value| kernel(value - at)).sum();
+    let density: Vec<f64> = (0..=DENSITY_POINTS).map(point).map(density_at).collect();
     (1..DENSITY_POINTS)
         .filter(|&at| density[at] < density[at - 1] && density[at] <= density[at + 1])
         .map(point)
@@ -178,7 +165,7 @@ fn gather(category: &[(&Boot, Footprint)], mut leaders: Vec<usize>) -> Vec<Vec<u
         match likeness.enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
             Some((group, likeness)) if likeness > ALIKE => groups[group].push(index),
             _ => {
-                // Room is made at the cost of the oldest leader that nobody has followed.
+                // Make room by dropping the oldest leader whose group has no other member.
                 if leaders.len() == MAX_LEADERS {
                     let Some(lonely) = groups.iter().position(|group| group.len() == 1) else {
                         continue;

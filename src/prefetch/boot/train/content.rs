@@ -7,33 +7,29 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::cluster::{Cluster, clusters};
-use super::order;
-use super::relatives;
+use super::{order, relatives};
 use crate::catalog::{Catalog, Result};
-use crate::format::plan::{Basis, Block, Group, Plan};
+use crate::format::object::Object;
+use crate::format::plan::{Basis, Block, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, checksum};
-use crate::prefetch::boot::pack;
-use crate::prefetch::boot::pack::StoredImage;
+use crate::prefetch::boot::pack::{self, StoredImage};
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::record::csv::{Event, Trace};
-use crate::prefetch::boot::train;
-use crate::uring::blocking;
 
 const PAGE_BYTES: u64 = 4096;
 /// How many relatives are tried. Each costs a download of its boot's frames.
 const CANDIDATES: usize = 2;
 /// A page that is in more places than this says nothing about where its file went.
 const MAX_PLACES: usize = 8;
-/// A relative is no relative if less than this share of its boot's pages is found.
+/// A relative is not used if less than this share of its boot's pages is found.
 const MIN_FOUND: f64 = 0.25;
-const PARALLEL_STEPS: usize = 4;
 
 /// The number of a page on a disk.
 type Page = u64;
@@ -70,11 +66,8 @@ impl Matcher {
     }
 
     fn new(relatives: Vec<Relative>) -> Self {
-        let wanted = relatives
-            .iter()
-            .flat_map(|relative| relative.hashes.values())
-            .copied()
-            .collect();
+        let hashes = relatives.iter().flat_map(|other| other.hashes.values());
+        let wanted = hashes.copied().collect();
         Self {
             relatives,
             wanted,
@@ -97,19 +90,13 @@ impl Matcher {
     fn predict(&self) -> Option<(Name, Vec<Trace>)> {
         let found = self.found.lock();
         let share = |relative: &Relative| {
-            let matched = relative
-                .hashes
-                .values()
-                .filter(|&hash| found.contains_key(hash))
-                .count();
-            matched as f64 / relative.hashes.len().max(1) as f64
+            let matched = relative.hashes.values().filter(|&h| found.contains_key(h));
+            matched.count() as f64 / relative.hashes.len().max(1) as f64
         };
-        let close = self
-            .relatives
-            .iter()
-            .rev()
-            .filter(|relative| share(relative) >= MIN_FOUND);
-        let best = close.max_by(|a, b| share(a).total_cmp(&share(b)))?;
+        // Of equals, `max_by` takes the last, which is here the nearest relative.
+        let farthest_first = self.relatives.iter().rev();
+        let best = farthest_first.max_by(|a, b| share(a).total_cmp(&share(b)));
+        let best = best.filter(|best| share(best) >= MIN_FOUND)?;
         let boots = best.boots.iter().map(|boot| best.translate(boot, &found));
         Some((best.name.clone(), boots.collect()))
     }
@@ -119,58 +106,38 @@ impl Matcher {
         let Some((relative, traces)) = self.predict() else {
             return Ok(None);
         };
-        let mut stored = StoredImage::open(catalog, image).await?;
-        let mut boots: Vec<Boot> = traces.iter().map(Boot::of).collect();
-        boots
-            .iter_mut()
-            .for_each(|boot| boot.order.retain(|&block| stored.has_data(block)));
+        let stored = StoredImage::open(catalog, image).await?;
+        let mut boots: Vec<Boot> = traces.iter().map(|trace| stored.boot(trace)).collect();
         boots.retain(|boot| !boot.order.is_empty());
-        stored
-            .measure(catalog, boots.iter().flat_map(|boot| &boot.order).copied())
-            .await?;
-        let (stored, groups) = blocking(move || {
+        let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
+        let basis = Basis::Matched(relative);
+        super::publish(catalog, image, stored, basis, blocks, move |stored| {
             let size = |block| stored.size(block);
             let group = |boot| order::first_time(&Cluster::unfiltered(&[boot]), &size);
-            let groups: Vec<Group> = boots.iter().map(group).collect();
-            (stored, groups)
+            boots.iter().map(group).collect()
         })
-        .await;
-        train::publish(catalog, image, &stored, Basis::Matched(relative), groups).await
+        .await
     }
 }
 
 impl Relative {
     async fn load(catalog: &Catalog, image: ImageRecord, traces: Vec<Trace>) -> Result<Self> {
         let digests: Vec<Boot> = traces.iter().map(Boot::of).collect();
-        let (mut boots, mut blocks) = (Vec::new(), Vec::<Block>::new());
+        let stored = StoredImage::open(catalog, &image).await?;
+        let (mut boots, mut frames, mut all) = (Vec::new(), Vec::new(), HashMap::new());
         for Cluster { centroid, .. } in clusters(&digests) {
-            let at = digests
-                .iter()
-                .position(|digest| std::ptr::eq(digest, centroid));
+            let at = digests.iter().position(|boot| std::ptr::eq(boot, centroid));
             boots.extend(at.map(|at| traces[at].clone()));
-            blocks.extend(&centroid.order);
+            let frame = |&block: &Block| Some((stored.frame(block)?, block.bytes().start));
+            frames.extend(centroid.order.iter().filter_map(frame));
         }
-        let layout = StoredImage::open(catalog, &image).await?.layout;
-        // An image's frames are aligned to its disk, so each block is one frame.
-        let frames = blocks
-            .iter()
-            .filter_map(|&block| Some((layout.frames(block.bytes()).next()?, block)));
-        let mut fetched = stream::iter(pack::steps(frames))
-            .map(|(object, wanted)| async move {
-                let (indexes, blocks): (Vec<u32>, Vec<Block>) = wanted.into_iter().unzip();
-                catalog
-                    .objects()
-                    .frames(&object, &indexes)
-                    .await
-                    .map(|frames| (blocks, frames))
-            })
-            .buffer_unordered(PARALLEL_STEPS);
-        let mut all = HashMap::new();
-        while let Some((blocks, frames)) = fetched.try_next().await? {
-            for (block, data) in blocks.into_iter().zip(frames) {
-                all.extend(hashes(block.bytes().start, &data));
-            }
-        }
+        let get = |object: Arc<Object>, at: Vec<u32>| async move {
+            catalog.objects().frames(&object, &at).await
+        };
+        pack::download(frames, get, |offset, data| {
+            all.extend(hashes(offset, &data))
+        })
+        .await?;
         let read = boots.iter().flat_map(Trace::reads).flat_map(pages);
         let hashes = read.filter_map(|page| all.remove_entry(&page)).collect();
         Ok(Self {
@@ -187,10 +154,8 @@ impl Relative {
         let (mut from, mut to): (Page, Page) = (0, 0);
         for page in boot.reads().flat_map(pages) {
             let places = self.hashes.get(&page).and_then(|hash| found.get(hash));
-            let places = places
-                .filter(|places| places.len() <= MAX_PLACES)
-                .into_iter()
-                .flatten();
+            let places = places.filter(|places| places.len() <= MAX_PLACES);
+            let places = places.into_iter().flatten();
             let expected = (to + page).saturating_sub(from);
             if let Some(&place) = places.min_by_key(|&&place| (place.abs_diff(expected), place)) {
                 (from, to) = (page, *moves.entry(page).or_insert(place));
@@ -210,10 +175,7 @@ impl Relative {
             for place in new.filter_map(|page| follow(&moves, page)) {
                 let (offset, length) = (place * PAGE_BYTES, PAGE_BYTES as u32);
                 match events.last_mut() {
-                    Some(last)
-                        if last.time_us == read.time_us
-                            && last.offset + u64::from(last.length) == offset =>
-                    {
+                    Some(last) if last.time_us == read.time_us && last.bytes().end == offset => {
                         last.length += length;
                     }
                     _ => events.push(Event {
@@ -232,15 +194,13 @@ impl Relative {
 /// is taken to have moved as far as its nearest neighbour on the disk that did not.
 fn follow(moves: &Moves, page: Page) -> Option<Page> {
     let neighbours = [moves.range(..page).next_back(), moves.range(page..).next()];
-    let (from, to) = neighbours
-        .into_iter()
-        .flatten()
-        .min_by_key(|(from, _)| from.abs_diff(page))?;
+    let neighbours = neighbours.into_iter().flatten();
+    let (from, to) = neighbours.min_by_key(|(from, _)| from.abs_diff(page))?;
     (to + page).checked_sub(*from)
 }
 
 fn pages(read: &Event) -> Range<Page> {
-    read.offset / PAGE_BYTES..(read.offset + u64::from(read.length)).div_ceil(PAGE_BYTES)
+    read.offset / PAGE_BYTES..read.bytes().end.div_ceil(PAGE_BYTES)
 }
 
 /// The hash of each whole page that is not all zeros.
@@ -255,7 +215,7 @@ fn hashes(offset: u64, data: &[u8]) -> impl Iterator<Item = (Page, u64)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::prefetch::boot::record::csv::Op;
+    use crate::prefetch::boot::record::csv::parse_csv;
 
     /// A disk whose pages are each filled with one of these bytes.
     fn disk(fills: &[u8]) -> Vec<u8> {
@@ -268,16 +228,10 @@ mod tests {
     /// Where a boot that reads all of `old` is predicted to read `new`.
     fn predicted(old: &[u8], new: &[u8]) -> Option<Vec<Page>> {
         let length = old.len() as u32 * PAGE_BYTES as u32;
+        let boot = parse_csv(format!("0,R,0,{length}").as_bytes()).unwrap();
         let matcher = Matcher::new(vec![Relative {
             name: "old".parse().unwrap(),
-            boots: vec![Trace {
-                events: vec![Event {
-                    time_us: 0,
-                    op: Op::Read,
-                    offset: 0,
-                    length,
-                }],
-            }],
+            boots: vec![boot],
             hashes: hashes(0, &disk(old)).collect(),
         }]);
         matcher.inspect(0, &disk(new));

@@ -11,13 +11,11 @@ mod search;
 
 use jiff::Timestamp;
 
-use super::pack;
-use super::pack::StoredImage;
-use super::reads::Boot;
+use super::pack::{self, StoredImage};
 use super::similarity::Footprint;
 use super::store::{BootStore, KEPT_BOOTS};
 use crate::catalog::{Catalog, Error, Result};
-use crate::format::plan::{Basis, Group, Plan};
+use crate::format::plan::{Basis, Block, Group, Plan};
 use crate::format::record::ImageRecord;
 use crate::uring::blocking;
 use cluster::{Cluster, clusters};
@@ -44,36 +42,37 @@ pub async fn retrain(
     settings: Settings,
     current: Option<Plan>,
 ) -> Result<Option<Plan>> {
-    let mut stored = StoredImage::open(catalog, image).await?;
-    let boots = BootStore::of(catalog, image.id)
-        .boots(KEPT_BOOTS, |recording| {
-            let mut boot = Boot::of(&recording.unstalled());
-            boot.order.retain(|&block| stored.has_data(block));
-            boot
-        })
+    let stored = StoredImage::open(catalog, image).await?;
+    let store = BootStore::of(catalog, image.id);
+    let boots = store
+        .boots(KEPT_BOOTS, |boot| stored.boot(&boot.unstalled()))
         .await?;
-    stored
-        .measure(catalog, boots.iter().flat_map(|boot| &boot.order).copied())
-        .await?;
-    let (stored, groups) = blocking(move || {
-        let mut clusters = clusters(&boots);
-        if current.is_some_and(|plan| clusters.iter().all(|cluster| is_known(cluster, &plan))) {
-            clusters.clear();
-        }
-        let tune = |cluster| order::tune(cluster, settings, &|block| stored.size(block));
-        let groups: Vec<Group> = clusters.iter().map(tune).collect();
-        (stored, groups)
-    })
-    .await;
-    publish(catalog, image, &stored, Basis::Trained, groups).await
+    let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
+    publish(
+        catalog,
+        image,
+        stored,
+        Basis::Trained,
+        blocks,
+        move |stored| {
+            let mut clusters = clusters(&boots);
+            if current.is_some_and(|plan| clusters.iter().all(|cluster| is_known(cluster, &plan))) {
+                clusters.clear();
+            }
+            let tune = |cluster| order::tune(cluster, settings, &|block| stored.size(block));
+            clusters.iter().map(tune).collect()
+        },
+    )
+    .await
 }
 
 fn is_known(cluster: &Cluster, plan: &Plan) -> bool {
     let blocks = Footprint::new(&cluster.blocks);
-    let overlap = |group: &Group| Footprint::new(&group.bins[0].order).jaccard(&blocks);
-    plan.groups
+    let mut planned = plan
+        .groups
         .iter()
-        .any(|group| overlap(group) >= UNCHANGED_FROM)
+        .map(|group| Footprint::new(group.blocks()));
+    planned.any(|planned| planned.jaccard(&blocks) >= UNCHANGED_FROM)
 }
 
 /// Gives a committed image its parent's plan, with a pack of its own frames.
@@ -84,27 +83,24 @@ pub async fn inherit(catalog: &Catalog, image: &ImageRecord) -> Result<Option<Pl
     let Some(Plan { groups, .. }) = BootStore::of(catalog, parent.id).plan().await? else {
         return Ok(None);
     };
-    let mut stored = StoredImage::open(catalog, image).await?;
-    let blocks = groups.iter().flat_map(|group| &group.bins[0].order);
-    stored.measure(catalog, blocks.copied()).await?;
-    publish(
-        catalog,
-        image,
-        &stored,
-        Basis::Inherited(parent.name.clone()),
-        groups,
-    )
-    .await
+    let stored = StoredImage::open(catalog, image).await?;
+    let blocks = groups.iter().flat_map(Group::blocks).copied().collect();
+    let basis = Basis::Inherited(parent.name.clone());
+    publish(catalog, image, stored, basis, blocks, |_| groups).await
 }
 
-/// Builds the pack for these groups, if there are any, and stores it with the plan.
-pub async fn publish(
+/// Measures `blocks`, and makes groups of them on a thread that may block. If there are any, it
+/// stores them as the image's plan, with a pack.
+async fn publish(
     catalog: &Catalog,
     image: &ImageRecord,
-    stored: &StoredImage,
+    mut stored: StoredImage,
     basis: Basis,
-    groups: Vec<Group>,
+    blocks: Vec<Block>,
+    make_groups: impl FnOnce(&StoredImage) -> Vec<Group> + Send + 'static,
 ) -> Result<Option<Plan>> {
+    stored.measure(catalog, blocks).await?;
+    let (groups, stored) = blocking(move || (make_groups(&stored), stored)).await;
     if groups.is_empty() {
         return Ok(None);
     }
@@ -114,28 +110,22 @@ pub async fn publish(
         pack: stored.index(&groups),
         groups,
     };
-    let boot_store = BootStore::of(catalog, image.id);
-    boot_store
-        .publish(&plan, pack::build(catalog, &plan.pack).await?)
+    let pack = pack::build(catalog, &plan.pack).await?;
+    BootStore::of(catalog, image.id)
+        .publish(&plan, pack)
         .await?;
     require_alive(catalog, image).await?;
     Ok(Some(plan))
 }
 
-/// To be called after writing to an image's library. Learning takes no hold, so that it never
-/// stands in the way of `image rm`; what a removal may have missed is cleared away here instead.
+/// Call it after writing to an image's [`BootStore`]. Training takes no hold, so `image rm` may have
+/// run meanwhile. If so, this deletes what was written.
 pub async fn require_alive(catalog: &Catalog, image: &ImageRecord) -> Result<()> {
-    if catalog
-        .names()
-        .find_image(&image.name)
-        .await?
-        .is_some_and(|found| found.id == image.id)
-    {
+    let found = catalog.names().find_image(&image.name).await?;
+    if found.is_some_and(|found| found.id == image.id) {
         return Ok(());
     }
     BootStore::of(catalog, image.id).forget().await?;
-    Err(Error::Invalid(format!(
-        "image {} was removed meanwhile",
-        image.name
-    )))
+    let problem = format!("image {} was removed meanwhile", image.name);
+    Err(Error::Invalid(problem))
 }

@@ -3,12 +3,12 @@
 use hashbrown::HashMap;
 
 use super::cluster::Cluster;
-use super::replay::{self, Fixed, Guest, Pacing};
+use super::replay::{self, Fixed, Pacing};
 use super::score::Scores;
 use super::search;
 use crate::format::plan::{BLOCK_BYTES, Bin, Block, Blocks, Group, Tuning, Weights};
 use crate::prefetch::boot::pack::USUAL_BANDWIDTH;
-use crate::prefetch::boot::reads::{Boot, Read};
+use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::similarity::sample;
 use crate::prefetch::link_model::{Link, Sizes};
 
@@ -36,8 +36,9 @@ pub enum Fitness {
 pub struct Settings {
     pub fitness: Fitness,
     pub seed: u64,
-    /// What is assumed of the guest and of the store.
+    /// The gaps between reads are divided by this.
     pub speedup: f64,
+    /// In seconds: from the start of preloading to the first read, and from a request to its reply.
     pub head_start: f64,
     pub latency: f64,
 }
@@ -54,51 +55,31 @@ impl Default for Settings {
     }
 }
 
-impl Settings {
-    pub fn guest(&self, pacing: Pacing) -> Guest {
-        Guest {
-            pacing,
-            speedup: self.speedup,
-            head_start: self.head_start,
-        }
-    }
-}
-
 /// Searches for the group's weights in every bin. `size` gives a block's bytes in the store.
 pub fn tune(cluster: &Cluster, settings: Settings, size: &dyn Fn(Block) -> u32) -> Group {
     let trial = Trial::new(cluster, settings, size);
     let search = |rate| search::minimise(settings.seed, |weights| trial.cost(weights, rate));
-    let worthwhile = |weights, over, rate| {
-        let (cost, before) = (trial.cost(weights, rate), trial.cost(over, rate));
-        settings.fitness == Fitness::Paper || cost < before * (1.0 - WORTHWHILE.0) - WORTHWHILE.1
-    };
     let best_over = |fallback, rate| {
-        Some(search(rate))
-            .filter(|&found| worthwhile(found, fallback, rate))
-            .unwrap_or(fallback)
+        let found = search(rate);
+        let needed = trial.cost(fallback, rate) * (1.0 - WORTHWHILE.0) - WORTHWHILE.1;
+        let worthwhile = settings.fitness == Fitness::Paper || trial.cost(found, rate) < needed;
+        if worthwhile { found } else { fallback }
     };
     let usual = best_over(Weights::FIRST_TIME, USUAL_BANDWIDTH);
-    let weights = |rate| {
-        if rate == USUAL_BANDWIDTH {
-            usual
-        } else {
-            best_over(usual, rate)
-        }
-    };
-    trial.group(BINS.iter().map(|&rate| (rate, weights(rate))))
+    trial.group(BINS.map(|rate| match rate == USUAL_BANDWIDTH {
+        true => (rate, usual),
+        false => (rate, best_over(usual, rate)),
+    }))
 }
 
 /// Orders the group with weights that were found elsewhere, or else by first time. No search.
 pub fn reuse(cluster: &Cluster, tunings: &[Tuning]) -> Group {
     // Sizes affect only the estimates of stall, which are not shown for a plan that is not stored.
     let trial = Trial::new(cluster, Settings::default(), &|_| BLOCK_BYTES as u32 / 2);
+    let bin = |tuning: &Tuning| (tuning.bytes_per_second.max(1) as f64, tuning.weights);
     match tunings {
-        [] => trial.group([(USUAL_BANDWIDTH, Weights::FIRST_TIME)].into_iter()),
-        _ => trial.group(
-            tunings
-                .iter()
-                .map(|t| (t.bytes_per_second.max(1) as f64, t.weights)),
-        ),
+        [] => trial.group([(USUAL_BANDWIDTH, Weights::FIRST_TIME)]),
+        _ => trial.group(tunings.iter().map(bin)),
     }
 }
 
@@ -122,25 +103,18 @@ struct Trial<'a> {
 impl<'a> Trial<'a> {
     fn new(cluster: &'a Cluster, settings: Settings, size: &dyn Fn(Block) -> u32) -> Self {
         let boots = sample(&cluster.members, TRIAL_BOOTS);
-        let read = boots
-            .iter()
-            .flat_map(|boot| &boot.reads)
-            .flat_map(|read| read.blocks.clone());
-        let mut blocks: Vec<Block> = read.chain(cluster.blocks.iter().copied()).collect();
+        let mut blocks = cluster.blocks.clone();
+        let reads = boots.iter().flat_map(|boot| &boot.reads);
+        blocks.extend(reads.flat_map(|read| read.blocks.clone()));
         blocks.sort_unstable();
         blocks.dedup();
-        let number = |block: Block| blocks.partition_point(|&other| other < block) as u32;
+        let number = |block: u32| blocks.partition_point(|other| other.0 < block) as u32;
         let renumber = |boot: &Boot| {
-            let read = |read: &Read| Read {
-                time: read.time,
-                blocks: Blocks(
-                    number(Block(read.blocks.0.start))..number(Block(read.blocks.0.end)),
-                ),
-            };
-            Boot {
-                reads: boot.reads.iter().map(read).collect(),
-                order: Vec::new(),
+            let mut boot = boot.clone();
+            for Blocks(range) in boot.reads.iter_mut().map(|read| &mut read.blocks) {
+                *range = number(range.start)..number(range.end);
             }
+            boot
         };
         let typical = first_times(cluster.centroid);
         let scored = sample(&cluster.members, SCORED);
@@ -148,7 +122,7 @@ impl<'a> Trial<'a> {
         Self {
             cluster,
             settings,
-            scores: Scores::new(&cluster.blocks, paced).renamed(|block| Block(number(block))),
+            scores: Scores::new(&cluster.blocks, paced).renamed(|block| Block(number(block.0))),
             boots: boots.into_iter().map(renumber).collect(),
             sizes: Sizes::Listed(blocks.iter().map(|&block| size(block)).collect()),
             blocks,
@@ -156,19 +130,12 @@ impl<'a> Trial<'a> {
     }
 
     fn replay(&self, order: &[Block], pacing: Pacing, rate: f64) -> replay::Outcome {
-        let (guest, link) = (
-            self.settings.guest(pacing),
-            Link::steady(self.settings.latency, rate),
-        );
+        let link = Link::steady(self.settings.latency, rate);
         let mut total = replay::Outcome::default();
         for boot in &self.boots {
-            total.absorb(replay::run(
-                boot,
-                &mut Fixed::new(order.to_vec()),
-                guest,
-                &link,
-                &self.sizes,
-            ));
+            let mut policy = Fixed::new(order.to_vec());
+            let outcome = replay::run(boot, &mut policy, pacing, self.settings, &link, &self.sizes);
+            total.absorb(outcome);
         }
         total
     }
@@ -190,7 +157,7 @@ impl<'a> Trial<'a> {
         }
     }
 
-    fn group(&self, weights: impl Iterator<Item = (f64, Weights)>) -> Group {
+    fn group(&self, weights: impl IntoIterator<Item = (f64, Weights)>) -> Group {
         let bin = |(rate, weights): (f64, Weights)| {
             let order = self.scores.order(weights);
             Bin {
@@ -200,10 +167,7 @@ impl<'a> Trial<'a> {
                     stall_us: (self.stall(&order, rate) * 1e6) as u64,
                     lazy_stall_us: (self.stall(&[], rate) * 1e6) as u64,
                 },
-                order: order
-                    .iter()
-                    .map(|&number| self.blocks[number.index()])
-                    .collect(),
+                order: order.iter().map(|at| self.blocks[at.index()]).collect(),
             }
         };
         let mut centroid = self.cluster.centroid.order.clone();
@@ -211,7 +175,7 @@ impl<'a> Trial<'a> {
         Group {
             boots: self.cluster.members.len() as u32,
             centroid,
-            bins: weights.map(bin).collect(),
+            bins: weights.into_iter().map(bin).collect(),
         }
     }
 }
@@ -228,12 +192,8 @@ fn first_times(boot: &Boot) -> HashMap<Block, f64> {
 /// boots on a busy host read would seem to come late.
 fn pace(boot: &Boot, typical: &HashMap<Block, f64>) -> f64 {
     let ratio = |(block, time): (Block, f64)| Some(typical.get(&block)? / time);
-    let usable = |ratio: &f64| ratio.is_normal();
-    let mut ratios: Vec<f64> = first_times(boot)
-        .into_iter()
-        .filter_map(ratio)
-        .filter(usable)
-        .collect();
+    let mut ratios: Vec<f64> = first_times(boot).into_iter().filter_map(ratio).collect();
+    ratios.retain(|ratio| ratio.is_normal());
     ratios.sort_by(f64::total_cmp);
     ratios.get(ratios.len() / 2).copied().unwrap_or(1.0)
 }

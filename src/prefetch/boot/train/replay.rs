@@ -3,6 +3,7 @@
 //! The link carries one block at a time. A miss goes ahead of everything that has not been asked
 //! for by the time its own request arrives, so with no latency this is ThinkAhead's model.
 
+use super::order::Settings;
 use crate::cache::{Neighbour, ReadAround, ReadAroundBudget};
 use crate::format::plan::{Block, Blocks};
 use crate::prefetch::boot::reads::Boot;
@@ -48,16 +49,6 @@ pub enum Pacing {
     Open,
 }
 
-/// How the guest behaves.
-#[derive(Debug, Clone, Copy)]
-pub struct Guest {
-    pub pacing: Pacing,
-    /// The gaps between reads are divided by this.
-    pub speedup: f64,
-    /// The seconds between the start of preloading and the first read.
-    pub head_start: f64,
-}
-
 /// What happened in one boot, or in several together.
 #[derive(Debug, Clone, Default)]
 pub struct Outcome {
@@ -100,7 +91,8 @@ impl Outcome {
 pub fn run(
     boot: &Boot,
     policy: &mut dyn Policy,
-    guest: Guest,
+    pacing: Pacing,
+    guest: Settings,
     link: &Link,
     sizes: &Sizes,
 ) -> Outcome {
@@ -112,7 +104,7 @@ pub fn run(
     let mut previous = 0.0;
     for read in &boot.reads {
         let gap = read.time - std::mem::replace(&mut previous, read.time);
-        match guest.pacing {
+        match pacing {
             Pacing::Open => now += gap / guest.speedup,
             Pacing::Closed if gap >= TOGETHER => now = complete + gap / guest.speedup,
             Pacing::Closed => {}
@@ -239,20 +231,15 @@ mod tests {
 
     /// Three reads a millisecond apart, on a link that takes 10 ms a block.
     fn replay(order: &[u32], pacing: Pacing, latency: f64, head_start: f64) -> Outcome {
-        let guest = Guest {
-            pacing,
-            speedup: 1.0,
+        let guest = Settings {
             head_start,
+            ..Settings::default()
         };
         let sizes = Sizes::Listed(vec![100, 100, 100, 100, 0]);
         let link = Link::steady(latency, 10_000.0);
-        run(
-            &Boot::reading([0, 1, 4]),
-            &mut Fixed::new(order.iter().copied().map(Block).collect()),
-            guest,
-            &link,
-            &sizes,
-        )
+        let mut policy = Fixed::new(order.iter().copied().map(Block).collect());
+        let boot = Boot::reading([0, 1, 4]);
+        run(&boot, &mut policy, pacing, guest, &link, &sizes)
     }
 
     fn millis(outcome: &Outcome) -> (Vec<f64>, f64) {

@@ -4,18 +4,13 @@ use crate::format::plan::{Block, Weights};
 use crate::prefetch::boot::reads::Boot;
 
 impl Weights {
-    pub const FIRST_TIME: Self = Self {
-        count: 0.0,
-        mean_time: 0.0,
-    };
-    pub const MEAN_TIME: Self = Self {
-        count: 0.0,
-        mean_time: 1.0,
-    };
-    pub const COUNT: Self = Self {
-        count: 1.0,
-        mean_time: 0.0,
-    };
+    pub const FIRST_TIME: Self = Self::new(0.0, 0.0);
+    pub const MEAN_TIME: Self = Self::new(0.0, 1.0);
+    pub const COUNT: Self = Self::new(1.0, 0.0);
+
+    pub const fn new(count: f64, mean_time: f64) -> Self {
+        Self { count, mean_time }
+    }
 
     pub fn first_time(self) -> f64 {
         (1.0 - self.count - self.mean_time).max(0.0)

@@ -23,34 +23,29 @@ struct Individual {
 /// time alone wins a tie.
 pub fn minimise(seed: u64, mut cost: impl FnMut(Weights) -> f64) -> Weights {
     let mut rng = Rng::with_seed(seed);
-    let mut judge = |weights| Individual {
+    let mut evaluate = |weights| Individual {
         weights,
         cost: cost(weights),
     };
     let corners = [Weights::FIRST_TIME, Weights::MEAN_TIME, Weights::COUNT];
-    let strangers = std::iter::repeat_with(|| random(&mut rng));
-    let founders = corners.into_iter().chain(strangers).take(POPULATION);
-    let mut population: Vec<Individual> = founders.map(&mut judge).collect();
+    let randoms = std::iter::repeat_with(|| random(&mut rng));
+    let initial = corners.into_iter().chain(randoms).take(POPULATION);
+    let mut population: Vec<Individual> = initial.map(&mut evaluate).collect();
     let mut best = fittest(population.iter().copied());
     let mut stale = 0;
     for _ in 1..MAX_GENERATIONS {
         let mut next = vec![best];
         while next.len() < POPULATION {
             let weights = breed(&population, &mut rng);
-            let twin = population
-                .iter()
-                .chain(&next)
-                .find(|known| known.weights == weights);
-            next.push(twin.copied().unwrap_or_else(|| judge(weights)));
+            let mut known = population.iter().chain(&next);
+            let twin = known.find(|known| known.weights == weights);
+            next.push(twin.copied().unwrap_or_else(|| evaluate(weights)));
         }
         population = next;
-        let champion = fittest(population.iter().copied());
-        stale = if champion.cost < best.cost {
-            0
-        } else {
-            stale + 1
-        };
-        best = champion;
+        let winner = fittest(population.iter().copied());
+        let improved = winner.cost < best.cost;
+        stale = if improved { 0 } else { stale + 1 };
+        best = winner;
         if stale == PATIENCE {
             break;
         }
@@ -67,10 +62,7 @@ fn fittest(individuals: impl Iterator<Item = Individual>) -> Individual {
 /// Uniform over all weights that sum to one.
 fn random(rng: &mut Rng) -> Weights {
     let (a, b) = (rng.f64(), rng.f64());
-    Weights {
-        count: a.min(b),
-        mean_time: (a - b).abs(),
-    }
+    Weights::new(a.min(b), (a - b).abs())
 }
 
 fn breed(population: &[Individual], rng: &mut Rng) -> Weights {
@@ -79,26 +71,17 @@ fn breed(population: &[Individual], rng: &mut Rng) -> Weights {
         fittest(entrants).weights
     };
     let (mother, father) = (parent(), parent());
-    let share = if rng.f64() < CROSSOVER_RATE {
-        rng.f64()
-    } else {
-        0.0
-    };
+    let crosses = rng.f64() < CROSSOVER_RATE;
+    let share = if crosses { rng.f64() } else { 0.0 };
     let mut gene = |mother: f64, father: f64| {
-        let reach = if rng.f64() < MUTATION_RATE {
-            MUTATION_REACH
-        } else {
-            0.0
-        };
+        let mutates = rng.f64() < MUTATION_RATE;
+        let reach = if mutates { MUTATION_REACH } else { 0.0 };
         (mother + share * (father - mother) + reach * (2.0 * rng.f64() - 1.0)).max(0.0)
     };
     let count = gene(mother.count, father.count);
     let mean_time = gene(mother.mean_time, father.mean_time);
     let excess = (count + mean_time).max(1.0);
-    Weights {
-        count: count / excess,
-        mean_time: mean_time / excess,
-    }
+    Weights::new(count / excess, mean_time / excess)
 }
 
 #[cfg(test)]
