@@ -4,16 +4,18 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::context::{user_dir, variable};
+use super::lenient_toml;
 use super::logging::{LogFormat, LogLevel};
 use crate::cache::evict::Policy;
 use crate::daemon::SocketMode;
 use crate::prefetch::runtime;
 use crate::store::{Link, Location};
 use crate::util::size::Size;
+use crate::util::text;
 
 const SYSTEM_FILE: &str = "/etc/foreblk/config.toml";
 
@@ -60,25 +62,12 @@ impl Config {
     }
 
     fn read(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path)
+        let text = text::read_file(path)
             .with_context(|| format!("cannot read the configuration file {}", path.display()))?;
-        let mut config = Self::parse(&bytes).with_context(|| path.display().to_string())?;
+        let mut config: Self =
+            lenient_toml::parse(&text).with_context(|| path.display().to_string())?;
         config.anchor(std::path::absolute(path)?.parent().unwrap_or(path));
         Ok(config)
-    }
-
-    fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = crate::util::text::decode(bytes)?;
-        let locate = |error: toml::de::Error| {
-            let message = error.message().replace("unknown field", "unknown key");
-            match error.span().and_then(|span| text.get(..span.start)) {
-                Some(before) => anyhow!("line {}: {message}", before.split('\n').count()),
-                None => anyhow!(message),
-            }
-        };
-        let mut table = toml::de::DeTable::parse(&text).map_err(locate)?;
-        hyphenate(table.get_mut())?;
-        Self::deserialize(toml::de::Deserializer::from(table)).map_err(locate)
     }
 
     /// Makes paths mean the same to every command, wherever it is run from.
@@ -99,57 +88,17 @@ impl Config {
     }
 }
 
-/// Lets `state_dir` stand for `state-dir`. Tables are left alone: their keys can be users' names.
-fn hyphenate(table: &mut toml::de::DeTable<'_>) -> Result<()> {
-    for (mut key, value) in std::mem::take(table) {
-        let name = key.get_ref().replace('_', "-");
-        if keys().contains(&name.as_str()) {
-            *key.get_mut() = name.clone().into();
-        }
-        if table.insert(key, value).is_some() {
-            bail!("the key `{name}` is set twice");
-        }
-    }
-    Ok(())
-}
-
-/// The file's top-level keys, which serde reveals only to a deserializer.
-fn keys() -> &'static [&'static str] {
-    use serde::de::{Error as _, Visitor, value::Error};
-
-    struct Probe<'a>(&'a mut &'static [&'static str]);
-    impl<'de> serde::Deserializer<'de> for Probe<'_> {
-        type Error = Error;
-
-        fn deserialize_struct<V: Visitor<'de>>(
-            self,
-            _: &'static str,
-            fields: &'static [&'static str],
-            visitor: V,
-        ) -> Result<V::Value, Error> {
-            *self.0 = fields;
-            self.deserialize_any(visitor)
-        }
-
-        fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Error> {
-            Err(Error::custom("only the keys are wanted"))
-        }
-
-        serde::forward_to_deserialize_any! {
-            bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit
-            unit_struct newtype_struct seq tuple tuple_struct map enum identifier ignored_any
-        }
-    }
-    let mut keys = &[][..];
-    let _ = Config::deserialize(Probe(&mut keys));
-    keys
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     const SAMPLE: &str = "# café\nstore = \"s3://b/p\"\ncache-size = \"1.5t\"\nlog_size = 4096\n";
+
+    impl Config {
+        fn parse(bytes: &[u8]) -> Result<Self> {
+            lenient_toml::parse(&text::decode(bytes)?)
+        }
+    }
 
     #[test]
     fn the_file_reads_the_same_however_an_editor_saved_it() {

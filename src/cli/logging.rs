@@ -6,12 +6,17 @@ use clap::ValueEnum;
 use serde::Deserialize;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
+
+use crate::util::text::printable;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
     Error,
+    #[value(alias = "warning")]
+    #[serde(alias = "warning")]
     Warn,
     Info,
     Debug,
@@ -39,8 +44,18 @@ pub fn start(level: LogLevel, format: LogFormat) {
         .with_target(false)
         // Reporting a failed write would panic, and a closed log must not stop the disks.
         .log_internal_errors(false);
+    let fields = debug_fn(|line, field, value| {
+        let value = printable(&format!("{value:?}"), &[]);
+        match field.name() {
+            "message" => line.write_str(&value),
+            name => write!(line, "{name}={value}"),
+        }
+    });
     let layer = match format {
-        LogFormat::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Text => layer
+            .with_ansi(std::io::stderr().is_terminal())
+            .fmt_fields(fields.delimited(" "))
+            .boxed(),
         LogFormat::Json => layer
             .json()
             .flatten_event(true)

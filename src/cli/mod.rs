@@ -13,6 +13,7 @@ mod image;
 mod import;
 mod limit;
 mod listing;
+mod lenient_toml;
 mod logging;
 mod manual;
 mod output;
@@ -68,10 +69,10 @@ struct GlobalArgs {
     #[arg(long, global = true, value_name = "LINK", env = "FOREBLK_EMULATE_LINK")]
     emulate_link: Option<crate::store::Link>,
     /// The least severe messages to log [default: info for a daemon, otherwise warn]
-    #[arg(long, global = true, value_name = "LEVEL")]
+    #[arg(long, global = true, value_name = "LEVEL", ignore_case = true)]
     log_level: Option<LogLevel>,
     /// How to write log messages [default: text]
-    #[arg(long, global = true, value_name = "FORMAT")]
+    #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,
 }
 
@@ -156,7 +157,7 @@ impl Command {
 
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
-    match try_run(Cli::parse()) {
+    match try_run(Cli::try_parse().unwrap_or_else(|error| output::usage(&error))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<output::ReaderLeft>() => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,4 +1,5 @@
-//! Printing. Commands use these in place of `println!`, which panics when a pipe closes.
+//! Printing. Commands use these in place of `println!`, which panics when a pipe closes, and
+//! would pass escape codes from files, their names and the store on to the terminal.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -7,6 +8,11 @@ use anyhow::{Context, Result};
 use clap::Args;
 use jiff::Timestamp;
 use serde::Serialize;
+
+use crate::util::text::printable;
+
+/// A longer cell sticks out of its column, and does not widen every other row.
+const MAX_COLUMN_WIDTH: usize = 256;
 
 /// Whoever read the output has all that they want, as in `foreblk volume list | head -1`.
 #[derive(Debug, thiserror::Error)]
@@ -37,7 +43,7 @@ impl Format {
 
 /// Prints a result on standard output.
 pub fn line(text: impl Display) -> Result<()> {
-    match writeln!(io::stdout(), "{text}") {
+    match writeln!(io::stdout(), "{}", escaped(text)) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
         result => result.context("cannot write to standard output"),
     }
@@ -45,7 +51,22 @@ pub fn line(text: impl Display) -> Result<()> {
 
 /// Prints a remark on standard error. There is nowhere to report that this failed.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = writeln!(io::stderr(), "{}", escaped(text));
+}
+
+fn escaped(text: impl Display) -> String {
+    printable(&text.to_string(), &['\n', '\t'])
+}
+
+/// Prints the help, or what is wrong with the arguments, and exits.
+pub fn usage(error: &clap::Error) -> ! {
+    let mut arguments = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
+    if error.use_stderr() && arguments.any(|word| escaped(&word) != word) {
+        // It repeats an argument, so it goes without its own colours.
+        note(error.to_string().trim_end());
+        std::process::exit(error.exit_code());
+    }
+    error.exit()
 }
 
 pub fn error(error: &anyhow::Error) {
@@ -86,7 +107,9 @@ impl Table {
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl Display>) {
-        let cells = cells.into_iter().map(|cell| printable(&cell.to_string()));
+        let cells = cells
+            .into_iter()
+            .map(|cell| printable(&cell.to_string(), &[]));
         self.rows.push(cells.collect());
     }
 
@@ -96,21 +119,16 @@ impl Table {
     }
 }
 
-fn printable(text: &str) -> String {
-    let escape = |c: char| match c.is_control() {
-        true => c.escape_default().to_string(),
-        false => c.to_string(),
-    };
-    text.chars().map(escape).collect()
-}
-
 impl Display for Table {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut widths = Vec::new();
         for row in &self.rows {
             widths.resize(widths.len().max(row.len()), 0);
             for (width, cell) in widths.iter_mut().zip(row) {
-                *width = cell.chars().count().max(*width);
+                let length = cell.chars().count();
+                if length <= MAX_COLUMN_WIDTH {
+                    *width = length.max(*width);
+                }
             }
         }
         let lines = self.rows.iter().map(|row| {
@@ -132,6 +150,6 @@ mod tests {
     fn a_table_aligns_its_columns_and_passes_no_escape_code_to_the_terminal() {
         let mut table = Table::new(&["NAME", "OWNER"]);
         table.row(["débian-12", "\x1b[2J"]);
-        assert_eq!(table.to_string(), "NAME       OWNER\ndébian-12  \\u{1b}[2J");
+        assert_eq!(table.to_string(), "NAME       OWNER\ndébian-12  \\u001b[2J");
     }
 }

@@ -4,14 +4,33 @@
 //! each line before it is split, since titles, comments and the delimiter depend on the format.
 
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use csv::{ReaderBuilder, StringRecord};
+use encoding_rs::WINDOWS_1252;
 
 const MAX_LINE_BYTES: usize = 1 << 20;
-/// Callers keep something of each line, so this bounds their memory.
-const MAX_FILE_BYTES: u64 = 4 << 30;
+/// Callers keep something of each line, so these bound their memory.
+const MAX_FILE_BYTES: u64 = 256 << 20;
+pub const MAX_LINES: usize = 5_000_000;
+
+/// Opens a file for a [`Reader`], and refuses at once one that it would give up on.
+pub fn open(path: &Path) -> Result<File> {
+    let file = File::open(path)?;
+    require_short(file.metadata()?.len())?;
+    Ok(file)
+}
+
+fn require_short(bytes: u64) -> Result<()> {
+    ensure!(
+        bytes <= MAX_FILE_BYTES,
+        "the file is over the limit of 256 MiB; take a part of it"
+    );
+    Ok(())
+}
 
 #[derive(Clone, Copy)]
 enum Encoding {
@@ -19,7 +38,8 @@ enum Encoding {
     Utf16(fn([u8; 2]) -> u16),
 }
 
-/// Takes UTF-8 or UTF-16, with any line ending. What is neither becomes U+FFFD.
+/// Takes UTF-8 or UTF-16, with any line ending. A line that is neither is read as Windows-1252:
+/// in another code page a name comes out misspelt, but still differs from every other.
 pub struct Reader<R> {
     input: BufReader<R>,
     encoding: Encoding,
@@ -57,8 +77,16 @@ impl<R: Read> Reader<R> {
         self.number += 1;
         let mut bytes = Vec::new();
         let ended = self.read_line(&mut bytes).with_context(|| self.place())?;
+        let found = ended || !bytes.is_empty();
+        ensure!(
+            !found || self.number <= MAX_LINES,
+            "the file is over the limit of 5 million lines; take a part of it"
+        );
         self.line = match self.encoding {
-            Encoding::Utf8 => String::from_utf8_lossy(&bytes).into_owned(),
+            Encoding::Utf8 => String::from_utf8(bytes).unwrap_or_else(|error| {
+                let (line, _) = WINDOWS_1252.decode_without_bom_handling(error.as_bytes());
+                line.into_owned()
+            }),
             Encoding::Utf16(unit) => {
                 let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
                 String::from_utf16_lossy(&units)
@@ -66,7 +94,7 @@ impl<R: Read> Reader<R> {
         };
         self.line
             .retain(|c| !['\u{feff}', '\u{200b}', '\u{1a}'].contains(&c));
-        Ok(ended || !bytes.is_empty())
+        Ok(found)
     }
 
     pub fn line(&self) -> &str {
@@ -119,10 +147,7 @@ impl<R: Read> Reader<R> {
                 .read_exact(&mut unit[..width])
                 .context("it ends within a character")?;
             self.bytes_read += width as u64;
-            ensure!(
-                self.bytes_read <= MAX_FILE_BYTES,
-                "the file is over 4 GiB long; split it"
-            );
+            require_short(self.bytes_read)?;
             let code = match self.encoding {
                 Encoding::Utf8 => unit[0].into(),
                 Encoding::Utf16(decode) => decode(unit),

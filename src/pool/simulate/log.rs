@@ -1,20 +1,20 @@
 //! Reads request logs: CSV of time and image, or Azure arrivals (`300 a,a,|,b,|`).
 //!
 //! A line that cannot be read is an error that names it; nothing is skipped but blank lines,
-//! leading comments and a header.
+//! headers, and the comments and titles above the first.
 
 use std::collections::HashMap;
 use std::io::Read;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use jiff::{Timestamp, civil, tz::TimeZone};
 
+use super::time::{self, Unit};
 use crate::pool::policy::ImageIndex;
 use crate::util::csv;
 
-/// Later than this is no count of seconds: it is the year 5138, or 1973 in milliseconds.
-const MAX_SECONDS: f64 = 1e11;
+/// The policies look at every image for every request.
+const MAX_IMAGES: usize = 10_000;
 const EXPECTED: &str = "expected a time and an image, as in `1500,debian`";
 
 /// Requests in order of time, which counts from the first.
@@ -32,6 +32,7 @@ impl RequestLog {
         while reader.advance()? {
             parser.read(&mut reader).with_context(|| reader.place())?;
         }
+        parser.require_known_unit()?;
         let Parser {
             mut requests,
             images,
@@ -56,19 +57,31 @@ impl RequestLog {
 enum Layout {
     /// Each line is a time and that period's requests, with `|` after each tenant's batch.
     Arrivals,
-    Csv {
-        delimiter: u8,
-        time: usize,
-        image: usize,
-    },
+    Csv(Columns),
+}
+
+#[derive(Clone, Copy)]
+struct Columns {
+    delimiter: u8,
+    time: usize,
+    image: usize,
+    /// Of a time that is a bare number, if the header says.
+    unit: Option<Unit>,
 }
 
 #[derive(Default)]
 struct Parser {
-    /// The first line that names an image or a column decides it.
+    /// The first line that names an image or our columns decides it.
     layout: Option<Layout>,
     /// The first line before that which held only a time, as only arrivals may.
     lone_time: Option<String>,
+    /// The lines before it that had several fields and no time: how many, and the place and the
+    /// width of the first.
+    unknown_headers: Option<(usize, String, usize)>,
+    /// What a spreadsheet's `sep=` line announced.
+    delimiter: Option<u8>,
+    /// It comes again where files were joined.
+    header: Option<String>,
     requests: Vec<(Duration, ImageIndex)>,
     images: HashMap<String, ImageIndex>,
 }
@@ -76,102 +89,134 @@ struct Parser {
 impl Parser {
     fn read(&mut self, reader: &mut csv::Reader<impl Read>) -> Result<()> {
         let line = reader.line().trim();
-        ensure!(
-            !line.contains(['\0', '\u{fffd}']),
-            "it is not UTF-8 text; save it as UTF-8"
-        );
-        if line.trim_matches([' ', '\t', ',', ';']).is_empty() {
+        ensure!(!line.contains('\0'), "it is not text; save it as CSV");
+        let is_blank = line.trim_matches([' ', '\t', ',', ';', '"']).is_empty();
+        if is_blank || line.starts_with("```") || self.header.as_deref() == Some(line) {
             return Ok(());
         }
         match self.layout {
             None if line.starts_with('#') => {}
+            None if let [b's', b'e', b'p', b'=', delimiter] = line.trim_matches('"').as_bytes() => {
+                self.delimiter = Some(*delimiter);
+            }
             None if line.parse::<f64>().is_ok() => {
-                parse_time(line)?;
+                time::parse(line, Unit::Seconds)?;
                 self.lone_time.get_or_insert_with(|| reader.place());
             }
             None if !line.contains(",|") => return self.read_first_row(reader),
             None | Some(Layout::Arrivals) => {
                 self.layout = Some(Layout::Arrivals);
                 let (time, images) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
-                let time = parse_time(time)?;
+                let time = time::parse(time, Unit::Seconds)?;
                 let images = images.split(',').map(str::trim);
-                images
-                    .filter(|image| !["", "|"].contains(image))
-                    .for_each(|image| self.add(time, image));
+                for image in images.filter(|image| !["", "|"].contains(image)) {
+                    self.add(time, image)?;
+                }
             }
-            Some(Layout::Csv {
-                delimiter,
-                time,
-                image,
-            }) => {
-                let fields = reader.fields(delimiter)?;
+            Some(Layout::Csv(columns)) => {
+                let fields = reader.fields(columns.delimiter)?;
                 let field = |column: usize| fields.get(column).filter(|field| !field.is_empty());
-                let (time, image) = field(time).zip(field(image)).context(EXPECTED)?;
+                let request = field(columns.time).zip(field(columns.image));
+                let (time, image) = request.context(EXPECTED)?;
                 // Spreadsheets that separate fields with semicolons also separate thousands with points.
                 let grouped = time
                     .split_once('.')
                     .is_some_and(|(head, tail)| head.len() <= 3 && tail.len() == 3);
                 ensure!(
-                    delimiter != b';' || !grouped,
+                    columns.delimiter != b';' || !grouped,
                     "the point in `{time}` could separate thousands; write whole seconds without one"
                 );
-                self.add(parse_time(time)?, image);
+                let time = time::parse(time, columns.unit.unwrap_or(Unit::Seconds))?;
+                self.add(time, image)?;
             }
         }
         Ok(())
     }
 
-    /// Time and image are the first two columns, unless this row is a header that says otherwise.
+    /// Time and image are the first two columns, unless a header says otherwise.
     fn read_first_row(&mut self, reader: &mut csv::Reader<impl Read>) -> Result<()> {
         if let Some(place) = &self.lone_time {
             bail!("this is CSV, but {place} is not: {EXPECTED}");
         }
-        let is_used = |byte: &u8| reader.line().as_bytes().contains(byte);
-        let delimiter = [b'\t', b';'].into_iter().find(is_used).unwrap_or(b',');
+        let (line, place) = (reader.line().trim().to_owned(), reader.place());
+        let is_used = |byte: &u8| line.as_bytes().contains(byte);
+        let used = [b'\t', b';', b',', b'|'].into_iter().find(is_used);
+        let delimiter = self.delimiter.or(used).unwrap_or(b',');
         let fields = reader.fields(delimiter)?;
-        let is_header =
-            fields.len() > 1 && !fields[0].starts_with(|c: char| c.is_ascii_digit() || c == '-');
-        let column = |names: [&str; 2]| {
+        let column = |names: &[&str]| {
             let is_named = |title: &&str| names.iter().any(|name| title.eq_ignore_ascii_case(name));
-            fields.iter().position(is_named).filter(|_| is_header)
+            fields.iter().position(is_named)
         };
-        let named = column(["time", "timestamp"]).zip(column(["image", "name"]));
-        ensure!(
-            !is_header || named.is_some() || fields.len() == 2,
-            "the header has no columns named `time` and `image`"
-        );
-        let (time, image) = named.unwrap_or((0, 1));
-        self.layout = Some(Layout::Csv {
-            delimiter,
-            time,
-            image,
-        });
-        if is_header { Ok(()) } else { self.read(reader) }
+        let times = [
+            (column(&["seconds"]), Some(Unit::Seconds)),
+            (column(&["days"]), Some(Unit::Days)),
+            (column(&["time", "timestamp"]), None),
+        ];
+        let time = times.iter().find_map(|&(at, unit)| Some((at?, unit)));
+        let image = column(&["image"]).or_else(|| column(&["name"]));
+        let layout = |time, image, unit| {
+            Some(Layout::Csv(Columns {
+                delimiter,
+                time,
+                image,
+                unit,
+            }))
+        };
+        let starts_time = |c: char| c.is_ascii_digit() || c == '-';
+        if fields.first().is_some_and(|at| at.starts_with(starts_time)) {
+            if let Some((count, place, width)) = &self.unknown_headers {
+                ensure!(
+                    (*count, *width) == (1, 2),
+                    "the header, on {place}, has no columns named `time` and `image`"
+                );
+            }
+            self.layout = layout(0, 1, None);
+            return self.read(reader);
+        } else if let Some((time, unit)) = time
+            && let Some(image) = image.or((fields.len() == 2 && time == 0).then_some(1))
+        {
+            self.layout = layout(time, image, unit);
+        } else if fields.len() > 1 {
+            let width = fields.len();
+            self.unknown_headers.get_or_insert((0, place, width)).0 += 1;
+        }
+        self.header = Some(line);
+        Ok(())
     }
 
-    fn add(&mut self, time: Duration, image: &str) {
+    fn add(&mut self, time: Duration, image: &str) -> Result<()> {
         let next = ImageIndex(self.images.len());
-        self.requests
-            .push((time, *self.images.entry(image.to_owned()).or_insert(next)));
-    }
-}
-
-/// Reads seconds, or an ISO 8601 date and time, which is UTC if it has no offset.
-fn parse_time(text: &str) -> Result<Duration> {
-    let time = if let Ok(seconds) = text.parse::<f64>() {
+        let image = *self.images.entry(image.to_owned()).or_insert(next);
+        self.requests.push((time, image));
         ensure!(
-            seconds.is_nan() || seconds < MAX_SECONDS,
-            "the time `{text}` is too large; times are in seconds"
+            self.images.len() <= MAX_IMAGES,
+            "the log is over the limit of 10,000 images; does that column hold images?"
         );
-        Duration::try_from_secs_f64(seconds).ok()
-    } else {
-        let civil = || TimeZone::UTC.to_timestamp(text.parse::<civil::DateTime>()?);
-        let stamp = text.parse::<Timestamp>().or_else(|_| civil());
-        stamp
-            .ok()
-            .and_then(|stamp| stamp.as_duration().try_into().ok())
-    };
-    time.with_context(|| format!("`{text}` is not a time; give seconds, as in 1500.5, or a date, as in 2026-01-31T09:30:00Z"))
+        ensure!(
+            self.requests.len() <= csv::MAX_LINES,
+            "the log is over the limit of 5 million requests; take a part of it"
+        );
+        Ok(())
+    }
+
+    fn require_known_unit(&self) -> Result<()> {
+        let mut times = self.requests.iter().map(|&(time, _)| time);
+        match (self.layout, self.requests.first()) {
+            (None, _) if let Some((_, place, _)) = &self.unknown_headers => {
+                bail!("{place}: the header has no columns named `time` and `image`")
+            }
+            (Some(Layout::Csv(Columns { unit: None, .. })), Some((first, _)))
+                if times.all(time::could_be_day_number) =>
+            {
+                bail!(
+                    "its times, such as {}, could be seconds or a spreadsheet's day numbers; \
+                     name their column `seconds` or `days`, as in the header `days,image`",
+                    first.as_secs_f64()
+                )
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 #[cfg(test)]

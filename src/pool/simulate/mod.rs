@@ -4,9 +4,9 @@
 //! queues, and one that finds only a booting VM is a miss. Time 0 is the first request.
 
 mod log;
+mod time;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use serde::Serialize;
 use log::RequestLog;
 
 use super::policy::{Capacity, ImageIndex, Inventory, Planner, Policy, Tuning};
+use crate::util::csv;
 
 /// The pool to simulate, and how long things take in it.
 #[derive(Clone, Copy, Debug)]
@@ -60,7 +61,7 @@ pub struct Outcome {
 
 /// Replays the log in a file through each policy.
 pub fn compare(file: &Path, model: &Model) -> Result<BTreeMap<Policy, Outcome>> {
-    let read = || RequestLog::parse(File::open(file)?);
+    let read = || RequestLog::parse(csv::open(file)?);
     let log = read().with_context(|| format!("cannot read {}", file.display()))?;
     Ok(Policy::ALL
         .map(|policy| (policy, simulate(&log, policy, model)))

@@ -3,8 +3,10 @@
 mod export;
 mod formats;
 mod interruption;
+mod limits;
 mod refusals;
 mod sources;
+mod text_files;
 
 use std::fs;
 use std::path::Path;
