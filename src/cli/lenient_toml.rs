@@ -21,7 +21,10 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
             None => anyhow!(message),
         }
     };
-    let mut table = DeTable::parse(text).map_err(|error| locate(error.message(), error.span()))?;
+    let mut table = DeTable::parse(text).map_err(|error| {
+        let hint = look_alike(text, &error).unwrap_or_default();
+        locate(&format!("{}{hint}", error.message()), error.span())
+    })?;
     let mut respellings = 0;
     loop {
         let error = match T::deserialize(Deserializer::from(table.clone())) {
@@ -34,6 +37,17 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
             Err(twice) => return Err(locate(&twice, error.span())),
         }
     }
+}
+
+/// Names a character on the line of `error` that a web page or a word processor put for a plain one.
+fn look_alike(text: &str, error: &Error) -> Option<&'static str> {
+    let start = text.get(..error.span()?.start)?.rfind('\n');
+    let line = text[start.map_or(0, |at| at + 1)..].lines().next()?;
+    line.chars().find_map(|c| match c {
+        '\u{a0}' | '\u{202f}' => Some("; the line has a no-break space, so type a plain one"),
+        '\u{2018}'..='\u{201e}' => Some("; the line has curly quotation marks, so type plain ones"),
+        _ => None,
+    })
 }
 
 /// Whether it changed the key or the value that `error` is about.

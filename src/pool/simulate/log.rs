@@ -10,8 +10,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::time::{self, Unit};
+use crate::format::Name;
 use crate::pool::policy::ImageIndex;
 use crate::util::csv;
+use crate::util::text::excerpt;
 
 /// The policies look at every image for every request.
 const MAX_IMAGES: usize = 10_000;
@@ -33,6 +35,7 @@ impl RequestLog {
             parser.read(&mut reader).with_context(|| reader.place())?;
         }
         parser.require_known_unit()?;
+        parser.warn_of_misspellings();
         let Parser {
             mut requests,
             images,
@@ -197,6 +200,28 @@ impl Parser {
             "the log is over the limit of 5 million requests; take a part of it"
         );
         Ok(())
+    }
+
+    /// Every spelling counts as an image of its own, which would skew the results unseen.
+    fn warn_of_misspellings(&self) {
+        if !matches!(self.layout, Some(Layout::Csv(_))) {
+            return;
+        }
+        let mut names: Vec<_> = self.images.keys().collect();
+        names.sort();
+        let (mut seen, alone) = (HashMap::new(), "each spelling counts as an image");
+        let fold = |name: &str| name.trim_matches('.').to_lowercase();
+        let alike = |name| Some((seen.insert(fold(name), name)?, name));
+        if let Some((a, b)) = names.iter().map(|name| name.as_str()).find_map(alike) {
+            tracing::warn!(
+                "the log has both `{}` and `{}`; {alone}",
+                excerpt(a),
+                excerpt(b)
+            );
+        }
+        if let Some(name) = names.iter().find(|name| name.parse::<Name>().is_err()) {
+            tracing::warn!("no image can be named `{}`; {alone}", excerpt(name));
+        }
     }
 
     fn require_known_unit(&self) -> Result<()> {

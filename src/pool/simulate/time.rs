@@ -28,7 +28,11 @@ pub fn could_be_day_number(time: Duration) -> bool {
 /// Reads a number, or a date and time, which is UTC if it has no offset.
 pub fn parse(text: &str, unit: Unit) -> Result<Duration> {
     let shown = || excerpt(text);
-    let time = if let Ok(number) = text.replacen(',', ".", 1).parse::<f64>() {
+    // A no-break space can only separate thousands.
+    let plain = text
+        .replace(['\u{a0}', '\u{202f}'], "")
+        .replacen(',', ".", 1);
+    let time = if let Ok(number) = plain.parse::<f64>() {
         let grouped = text
             .split_once(',')
             .is_some_and(|(head, tail)| head.len() <= 3 && tail.len() == 3);

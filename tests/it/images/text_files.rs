@@ -22,6 +22,7 @@ fn a_spreadsheets_log_gives_the_same_result_as_the_plain_one() {
         b"2026/03/04,a\n2026/03/04 0:05,a\n2026/3/5 00:00:00 UTC,a\n",
         b"2026/03/04 12:58 PM,a\n2026/03/04 1:03:00 pm,a\n2026/03/05 12:58,a\n",
         b"31.03.2026 23:58;a\n01.04.2026 00:03;a\n01.04.2026 23:58;a\n",
+        b"0;a\n300;a\n86\xa0400;a\n",
         b"days,image\n46085,a\n46085.003472222,a\n46086,a\n",
     ] {
         assert_eq!(simulate(log), plain, "{}", log.escape_ascii());
@@ -45,6 +46,18 @@ fn an_ambiguous_log_is_refused_with_the_ambiguity() {
 }
 
 #[test]
+fn a_name_that_looks_misspelt_gets_a_warning() {
+    let host = Host::new();
+    let warning = |log| {
+        fs::write(host.path("log.csv"), log).unwrap();
+        String::from_utf8(host.output(&SIMULATE).stderr).unwrap()
+    };
+    assert_eq!(warning("0,web\n5,db\n"), "");
+    assert!(warning("0,web\n5,Web.\n").contains("both `Web.` and `web`"));
+    assert!(warning("0,web\n5,\x1b[1mweb\n").contains("named `\\u001b[1mweb`"));
+}
+
+#[test]
 fn the_configuration_takes_any_case_and_quoted_numbers() {
     let mut host = Host::new();
     host.configure(
@@ -60,6 +73,8 @@ fn the_configuration_takes_any_case_and_quoted_numbers() {
     host.stop();
 
     for (text, cause) in [
+        ("\nstore =\u{a0}'a'", "no-break space"),
+        ("store = \u{201c}a\u{201d}", "curly quotation marks"),
         ("workers = '0'", "nonzero"),
         ("workers = 'four'", "invalid type: string \"four\""),
         ("log-level = 'LOUD'", "unknown variant `LOUD`"),
