@@ -1,6 +1,9 @@
 //! The parts of import that parse a user's file, and a run of them all over arbitrary bytes.
 
-#![expect(dead_code, reason = "the rest of import is not here to use all of these")]
+#![expect(
+    dead_code,
+    reason = "the rest of import is not here to use all of these"
+)]
 
 #[path = "../../src/import/archive/mod.rs"]
 mod archive;

@@ -13,13 +13,16 @@ use crate::catalog::Source;
 use crate::daemon::stop_requested;
 use crate::format::Name;
 use crate::format::record::Labels;
-use crate::import::{self, Format, Input, Made, NewImage, Options};
+use crate::import::{self, Digest, Format, Input, Made, NewImage, Options};
 use crate::util::size::Size;
+
+const MAX_LABEL_BYTES: usize = 1024;
+const MAX_TAGS: usize = 256;
 
 #[derive(Args)]
 pub struct Import {
-    /// A file, a block device, an http(s) URL, or - for standard input. It may be compressed with
-    /// gzip, xz, zstd or bzip2
+    /// A file, a block device, an http(s) URL, or - for standard input. It may be compressed, and
+    /// may be a tar, OVA, Vagrant box or zip that holds the disk
     file: PathBuf,
     /// The new image's name
     name: Name,
@@ -27,8 +30,14 @@ pub struct Import {
     #[arg(long, ignore_case = true)]
     format: Option<Format>,
     /// Make no image unless the file, as it is before unpacking, has this digest
-    #[arg(long, value_name = "HEX", value_parser = parse_sha256)]
-    sha256: Option<[u8; 32]>,
+    #[arg(long, value_name = "HEX", value_parser = Digest::sha256)]
+    sha256: Option<Digest>,
+    /// The same, with SHA-512
+    #[arg(long, value_name = "HEX", value_parser = Digest::sha512)]
+    sha512: Option<Digest>,
+    /// The disk to take from an archive that holds several
+    #[arg(long, value_name = "PATH")]
+    member: Option<String>,
     /// Read the backing files, data file or VMDK extents that the image names. It can name any
     /// file of this host, so allow this only for an image that you trust
     #[arg(long)]
@@ -63,17 +72,28 @@ struct LabelArgs {
 }
 
 impl LabelArgs {
-    fn image(self, name: Name, progress: &Arc<Stages>) -> NewImage {
+    fn image(self, name: Name, progress: &Arc<Stages>) -> Result<NewImage> {
+        let tags = self.tags.iter().flat_map(|(key, value)| [key, value]);
+        let texts = self.family.iter().chain(&self.owner).chain(tags);
+        let longest = texts.map(String::len).max().unwrap_or(0);
+        ensure!(
+            longest <= MAX_LABEL_BYTES,
+            "a label is over the limit of {MAX_LABEL_BYTES} bytes"
+        );
+        ensure!(
+            self.tags.len() <= MAX_TAGS,
+            "there are over {MAX_TAGS} tags"
+        );
         let labels = Labels {
             family: self.family,
             owner: self.owner,
             tags: self.tags.into_iter().collect(),
         };
-        NewImage {
+        Ok(NewImage {
             name,
             labels,
             progress: progress.clone(),
-        }
+        })
     }
 }
 
@@ -82,17 +102,24 @@ impl Import {
         let input = Input::parse(self.file).context("invalid URL")?;
         let options = Options {
             format: self.format,
-            sha256: self.sha256,
+            digests: self.sha256.into_iter().chain(self.sha512).collect(),
+            member: self.member,
             allow_external_files: self.allow_external_files,
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let image = self.labels.image(self.name, &progress);
+        let image = self.labels.image(self.name, &progress)?;
         let imported =
             import::import(&catalog, input.clone(), options, image, stop_requested()?).await;
         progress.clear();
         let (made, found) = imported.with_context(|| format!("cannot import {input}"))?;
         let packing = found.compression.map(|how| format!(" ({how})"));
-        let origin = format!("{}{}", found.format, packing.unwrap_or_default());
+        let member = found.member.map(|name| format!(" member {name:?}"));
+        let origin = format!(
+            "{}{}{}",
+            found.format,
+            packing.unwrap_or_default(),
+            member.unwrap_or_default()
+        );
         report("imported", made, &origin)
     }
 }
@@ -104,7 +131,7 @@ impl Commit {
             bail!("{source} is not VOLUME@SNAPSHOT; see `foreblk snapshot create`");
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let image = self.labels.image(self.name, &progress);
+        let image = self.labels.image(self.name, &progress)?;
         let committed = import::commit(&catalog, &source, image, stop_requested()?).await;
         progress.clear();
         let made = committed.with_context(|| format!("cannot commit {source}"))?;
@@ -130,17 +157,4 @@ fn parse_tag(text: &str) -> Result<(String, String)> {
         Some((key, value)) if !key.is_empty() => Ok((key.into(), value.into())),
         _ => bail!("a tag is KEY=VALUE"),
     }
-}
-
-/// Also takes a line of `sha256sum`, and the `sha256:` that registries put first.
-fn parse_sha256(text: &str) -> Result<[u8; 32]> {
-    let word = text.split_whitespace().next().unwrap_or_default();
-    let hex = word.strip_prefix("sha256:").unwrap_or(word);
-    let valid = hex.len() == 64 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
-    ensure!(valid, "a SHA-256 digest is 64 hexadecimal digits");
-    let mut digest = [0; 32];
-    for (index, byte) in digest.iter_mut().enumerate() {
-        *byte = u8::from_str_radix(&hex[2 * index..][..2], 16)?;
-    }
-    Ok(digest)
 }

@@ -10,13 +10,23 @@ use std::sync::Arc;
 use clap::ValueEnum;
 use serde_json::{Value, json};
 
+use super::meter::Meter;
 use super::qemu::{Disk, Info};
 use super::vet::{self, External};
 use super::{Compression, Error, Format, Input, Options, Progress, Result, detect};
 
 const MAX_BACKING_FILES: usize = 64;
 
+/// Where the topmost file came from.
+#[derive(Clone, Copy)]
+pub enum Origin<'a> {
+    Input(&'a Input),
+    /// The member of an archive with this name.
+    Member(&'a str),
+}
+
 struct Resolver<'a> {
+    origin: Origin<'a>,
     allow_external_files: bool,
     progress: &'a Arc<dyn Progress>,
     disk: Disk,
@@ -25,32 +35,42 @@ struct Resolver<'a> {
 }
 
 pub fn resolve(
-    input: &Input,
+    origin: Origin<'_>,
     file: File,
     format: Format,
     options: &Options,
     progress: &Arc<dyn Progress>,
 ) -> Result<Disk> {
     let mut resolver = Resolver {
+        origin,
         allow_external_files: options.allow_external_files,
         progress,
         disk: Disk::default(),
         chain: Vec::new(),
     };
     // Names in a stream are relative to the working directory.
-    let path = std::path::absolute(match input {
-        Input::Path(path) => path,
-        Input::Stdin | Input::Url(_) => Path::new("-"),
-    })?;
-    let (node, size) = resolver.layer(&path, file, format)?;
+    let (path, name) = match origin {
+        Origin::Input(Input::Path(path)) => (path.as_path(), path.display().to_string()),
+        Origin::Input(input) => (Path::new("-"), input.to_string()),
+        Origin::Member(name) => (Path::new("-"), name.to_owned()),
+    };
+    let (node, size) = resolver.layer(&std::path::absolute(path)?, &name, file, format)?;
     Ok(resolver.disk.with_root(node, size))
 }
 
 impl Resolver<'_> {
     /// QEMU's options for one file and all below it, and the size of its disk.
-    fn layer(&mut self, path: &Path, file: File, format: Format) -> Result<(Value, u64)> {
+    fn layer(
+        &mut self,
+        path: &Path,
+        name: &str,
+        file: File,
+        format: Format,
+    ) -> Result<(Value, u64)> {
         let findings = vet::vet(&file, format)?;
-        if self.chain.is_empty() {
+        if findings.is_extent {
+            return Err(Error::Extent);
+        } else if self.chain.is_empty() {
             self.disk.data = findings.data;
         }
         if let Some(external) = &findings.external {
@@ -59,7 +79,7 @@ impl Resolver<'_> {
         let protocol = match findings.external {
             // QEMU looks for the extents beside the descriptor, so it needs the real path.
             Some(External::Extents) => by_path(path)?,
-            _ => self.disk.pass(file)?,
+            _ => self.disk.pass(file, name)?,
         };
         let mut node = json!({"driver": format.driver(), "file": protocol});
         let folder = path.parent().unwrap_or(path);
@@ -100,10 +120,12 @@ impl Resolver<'_> {
                 return Err(Error::Damaged(problem));
             }
             self.chain.push(real);
-            let opened = Input::Path(path.clone()).open(None, self.progress)?;
+            let mut meter = Meter::new(&[]);
+            let opened = Input::Path(path.clone()).open(&mut meter, self.progress)?;
             let declared = driver.and_then(|driver| Format::from_str(driver, false).ok());
             let found = detect::choose(&opened.head, declared)?;
-            self.layer(&path, opened.body.into_file()?, declared.unwrap_or(found))
+            let file = opened.body.into_file(&meter)?;
+            self.layer(&path, name, file, declared.unwrap_or(found))
         };
         match open() {
             Ok((node, _)) => Ok(node),
@@ -113,17 +135,19 @@ impl Resolver<'_> {
     }
 
     fn require_leave(&self, external: &External) -> Result<()> {
-        match self.allow_external_files {
-            true => Ok(()),
-            false => Err(Error::External(external.to_string())),
+        match self.origin {
+            Origin::Member(_) => Err(Error::Refused(format!(
+                "it points at {external}; unpack the archive, and import it with --allow-external-files"
+            ))),
+            Origin::Input(_) if self.allow_external_files => Ok(()),
+            Origin::Input(_) => Err(Error::External(external.to_string())),
         }
     }
 }
 
 /// A chain is often compressed file by file, which leaves the names inside it as they were.
 fn find_backing(path: PathBuf) -> PathBuf {
-    use Compression::{Bzip2, Gzip, Xz, Zstd};
-    let packed = [Gzip, Xz, Zstd, Bzip2].map(|how| path.with_added_extension(how.extension()));
+    let packed = Compression::ALL.map(|how| path.with_added_extension(how.extension()));
     let mut candidates = [path.clone()].into_iter().chain(packed);
     candidates.find(|path| path.exists()).unwrap_or(path)
 }

@@ -2,13 +2,16 @@
 
 use std::fmt;
 
+use super::signatures::{CONTENTS, FORMATS, OTHER_ARCHIVES, OTHER_DISKS, Refusal};
+pub use super::signatures::{VHD_MAGIC, VMDK_SPARSE_MAGIC};
 use super::{Error, Result};
-use crate::format::SECTOR_BYTES;
+use crate::format::{MAX_DISK_BYTES, SECTOR_BYTES};
 
-/// How much of a file these functions want to see.
-pub const HEAD_BYTES: usize = 64 << 10;
-pub const VMDK_SPARSE_MAGIC: &[u8] = b"KDMV";
-pub const VHD_MAGIC: &[u8] = b"conectix";
+/// How much of a file these functions want to see. Some superblocks lie just past 64 KiB.
+pub const HEAD_BYTES: usize = 68 << 10;
+/// How much of it [`Compression::of`] does.
+pub const COMPRESSION_HEAD_BYTES: usize = 14;
+pub const LZ4_LEGACY_MAGIC: &[u8] = b"\x02\x21\x4c\x18";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -51,17 +54,40 @@ pub enum Compression {
     Xz,
     Zstd,
     Bzip2,
+    Lz4,
+    Lzma,
 }
 
 impl Compression {
+    pub const ALL: [Self; 6] = [
+        Self::Gzip,
+        Self::Xz,
+        Self::Zstd,
+        Self::Bzip2,
+        Self::Lz4,
+        Self::Lzma,
+    ];
+
     pub fn of(head: &[u8]) -> Option<Self> {
-        match head {
-            [0x1f, 0x8b, 8, ..] => Some(Self::Gzip),
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
+        Self::ALL.into_iter().find(|how| match (how, head) {
             // pzstd starts with a skippable frame.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
-            [b'B', b'Z', b'h', b'1'..=b'9', ..] => Some(Self::Bzip2),
-            _ => None,
+            (Self::Zstd, [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..]) => true,
+            (Self::Bzip2, _) => matches!(head, [b'B', b'Z', b'h', b'1'..=b'9', ..]),
+            (Self::Lz4, _) if head.starts_with(LZ4_LEGACY_MAGIC) => true,
+            (Self::Lzma, _) => is_lzma_header(head).unwrap_or(false),
+            _ => head.starts_with(how.magic()),
+        })
+    }
+
+    /// How its frames usually start.
+    pub fn magic(self) -> &'static [u8] {
+        match self {
+            Self::Gzip => b"\x1f\x8b\x08",
+            Self::Xz => b"\xfd7zXZ\0",
+            Self::Zstd => b"\x28\xb5\x2f\xfd",
+            Self::Bzip2 => b"BZh",
+            Self::Lz4 => b"\x04\x22\x4d\x18",
+            Self::Lzma => b"\x5d\0\0",
         }
     }
 
@@ -71,8 +97,24 @@ impl Compression {
             Self::Xz => "xz",
             Self::Zstd => "zst",
             Self::Bzip2 => "bz2",
+            Self::Lz4 => "lz4",
+            Self::Lzma => "lzma",
         }
     }
+}
+
+/// The format has no magic number, so every field must be one that an encoder writes.
+fn is_lzma_header(head: &[u8]) -> Option<bool> {
+    let (&properties, rest) = head.split_first()?;
+    let (dictionary, rest) = rest.split_first_chunk()?;
+    let (size, data) = rest.split_first_chunk()?;
+    let (dictionary, size) = (u32::from_le_bytes(*dictionary), u64::from_le_bytes(*size));
+    let round = dictionary >= 4096 && matches!(dictionary >> dictionary.trailing_zeros(), 1 | 3);
+    let plausible = match size {
+        u64::MAX => (1..225).contains(&properties),
+        _ => properties == 0x5d && (1..=MAX_DISK_BYTES).contains(&size),
+    };
+    Some(round && plausible && *data.first()? == 0)
 }
 
 impl fmt::Display for Compression {
@@ -82,42 +124,30 @@ impl fmt::Display for Compression {
             Self::Xz => "xz",
             Self::Zstd => "zstd",
             Self::Bzip2 => "bzip2",
+            Self::Lz4 => "lz4",
+            Self::Lzma => "lzma",
         })
     }
 }
 
-/// Where each format's magic number is.
-const FORMATS: &[(usize, &[u8], Format)] = &[
-    (0, b"QFI\xfb", Format::Qcow2),
-    (0, VMDK_SPARSE_MAGIC, Format::Vmdk),
-    (0, VHD_MAGIC, Format::Vhd),
-    (0, b"vhdxfile", Format::Vhdx),
-    (64, b"\x7f\x10\xda\xbe", Format::Vdi),
-];
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Archive {
+    Tar,
+    Zip,
+}
 
-const UNPACK: &str = "unpack it and import the disk inside";
-const CONVERT: &str = "convert it with qemu-img first";
+/// What a file is, once a layer of compression is off.
+pub enum Kind {
+    /// A fixed VHD comes out as raw, since only its end tells it apart.
+    Disk(Format),
+    Archive(Archive),
+    OtherDisk(Refusal),
+    OtherArchive(Refusal),
+    /// What a server sends in place of a file.
+    Message,
+}
 
-/// Files that people take for disk images, and that would otherwise pass for raw disks.
-const MISTAKES: &[(usize, &[u8], &str, &str)] = &[
-    (257, b"ustar", "a tar or OVA archive", UNPACK),
-    (0, b"PK\x03\x04", "a zip archive", UNPACK),
-    (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", UNPACK),
-    (0, b"\x04\x22\x4d\x18", "an lz4 archive", UNPACK),
-    (0, b"QFI\xfb\0\0\0\x01", "a qcow version 1 image", CONVERT),
-    (0, b"QED\0", "a QED image", CONVERT),
-    (0, b"COWD", "an ESX sparse extent", CONVERT),
-    (0, b"WithoutFreeSpace", "a Parallels image", CONVERT),
-    (0, b"WithouFreSpacExt", "a Parallels image", CONVERT),
-    (
-        0,
-        b"LUKS\xba\xbe",
-        "encrypted with LUKS",
-        "decrypt it, or pass --format raw to keep it so",
-    ),
-];
-
-/// The format to read a file as. A fixed VHD comes out as raw, since only its end tells it apart.
+/// The format to read a file as, where it must be a disk.
 pub fn choose(head: &[u8], asked: Option<Format>) -> Result<Format> {
     if head.is_empty() {
         return Err(Error::Empty);
@@ -125,34 +155,101 @@ pub fn choose(head: &[u8], asked: Option<Format>) -> Result<Format> {
     if asked == Some(Format::Raw) {
         return Ok(Format::Raw);
     }
-    match (asked, recognise(head)?) {
-        (Some(Format::Vhd), Format::Raw) => Ok(Format::Raw),
-        (Some(asked), found) if asked != found => Err(Error::WrongFormat { asked, found }),
-        (_, found) => Ok(found),
+    let what = match (asked, identify(head)) {
+        (_, Kind::Disk(Format::Raw)) if (head.len() as u64) < SECTOR_BYTES => {
+            return Err(Error::CutOff("it is shorter than one sector".into()));
+        }
+        (Some(Format::Vhd), Kind::Disk(Format::Raw)) => return Ok(Format::Raw),
+        (Some(asked), Kind::Disk(found)) if asked != found => {
+            return Err(Error::WrongFormat { asked, found });
+        }
+        (_, Kind::Disk(found)) => return Ok(found),
+        (_, Kind::Archive(_)) => "an archive where a disk should be; unpack it first".into(),
+        (_, Kind::OtherDisk((what, advice)) | Kind::OtherArchive((what, advice))) => {
+            format!("{what}; {advice}")
+        }
+        (_, Kind::Message) => {
+            let text = as_text(head).unwrap_or_default();
+            let what = match is_markup(&text) {
+                true => "an HTML or XML page",
+                false => "text",
+            };
+            let start: String = text.trim_start().chars().take(80).collect();
+            format!("{what}, not a disk image; did the download fail? It starts with {start:?}")
+        }
+    };
+    Err(Error::NotADisk(what))
+}
+
+pub fn identify(head: &[u8]) -> Kind {
+    // A tar archive starts with a file's name, which could spell any magic number.
+    if is_tar_header(head) {
+        Kind::Archive(Archive::Tar)
+    } else if let Some(refusal) = look_up(head, OTHER_DISKS) {
+        Kind::OtherDisk(refusal)
+    } else if let Some(refusal) = look_up(head, OTHER_ARCHIVES) {
+        Kind::OtherArchive(refusal)
+    } else if let Some(format) = look_up(head, FORMATS) {
+        Kind::Disk(format)
+    } else if has(head, 0, b"PK\x03\x04") || has(head, 0, b"PK\x05\x06") {
+        Kind::Archive(Archive::Zip)
+    } else if has(head, 257, b"ustar") {
+        Kind::Archive(Archive::Tar)
+    } else if Compression::of(head).is_some() {
+        Kind::OtherArchive(("compressed twice", "unpack it once first"))
+    } else {
+        // A disk that is merely full of text passes.
+        let short = head.len() < HEAD_BYTES && !(head.len() as u64).is_multiple_of(SECTOR_BYTES);
+        match as_text(head) {
+            Some(text) if text.contains("createType") && text.contains("CID") => {
+                Kind::Disk(Format::Vmdk)
+            }
+            Some(text) if short || is_markup(&text) => Kind::Message,
+            _ => Kind::Disk(Format::Raw),
+        }
     }
 }
 
-fn recognise(head: &[u8]) -> Result<Format> {
-    let has = |at: usize, magic| head.get(at..).is_some_and(|rest| rest.starts_with(magic));
-    if let Some((.., what, advice)) = MISTAKES.iter().find(|(at, magic, ..)| has(*at, magic)) {
-        return Err(Error::NotADisk(format!("{what}; {advice}")));
+/// Whether a raw disk starts with a partition table, a file system or the like.
+pub fn has_known_content(head: &[u8]) -> bool {
+    CONTENTS.iter().any(|&(at, magic)| has(head, at, magic))
+}
+
+/// Refuses a seeming raw disk that its last sector shows to be something else.
+pub fn refuse_by_tail(tail: &[u8]) -> Result<()> {
+    match has(tail, 0, b"koly\0\0\0\x04") {
+        true => Err(Error::NotADisk(
+            "an Apple DMG; convert it with `qemu-img convert -f dmg -O raw`".into(),
+        )),
+        false => Ok(()),
     }
-    if let Some((.., format)) = FORMATS.iter().find(|(at, magic, _)| has(*at, magic)) {
-        return Ok(*format);
-    }
-    if Compression::of(head).is_some() {
-        return Err(Error::NotADisk(format!("compressed twice; {UNPACK}")));
-    }
-    if let Some(text) = as_text(head) {
-        if text.contains("createType") && text.contains("CID") {
-            return Ok(Format::Vmdk);
-        }
-        refuse_message(&text, head.len())?;
-    }
-    if (head.len() as u64) < SECTOR_BYTES {
-        return Err(Error::CutOff("it is shorter than one sector".into()));
-    }
-    Ok(Format::Raw)
+}
+
+/// Only its checksum marks a v7 header. Some writers summed its bytes as signed.
+pub fn is_tar_header(head: &[u8]) -> bool {
+    let Some(block) = head.get(..512) else {
+        return false;
+    };
+    let bytes = || block[..148].iter().chain(b"        ").chain(&block[156..]);
+    let unsigned: i64 = bytes().map(|&byte| i64::from(byte)).sum();
+    let signed: i64 = bytes().map(|&byte| i64::from(byte.cast_signed())).sum();
+    let stated = tar::Header::from_byte_slice(block).cksum();
+    stated.is_ok_and(|sum| [unsigned, signed].contains(&sum.into()))
+}
+
+/// The number in a name such as `disk-f002.vmdk`.
+pub fn flat_extent_number(name: &str) -> Option<u16> {
+    let (_, digits) = name.strip_suffix(".vmdk")?.rsplit_once("-f")?;
+    digits.parse().ok().filter(|_| digits.len() == 3)
+}
+
+fn has(head: &[u8], at: usize, magic: &[u8]) -> bool {
+    head.get(at..).is_some_and(|rest| rest.starts_with(magic))
+}
+
+fn look_up<T: Copy>(head: &[u8], table: &[(usize, &[u8], T)]) -> Option<T> {
+    let found = table.iter().find(|&&(at, magic, _)| has(head, at, magic));
+    found.map(|&(.., what)| what)
 }
 
 /// The head as text, if that is what it is. VMware pads its descriptors with zeros.
@@ -162,18 +259,7 @@ fn as_text(head: &[u8]) -> Option<String> {
     (text.iter().all(printable)).then(|| String::from_utf8_lossy(text).into_owned())
 }
 
-/// Refuses what a server sends in place of a file. A disk that is merely full of text passes.
-fn refuse_message(text: &str, length: usize) -> Result<()> {
+fn is_markup(text: &str) -> bool {
     let text = text.trim_start_matches('\u{feff}').trim_start();
-    let what = if text.starts_with('<') && text.contains('>') {
-        "an HTML or XML page"
-    } else if length < HEAD_BYTES && !(length as u64).is_multiple_of(SECTOR_BYTES) {
-        "text"
-    } else {
-        return Ok(());
-    };
-    let start: String = text.chars().take(80).collect();
-    Err(Error::NotADisk(format!(
-        "{what}, not a disk image; did the download fail? It starts with {start:?}"
-    )))
+    text.starts_with('<') && text.contains('>')
 }

@@ -1,28 +1,46 @@
 //! Streams a URL to a blocking reader. A broken connection is resumed where it stopped, if the
-//! server can promise the same file. No message holds the URL, which may be signed.
+//! server can promise the same file. A busy server is asked again. No message holds the URL, which
+//! may be signed.
 
 use std::io::{self, Read};
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::{CONTENT_RANGE, ETAG, HeaderValue, IF_RANGE, LAST_MODIFIED, RANGE};
+use reqwest::header::{
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_RANGE, ETAG, HeaderMap, HeaderValue, IF_RANGE,
+    LAST_MODIFIED, RANGE, RETRY_AFTER,
+};
 use reqwest::{Client, Response, StatusCode};
 use tokio::sync::mpsc;
 use url::Url;
 
-use super::input::Stream;
 use super::{Error, Result};
 use crate::util::retry::Backoff;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
-/// How many times in a row a download is resumed without getting any further.
-const RESUMES: u32 = 7;
+/// How many times in a row a request is repeated without getting any further.
+const RETRIES: u32 = 7;
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 const QUEUED_PIECES: usize = 16;
 
-/// Returns the body and, if the server gives it, its length.
-pub fn start(url: &Url) -> Result<(Stream, Option<u64>)> {
+pub struct Download {
+    pub body: Body,
+    pub length: Option<u64>,
+    pub encoding: Encoding,
+}
+
+/// What the server has done to the file, although it was asked not to.
+pub enum Encoding {
+    Identity,
+    Deflate,
+    /// In a format that its first bytes show.
+    Compressed,
+}
+
+pub fn start(url: &Url) -> Result<Download> {
+    let identity = (ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     // This fails only if the store has already installed it.
     let _ = crate::store::tls_provider().install_default();
     let client = Client::builder()
@@ -31,17 +49,13 @@ pub fn start(url: &Url) -> Result<(Stream, Option<u64>)> {
         .read_timeout(READ_TIMEOUT)
         .https_only(url.scheme() == "https")
         .referer(false)
+        .default_headers(HeaderMap::from_iter([identity]))
         .build()
         .map_err(|error| io::Error::other(describe(error)))?;
     let (runtime, url) = (tokio::runtime::Handle::current(), url.clone());
-    let request = client.get(url.clone());
-    let response = futures::executor::block_on(runtime.spawn(async { request.send().await }))?
-        .map_err(|error| io::Error::other(describe(error)))?;
-    if response.status() != StatusCode::OK {
-        let problem = format!("the server answered {}", response.status());
-        return Err(io::Error::other(problem).into());
-    }
-    let length = response.content_length();
+    let first = runtime.spawn(request_whole(client.clone(), url.clone()));
+    let response = futures::executor::block_on(first)??;
+    let (length, encoding) = (response.content_length(), encoding_of(&response)?);
     let (sender, pieces) = mpsc::channel(QUEUED_PIECES);
     runtime.spawn(async move {
         let end = forward(&client, &url, response, &sender).await;
@@ -49,7 +63,60 @@ pub fn start(url: &Url) -> Result<(Stream, Option<u64>)> {
         let _ = sender.send(end.map(|()| None)).await;
     });
     let piece = Some(Bytes::new());
-    Ok((Box::new(Body { pieces, piece }), length))
+    Ok(Download {
+        body: Body { pieces, piece },
+        length,
+        encoding,
+    })
+}
+
+async fn request_whole(client: Client, url: Url) -> Result<Response> {
+    let mut failures = 0;
+    loop {
+        let response = client.get(url.clone()).send().await;
+        let response = response.map_err(|error| Error::Refused(describe(error)))?;
+        let status = response.status();
+        if status == StatusCode::OK {
+            return Ok(response);
+        } else if !is_busy(status) || failures == RETRIES {
+            return Err(Error::Refused(format!("the server answered {status}")));
+        }
+        tracing::warn!("the server answered {status}; asking again");
+        let delay = retry_after(&response).unwrap_or_else(|| BACKOFF.delay(failures));
+        tokio::time::sleep(delay).await;
+        failures += 1;
+    }
+}
+
+fn is_busy(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 408 | 429 | 500 | 502..=504)
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let seconds = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    Some(Duration::from_secs(seconds.parse().ok()?).min(MAX_RETRY_AFTER))
+}
+
+/// Buckets repeat whatever an upload put in this header, such as `aws-chunked`. That is no encoding.
+fn encoding_of(response: &Response) -> Result<Encoding> {
+    let mut encoding = Encoding::Identity;
+    for header in response.headers().get_all(CONTENT_ENCODING) {
+        let names = String::from_utf8_lossy(header.as_bytes()).to_lowercase();
+        for name in names.split(',').map(str::trim) {
+            match name {
+                "gzip" | "x-gzip" | "zstd" => encoding = Encoding::Compressed,
+                "deflate" => encoding = Encoding::Deflate,
+                "br" | "compress" | "x-compress" => {
+                    return Err(Error::Refused(format!(
+                        "the server sends it with Content-Encoding {name}; \
+                         pipe it in through `curl --compressed`"
+                    )));
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(encoding)
 }
 
 /// A piece of the body, or `None` for its proper end.
@@ -62,6 +129,8 @@ async fn forward(
     pieces: &mpsc::Sender<Piece>,
 ) -> Result<()> {
     let (version, length) = (version_of(&response), response.content_length());
+    let encoding = response.headers().get(CONTENT_ENCODING).cloned();
+    let mut mirror = mirror_of(&response, url);
     let (mut received, mut failures) = (0, 0);
     loop {
         let cause = match response.chunk().await {
@@ -76,25 +145,44 @@ async fn forward(
             Err(error) => describe(error),
         };
         response = loop {
-            let Some(version) = version.as_ref().filter(|_| failures < RESUMES) else {
+            let Some(version) = version.as_ref().filter(|_| failures < RETRIES) else {
                 let problem = format!("the download stopped after {received} bytes ({cause})");
                 return Err(Error::CutOff(problem));
             };
             BACKOFF.sleep(failures).await;
             failures += 1;
-            let request = client.get(url.clone()).header(IF_RANGE, version);
+            let request = client.get(mirror.clone()).header(IF_RANGE, version);
             match request
                 .header(RANGE, format!("bytes={received}-"))
                 .send()
                 .await
             {
-                Ok(rest) if continues(&rest, version, received) => break rest,
+                Ok(rest)
+                    if continues(&rest, version, received)
+                        && rest.headers().get(CONTENT_ENCODING) == encoding.as_ref() =>
+                {
+                    mirror = mirror_of(&rest, &mirror);
+                    break rest;
+                }
                 // The file has changed, or the server serves no ranges.
-                Ok(other) if other.status().is_success() => failures = RESUMES,
+                Ok(other) if other.status().is_success() => failures = RETRIES,
+                // A signed URL has expired, and the redirector can sign another.
+                Ok(other) if !is_busy(other.status()) => mirror = url.clone(),
                 _ => {}
             }
         };
     }
+}
+
+/// Where redirects led. Asked again, a redirector may choose a mirror that tags the file otherwise.
+fn mirror_of(response: &Response, asked: &Url) -> Url {
+    let mut mirror = response.url().clone();
+    if mirror.origin() == asked.origin() {
+        // These fail only for a URL without a host.
+        let _ = mirror.set_username(asked.username());
+        let _ = mirror.set_password(asked.password());
+    }
+    mirror
 }
 
 /// What names this version of the file. `If-Range` does not take a weak tag.
@@ -120,7 +208,7 @@ fn describe(error: reqwest::Error) -> String {
     format!("{:#}", anyhow::Error::from(error.without_url()))
 }
 
-struct Body {
+pub struct Body {
     pieces: mpsc::Receiver<Piece>,
     /// What is unread of the latest piece.
     piece: Option<Bytes>,

@@ -11,7 +11,7 @@ pub enum Error {
     #[error(transparent)]
     Catalog(#[from] crate::catalog::Error),
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
     #[error("it is empty")]
     Empty,
     #[error("it is {0}")]
@@ -20,6 +20,16 @@ pub enum Error {
     WrongFormat { asked: Format, found: Format },
     #[error("it is cut off (truncated): {0}; download or copy it again")]
     CutOff(String),
+    #[error("its digest matches, but it was incomplete when that was taken: {0}")]
+    Incomplete(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("in its member {name:?}: {cause}")]
+    InMember { name: String, cause: Box<Error> },
+    #[error(
+        "it is one extent of a VMDK in several files; import the small .vmdk that lists them, with --allow-external-files"
+    )]
+    Extent,
     #[error("it is damaged: {0}")]
     Damaged(String),
     #[error("it is encrypted; decrypt it first with qemu-img convert")]
@@ -56,8 +66,37 @@ impl Error {
         Self::Needed { name, cause }
     }
 
+    /// Says which member of an archive was being read.
+    pub(super) fn in_member(self, name: &str) -> Self {
+        match self {
+            Self::Interrupted => self,
+            _ => Self::InMember {
+                name: name.to_owned(),
+                cause: Box::new(self),
+            },
+        }
+    }
+
+    /// Fetching a file again cannot mend it if it is as it was published.
+    pub(super) fn unless_whole(self, is_whole: impl FnOnce() -> bool) -> Self {
+        match self {
+            Self::InMember { name, cause } => cause.unless_whole(is_whole).in_member(&name),
+            Self::CutOff(problem) => match is_whole() {
+                true => Self::Incomplete(problem),
+                false => Self::CutOff(problem),
+            },
+            _ => self,
+        }
+    }
+
     /// For errors that must pass through a `Read`.
     pub(super) fn into_io(self) -> io::Error {
         io::Error::other(self)
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(Self::Io)
     }
 }

@@ -7,26 +7,34 @@
 //! The file is untrusted. Raw disks and fixed VHDs are read here. QEMU decodes the other formats,
 //! but only after [`vet`] has found the file whole and pointing at no other.
 
+mod archive;
 mod chain;
 mod detect;
 mod download;
 mod error;
 mod input;
+mod meter;
 mod nbd;
 mod pipeline;
 mod qemu;
 mod ranges;
 mod raw;
+mod read;
+mod signatures;
+mod spool;
+mod stream;
 mod tool;
+mod unpack;
 mod vet;
 
 use std::sync::Arc;
 
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 
 pub use detect::{Compression, Format};
 pub use error::{Error, Result};
 pub use input::Input;
+pub use meter::Digest;
 
 use crate::catalog::{self, Catalog, Source, View};
 use crate::format::plan::Plan;
@@ -35,9 +43,9 @@ use crate::format::{Name, Sector};
 use crate::prefetch::boot::{self, Matcher};
 use crate::util::is_zero;
 use crate::util::progress::Progress;
-use input::Body;
 use pipeline::{CHUNK_BYTES, Sink};
 use ranges::DataRanges;
+use read::read_input;
 
 /// A commit reads this much of the disk at a time, this many times at once.
 const COMMIT_WINDOW_BYTES: u64 = 8 << 20;
@@ -61,8 +69,10 @@ pub struct Made {
 pub struct Options {
     /// `None` takes the format from the content. `Raw` takes any bytes as they are.
     pub format: Option<Format>,
-    /// The digest of the input, before it is decompressed.
-    pub sha256: Option<[u8; 32]>,
+    /// Of the input as it was published, before it is unpacked.
+    pub digests: Vec<Digest>,
+    /// The disk to take from an archive. `None` takes the only one.
+    pub member: Option<String>,
     pub allow_external_files: bool,
 }
 
@@ -70,6 +80,7 @@ pub struct Options {
 pub struct Found {
     pub format: Format,
     pub compression: Option<Compression>,
+    pub member: Option<String>,
 }
 
 /// Imports a disk image, unless `stop` ends first.
@@ -151,29 +162,6 @@ async fn try_plan(
         .ok()?
 }
 
-/// Feeds the sink, and returns the disk's size. It blocks.
-fn read_input(input: &Input, options: &Options, sink: &Sink) -> Result<(u64, Found)> {
-    let opened = input.open(options.sha256, sink.progress())?;
-    let format = detect::choose(&opened.head, options.format)?;
-    let (size, format) = match (format, opened.body) {
-        (Format::Raw, Body::File(file)) => raw::read_file(file, options.format, sink)?,
-        (Format::Raw, Body::Stream(stream)) => raw::read_stream(stream, options.format, sink)?,
-        (format, body) => {
-            let file = body.into_file()?;
-            let disk = chain::resolve(input, file, format, options, sink.progress())?;
-            (qemu::read_disk(disk, sink)?, format)
-        }
-    };
-    let compression = opened.compression;
-    Ok((
-        size,
-        Found {
-            format,
-            compression,
-        },
-    ))
-}
-
 async fn read_view(view: &View, sink: Sink) -> Result<()> {
     // Reading across a small hole costs less than another request.
     let mut data = DataRanges::bridging(view.size, CHUNK_BYTES as u64);
@@ -181,7 +169,7 @@ async fn read_view(view: &View, sink: Sink) -> Result<()> {
         data.add(piece.start.byte_offset()..(piece.start + piece.sectors).byte_offset());
     }
     sink.progress().stage("committing", Some(data.bytes()));
-    let mut windows = stream::iter(data.split(COMMIT_WINDOW_BYTES))
+    let mut windows = futures::stream::iter(data.split(COMMIT_WINDOW_BYTES))
         .map(async |window| {
             let bytes = view.read(Sector::covering(window.clone())).await?;
             Ok::<_, Error>((window.start, bytes))

@@ -4,7 +4,7 @@
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 
-use super::input::read_up_to;
+use super::stream::read_up_to;
 
 const GREETING: &[u8] = b"NBDMAGICIHAVEOPT";
 const OPTION_MAGIC: &[u8] = b"IHAVEOPT";

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use super::pipeline::{CHUNK_BYTES, Sink};
 use super::ranges::DataRanges;
-use super::tool::Tool;
+use super::tool::{PassedFile, Tool};
 use super::{Result, nbd};
 use crate::catalog::require_valid_size;
 
@@ -29,7 +29,7 @@ pub struct Disk {
     root: Value,
     size: u64,
     /// The files that `root` names by descriptor.
-    files: Vec<File>,
+    files: Vec<PassedFile>,
     /// Where the data is, if that is known better than qemu-img knows it.
     pub data: Option<DataRanges>,
 }
@@ -81,10 +81,11 @@ impl Disk {
     }
 
     /// Keeps a file open for QEMU, and returns the options that name it.
-    pub fn pass(&mut self, file: File) -> Result<Value> {
-        let name = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let protocol = Self::protocol(&file.metadata()?, &name);
-        self.files.push(file);
+    pub fn pass(&mut self, file: File, name: &str) -> Result<Value> {
+        let name = name.to_owned();
+        let passed = PassedFile { file, name };
+        let protocol = Self::protocol(&passed.file.metadata()?, &passed.path());
+        self.files.push(passed);
         Ok(protocol)
     }
 

@@ -14,6 +14,20 @@ use serde_json::Value;
 
 use super::{Error, Result};
 
+/// A file that a tool inherits.
+pub struct PassedFile {
+    pub file: File,
+    /// What the user calls it.
+    pub name: String,
+}
+
+impl PassedFile {
+    /// What the tool calls it.
+    pub fn path(&self) -> String {
+        format!("/proc/self/fd/{}", self.file.as_raw_fd())
+    }
+}
+
 /// A child process, which ends when this is dropped or its thread dies.
 pub struct Tool {
     name: &'static str,
@@ -22,6 +36,8 @@ pub struct Tool {
     complaints: File,
     /// How its messages name the disk.
     target: String,
+    /// How they name each passed file, and how the user does. Longer paths come first.
+    names: Vec<(String, String)>,
 }
 
 impl Tool {
@@ -29,7 +45,7 @@ impl Tool {
     pub fn start(
         name: &'static str,
         arguments: &[&str],
-        files: &[File],
+        files: &[PassedFile],
         node: &Value,
         folder: &Path,
     ) -> Result<Self> {
@@ -42,7 +58,7 @@ impl Tool {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(complaints.try_clone()?);
-        let descriptors: Vec<_> = files.iter().map(File::as_raw_fd).collect();
+        let descriptors: Vec<_> = files.iter().map(|passed| passed.file.as_raw_fd()).collect();
         let prepare = move || {
             for &descriptor in &descriptors {
                 // SAFETY: `files` keeps the descriptor open until `spawn` has returned.
@@ -57,7 +73,11 @@ impl Tool {
             io::ErrorKind::NotFound => Error::ToolMissing(name),
             _ => io::Error::other(format!("cannot run {name}: {error}")).into(),
         })?;
+        let names = files.iter().map(|file| (file.path(), file.name.clone()));
+        let mut names: Vec<_> = names.collect();
+        names.sort_by_key(|(path, _)| std::cmp::Reverse(path.len()));
         Ok(Self {
+            names,
             name,
             child,
             complaints,
@@ -92,11 +112,12 @@ impl Tool {
             .replace(&format!("Could not open '{}': ", self.target), "")
             .replace(&self.target, "FILE")
             .replace(&format!("{}: ", self.name), "");
+        let rename = |said: String, (path, name): &(String, String)| said.replace(path, name);
+        let said = self.names.iter().fold(said, rename);
         let lines: Vec<_> = said.lines().take(3).collect();
         let complaint = match lines.is_empty() {
             true => otherwise.to_string(),
-            // The image may have put escape codes into them.
-            false => lines.join("; ").replace(char::is_control, " "),
+            false => lines.join("; "),
         };
         Error::Tool {
             tool: self.name,

@@ -28,6 +28,8 @@ pub struct Findings {
     pub external: Option<External>,
     /// Where the disk's data is, for a format that qemu-img cannot map.
     pub data: Option<DataRanges>,
+    /// It is a part of a VMDK whose descriptor is another file.
+    pub is_extent: bool,
 }
 
 /// Another file that an image needs. If it needs several, this is one that QEMU opens unasked.
@@ -44,7 +46,7 @@ impl From<Option<External>> for Findings {
     fn from(external: Option<External>) -> Self {
         Self {
             external,
-            data: None,
+            ..Self::default()
         }
     }
 }
@@ -64,7 +66,11 @@ pub fn vet(file: &File, format: Format) -> Result<Findings> {
     match format {
         Format::Raw => Ok(Findings::default()),
         Format::Qcow2 => qcow2::vet(&image).map(Findings::from),
-        Format::Vmdk => vmdk::vet(&image).map(Findings::from),
+        Format::Vmdk => {
+            let mut findings = Findings::from(vmdk::vet(&image)?);
+            findings.is_extent = findings.external.is_none() && !vmdk::has_descriptor(&image)?;
+            Ok(findings)
+        }
         Format::Vhd => vhd::vet(&image).map(|()| Findings::default()),
         Format::Vhdx => vhdx::vet(&image),
         Format::Vdi => vdi::vet(&image).map(|()| Findings::default()),

@@ -1,7 +1,7 @@
 //! A raw disk does not state its length, but a partition table, or an ext file system that fills
 //! the disk, says how long it is at least.
 
-use super::{Error, Result, le};
+use super::le;
 use crate::format::SECTOR_BYTES;
 
 const GPT_MAGIC: &[u8] = b"EFI PART";
@@ -9,18 +9,12 @@ const MBR_MAGIC: &[u8] = b"\x55\xaa";
 const EXT_MAGIC: &[u8] = b"\x53\xef";
 const PROTECTIVE: u8 = 0xee;
 
-/// `head` is the start of a raw disk of `length` bytes.
-pub fn require_within(head: &[u8], length: u64) -> Result<()> {
+/// How long the raw disk that starts with `head` should be at least.
+pub fn least_length(head: &[u8]) -> Option<u64> {
     let gpt = [512, 4096]
         .into_iter()
         .find_map(|sector| gpt_end(head, sector));
-    match gpt.or_else(|| mbr_end(head)).or_else(|| ext_end(head)) {
-        Some(end) if end > length => Err(Error::CutOff(format!(
-            "its contents reach to byte {end}, but it has only {length} \
-             (--format raw would take it as it is)"
-        ))),
-        _ => Ok(()),
-    }
+    gpt.or_else(|| mbr_end(head)).or_else(|| ext_end(head))
 }
 
 fn gpt_end(head: &[u8], sector: u64) -> Option<u64> {

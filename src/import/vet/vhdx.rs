@@ -2,7 +2,7 @@
 //! finds its blocks whole also notes where they are.
 
 use super::{DataRanges, Error, Findings, Image, Result, le, sound};
-use crate::catalog::require_valid_size;
+use crate::format::MAX_DISK_BYTES;
 
 const REGION_TABLE_OFFSET: u64 = 192 << 10;
 const TABLE_BYTES: u64 = 64 << 10;
@@ -43,7 +43,9 @@ pub fn vet(image: &Image) -> Result<Findings> {
         valid && matches!(sector, 512 | 4096),
         "its block size is invalid",
     )?;
-    require_valid_size(size)?;
+    if size > MAX_DISK_BYTES {
+        return Err(Error::NotADisk("larger than the limit of 16 TiB".into()));
+    }
 
     let (table, mut data) = (region(BLOCK_TABLE_REGION)?, DataRanges::new(size));
     let chunk_bytes = SECTORS_PER_CHUNK * sector;
@@ -63,8 +65,8 @@ pub fn vet(image: &Image) -> Result<Findings> {
         }
     }
     Ok(Findings {
-        external: None,
         data: Some(data),
+        ..Findings::default()
     })
 }
 

@@ -52,6 +52,12 @@ pub fn vet(image: &Image) -> Result<Option<External>> {
     image.require("its data", offset, length).map(|()| None)
 }
 
+/// Whether a sparse file describes its disk itself. An extent has no room for that, or leaves it blank.
+pub fn has_descriptor(image: &Image) -> Result<bool> {
+    let offset = le(&image.read("its header", 28, 8)?).saturating_mul(SECTOR);
+    Ok(offset != 0 && image.read("its descriptor", offset, 1)? != [0])
+}
+
 /// The index and byte offset of each entry that points into the file.
 fn stored(table: &[u8]) -> impl Iterator<Item = (u64, u64)> {
     let entries = (0..).zip(table.chunks_exact(4).map(le));

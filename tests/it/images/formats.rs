@@ -182,3 +182,31 @@ fn labels_are_kept() {
         "KEY=VALUE",
     );
 }
+
+#[test]
+fn long_windows_old_frames_signatures_and_padding_are_read() {
+    let (host, disk) = host_with_disk();
+    for (script, warned) in [
+        ("zstd --long=31 <disk.raw | cat", false),
+        ("cat disk.raw | zstd --long=31", false),
+        ("pzstd -q <disk.raw", false),
+        ("xz --lzma2=preset=0,dict=256M <disk.raw", false),
+        ("xz -0 <disk.raw; head -c 1000 /dev/zero", false),
+        ("lz4 -BD -B4 <disk.raw", false),
+        ("gzip -1 <disk.raw; head -c 1M /dev/zero", false),
+        (
+            r"gzip -1 <disk.raw; printf '\0\0{}# fake certificateFWx0\0'",
+            true,
+        ),
+    ] {
+        shell(&host, &format!("({script}) >file"));
+        let said = warnings(&host, "file");
+        assert_eq!(said.contains("such as a signature"), warned, "{said}");
+        assert_holds(&host, "a", &disk);
+    }
+    // One block that cannot be compressed, and a short one.
+    let noise = random_bytes(9, 9 * MIB);
+    fs::write(host.path("noise"), &noise).unwrap();
+    warnings(&host, "<(lz4 -l <noise)");
+    assert_holds(&host, "a", &noise);
+}

@@ -60,3 +60,43 @@ fn text_files_past_their_limits_are_refused() {
     shell(&host, "head -c 5000001 /dev/zero | tr '\\0' '\\n' >log.csv");
     host.refuse(&SIMULATE, "limit of 5 million lines");
 }
+
+#[test]
+fn labels_past_their_limits_are_refused() {
+    let (host, _) = host_with_disk();
+    let long = format!("k={}", "x".repeat(1025));
+    for flag in ["--family", "--owner", "--tag"] {
+        refuse_import(&host, &["disk.raw", flag, &long], "limit of 1024 bytes");
+    }
+    let many = [&["disk.raw"][..], &["--tag=k=v"; 257]].concat();
+    refuse_import(&host, &many, "over 256 tags");
+}
+
+#[test]
+fn traces_past_their_limits_are_refused() {
+    let host = Host::new();
+    host.import("a", &random_bytes(1, MIB));
+    let wide = (0..300u64).map(|row| format!("{row},R,{},{}\n", row << 30, 1 << 30));
+    fs::write(host.path("wide.csv"), wide.collect::<String>()).unwrap();
+    shell(&host, "truncate -s 1G big.csv");
+    for (file, cause) in [("big.csv", "of 256 MiB"), ("wide.csv", "of 256 GiB")] {
+        host.refuse(&["image", "trace", "add", "a", file], cause);
+        host.refuse(&["simulate", file], cause);
+        host.refuse(&["simulate", "--after-boot", file], cause);
+    }
+}
+
+/// It needs root or user namespaces, for the small file system.
+#[test]
+fn a_small_file_cannot_fill_the_temporary_folder() {
+    let host = Host::new();
+    let script = r"qemu-img create -q -f qcow2 header 1T; zstd -q <header >bomb
+        head -c 16M /dev/zero | tr '\0' x | zstd >frame
+        for _ in {1..128}; do cat frame; done >>bomb; mkdir small";
+    shell(&host, script);
+    refuse_import(&host, &["bomb"], "limit for a temporary copy");
+    let script = "unshare -rm sh -ec 'mount -t tmpfs -o size=20M none small
+        ! TMPDIR=small $FOREBLK image import bomb a 2>&1'";
+    let said = shell(&host, script);
+    assert!(said.contains("small: it is nearly full"), "{said}");
+}

@@ -1,5 +1,7 @@
 //! Import, commit and export. The images are made by qemu-img, which is also the reference.
 
+mod archives;
+mod downloads;
 mod export;
 mod formats;
 mod interruption;
@@ -57,7 +59,7 @@ const KINDS: &[(&str, &str, &str)] = &[
     ("vdi", "vdi", "-O vdi"),
 ];
 
-const COMPRESSORS: [&str; 4] = ["gzip", "xz", "zstd", "bzip2"];
+const COMPRESSORS: [&str; 6] = ["gzip", "xz", "zstd", "bzip2", "lz4", "lzma"];
 
 /// A partitioned disk with noise, text and holes, which does not end on a frame.
 fn sample_disk() -> Vec<u8> {
@@ -117,4 +119,25 @@ fn assert_store_is_empty(host: &Host) {
 fn refuse_import(host: &Host, args: &[&str], cause: &str) {
     host.refuse(&[&["image", "import"], args, &["refused"]].concat(), cause);
     assert_store_is_empty(host);
+}
+
+/// Imports `file` as `name`, which may work or be refused.
+#[track_caller]
+fn assert_no_panic(host: &Host, name: &str) {
+    let output = host.output(&["image", "import", "file", name]);
+    let said = String::from_utf8_lossy(&output.stderr);
+    let clean = matches!(output.status.code(), Some(0 | 1)) && !said.contains("panicked");
+    assert!(clean, "{name}: {said}");
+}
+
+/// What an import that must work prints on standard error. The image is `a`, and replaces any other.
+#[track_caller]
+fn warnings(host: &Host, arguments: &str) -> String {
+    let script = "$FOREBLK image rm a &>/dev/null || true; $FOREBLK image import";
+    shell(host, &format!("{script} {arguments} a 2>&1 >/dev/null"))
+}
+
+/// A file's SHA-256 or SHA-512.
+fn digest(host: &Host, bits: usize, file: &str) -> String {
+    shell(host, &format!("sha{bits}sum {file}"))[..bits / 4].into()
 }

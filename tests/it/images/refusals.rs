@@ -74,6 +74,10 @@ fn a_cut_off_or_damaged_archive_is_refused() {
             fs::write(host.path("bad"), &packed[..cut]).unwrap();
             refuse_import(&host, &["bad"], &format!("its {tool} stream ends early"));
         }
+        if tool == "lzma" {
+            // It has no checksum.
+            continue;
+        }
         packed[middle] ^= 1;
         fs::write(host.path("bad"), packed).unwrap();
         refuse_import(&host, &["--format", "raw", "bad"], "cannot be unpacked");
@@ -96,7 +100,6 @@ fn what_is_not_a_disk_is_named() {
             "AccessDenied",
         ),
         ("echo '404: Not Found' >file", "not a disk image"),
-        ("tar cSzf file disk.raw", "tar or OVA archive"),
         ("gzip <disk.raw | gzip >file", "compressed twice"),
         ("qemu-img create -q -f qed file 1M", "QED"),
         ("qemu-img create -q -f qcow2 file 0", "is empty"),
@@ -227,10 +230,7 @@ fn no_damage_to_a_header_makes_import_panic() {
             file.read_exact_at(&mut original, offset).unwrap();
             let damage = [u64::MAX, 0, random.u64(..)][random.usize(..3)];
             file.write_all_at(&damage.to_le_bytes(), offset).unwrap();
-            let output = host.output(&["image", "import", "file", &format!("{format}-{offset}")]);
-            let said = String::from_utf8_lossy(&output.stderr);
-            let clean = matches!(output.status.code(), Some(0 | 1)) && !said.contains("panicked");
-            assert!(clean, "{format} with {damage:#x} at {offset}: {said}");
+            assert_no_panic(&host, &format!("{format}-{offset}-{damage:x}"));
             file.write_all_at(&original, offset).unwrap();
         }
     }
@@ -250,4 +250,94 @@ fn a_taken_or_invalid_name_is_refused_and_the_image_stays() {
         assert!(said.contains(cause), "{said}");
     }
     assert_holds(&host, "taken", &disk);
+}
+
+#[test]
+fn a_container_is_named_and_never_taken_for_a_raw_disk() {
+    let (host, disk) = host_with_disk();
+    let end = disk.len() - 512;
+    for (at, magic, cause) in [
+        (
+            0,
+            &b"VMA\0\0\0\0\x01"[..],
+            "Proxmox VMA backup; take its raw",
+        ),
+        (0, b"\xbe\xba\xfe\xca\0\0\0\0", "seSparse"),
+        (0, b"shdw\0\0\0\x01", "ASIF"),
+        (0, b"partclone-image\0", "partclone.restore"),
+        (0, b"\0ntfsclone-image", "ntfsclone --restore-image"),
+        (0, b"\x89LZO\0\r\n\x1a\n", "lzop -dc"),
+        (0, b"\x3a\xff\x26\xed", "simg2img"),
+        (0, b"7z\xbc\xaf\x27\x1c", "7z archive"),
+        (end, b"koly\0\0\0\x04", "Apple DMG"),
+    ] {
+        let mut file = disk.clone();
+        file[at..at + magic.len()].copy_from_slice(magic);
+        fs::write(host.path("file"), file).unwrap();
+        shell(&host, "zstd -qf file");
+        refuse_import(&host, &["file"], cause);
+        refuse_import(&host, &["file.zst"], cause);
+    }
+}
+
+#[test]
+fn a_raw_file_of_unknown_content_gets_a_warning() {
+    let (host, _) = host_with_disk();
+    fs::write(host.path("noise"), random_bytes(1, MIB)).unwrap();
+    shell(
+        &host,
+        "gzip -k noise; PATH=$PATH:/usr/sbin mkfs.ext4 -q ext4 2M",
+    );
+    for file in ["noise", "noise.gz"] {
+        assert!(warnings(&host, file).contains("no partition table or file system"));
+    }
+    for arguments in ["noise --format raw", "ext4", "disk.raw"] {
+        assert_eq!(warnings(&host, arguments), "");
+    }
+}
+
+#[test]
+fn a_lone_vmdk_extent_is_called_one() {
+    let (host, _) = host_with_disk();
+    let script = "qemu-img convert -O vmdk -o subformat=twoGbMaxExtentSparse disk.raw d.vmdk
+        head -c 2M disk.raw >d-f001.vmdk; tail -c 2M disk.raw >d-f002.vmdk";
+    shell(&host, script);
+    for file in ["d-s001.vmdk", "d-f001.vmdk", "d-f002.vmdk"] {
+        refuse_import(&host, &[file], "one extent of a VMDK");
+    }
+}
+
+#[test]
+fn qemus_complaints_name_the_users_file() {
+    let host = Host::new();
+    let script = r"qemu-img create -q -f vmdk -o subformat=streamOptimized mine.vmdk 1M
+        qemu-img create -q -f vhdx mine.vhdx 8M; mkdir bin
+        printf '#!/bin/sh\necho cannot read $(echo $3 | grep -o "/proc/self/fd/[0-9]*") >&2; exit 1' >bin/qemu-img
+        chmod +x bin/qemu-img; tar -cf tar mine.vhdx
+        for file in mine.vmdk tar; do ! PATH=$PWD/bin:$PATH $FOREBLK image import $file a 2>&1; done";
+    let said = shell(&host, script);
+    assert!(said.contains("cannot read mine.vmdk\n"), "{said}");
+    assert!(said.contains("cannot read mine.vhdx\n"), "{said}");
+}
+
+#[test]
+fn what_follows_compressed_data_is_refused_if_it_could_be_more_of_the_disk() {
+    let (host, _) = host_with_disk();
+    for (script, cause) in [
+        ("cat gz; head -c 2 gz", "ends early"),
+        (
+            "cat gz; printf X; head -c 999 gz | tail -c +2",
+            "neither a signature",
+        ),
+        ("cat gz; echo junk; gzip </dev/null", "neither a signature"),
+        ("cat gz disk.raw", "neither a signature"),
+        (
+            "lz4 --no-frame-crc <disk.raw >t; head -c -4 t",
+            "ends early",
+        ),
+        ("lz4 -l <disk.raw >t; head -c -4 t", "ends early"),
+    ] {
+        shell(&host, &format!("gzip -1 <disk.raw >gz; ({script}) >file"));
+        refuse_import(&host, &["file"], cause);
+    }
 }

@@ -43,10 +43,6 @@ fn a_block_device_is_imported_and_exported_to() {
     assert_holds(&host, "qcow2", &disk);
 }
 
-fn sha256(host: &Host, file: &str) -> String {
-    shell(host, &format!("sha256sum {file}"))[..64].into()
-}
-
 #[test]
 fn a_url_is_followed_and_checked_against_its_digest() {
     let (host, disk) = host_with_disk();
@@ -66,7 +62,7 @@ fn a_url_is_followed_and_checked_against_its_digest() {
     });
     for file in ["disk.xz", "disk.raw", "disk.raw.gz"] {
         let url = format!("http://{}/{file}", server.address);
-        let digest = sha256(&host, file);
+        let digest = digest(&host, 256, file);
         refuse_import(&host, &[&url, "--sha256", &"0".repeat(64)], &digest);
         refuse_import(&host, &[file, "--sha256", &"0".repeat(64)], &digest);
         for input in [&url, file] {
@@ -132,40 +128,6 @@ fn a_failed_download_names_the_status_and_keeps_the_urls_secrets() {
     assert_store_is_empty(&host);
 }
 
-/// Hangs up after a megabyte of every answer. A resumed request finds the file tagged `later`.
-fn flaky_server(file: Vec<u8>, later: &'static str) -> Server {
-    Server::start(None, move |request: Message, to: &mut dyn io::Write| {
-        let range = request
-            .header("range")
-            .filter(|_| request.header("if-range") == Some(later));
-        let response = match range.map(|range| range[6..range.len() - 1].parse::<usize>().unwrap())
-        {
-            Some(from) => Message::response(206, &file[from..]).with(
-                "content-range",
-                format!("bytes {from}-{}/{}", file.len() - 1, file.len()),
-            ),
-            None => Message::response(200, &file[..]).with("etag", "\"first\""),
-        };
-        to.write_all(&response.head())?;
-        to.write_all(&response.body[..response.body.len().min(MIB)])?;
-        Err(io::ErrorKind::ConnectionAborted.into())
-    })
-}
-
-#[test]
-fn a_broken_download_is_resumed_only_if_the_file_is_the_same() {
-    let (host, disk) = (Host::new(), random_bytes(3, 3 * MIB + 512));
-    let changed = flaky_server(disk.clone(), "\"second\"");
-    refuse_import(
-        &host,
-        &[&format!("http://{}/", changed.address)],
-        "download stopped",
-    );
-    let same = flaky_server(disk.clone(), "\"first\"");
-    host.run(&["image", "import", &format!("http://{}/", same.address), "a"]);
-    assert_holds(&host, "a", &disk);
-}
-
 #[test]
 fn progress_is_drawn_on_a_terminal_only() {
     let (host, _) = host_with_disk();
@@ -175,4 +137,52 @@ fn progress_is_drawn_on_a_terminal_only() {
         host.output(&["image", "import", "disk.raw", "b"]).stderr,
         b""
     );
+}
+
+#[test]
+fn a_sha512_is_checked_over_all_of_any_file() {
+    let (host, disk) = host_with_disk();
+    shell(
+        &host,
+        "tar -cf tar disk.raw; zip -q zip.zip disk.raw; (gzip <tar; echo signed) >signed",
+    );
+    for file in ["disk.raw", "tar", "zip.zip", "signed"] {
+        let (sum, short) = (digest(&host, 512, file), digest(&host, 256, file));
+        let wrong = [file, "--sha256", &short, "--sha512", &"0".repeat(128)];
+        refuse_import(&host, &wrong, &format!("its SHA-512 is {sum}"));
+        warnings(
+            &host,
+            &format!("{file} --sha512 \"$(sha512sum --tag {file})\""),
+        );
+        assert_holds(&host, "a", &disk);
+        warnings(&host, &format!("<(cat {file}) --sha512 {sum}"));
+        host.run(&["image", "rm", "a"]);
+    }
+    let short = digest(&host, 256, "tar");
+    refuse_import(&host, &["tar", "--sha512", &short], "128 hexadecimal");
+}
+
+#[test]
+fn a_file_whose_digest_matches_is_not_called_cut_off() {
+    let (host, disk) = host_with_disk();
+    let script = "head -c 2M disk.raw >short; gzip -k short
+        qemu-img convert -O qcow2 disk.raw qcow2; truncate -s -100K qcow2; tar -czf tgz qcow2
+        cp short.gz gz; truncate -s -9 gz";
+    shell(&host, script);
+    for file in ["qcow2", "tgz", "gz"] {
+        let sum = digest(&host, 256, file);
+        let said = host.fail(&["image", "import", file, "a", "--sha256", &sum]);
+        assert!(said.contains("its digest matches"), "{said}");
+        assert!(!said.contains("cut off"), "{said}");
+    }
+    let whole = digest(&host, 256, "disk.raw");
+    refuse_import(&host, &["gz", "--sha256", &whole], "cut off");
+    for file in ["short", "short.gz"] {
+        refuse_import(&host, &[file, "--sha256", &whole], "--sha256 says");
+        let sum = digest(&host, 256, file);
+        let said = warnings(&host, &format!("{file} --sha256 {sum}"));
+        assert!(said.contains(&format!("at least {}", disk.len())), "{said}");
+        assert_holds(&host, "a", &disk[..2 * MIB]);
+        host.run(&["image", "rm", "a"]);
+    }
 }

@@ -3,7 +3,6 @@
 //! The reader takes what editors and spreadsheets make of such a file, and never guesses at a
 //! number: whatever it cannot read for certain is an error that names the line.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
@@ -17,10 +16,12 @@ const COLUMNS: [&str; 4] = ["time_us", "op", "offset", "length"];
 
 /// No guest issues a longer request; a row that claims to would cost memory for every frame.
 const MAX_LENGTH: u64 = 1 << 30;
+/// The same holds for all rows together.
+const MAX_TOTAL_LENGTH: u64 = 256 << 30;
 
 /// Reads the CSV trace at `path`.
 pub fn read_file(path: &Path) -> Result<Trace> {
-    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let file = csv::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     parse_csv(file).with_context(|| path.display().to_string())
 }
 
@@ -41,7 +42,7 @@ pub fn write_csv(trace: &Trace, mut out: impl Write) -> io::Result<()> {
 /// Parses a CSV trace. Rows are put in time order.
 pub fn parse_csv(input: impl Read) -> Result<Trace> {
     let mut reader = csv::Reader::new(input)?;
-    let (mut layout, mut delimiter, mut events) = (Layout::PLAIN, None, Vec::new());
+    let (mut layout, mut delimiter, mut events) = (Layout::PLAIN, None, Vec::<Event>::new());
     // Text before the first header is a title. If no header comes, it was a bad row.
     let (mut has_header, mut bad_title) = (false, None);
     while reader.advance()? {
@@ -72,6 +73,11 @@ pub fn parse_csv(input: impl Read) -> Result<Trace> {
     ensure!(
         !events.is_empty(),
         "it holds no requests; a trace is rows of time_us,op,offset,length"
+    );
+    let total: u64 = events.iter().map(|event| u64::from(event.length)).sum();
+    ensure!(
+        total <= MAX_TOTAL_LENGTH,
+        "its requests add up to over the limit of 256 GiB; take a part of it"
     );
     events.sort_by_key(|event| event.time_us);
     Ok(Trace { events })
