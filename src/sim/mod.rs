@@ -3,17 +3,18 @@
 pub mod after_boot;
 pub mod boot;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
 use crate::prefetch::boot::record::csv::{self, Trace};
 
 pub fn read_traces(paths: &[PathBuf]) -> Result<Vec<Trace>> {
-    let read = |path: &PathBuf| {
-        let (trace, name) = (csv::read_file(path)?, path.display());
+    let check = |read: Result<(&Path, Trace)>| {
+        let (path, trace) = read?;
+        let name = path.display();
         ensure!(trace.reads().next().is_some(), "{name}: it holds no reads");
         Ok(trace)
     };
-    paths.iter().map(read).collect()
+    csv::read_files(paths).map(check).collect()
 }

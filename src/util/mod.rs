@@ -4,6 +4,7 @@ pub mod clock;
 pub mod control;
 pub mod csv;
 pub mod keyed_mutex;
+pub mod paged_vec;
 pub mod progress;
 pub mod random;
 pub mod retry;

@@ -79,11 +79,27 @@ fn traces_past_their_limits_are_refused() {
     let wide = (0..300u64).map(|row| format!("{row},R,{},{}\n", row << 30, 1 << 30));
     fs::write(host.path("wide.csv"), wide.collect::<String>()).unwrap();
     shell(&host, "truncate -s 1G big.csv");
-    for (file, cause) in [("big.csv", "of 256 MiB"), ("wide.csv", "of 256 GiB")] {
+    fs::write(
+        host.path("late.csv"),
+        format!("0,R,0,1\n{},R,0,1", u64::MAX),
+    )
+    .unwrap();
+    for (file, cause) in [
+        ("big.csv", "of 256 MiB"),
+        ("late.csv", "of a year"),
+        ("wide.csv", "of 256 GiB"),
+    ] {
         host.refuse(&["image", "trace", "add", "a", file], cause);
         host.refuse(&["simulate", file], cause);
         host.refuse(&["simulate", "--after-boot", file], cause);
     }
+}
+
+#[test]
+fn a_read_at_the_end_of_the_largest_disk_is_simulated_in_little_memory() {
+    let script = "echo 0,R,17000000000000,4096 >far.csv; ulimit -v 2000000
+        TOKIO_WORKER_THREADS=2 $FOREBLK simulate far.csv --bandwidth 10 --policy lazyload";
+    assert!(shell(&Host::new(), script).contains("64 KiB blocks"));
 }
 
 /// It needs root or user namespaces, for the small file system.

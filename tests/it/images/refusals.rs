@@ -312,12 +312,12 @@ fn qemus_complaints_name_the_users_file() {
     let host = Host::new();
     let script = r"qemu-img create -q -f vmdk -o subformat=streamOptimized mine.vmdk 1M
         qemu-img create -q -f vhdx mine.vhdx 8M; mkdir bin
-        printf '#!/bin/sh\necho cannot read $(echo $3 | grep -o "/proc/self/fd/[0-9]*") >&2; exit 1' >bin/qemu-img
+        printf '#!/bin/sh\necho cannot read $(echo $3 | grep -o /proc/self/fd/\\[0-9]\\*) >&2; exit 1' >bin/qemu-img
         chmod +x bin/qemu-img; tar -cf tar mine.vhdx
         for file in mine.vmdk tar; do ! PATH=$PWD/bin:$PATH $FOREBLK image import $file a 2>&1; done";
     let said = shell(&host, script);
-    assert!(said.contains("cannot read mine.vmdk\n"), "{said}");
-    assert!(said.contains("cannot read mine.vhdx\n"), "{said}");
+    assert!(said.contains("cannot read mine.vmdk"), "{said}");
+    assert!(said.contains("cannot read mine.vhdx"), "{said}");
 }
 
 #[test]

@@ -4,7 +4,7 @@
 //! number: whatever it cannot read for certain is an error that names the line.
 
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -19,8 +19,26 @@ const MAX_LENGTH: u64 = 1 << 30;
 /// The same holds for all rows together.
 const MAX_TOTAL_LENGTH: u64 = 256 << 30;
 
-/// Reads the CSV trace at `path`.
-pub fn read_file(path: &Path) -> Result<Trace> {
+/// A year. Longer is a mistake in the unit, and would overflow a replay's clock.
+const MAX_SPAN_US: u64 = 366 * 86_400 * 1_000_000;
+/// In all the files of one command, which holds them in memory together.
+const MAX_REQUESTS: usize = 20_000_000;
+
+/// Reads CSV traces, one at a time.
+pub fn read_files(paths: &[PathBuf]) -> impl Iterator<Item = Result<(&Path, Trace)>> {
+    let mut requests = 0;
+    paths.iter().map(move |path| {
+        let trace = read_file(path)?;
+        requests += trace.events.len();
+        ensure!(
+            requests <= MAX_REQUESTS,
+            "the traces are over the limit of 20 million requests; give fewer"
+        );
+        Ok((path.as_path(), trace))
+    })
+}
+
+fn read_file(path: &Path) -> Result<Trace> {
     let file = csv::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     parse_csv(file).with_context(|| path.display().to_string())
 }
@@ -80,6 +98,10 @@ pub fn parse_csv(input: impl Read) -> Result<Trace> {
         "its requests add up to over the limit of 256 GiB; take a part of it"
     );
     events.sort_by_key(|event| event.time_us);
+    ensure!(
+        events[events.len() - 1].time_us - events[0].time_us <= MAX_SPAN_US,
+        "its requests span over the limit of a year; time_us is in microseconds"
+    );
     Ok(Trace { events })
 }
 
@@ -181,8 +203,12 @@ fn number(column: &str, field: &str) -> Result<u64> {
         .find_map(|zeros| field.strip_suffix(zeros))
         .unwrap_or(field);
     digits.parse().ok().with_context(|| {
+        let hint = match field.contains("E+") {
+            true => ", since a spreadsheet drops digits where it writes an exponent",
+            false => "",
+        };
         format!(
-            "{column} is {}; it must be a whole number in plain digits",
+            "{column} is {}; it must be a whole number in plain digits{hint}",
             excerpt(field)
         )
     })

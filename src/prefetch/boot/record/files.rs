@@ -17,8 +17,8 @@ use crate::util::size::Size;
 /// Checks every file, and then stores the last [`KEPT_BOOTS`] of them.
 pub async fn add(catalog: &Catalog, image: &ImageRecord, files: &[PathBuf]) -> Result<()> {
     let (name, size, mut recordings) = (&image.name, Size(image.size), Vec::new());
-    for (index, path) in files.iter().enumerate() {
-        let trace = csv::read_file(path)?;
+    for (index, read) in csv::read_files(files).enumerate() {
+        let (path, trace) = read?;
         ensure!(
             trace.reads().any(|read| read.offset < image.size),
             "{}: none of its requests reads image {name}, which is {size}",

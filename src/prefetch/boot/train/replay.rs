@@ -8,6 +8,7 @@ use crate::cache::{Neighbour, ReadAround, ReadAroundBudget};
 use crate::format::plan::{Block, Blocks};
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::link_model::{Link, Sizes, Transfers};
+use crate::util::paged_vec::PagedVec;
 
 /// In a closed loop, reads that were closer together than this many seconds go out together.
 pub const TOGETHER: f64 = 100e-6;
@@ -132,11 +133,10 @@ pub fn run(
 struct Downloads<'a> {
     transfers: Transfers<'a>,
     sizes: &'a Sizes,
-    /// When each block arrives, or zero if it has not been requested. Zeroed memory costs nothing
-    /// until it is touched, however large the disk.
-    arrival: Vec<f64>,
-    read: Vec<bool>,
-    planned: Vec<bool>,
+    /// When each block arrives, or zero if it has not been requested.
+    arrival: PagedVec<f64>,
+    read: PagedVec<bool>,
+    planned: PagedVec<bool>,
     queue: std::vec::IntoIter<Block>,
     preloaded: Vec<Block>,
     budget: ReadAroundBudget<Block>,
@@ -147,9 +147,9 @@ impl<'a> Downloads<'a> {
         Self {
             transfers: Transfers::new(link),
             sizes,
-            arrival: vec![0.0; sizes.blocks()],
-            read: vec![false; sizes.blocks()],
-            planned: vec![false; sizes.blocks()],
+            arrival: PagedVec::new(sizes.blocks()),
+            read: PagedVec::new(sizes.blocks()),
+            planned: PagedVec::new(sizes.blocks()),
             queue: Vec::new().into_iter(),
             preloaded: Vec::new(),
             budget: ReadAroundBudget::default(),
