@@ -38,7 +38,7 @@ pub struct Arbiter {
     plan: Option<PlanFit>,
     /// Frames of the boot plan are queued or in flight.
     pub plan_loading: bool,
-    /// The latest read is in the launch that is being followed.
+    /// The latest read is in a launch that is being followed.
     pub in_launch: bool,
     models_beat_read_around: bool,
 }
@@ -81,13 +81,18 @@ impl Arbiter {
         self.models_beat_read_around = useful && conditions.waste_hurts();
     }
 
+    /// Whether the boot has paused or ended.
+    pub fn has_booted(&self) -> bool {
+        matches!(self.boot, Boot::Paused | Boot::Over)
+    }
+
     pub fn detector_fetches(&self) -> bool {
         !self.plan_loading && !self.in_launch
     }
 
     /// In the dense reads at the start of a boot, read-around does better than the models.
     pub fn models_fetch(&self) -> bool {
-        self.detector_fetches() && matches!(self.boot, Boot::Paused | Boot::Over)
+        self.detector_fetches() && self.has_booted()
     }
 
     pub fn read_around(&self) -> ReadAround {

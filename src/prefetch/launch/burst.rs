@@ -1,13 +1,15 @@
-//! One burst of reads: records its blocks, and follows whichever stored sequence it resembles.
+//! One burst of reads: records its blocks, and follows the stored sequences that it resembles.
 //!
-//! Preloading runs a bounded distance ahead of the guest, and that distance grows with the evidence. A wrong match thus
-//! costs little, and a small cache does not evict the end of a launch before it is read.
+//! Each sequence keeps its own evidence, so several are followed at once. Preloading runs a bounded distance ahead of
+//! the guest, and that distance grows with the evidence. A wrong match thus costs little, and a small cache does not
+//! evict the end of a launch before it is read.
 
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 
 use super::LaunchSet;
+use super::gate::{MAX_READS, MAX_US, QUIET_US};
 use super::sequences::Entry;
 use crate::format::launches::MAX_LAUNCH_BLOCKS;
 use crate::format::plan::Block;
@@ -15,16 +17,31 @@ use crate::prefetch::{Conditions, Request};
 
 /// A read is in step with a sequence if it lands within this many positions of the one before.
 const STEP: usize = 48;
-/// The evidence at which a sequence is followed. A read in step adds 2, and a read that it lacks takes away 1.
-const MATCH: usize = 4;
-const MAX_EVIDENCE: usize = 64;
+/// The evidence that a read adds if it is in step, and takes away if it is elsewhere in the sequence or not in it.
+/// The last is small, because other programs read at the same time.
+const IN_STEP: usize = 8;
+const OUT_OF_STEP: usize = 4;
+const FOREIGN: usize = 1;
+/// The evidence at which a sequence is followed.
+const MATCH: usize = 2 * IN_STEP;
+const MAX_EVIDENCE: usize = 32 * IN_STEP;
 /// The blocks to preload for each point of evidence.
-const LEAD_PER_EVIDENCE: usize = 16;
+const LEAD_PER_EVIDENCE: usize = 4;
+
+/// What started a burst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trigger {
+    /// The first read after a quiet spell.
+    Quiet,
+    /// A miss in a guest that had not stopped reading.
+    Miss,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Progress {
     evidence: usize,
-    /// The position of the latest read that the sequence has.
+    /// The positions of the latest read that the sequence has, and of the latest that was in step.
+    latest: usize,
     position: usize,
     /// Everything before this position has been asked for or passed.
     issued: usize,
@@ -38,10 +55,15 @@ pub struct Burst {
     blocks: Vec<Block>,
     seen: HashSet<Block>,
     following: bool,
+    trigger: Trigger,
+    reads: u32,
+    started_us: u64,
+    /// The time of the latest read that missed, or advanced a sequence that is being followed.
+    active_us: u64,
 }
 
 impl Burst {
-    pub fn new(launches: Arc<LaunchSet>) -> Self {
+    pub fn new(launches: Arc<LaunchSet>, trigger: Trigger, now_us: u64) -> Self {
         let progress = vec![Progress::default(); launches.sequence_count()];
         Self {
             launches,
@@ -49,11 +71,26 @@ impl Burst {
             blocks: Vec::new(),
             seen: HashSet::new(),
             following: false,
+            trigger,
+            reads: 0,
+            started_us: now_us,
+            active_us: now_us,
         }
+    }
+
+    /// Whether it has reached its limits. A guest that never pauses ends one by ceasing to miss.
+    pub fn is_over(&self, now_us: u64) -> bool {
+        self.reads >= MAX_READS
+            || now_us.saturating_sub(self.started_us) >= MAX_US
+            || (self.trigger == Trigger::Miss && now_us.saturating_sub(self.active_us) >= QUIET_US)
     }
 
     /// Records a read, and adds to `fetch` what should be preloaded now.
     pub fn observe(&mut self, read: &Request, conditions: Conditions, fetch: &mut Vec<Block>) {
+        self.reads += 1;
+        if read.missed {
+            self.active_us = read.time_us;
+        }
         let known = self.blocks.len();
         let new = read
             .blocks()
@@ -63,25 +100,23 @@ impl Burst {
         let Some(&block) = self.blocks[known..].last() else {
             return;
         };
-        for (sequence, progress) in self.launches.sequences().zip(&mut self.progress) {
-            progress.update(sequence.position(block));
-        }
-        self.following = false;
-        // Of equals the last wins, which is the most recently learned.
-        let best = self
-            .launches
-            .sequences()
-            .zip(&mut self.progress)
+        // Of the sequences that have the block, the last with the most evidence is the most recently learned.
+        let best = (self.launches.sequences().zip(&mut self.progress))
+            .filter_map(|(sequence, progress)| {
+                let position = sequence.position(block);
+                progress.update(position);
+                (position.is_some() && progress.evidence >= MATCH).then_some((sequence, progress))
+            })
             .max_by_key(|(_, progress)| progress.evidence);
-        if let Some((sequence, progress)) = best.filter(|(_, progress)| progress.evidence >= MATCH)
-        {
-            self.following = sequence.position(block).is_some();
+        self.following = best.is_some();
+        if let Some((sequence, progress)) = best {
+            self.active_us = read.time_us;
             let due = progress.take_due(sequence, conditions);
             fetch.extend(due.iter().filter(|block| !self.seen.contains(*block)));
         }
     }
 
-    /// Whether the latest read is in the sequence that is being followed.
+    /// Whether the latest read is in a sequence that is being followed.
     pub fn is_following(&self) -> bool {
         self.following
     }
@@ -98,13 +133,19 @@ impl Burst {
 
 impl Progress {
     fn update(&mut self, position: Option<usize>) {
-        self.evidence = match position {
-            Some(position) if position.abs_diff(self.position) <= STEP => {
-                (self.evidence + 2).min(MAX_EVIDENCE)
-            }
-            _ => self.evidence.saturating_sub(1),
+        let Some(position) = position else {
+            self.evidence = self.evidence.saturating_sub(FOREIGN);
+            return;
         };
-        self.position = position.unwrap_or(self.position);
+        let near = |other: usize| position.abs_diff(other) <= STEP;
+        // One stray read does not lose the place in a sequence that is being followed.
+        if near(self.latest) || (self.evidence >= MATCH && near(self.position)) {
+            self.evidence = (self.evidence + IN_STEP).min(MAX_EVIDENCE);
+            self.position = position;
+        } else {
+            self.evidence = self.evidence.saturating_sub(OUT_OF_STEP);
+        }
+        self.latest = position;
     }
 
     fn take_due<'a>(&mut self, sequence: &'a Entry, conditions: Conditions) -> &'a [Block] {

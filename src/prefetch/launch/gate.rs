@@ -1,14 +1,16 @@
-//! Says which reads belong to a burst. It runs on the I/O path, so it only compares times and counts.
+//! Says which reads may belong to a burst. It runs on the I/O path, so it only compares times and counts.
 
 /// This long without a read ends a burst, and lets the next read start one.
 pub const QUIET_US: u64 = 2_000_000;
 /// A burst is cut off after this long, or this many reads: what follows is the program's work, not its launch.
-const MAX_US: u64 = 60_000_000;
-const MAX_READS: u32 = 16_384;
+pub(super) const MAX_US: u64 = 60_000_000;
+pub(super) const MAX_READS: u32 = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
+    /// The first read after a quiet spell.
     First,
+    /// No more than a burst's length after such a read, or after a miss.
     Within,
     Outside,
 }
@@ -21,7 +23,7 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// Reads that begin at once, as a boot's do, are not a burst.
+    /// Reads that begin at once, as a boot's do, follow no quiet spell.
     pub fn quiet_since(now_us: u64) -> Self {
         Self {
             last_read_us: now_us,
@@ -35,12 +37,14 @@ impl Gate {
         now_us.saturating_sub(self.last_read_us)
     }
 
-    pub fn pass(&mut self, now_us: u64) -> Phase {
+    pub fn pass(&mut self, now_us: u64, missed: bool) -> Phase {
         // Queues report out of order.
         let quiet_us = self.quiet_us(now_us);
         self.last_read_us += quiet_us;
-        if quiet_us >= QUIET_US {
+        if quiet_us >= QUIET_US || missed {
             (self.closes_us, self.reads_left) = (now_us.saturating_add(MAX_US), MAX_READS);
+        }
+        if quiet_us >= QUIET_US {
             Phase::First
         } else if self.reads_left > 0 && now_us < self.closes_us {
             self.reads_left -= 1;

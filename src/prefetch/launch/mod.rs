@@ -1,7 +1,7 @@
 //! Learns application launches and replays them, after "FAST: quick application launch on solid-state drives".
 //!
-//! FAST is told when a program starts. A disk is not, so a burst of reads after a quiet spell stands for a launch, and
-//! its first reads say which one it is.
+//! FAST is told when a program starts. A disk is not, so a burst of reads stands for a launch, and its first reads say
+//! which one it is. A burst starts after a quiet spell or, in a guest that never pauses, at a miss.
 
 mod burst;
 mod gate;
@@ -10,6 +10,6 @@ pub mod store;
 #[cfg(test)]
 mod tests;
 
-pub use burst::Burst;
+pub use burst::{Burst, Trigger};
 pub use gate::{Gate, Phase, QUIET_US};
 pub use sequences::{LaunchSet, Learned};

@@ -3,6 +3,9 @@
 //! A burst that a sequence covers changes nothing. Any other is kept as a candidate, and when a second one like it
 //! comes, what the two have in common becomes a sequence. So a sequence that misses too much stays in use until it has
 //! been learned again, and one disturbed launch does it no harm.
+//!
+//! A burst may hold several launches, and other programs' reads. Known launches are taken out of it before it is
+//! learned, and what is left over from a new sequence stays a candidate.
 
 use crate::format::launches::{Launch, Launches, MAX_LAUNCHES, MAX_TOTAL_BLOCKS};
 use crate::format::plan::Block;
@@ -51,6 +54,41 @@ impl Entry {
             .copied()
             .filter(|&block| self.position(block).is_some())
     }
+
+    /// What this candidate and a burst share, if that is a launch: half of the shorter, or more in the same order than
+    /// chance explains.
+    fn recurring(&self, burst: &[Block]) -> Option<Vec<Block>> {
+        let mut common: Vec<Block> = self.common(burst).collect();
+        let count = common.len();
+        if count * 2 < self.len().min(burst.len()) {
+            common = self.in_order(&common);
+            // Of n blocks in a random order, about 2 √n are in order.
+            if common.len().pow(2) < 9 * count {
+                return None;
+            }
+        }
+        (common.len() >= MIN_BLOCKS).then_some(common)
+    }
+
+    /// The longest subsequence of `common` that is in this entry's order.
+    fn in_order(&self, common: &[Block]) -> Vec<Block> {
+        // For each length, the index at which the best subsequence of that length ends.
+        let mut ends: Vec<usize> = Vec::new();
+        let mut previous = Vec::with_capacity(common.len());
+        let positions: Vec<_> = common.iter().map(|&block| self.position(block)).collect();
+        for (index, position) in positions.iter().enumerate() {
+            let length = ends.partition_point(|&end| positions[end] < *position);
+            previous.push(length.checked_sub(1).map(|shorter| ends[shorter]));
+            match ends.get_mut(length) {
+                Some(end) => *end = index,
+                None => ends.push(index),
+            }
+        }
+        let backwards = std::iter::successors(ends.last().copied(), |&index| previous[index]);
+        let mut blocks: Vec<Block> = backwards.map(|index| common[index]).collect();
+        blocks.reverse();
+        blocks
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -83,53 +121,74 @@ impl LaunchSet {
         self.entries.iter().filter(|entry| entry.launch.confirmed)
     }
 
-    /// Whether a burst is too short to learn, or a sequence already has nearly all of it.
+    /// Whether a burst is too short to learn, or sequences already have nearly all of it.
     pub fn covers(&self, burst: &[Block]) -> bool {
-        let needed = burst.len() * (100 - MAX_MISSED_PERCENT);
-        burst.len() < MIN_BLOCKS
-            || self.sequences().any(|sequence| {
-                let common = sequence.common(burst).count();
-                // A small program deserves its own sequence, even if a large one reads all that it does.
-                common * 100 >= needed && common * 2 >= sequence.len()
-            })
+        self.unexplained(burst).is_none()
+    }
+
+    /// The part of a burst that is to be learned, if any is.
+    fn unexplained(&self, burst: &[Block]) -> Option<Vec<Block>> {
+        let is_little = |missed: usize| missed * 100 <= burst.len() * MAX_MISSED_PERCENT;
+        let mut launched = Vec::new();
+        for sequence in self.sequences() {
+            let common = sequence.common(burst).count();
+            // A small program gets its own sequence, even if a large one reads all that it does.
+            if is_little(burst.len() - common) && common * 2 >= sequence.len() {
+                return None;
+            }
+            if common * 4 >= sequence.len() * 3 {
+                launched.push(sequence);
+            }
+        }
+        let rest = without(burst, &launched);
+        if is_little(rest.len()) {
+            return None;
+        }
+        // A little more than one known launch is that launch, changed.
+        let changed = launched.len() == 1 && !is_substantial(&rest, burst);
+        Some(if changed { burst.to_vec() } else { rest }).filter(|new| new.len() >= MIN_BLOCKS)
     }
 
     /// Learns from a burst's distinct blocks, in the order of their first reads.
     pub fn learn(&mut self, burst: &[Block]) -> Learned {
-        if self.covers(burst) {
+        let Some(burst) = self.unexplained(burst) else {
             return Learned::Nothing;
-        }
-        let candidates = self
-            .entries
-            .iter()
-            .enumerate()
-            .filter(|(_, entry)| !entry.launch.confirmed);
-        let partner = candidates
-            .map(|(index, entry)| (entry.common(burst).count(), index, entry.len()))
-            .filter(|&(common, _, len)| common >= MIN_BLOCKS && common * 2 >= len.min(burst.len()))
-            .max();
-        let Some((common, index, len)) = partner else {
-            self.add(burst.to_vec(), false);
+        };
+        let partner = (self.entries.iter().enumerate())
+            .filter(|(_, entry)| !entry.launch.confirmed)
+            .filter_map(|(index, entry)| Some((index, entry.recurring(&burst)?)))
+            .max_by_key(|(_, blocks)| blocks.len());
+        let Some((index, blocks)) = partner else {
+            self.add(Entry::new(Launch {
+                confirmed: false,
+                blocks: burst,
+            }));
             return Learned::Candidate;
         };
-        let blocks: Vec<Block> = self.entries[index].common(burst).collect();
-        // A side that is mostly something else may yet be a launch of its own.
-        if common * 2 >= len {
-            self.entries.remove(index);
-        }
+        let partner = self.entries.remove(index).launch.blocks;
         self.entries.retain(|old| {
-            !old.launch.confirmed || old.common(&blocks).count() * 2 < old.len().max(common)
+            !old.launch.confirmed || old.common(&blocks).count() * 2 < old.len().max(blocks.len())
         });
-        self.add(blocks, true);
-        if common * 2 < burst.len() {
-            self.add(burst.to_vec(), false);
+        let sequence = Entry::new(Launch {
+            confirmed: true,
+            blocks,
+        });
+        for side in [partner, burst] {
+            let blocks = without(&side, &[&sequence]);
+            if blocks.len() >= MIN_BLOCKS && is_substantial(&blocks, &side) {
+                self.add(Entry::new(Launch {
+                    confirmed: false,
+                    blocks,
+                }));
+            }
         }
+        self.add(sequence);
         Learned::Sequence
     }
 
     /// Makes room at the expense of old candidates while they hold over a third of it, and then of old sequences.
-    fn add(&mut self, blocks: Vec<Block>, confirmed: bool) {
-        self.entries.push(Entry::new(Launch { confirmed, blocks }));
+    fn add(&mut self, entry: Entry) {
+        self.entries.push(entry);
         while fullness(self.entries.iter()) > 1.0 {
             let candidates = self.entries.iter().filter(|entry| !entry.launch.confirmed);
             let drop_a_sequence = fullness(candidates) <= 1.0 / 3.0;
@@ -140,6 +199,20 @@ impl LaunchSet {
             self.entries.remove(oldest.unwrap_or(0));
         }
     }
+}
+
+fn without(blocks: &[Block], sequences: &[&Entry]) -> Vec<Block> {
+    let is_new = |&block: &Block| {
+        sequences
+            .iter()
+            .all(|known| known.position(block).is_none())
+    };
+    blocks.iter().copied().filter(is_new).collect()
+}
+
+/// Whether a part of a burst is large enough to be another program's launch.
+fn is_substantial(part: &[Block], burst: &[Block]) -> bool {
+    part.len() * 4 > burst.len()
 }
 
 /// The share of the launch set's tighter limit that these entries use.

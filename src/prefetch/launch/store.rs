@@ -18,7 +18,7 @@ use crate::format::launches::Launches;
 use crate::format::plan::Block;
 use crate::format::{FormatError, StreamId, random_bits};
 
-/// Requests cost money, so a host visits an image's launch set at most this often, but for a detach.
+/// Requests cost money, so a host loads or saves an image's launch set at most this often, and at a detach.
 const SYNC_INTERVAL: Duration = Duration::from_secs(15);
 /// A burst prompts a look for other hosts' launches if the last was this long ago.
 const STALE_AFTER: Duration = Duration::from_secs(300);

@@ -30,7 +30,8 @@ fn with_bursts(bursts: &[&[Block]]) -> LaunchSet {
 
 /// What has been preloaded once these blocks have been read.
 fn preloaded(launches: &LaunchSet, reads: &[Block], conditions: Conditions) -> Vec<Block> {
-    let (mut burst, mut fetch) = (Burst::new(Arc::new(launches.clone())), Vec::new());
+    let mut burst = Burst::new(Arc::new(launches.clone()), Trigger::Quiet, 0);
+    let mut fetch = Vec::new();
     for &block in reads {
         let read = Request {
             offset: block.bytes().start,
@@ -142,7 +143,7 @@ fn one_off_bursts_do_not_displace_a_sequence() {
 fn a_burst_needs_two_seconds_of_quiet_and_does_not_last_for_ever() {
     let mut gate = Gate::quiet_since(0);
     let phases =
-        [1_999_999, 3_000_000, 5_000_000, 4_999_000, 6_999_999].map(|time| gate.pass(time));
+        [1_999_999, 3_000_000, 5_000_000, 4_999_000, 6_999_999].map(|time| gate.pass(time, false));
     assert_eq!(
         phases,
         [
@@ -154,9 +155,76 @@ fn a_burst_needs_two_seconds_of_quiet_and_does_not_last_for_ever() {
         ]
     );
     assert_eq!(
-        (7..100).map(|second| gate.pass(second * 1_000_000)).last(),
+        (7..100)
+            .map(|second| gate.pass(second * 1_000_000, false))
+            .last(),
         Some(Phase::Outside)
     );
+    let phases = [true, false].map(|missed| gate.pass(100_000_000, missed));
+    assert_eq!(phases, [Phase::Within; 2]);
+}
+
+/// Merges the programs' reads at random, keeping the order of each.
+fn at_once(seed: u64, programs: &[&[Block]]) -> Vec<Block> {
+    let mut turns: Vec<usize> = (0..programs.len())
+        .flat_map(|index| vec![index; programs[index].len()])
+        .collect();
+    fastrand::Rng::with_seed(seed).shuffle(&mut turns);
+    let mut reads: Vec<_> = programs.iter().map(|program| program.iter()).collect();
+    turns
+        .iter()
+        .map(|&turn| *reads[turn].next().unwrap())
+        .collect()
+}
+
+fn holds_most(fetched: &[Block], program: &[Block]) -> bool {
+    let held = program.iter().filter(|block| fetched.contains(block));
+    held.count() * 10 >= program.len() * 9
+}
+
+#[test]
+fn two_launches_that_overlap_are_both_preloaded_and_stay_apart() {
+    let (editor, compiler) = (program(0..600), program(1000..1200));
+    let mut launches = with_bursts(&[&editor, &compiler, &editor, &compiler]);
+    for seed in 0..5 {
+        let both = at_once(seed, &[&editor, &compiler]);
+        let fetched = preloaded(&launches, &both[..100], ROOMY);
+        assert!(holds_most(&fetched, &editor) && holds_most(&fetched, &compiler));
+        assert_eq!(launches.learn(&both), Learned::Nothing);
+    }
+}
+
+#[test]
+fn launches_that_never_run_alone_are_learned_one_by_one() {
+    let programs = [0..300, 1000..1400, 2000..2500].map(program);
+    let mut launches = LaunchSet::default();
+    for (seed, pair) in (0..).zip([[0, 1], [0, 2], [1, 2]]) {
+        launches.learn(&at_once(seed, &pair.map(|index| &programs[index][..])));
+    }
+    launches.learn(&at_once(3, &[&programs[0], &programs[2]]));
+    launches.learn(&at_once(4, &[&programs[0], &programs[1]]));
+    assert_eq!(launches.sequence_count(), 3);
+    for program in &programs {
+        assert_eq!(preloaded(&launches, &program[..2], ROOMY)[0], program[2]);
+        let fetched = preloaded(&launches, &program[..40], ROOMY);
+        assert!(holds_most(&fetched, program));
+        assert!(fetched.iter().all(|block| program.contains(block)));
+    }
+}
+
+#[test]
+fn a_launch_is_found_among_four_times_as_many_other_reads_and_they_are_not() {
+    let launch = program(0..200);
+    let others = |seed| {
+        let mut table = program(10_000..14_000);
+        fastrand::Rng::with_seed(seed).shuffle(&mut table);
+        table[..800].to_vec()
+    };
+    assert_eq!(with_bursts(&[&others(1), &others(2)]).sequence_count(), 0);
+    let busy = |seed| at_once(seed, &[&launch, &others(seed)]);
+    let launches = with_bursts(&[&busy(1), &busy(2)]);
+    let fetched = preloaded(&launches, &busy(3)[..150], ROOMY);
+    assert!(holds_most(&fetched, &launch) && fetched.len() < 220);
 }
 
 proptest! {

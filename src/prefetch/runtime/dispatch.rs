@@ -7,7 +7,7 @@ use super::tap::{Batch, IDLE_US};
 use crate::cache::evict::Admission;
 use crate::format::plan::Block;
 use crate::prefetch::arbiter::Arbiter;
-use crate::prefetch::launch::{Burst, LaunchSet, Phase, QUIET_US};
+use crate::prefetch::launch::{Burst, LaunchSet, Phase, QUIET_US, Trigger};
 use crate::prefetch::{Conditions, Request};
 
 /// A launch reads each block once, so on trial a scan would evict it before the next launch.
@@ -23,6 +23,8 @@ pub struct Orders {
     pub ended_bursts: Vec<Vec<Block>>,
     pub launches_matched: u64,
     pub had_requests: bool,
+    /// How long it has been since the last read.
+    pub quiet_us: u64,
     /// The volume has not read for so long that the models should drop their state for it.
     pub idle: bool,
 }
@@ -45,17 +47,24 @@ impl Dispatcher {
     ) -> Orders {
         let mut orders = Orders {
             had_requests: !batch.notes.is_empty(),
+            quiet_us: batch.quiet_us,
             idle: batch.quiet_us >= IDLE_US,
             ..Orders::default()
         };
         for note in batch.notes {
             if !note.request.write {
                 arbiter.observe_read(note.phase == Phase::First);
-                if note.phase != Phase::Within {
+                let time_us = note.request.time_us;
+                if note.phase != Phase::Within || self.is_over(time_us) {
                     orders.ended_bursts.extend(self.end_burst(arbiter));
                 }
-                if note.phase == Phase::First {
-                    (self.burst, self.matched) = (known_launches().map(Burst::new), false);
+                let trigger = match note.phase {
+                    Phase::First => Some(Trigger::Quiet),
+                    _ => (note.request.missed && arbiter.has_booted()).then_some(Trigger::Miss),
+                };
+                if let Some(trigger) = trigger.filter(|_| self.burst.is_none()) {
+                    self.burst = known_launches().map(|known| Burst::new(known, trigger, time_us));
+                    self.matched = false;
                 }
                 if let Some(burst) = &mut self.burst {
                     burst.observe(&note.request, conditions, &mut orders.launch);
@@ -71,10 +80,14 @@ impl Dispatcher {
         if arbiter.detector_fetches() {
             orders.sequential = batch.ahead;
         }
-        if batch.quiet_us >= QUIET_US {
+        if batch.quiet_us >= QUIET_US || self.is_over(batch.now_us) {
             orders.ended_bursts.extend(self.end_burst(arbiter));
         }
         orders
+    }
+
+    fn is_over(&self, now_us: u64) -> bool {
+        (self.burst.as_ref()).is_some_and(|burst| burst.is_over(now_us))
     }
 
     /// Returns the blocks of the current burst, if there is one.

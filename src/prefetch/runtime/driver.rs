@@ -8,13 +8,16 @@ use tokio_util::sync::CancellationToken;
 use super::VolumeState;
 use super::dispatch::{Dispatcher, LAUNCH_ADMISSION};
 use super::learner::{Job, Learner};
+use super::tap::IDLE_US;
 use crate::cache::evict::Admission;
+use crate::prefetch::launch::QUIET_US;
 use crate::prefetch::sequential::Settings;
 
 /// How often hits are collected while they keep coming.
 const BUSY_TICK: Duration = Duration::from_millis(4);
-/// How often the models and the burst are told the time when there are no requests.
-const SLOW_TICK: Duration = Duration::from_millis(500);
+/// The times after a volume's last read at which there is something to do: the models close its regions, its burst
+/// ends, its last forecasts are scored, and it goes idle. The driver sleeps between them.
+const DEADLINES_US: [u64; 4] = [1_000_000, QUIET_US, 4_000_000, IDLE_US];
 
 pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: CancellationToken) {
     let (mut dispatcher, mut active) = (Dispatcher::default(), false);
@@ -79,7 +82,7 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
         let tick = if orders.had_requests {
             BUSY_TICK
         } else {
-            SLOW_TICK
+            until_next_deadline(orders.quiet_us)
         };
         tokio::select! {
             biased;
@@ -88,4 +91,9 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
             () = tokio::time::sleep(tick), if active || orders.had_requests => {}
         }
     }
+}
+
+fn until_next_deadline(quiet_us: u64) -> Duration {
+    let next = DEADLINES_US.into_iter().find(|&at| at > quiet_us);
+    Duration::from_micros(next.map_or(0, |at| at - quiet_us))
 }

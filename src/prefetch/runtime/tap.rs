@@ -40,6 +40,7 @@ pub struct Batch {
     pub ahead: Vec<Block>,
     /// How long it has been since the last read.
     pub quiet_us: u64,
+    pub now_us: u64,
 }
 
 /// Runs the detector, and picks the requests to pass on. It reads no clock, and the simulator uses it too.
@@ -52,7 +53,7 @@ pub struct Sampler {
     gate: Gate,
     samples_left: u32,
     next_samples_us: u64,
-    /// The last batch was empty, so the driver is not coming back soon.
+    /// The last batch was empty, so the driver sleeps until it is woken.
     parked: bool,
 }
 
@@ -74,6 +75,7 @@ impl Sampler {
     pub fn take(&mut self, settings: Option<Settings>, now_us: u64) -> Batch {
         self.settings = settings.unwrap_or(Settings::PAUSED);
         self.parked = self.batch.notes.is_empty();
+        self.batch.now_us = now_us;
         self.batch.quiet_us = self.gate.quiet_us(now_us);
         if self.batch.quiet_us >= IDLE_US {
             self.detector = None;
@@ -84,7 +86,7 @@ impl Sampler {
     pub fn observe(&mut self, mut request: Request) {
         let mut phase = Phase::Outside;
         if !request.write {
-            phase = self.gate.pass(request.time_us);
+            phase = self.gate.pass(request.time_us, request.missed);
             if request.missed && self.config.sequential {
                 self.detector.get_or_insert_default();
             }

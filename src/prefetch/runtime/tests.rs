@@ -16,6 +16,8 @@ struct Record {
     fetched: Vec<(Block, Admission)>,
     read_around: ReadAround,
     preloading: bool,
+    /// How often the driver has run.
+    passes: usize,
 }
 
 impl Target for Arc<Mutex<Record>> {
@@ -24,6 +26,7 @@ impl Target for Arc<Mutex<Record>> {
     }
 
     fn is_preloading(&self) -> bool {
+        self.lock().passes += 1;
         self.lock().preloading
     }
 
@@ -153,6 +156,19 @@ async fn an_idle_volume_gives_up_its_memory() {
     pause(tap::IDLE_US / 1_000_000 + 1).await;
     assert_eq!(guest.predictor.status().memory_bytes, 0);
     assert!(guest.predictor.state.advisor.lock().is_none());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_guest_that_has_stopped_reading_wakes_its_driver_a_few_times_and_then_never() {
+    let store = tempfile::tempdir().unwrap();
+    let guest = Guest::start(store.path(), StreamId::random()).await;
+    guest.miss(0..1).await;
+    for most in [5, 0] {
+        guest.record.lock().passes = 0;
+        pause(60).await;
+        let passes = guest.record.lock().passes;
+        assert!(passes <= most, "{passes}");
+    }
 }
 
 #[tokio::test(start_paused = true)]
