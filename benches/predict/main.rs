@@ -16,6 +16,7 @@ mod load;
 #[path = "../support/mod.rs"]
 mod support;
 mod work;
+mod work_simulated;
 mod workloads;
 
 use std::path::PathBuf;
@@ -47,6 +48,9 @@ struct Options {
     /// Traces of launches of one program, as CSV. The last is timed, and the others teach
     #[arg(long, num_args = 3..)]
     launches: Vec<PathBuf>,
+    /// The runs of `work` on each link [default: 3 on the fast link, 5 on the cloud link]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: Option<u8>,
     /// cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -61,6 +65,7 @@ enum Part {
     Cost,
     Boot,
     Work,
+    WorkSimulated,
 }
 
 /// A new clone, attached with no boot plan on a host whose cache is empty and of the default size.
@@ -181,8 +186,11 @@ fn main() -> ExitCode {
             boot::run(&link);
         }
     }
+    if wants(Part::WorkSimulated) {
+        work_simulated::run(&link.host());
+    }
     if wants(Part::Work) {
-        work::run(&link);
+        work::run(&link, options.runs);
     }
     verdict::finish()
 }

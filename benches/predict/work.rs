@@ -1,7 +1,7 @@
 //! What the models are worth: a guest's recorded work, replayed with them and without.
 //!
 //! Each run is a new host. It replays the guest's boot, from which the models learn, and after a pause
-//! the workloads in turn. Only their stall counts. Launch learning has nothing to match on either side.
+//! the workloads in turn. Only their stall counts. Launch learning is off, so that no run teaches the next.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -11,15 +11,14 @@ use crate::support::link::{Link, Speed};
 use crate::support::replay::{Replay, reads_of};
 use crate::support::{median, verdict};
 use crate::workloads::{self, WORKLOADS};
-use crate::{ALL_ON, Cold, MB, QUIET, label};
+use crate::{Cold, MB, QUIET};
 
 const IMAGE: &str = "work";
-const MODELS_OFF: &str = "models = false";
 /// What the pauses of each trace add up to.
-const PAUSES: Duration = Duration::from_secs(1);
-const LINKS: [(&str, Speed, usize); 2] = [("fast", Speed::Fast, 3), ("cloud", Speed::Cloud, 5)];
+pub const PAUSES: Duration = Duration::from_secs(1);
+const LINKS: [(&str, Speed, u8); 2] = [("fast", Speed::Fast, 3), ("cloud", Speed::Cloud, 5)];
 
-pub fn run(link: &Link) {
+pub fn run(link: &Link, runs: Option<u8>) {
     let folder = workloads::recorded();
     let disk = folder.join("disk.raw");
     link.set_speed(Speed::Unlimited);
@@ -31,9 +30,9 @@ pub fn run(link: &Link) {
     let boot = replay("boot");
     let workloads = WORKLOADS.map(|(name, _)| (name, replay(name)));
 
-    for (link_name, speed, runs) in LINKS {
-        let stall = |predict| {
-            let cold = Cold::attach(link, IMAGE, predict);
+    for (link_name, speed, usual_runs) in LINKS {
+        let stall = |models: bool| {
+            let cold = Cold::attach(link, IMAGE, &format!("launches = false\nmodels = {models}"));
             let mut client = Client::connect(&cold.socket);
             link.set_speed(speed);
             boot.run_on(&mut client, Instant::now());
@@ -44,7 +43,7 @@ pub fn run(link: &Link) {
                 .map(|(name, replay)| (name, replay.run_on(&mut client, Instant::now())));
             let after = link.counts();
 
-            print!("{link_name} link, models {}: stalled", label(predict));
+            print!("{link_name} link, models = {models}: stalled");
             for (name, outcome) in &outcomes {
                 outcome.verify(&disk);
                 print!(" {name} {:.2} s,", outcome.stall().as_secs_f64());
@@ -55,10 +54,13 @@ pub fn run(link: &Link) {
                 after.gets - before.gets,
                 cold.status()["predict"]["model_frames"]
             );
-            outcomes.iter().map(|(_, outcome)| outcome.stall()).sum()
+            outcomes
+                .iter()
+                .map(|(_, outcome)| outcome.stall())
+                .sum::<Duration>()
         };
-        let (off, on) = (0..runs)
-            .map(|_| (stall(MODELS_OFF), stall(ALL_ON)))
+        let (off, on) = (0..runs.unwrap_or(usual_runs))
+            .map(|_| (stall(false), stall(true)))
             .unzip();
         let [off, on]: [Duration; 2] = [off, on].map(|runs| median(runs, |&stall| stall));
         println!("{link_name} link, medians: {off:.2?} without the models, {on:.2?} with them");

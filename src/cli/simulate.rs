@@ -16,6 +16,7 @@ use crate::format::plan::BLOCK_BYTES;
 use crate::prefetch::boot::train::replay::Pacing;
 use crate::prefetch::boot::{self, Settings};
 use crate::prefetch::link_model::Link;
+use crate::sim::after_boot::Options;
 use crate::sim::boot::{Experiment, PolicyName, Row, assign_files};
 use crate::sim::read_traces;
 use crate::uring::blocking;
@@ -34,9 +35,12 @@ pub struct Simulate {
     /// is any workload, run in turn on an empty cache; the default link is 100 MB/s
     #[arg(long, conflicts_with_all = [
         "test", "relative", "policy", "period", "block_size", "pacing", "head_start", "image",
-        "compression", "fitness",
+        "fitness",
     ])]
     after_boot: bool,
+    /// With --after-boot, try this one cache [default: 5%, 20%, 50% and 200% of the working set]
+    #[arg(long, value_name = "SIZE", requires = "after_boot")]
+    cache_size: Option<Size>,
     /// Test on these boots, and train on all the others
     #[arg(long, num_args = 1.., value_name = "TRACE")]
     test: Vec<PathBuf>,
@@ -146,7 +150,12 @@ impl Simulate {
         if self.after_boot {
             let steady = links.iter().all(|link| link.rates.len() == 1);
             ensure!(steady, "--after-boot simulates steady links only");
-            return after_boot(read_traces(&self.traces)?, links, self.speedup, self.format).await;
+            let options = Options {
+                speedup: self.speedup,
+                compression: self.compression,
+                cache_bytes: self.cache_size.map(|size| size.0),
+            };
+            return after_boot(read_traces(&self.traces)?, links, options, self.format).await;
         }
         for &size in &self.block_size {
             ensure!(

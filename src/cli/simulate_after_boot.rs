@@ -7,14 +7,19 @@ use super::progress;
 use crate::format::trace::Trace;
 use crate::prefetch::link_model::Link;
 use crate::prefetch::models::Versus;
-use crate::sim::after_boot::{Outcome, Report, Row, compare};
+use crate::sim::after_boot::{Options, Outcome, Report, Row, compare};
 use crate::uring::blocking;
 
 const MB: f64 = 1e6;
 
-pub async fn run(traces: Vec<Trace>, links: Vec<Link>, speedup: f64, format: Format) -> Result<()> {
+pub async fn run(
+    traces: Vec<Trace>,
+    links: Vec<Link>,
+    options: Options,
+    format: Format,
+) -> Result<()> {
     let spinner = progress::spinner("Simulating");
-    let on_link = move |link: Link| compare(&traces, &link, speedup);
+    let on_link = move |link: Link| compare(&traces, &link, options);
     let reports: Vec<_> = blocking(move || links.into_iter().map(on_link).collect()).await;
     drop(spinner);
     format.print(&reports, |reports| {

@@ -3,6 +3,9 @@
 use crate::cache::{LinkEstimate, evict};
 use crate::format::plan::{BLOCK_BYTES, Blocks};
 
+/// Data that shrinks more than this says little about the data that comes next.
+const MAX_COMPRESSION: f64 = 3.0;
+
 /// A guest's read or write.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Request {
@@ -36,7 +39,9 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    pub fn new(link: LinkEstimate, cache_frames: usize) -> Self {
+    /// The link is measured in stored bytes, which are fewer by the factor `compression`.
+    pub fn new(mut link: LinkEstimate, cache_frames: usize, compression: f64) -> Self {
+        link.bandwidth *= compression.clamp(1.0, MAX_COMPRESSION);
         // The scheduler's window is one and a half round trips, within limits.
         Self {
             bandwidth_delay: link.window_bytes() * 2 / 3,

@@ -208,7 +208,7 @@ fn a_scan_evicts_neither_a_hot_set_nor_a_boot_set_unless_eviction_is_lru() {
 #[test]
 fn status_shows_each_models_accuracy_beside_its_rules() {
     let image = Image::new(256);
-    let mut clone = image.clone_with("");
+    let mut clone = image.clone_with("[predict]\nmodels = true");
     assert_eq!(clone.number("/predict/memory_bytes"), 0);
     clone.scan(0..256);
     wait_until("all four models to be scored", || {
@@ -285,6 +285,11 @@ fn simulate_scores_every_policy_and_never_lets_a_launch_teach_itself() {
         host.run(&["simulate", "--after-boot", path])
             .contains("A cache of 20%")
     );
+    let options = ["--cache-size", "15M", "--compression", "2"];
+    let results = host.json(&[&["simulate", "--after-boot", path], &options[..]].concat());
+    let rows = results[0]["rows"].as_array().unwrap();
+    assert!(rows.iter().all(|row| row["cache_percent"] == 400));
+    assert_eq!(rows[0]["fetched_bytes"], 30 * FRAME);
     host.refuse(
         &["simulate", "--after-boot", path, "--bandwidth", "5:50"],
         "steady links",
@@ -293,4 +298,35 @@ fn simulate_scores_every_policy_and_never_lets_a_launch_teach_itself() {
         &["simulate", "--after-boot", path, "--test", path],
         "--test",
     );
+}
+
+#[test]
+fn launches_are_learned_in_a_guest_that_never_pauses_and_preloaded_when_they_overlap() {
+    let image = Image::new(1024);
+    let editor: Vec<_> = program(60).collect();
+    let compiler: Vec<_> = program(60).map(|frame| frame + 2).collect();
+    // The guest reads one block all the time, from the moment that it is attached.
+    let start = || {
+        let mut clone = image.clone_with("trace-seconds = 1");
+        wait_until("the boot to end", || {
+            clone.touch([1023]);
+            clone.status()["preload"]["recording"] == false
+        });
+        clone
+    };
+    for launch in [&editor, &compiler, &editor, &compiler] {
+        let mut clone = start();
+        clone.touch(launch.iter().flat_map(|&frame| [frame, 1023]));
+        clone.remove();
+    }
+
+    let mut clone = start();
+    wait_until("both launches to be loaded", || {
+        clone.touch([1023]);
+        clone.number("/predict/launch_sequences") == 2
+    });
+    clone.touch((0..6).flat_map(|step| [editor[step], 1023, compiler[step]]));
+    wait_until("both launches to match", || {
+        clone.number("/predict/launch_frames") > 60
+    });
 }

@@ -12,6 +12,7 @@ use super::features::{
     Features, REGION_BLOCKS, REGION_BYTES, SLICE_US, Window, block_bits, members, share,
 };
 use super::forecasts::{HotnessForecast, Models, OffsetForecast};
+use super::neighbours::Neighbours;
 use super::throttle::{PrefetchThrottle, RegionBlocks};
 use crate::cache::evict::Hint;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
@@ -32,7 +33,7 @@ pub struct Advice {
     pub hints: Vec<(Block, Hint)>,
 }
 
-/// What the models are deciding for a volume, because they are beating the baseline at it.
+/// What the models decide for a volume now, because they do it better than the rules.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Steering {
     pub read_ahead: bool,
@@ -68,6 +69,8 @@ pub struct Advisor {
     window: Window<Notes>,
     waiting: VecDeque<Waiting>,
     throttle: PrefetchThrottle,
+    neighbours: Neighbours,
+    last_miss_us: Option<u64>,
     next_sweep_us: u64,
 }
 
@@ -79,11 +82,13 @@ impl Advisor {
             window: Window::new((identity.volume as u8).reverse_bits(), identity.family),
             waiting: VecDeque::new(),
             throttle: PrefetchThrottle::new(conditions),
+            neighbours: Neighbours::default(),
+            last_miss_us: None,
             next_sweep_us: 0,
         }
     }
 
-    /// Learns from a volume's latest sampled requests, and lets time pass until `now_us`.
+    /// Learns from a volume's latest sampled requests, and from the outcomes that are known by `now_us`.
     pub fn advise(
         &mut self,
         models: &mut Models,
@@ -118,6 +123,7 @@ impl Advisor {
             };
             let bits = block_bits(offset - base, part.end() - base);
             let past = models.footprints.add(self.identity.image, number, bits);
+            let is_new = !self.window.contains(number);
             self.window.record(number, &part);
             if !part.write {
                 blocks_in(number, bits).for_each(|block| models.set_dueling.read(self.key(block)));
@@ -127,11 +133,43 @@ impl Advisor {
                 advice.fetch.extend(
                     blocks_in(number, fetch & !behind).chain(blocks_in(number, fetch & behind)),
                 );
+                self.last_miss_us = part.missed.then_some(part.time_us).or(self.last_miss_us);
+                // A hit in a new region keeps the fetching ahead of the guest, unless it runs from the cache.
+                let missed_lately = |at: u64| part.time_us.saturating_sub(at) < SLICE_US;
+                if part.missed || (is_new && self.last_miss_us.is_some_and(missed_lately)) {
+                    self.fetch_neighbours(models, number, part.time_us, advice);
+                }
             }
         }
     }
 
-    /// Lets time pass: closes idle regions, and teaches the models the outcomes that are now known.
+    /// Call this just after the hotness forecast for a read of region `number`.
+    fn fetch_neighbours(&mut self, models: &Models, number: u32, now_us: u64, advice: &mut Advice) {
+        let conditions = self.throttle.conditions;
+        if conditions.waste_hurts() {
+            return;
+        }
+        let hotness = self
+            .waiting
+            .back()
+            .map_or(0.0, |last| last.forecast.hotness);
+        let regions = self.neighbours.propose(
+            &models.region_reuse,
+            &self.window,
+            (number, hotness),
+            conditions,
+            now_us,
+        );
+        if self.throttle.is_worthwhile() {
+            self.neighbours.note_fetched(&regions);
+            let blocks = regions
+                .into_iter()
+                .flat_map(|region| blocks_in(region, u32::MAX));
+            advice.fetch.extend(blocks);
+        }
+    }
+
+    /// Closes idle regions, and teaches the models the outcomes that are now known.
     fn advance(&mut self, models: &mut Models, now_us: u64, advice: &mut Advice) {
         if now_us >= self.next_sweep_us {
             self.next_sweep_us = now_us.saturating_add(SWEEP_US);
@@ -148,6 +186,8 @@ impl Advisor {
         }
         self.throttle
             .score_proposals(&mut models.block_reuse, &mut self.window, now_us);
+        self.neighbours
+            .score(&mut models.region_reuse, &self.window, now_us);
     }
 
     pub fn steering(&self, models: &Models) -> Steering {
@@ -162,6 +202,7 @@ impl Advisor {
         self.window.memory()
             + self.waiting.capacity() * size_of::<Waiting>()
             + self.throttle.memory()
+            + self.neighbours.memory()
     }
 
     /// Takes a read of the blocks in `bits`, and gives a bit for each block of its region to fetch.

@@ -8,9 +8,9 @@ use super::features::{REGION_BLOCKS, members};
 use super::forecasts::Next;
 
 const DISTANCES: usize = 11;
-/// Blocks not read before, in a region with a past and in one without, and blocks that were.
+/// A block lies in a region with no earlier use, or else has not been used before, or has.
 const PASTS: usize = 3;
-/// A cue takes at most this many values, and each is weighed once by distance and once by past.
+/// An input, or cue, takes at most this many values. Each value has a weight for each distance and for each past.
 const LEVELS: usize = 8;
 const CUES: usize = 6;
 const LEARNING_RATE: f32 = 0.02;
@@ -53,7 +53,7 @@ impl Situation {
         ]
     }
 
-    /// Six bands ahead, four behind, and one for the block that the forest points at.
+    /// Six bands ahead, four behind, and one for the block that the next-offset forest predicts.
     fn distance(&self, block: u8) -> usize {
         match (
             block.checked_sub(self.last + 1),

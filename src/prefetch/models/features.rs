@@ -152,6 +152,10 @@ impl<T: Default> Window<T> {
         self.reads
     }
 
+    pub fn contains(&self, number: u32) -> bool {
+        self.regions.contains_key(&number)
+    }
+
     pub fn region(&mut self, number: u32) -> Option<&mut Region<T>> {
         self.regions.get_mut(&number).map(Box::as_mut)
     }
@@ -275,7 +279,7 @@ impl<T: Default> Window<T> {
             logarithmic(region.reads.into(), 1024),
             logarithmic(region.opens.into(), 64),
             logarithmic(region.bytes / BLOCK_BYTES, 16 * u64::from(REGION_BLOCKS)),
-            // Its neighbours: unlike files, regions have them, and what a guest reads spills over.
+            // Its neighbours: a file may span several regions, and related files lie close together.
             unit(pairs[0][0].sqrt()),
             unit(pairs[0][1].sqrt()),
             unit(neighbourhood.sqrt()),

@@ -8,6 +8,7 @@ use super::block_reuse::BlockReuseModel;
 use super::features::{FEATURES, Features, REGION_BYTES, compand, expand};
 use super::footprints::Footprints;
 use super::learn::{Confusion, Estimate, Forest, HoeffdingTree, Mean};
+use super::neighbours::RegionReuseModel;
 use super::set_dueling::SetDueling;
 
 /// Current scores follow about the last thousand instances.
@@ -98,6 +99,7 @@ pub struct Models {
     current: Scores,
     overall: Scores,
     pub(super) block_reuse: BlockReuseModel,
+    pub(super) region_reuse: RegionReuseModel,
     pub(super) footprints: Footprints,
     pub(super) set_dueling: SetDueling,
 }
@@ -112,6 +114,7 @@ impl Models {
             current: Scores::default(),
             overall: Scores::default(),
             block_reuse: BlockReuseModel::default(),
+            region_reuse: RegionReuseModel::default(),
             footprints: Footprints::default(),
             set_dueling: SetDueling::new(cache_frames),
         }

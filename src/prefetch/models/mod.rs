@@ -6,6 +6,7 @@ mod features;
 mod footprints;
 mod forecasts;
 mod learn;
+mod neighbours;
 mod set_dueling;
 #[cfg(test)]
 pub mod tests;

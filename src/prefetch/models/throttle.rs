@@ -20,7 +20,7 @@ const MAX_OPEN: usize = 512;
 const COUNT_MEMORY: f32 = 1024.0;
 /// This many unread blocks are added to the count, so that a few lucky ones do not start fetching.
 const PRIOR_UNREAD: f32 = 16.0;
-/// The least chance that is worth a block's bytes on the fastest link, and how much more the slowest one demands.
+/// The least chance that is worth a block's bytes on the fastest link, and what is added to it on the slowest.
 const MIN_CHANCE: f32 = 0.08;
 const SLOW_LINK_CHANCE: f32 = 0.25;
 

@@ -13,7 +13,7 @@ use crate::prefetch::Request;
 use crate::prefetch::models::{Advisor, Models};
 
 const MAX_JOBS: usize = 32;
-/// The thread works one part in this many, and may save up this much work for a burst.
+/// The thread works one part of the time in this many, and for at most this long without sleeping.
 const DUTY_CYCLE: u32 = 4;
 const BURST: Duration = Duration::from_millis(100);
 /// Advice that comes this long after its requests is too late to be of use.

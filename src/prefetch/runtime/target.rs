@@ -11,8 +11,6 @@ use crate::prefetch::{Conditions, CurrentLayout};
 
 /// A block that was written in small pieces lies in many frames. This many are fetched, on average.
 const MAX_FRAMES_A_BLOCK: usize = 4;
-/// Data that shrinks more than this says little about the data that comes next.
-const MAX_COMPRESSION: f64 = 3.0;
 
 /// No method blocks on I/O.
 pub trait Target: Send + Sync + 'static {
@@ -35,11 +33,9 @@ pub struct ServedDisk {
 
 impl Target for ServedDisk {
     fn conditions(&self) -> Conditions {
-        // The link is measured in stored bytes, which are compressed.
-        let (mut link, traffic) = (self.fetcher.link(), self.fetcher.traffic());
+        let (link, traffic) = (self.fetcher.link(), self.fetcher.traffic());
         let compression = (traffic.frames * BLOCK_BYTES) as f64 / traffic.bytes.max(1) as f64;
-        link.bandwidth *= compression.clamp(1.0, MAX_COMPRESSION);
-        Conditions::new(link, self.fetcher.cache().capacity())
+        Conditions::new(link, self.fetcher.cache().capacity(), compression)
     }
 
     fn is_preloading(&self) -> bool {

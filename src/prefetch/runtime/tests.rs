@@ -22,7 +22,7 @@ struct Record {
 
 impl Target for Arc<Mutex<Record>> {
     fn conditions(&self) -> Conditions {
-        Conditions::new(LinkEstimate::GUESS, 100_000)
+        Conditions::new(LinkEstimate::GUESS, 100_000, 1.0)
     }
 
     fn is_preloading(&self) -> bool {
@@ -49,7 +49,11 @@ impl Guest {
     /// A clone of `image` on a host of its own.
     async fn start(store: &Path, image: StreamId) -> Self {
         let store = crate::store::open(store.to_str().unwrap(), &Default::default()).unwrap();
-        let predictor = Predictor::new(Config::default(), Catalog::new(store, false)).unwrap();
+        let config = Config {
+            models: true,
+            ..Config::default()
+        };
+        let predictor = Predictor::new(config, Catalog::new(store, false)).unwrap();
         let volume = VolumeRecord {
             name: "volume".parse().unwrap(),
             id: StreamId::random(),

@@ -12,10 +12,20 @@ use crate::prefetch::link_model::Link;
 use crate::prefetch::models::Accuracy;
 use crate::prefetch::sequential::Settings;
 
-/// The last has room for everything, wrong guesses included, as a host's cache usually does.
+/// Of the working set.
 const CACHE_PERCENTS: [usize; 4] = [5, 20, 50, 200];
 const AROUND_BLOCKS: [u32; 8] = [1, 2, 3, 4, 6, 8, 16, 32];
 const GROWTHS: [u64; 4] = [0, 1, 2, 4];
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Divides the gaps between requests.
+    pub speedup: f64,
+    /// The factor by which every block shrinks in the store.
+    pub compression: f64,
+    /// The one cache to try, in place of several shares of the working set.
+    pub cache_bytes: Option<u64>,
+}
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -46,7 +56,7 @@ fn working_set(trace: &Trace) -> usize {
 }
 
 /// Replays `traces`, in order, as clones of one image.
-pub fn compare(traces: &[Trace], link: &Link, speedup: f64) -> Report {
+pub fn compare(traces: &[Trace], link: &Link, options: Options) -> Report {
     let blocks = traces.iter().map(working_set).max().unwrap_or(0);
     let mut report = Report {
         bytes_per_second: link.rates[0],
@@ -54,10 +64,19 @@ pub fn compare(traces: &[Trace], link: &Link, speedup: f64) -> Report {
         accuracy: Accuracy::default(),
         rows: Vec::new(),
     };
-    for cache_percent in CACHE_PERCENTS {
-        let cache_frames = (blocks * cache_percent / 100).max(1);
+    let blocks = blocks.max(1);
+    let caches = match options.cache_bytes {
+        Some(bytes) => {
+            let frames = (bytes / BLOCK_BYTES) as usize;
+            vec![(frames * 100 / blocks, frames)]
+        }
+        None => (CACHE_PERCENTS.map(|percent| (percent, blocks * percent / 100))).into(),
+    };
+    let (speedup, compression) = (options.speedup, options.compression);
+    for (cache_percent, cache_frames) in caches {
+        let cache_frames = cache_frames.max(1);
         let mut run = |policy, setup| {
-            let mut simulator = Simulator::new(setup, link, cache_frames);
+            let mut simulator = Simulator::new(setup, link, cache_frames, compression);
             let outcomes = traces.iter().map(|trace| simulator.replay(trace, speedup));
             let row = Row::new(cache_percent, policy, setup, outcomes.collect());
             if policy == "models" {
@@ -65,7 +84,11 @@ pub fn compare(traces: &[Trace], link: &Link, speedup: f64) -> Report {
             }
             row
         };
-        let usual = Settings::suited_to(Conditions::new(link.estimate(0.0), cache_frames));
+        let usual = Settings::suited_to(Conditions::new(
+            link.estimate(0.0),
+            cache_frames,
+            compression,
+        ));
         let rule = |eviction, around, growth| Setup {
             eviction,
             detector: (growth > 0).then_some(Settings { growth, ..usual }),

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
+use crate::format::plan::{Block, Blocks};
 use crate::prefetch::link_model::{Link, Transfers};
 
 pub struct Downloads<'a> {
@@ -22,10 +22,12 @@ pub struct Downloads<'a> {
     /// The same by time. The bits of positive floats sort as the floats do.
     by_arrival: BTreeSet<(u64, Block)>,
     pub blocks_sent: u64,
+    /// What each block takes in the store.
+    pub block_bytes: u64,
 }
 
 impl<'a> Downloads<'a> {
-    pub fn new(link: &'a Link) -> Self {
+    pub fn new(link: &'a Link, block_bytes: u64) -> Self {
         Self {
             transfers: Transfers::new(link),
             queue: VecDeque::new(),
@@ -34,6 +36,7 @@ impl<'a> Downloads<'a> {
             arrivals: HashMap::new(),
             by_arrival: BTreeSet::new(),
             blocks_sent: 0,
+            block_bytes,
         }
     }
 
@@ -50,7 +53,7 @@ impl<'a> Downloads<'a> {
     }
 
     fn add_to_request(&mut self, block: Block) {
-        let arrival = self.transfers.receive(BLOCK_BYTES);
+        let arrival = self.transfers.receive(self.block_bytes);
         self.queued.remove(&block);
         self.arrivals.insert(block, arrival);
         self.by_arrival.insert((arrival.to_bits(), block));

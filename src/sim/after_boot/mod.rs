@@ -28,7 +28,7 @@ use crate::prefetch::runtime::dispatch::{Dispatcher, LAUNCH_ADMISSION};
 use crate::prefetch::runtime::{Config, tap::Sampler};
 use crate::prefetch::sequential::Settings;
 use crate::prefetch::{Conditions, Request};
-pub use compare::{Report, Row, compare};
+pub use compare::{Options, Report, Row, compare};
 use downloads::Downloads;
 
 /// What a miss fetches besides its own block.
@@ -67,6 +67,7 @@ pub struct Simulator<'a> {
     setup: Setup,
     link: &'a Link,
     conditions: Conditions,
+    block_bytes: u64,
     pub models: Models,
     launches: Arc<LaunchSet>,
     volumes: u32,
@@ -90,11 +91,13 @@ struct Volume<'a> {
 }
 
 impl<'a> Simulator<'a> {
-    pub fn new(setup: Setup, link: &'a Link, cache_frames: usize) -> Self {
+    /// Every block shrinks by the factor `compression` in the store.
+    pub fn new(setup: Setup, link: &'a Link, cache_frames: usize, compression: f64) -> Self {
         Self {
             setup,
             link,
-            conditions: Conditions::new(link.estimate(0.0), cache_frames),
+            conditions: Conditions::new(link.estimate(0.0), cache_frames, compression),
+            block_bytes: (BLOCK_BYTES as f64 / compression) as u64,
             models: Models::new(cache_frames),
             launches: Arc::default(),
             volumes: 0,
@@ -116,7 +119,7 @@ impl<'a> Simulator<'a> {
         };
         let mut volume = Volume {
             cache: ShadowCache::new(self.setup.eviction, self.conditions.cache_frames),
-            downloads: Downloads::new(self.link),
+            downloads: Downloads::new(self.link, self.block_bytes),
             unread: HashSet::new(),
             to_protect: HashSet::new(),
             blocks_used: 0,
@@ -144,8 +147,8 @@ impl<'a> Simulator<'a> {
         self.now += 10.0 * pause;
         self.predict(&mut volume);
         volume.receive(f64::MAX, &[]);
-        outcome.fetched_bytes = volume.downloads.blocks_sent * BLOCK_BYTES;
-        outcome.wasted_bytes = outcome.fetched_bytes - volume.blocks_used * BLOCK_BYTES;
+        outcome.fetched_bytes = volume.downloads.blocks_sent * self.block_bytes;
+        outcome.wasted_bytes = outcome.fetched_bytes - volume.blocks_used * self.block_bytes;
         outcome
     }
 
@@ -211,7 +214,7 @@ impl<'a> Simulator<'a> {
                 volume.downloads.arrival(key).is_some() || misses.binary_search(&key).is_ok();
             (!requested && !volume.holds(key)).then_some(Neighbour {
                 key,
-                bytes: BLOCK_BYTES,
+                bytes: self.block_bytes,
                 left_by_plan: false,
             })
         });

@@ -6,6 +6,16 @@ const CACHE_FRAMES: usize = 10_000;
 
 /// Reads 4 KiB at each offset, a millisecond apart. The second read comes after a pause, if asked.
 fn replay(offsets: impl Iterator<Item = u64>, pause: bool, models: bool) -> (Outcome, Accuracy) {
+    replay_on(offsets, pause, models, 100e6, CACHE_FRAMES)
+}
+
+fn replay_on(
+    offsets: impl Iterator<Item = u64>,
+    pause: bool,
+    models: bool,
+    rate: f64,
+    cache_frames: usize,
+) -> (Outcome, Accuracy) {
     let read = |(index, offset): (u64, u64)| Event {
         time_us: index * 1000 + u64::from(pause && index > 0) * QUIET_US,
         op: Op::Read,
@@ -13,8 +23,8 @@ fn replay(offsets: impl Iterator<Item = u64>, pause: bool, models: bool) -> (Out
         length: 4096,
     };
     let events = (0..).zip(offsets).map(read).collect();
-    let link = Link::steady(0.020, 100e6);
-    let conditions = Conditions::new(link.estimate(0.0), CACHE_FRAMES);
+    let link = Link::steady(0.020, rate);
+    let conditions = Conditions::new(link.estimate(0.0), cache_frames, 1.0);
     let setup = Setup {
         eviction: Policy::S3Fifo,
         detector: Some(Settings::suited_to(conditions)),
@@ -22,7 +32,7 @@ fn replay(offsets: impl Iterator<Item = u64>, pause: bool, models: bool) -> (Out
         models,
         launches: false,
     };
-    let mut simulator = Simulator::new(setup, &link, CACHE_FRAMES);
+    let mut simulator = Simulator::new(setup, &link, cache_frames, 1.0);
     let outcome = simulator.replay(&Trace { events }, 1.0);
     (outcome, simulator.models.overall_accuracy())
 }
@@ -70,4 +80,23 @@ fn the_models_fetch_nothing_for_random_reads() {
 fn the_models_fetch_nothing_in_a_boot_that_has_not_paused() {
     let [rules, models] = [false, true].map(|on| replay(strides(300), false, on).0);
     assert_eq!(models, rules);
+}
+
+#[test]
+fn an_idle_link_carries_the_next_regions_unless_reads_are_random() {
+    const REGIONS: u64 = 400;
+    let run = |offsets: &[u64], on| replay_on(offsets.iter().copied(), true, on, 1e9, 1 << 18).0;
+    // The first read of each region misses, unless another region's forecast has fetched it.
+    let misses = |regions: u64| {
+        let walk: Vec<_> = (0..regions * 4)
+            .map(|step| step * 8 * BLOCK_BYTES)
+            .collect();
+        let outcome = run(&walk, true);
+        outcome.reads - outcome.hits
+    };
+    let [learning, longer] = [REGIONS, 2 * REGIONS].map(misses);
+    assert!(longer - learning < REGIONS / 2, "{learning} {longer}");
+
+    let scattered: Vec<_> = random(1000).collect();
+    assert_eq!(run(&scattered, true), run(&scattered, false));
 }
