@@ -39,20 +39,26 @@ impl Command {
         let served = attached
             .into_iter()
             .filter(|disk| disk.name.snapshot.is_none() && !stopped.contains(&disk.state));
+        let offline = context.offline()?;
         let options = RepairOptions {
             dry_run: self.dry_run,
             force: self.force,
-            host: context.offline()?.host_id().clone(),
+            host: offline.host_id().clone(),
             served: served.map(|disk| disk.name.volume).collect(),
         };
 
         let (catalog, bar) = (context.catalog()?, progress::bytes("checking", None));
         let mut steps = Vec::new();
         let (only, progress) = (self.source.as_ref(), |bytes| bar.inc(bytes));
-        let ended = catalog::repair(&catalog, only, &options, &mut steps, &progress).await;
+        let mut ended = (catalog::repair(&catalog, only, &options, &mut steps, &progress).await)
+            .map_err(anyhow::Error::from);
         bar.finish_and_clear();
-        if steps.is_empty() {
-            ended.clone()?;
+        if ended.is_ok() {
+            let taken = offline.take_logs_back(only, self.dry_run).await;
+            ended = taken.map(|more| steps.extend(more));
+        }
+        if steps.is_empty() && ended.is_err() {
+            return ended;
         }
         let report = Report {
             dry_run: self.dry_run,

@@ -76,10 +76,10 @@ pub(super) fn open_host(
 
 /// This host, as a command sees it without the daemon.
 pub struct Offline {
-    catalog: Catalog,
+    pub(super) catalog: Catalog,
     state_dir: StateDir,
     fetcher: Arc<Fetcher>,
-    host: Arc<Host>,
+    pub(super) host: Arc<Host>,
 }
 
 impl Offline {

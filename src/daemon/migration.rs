@@ -280,6 +280,9 @@ impl Migration {
 
     /// For a command that needs the volume: takes it back if it was handed over, as for a save.
     pub async fn reclaim(&self) -> volume::Result<()> {
+        let is_settled =
+            |now: &Standing| !matches!(now.custody, Custody::Draining | Custody::Leaving);
+        drop(self.standing.subscribe().wait_for(is_settled).await);
         match self.is_handed_over() {
             true => self.claim(false).await,
             false => Ok(()),

@@ -23,6 +23,7 @@ mod signals;
 mod socket;
 mod state_dir;
 mod status;
+mod take_back;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

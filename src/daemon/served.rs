@@ -98,7 +98,7 @@ impl Served {
                     read_only: options.read_only,
                     force: options.force && occasion == Occasion::Attach,
                     resume: occasion == Occasion::Resume,
-                    arrival: None,
+                    ..OpenOptions::default()
                 };
                 (Volume::open(host, record, link, options).await?, None)
             }

@@ -45,6 +45,8 @@ pub enum Error {
          boot the guest afresh"
     )]
     ChangedSinceSave(Name),
+    #[error("volume {0} has been attached since its set-aside log was checked; try again")]
+    AttachedMeanwhile(Name),
     #[error("an image or a snapshot cannot be changed")]
     Frozen,
     #[error("foreblk has hit a bug, which its log shows; restart the daemon, which loses nothing")]

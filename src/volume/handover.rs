@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Volume;
 use super::error::{Error, Result};
 use super::warm;
+use crate::catalog;
 use crate::format::LogSeq;
 use crate::format::migration::{GuestStop, RingPosition, Unanswered};
 use crate::uring::blocking;
@@ -61,7 +62,11 @@ impl Volume {
                 Ok(())
             })
         };
-        uploader.persist(mark).await?;
+        match uploader.persist(mark).await {
+            // The destination may claim as soon as it sees the manifest. It has every write.
+            Ok(()) | Err(catalog::Error::Fenced { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
         note(head.log_seq).await;
         self.disk.local_map.remove().await;
         let destroyed = uploader.log.destroy().await;

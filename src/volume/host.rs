@@ -173,11 +173,15 @@ impl Host {
         (map.label == current).then_some(map)
     }
 
-    /// A folder under `set-aside`, which nothing ever deletes.
-    pub(super) fn aside_folder(&self, volume: &Name) -> io::Result<PathBuf> {
-        let parent = self.state_dir.join("set-aside");
-        self.disk.create_folder(&parent)?;
-        Ok(parent.join(format!("{volume}-{}", Token::random())))
+    pub(super) fn aside(&self) -> PathBuf {
+        self.state_dir.join("set-aside")
+    }
+
+    /// A new name under `set-aside`, where nothing is ever deleted.
+    pub(super) fn aside_folder(&self, volume: &VolumeRecord) -> io::Result<PathBuf> {
+        self.disk.create_folder(&self.aside())?;
+        let name = format!("{}-{}-{}", volume.name, volume.id, Token::random());
+        Ok(self.aside().join(name))
     }
 
     pub(super) async fn lock(self: &Arc<Self>, volume: &VolumeRecord) -> Result<VolumeLock> {

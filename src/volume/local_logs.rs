@@ -89,20 +89,29 @@ impl LocalLog {
         })
     }
 
-    /// Moves the log out of the way, and says where to. One that has no files just goes. It blocks.
-    pub fn set_aside(&self, host: &Host, volume: &Name) -> io::Result<Option<PathBuf>> {
+    /// Moves the log out of the way, and says where to. One that has no files just goes.
+    /// `before` is the epoch that the store was at. It blocks.
+    pub fn set_aside(
+        &self,
+        host: &Host,
+        volume: &VolumeRecord,
+        before: Epoch,
+    ) -> io::Result<Option<PathBuf>> {
         if host.disk.list(&self.folder)?.is_empty() {
             return self.remove(host).map(|()| None);
         }
         let aside = host.aside_folder(volume)?;
-        self.marks.copy_to(&self.folder.join(MARKS_ASIDE));
+        // A store that went back in time uses the log's epoch again, for other writes.
+        if self.marks.get().is_some_and(|marks| marks.epoch <= before) {
+            self.marks.copy_to(&self.folder.join(MARKS_ASIDE));
+        }
         host.disk.rename(&self.folder, &aside)?;
         // A log that came back after a power cut could refuse the volume a second time.
         host.disk.sync_folder(aside.parent().unwrap_or(&aside))?;
         host.disk.sync_folder(&host.logs())?;
         self.marks.remove()?;
         tracing::warn!(
-            %volume,
+            volume = %volume.name,
             path = %aside.display(),
             "this host's old write log no longer feeds the volume; it was set aside, not replayed"
         );
@@ -117,7 +126,7 @@ impl LocalLog {
 }
 
 pub struct LocalLogs {
-    volume: Name,
+    pub volume: Name,
     pub all: Vec<LocalLog>,
     /// Logs whose folders are gone, and whose marks know of flushed writes that may not be stored.
     lost: Vec<LocalLog>,

@@ -20,6 +20,7 @@ mod log;
 mod marks;
 mod offline;
 mod open;
+mod set_aside;
 mod space;
 mod stats;
 mod upload;
@@ -40,6 +41,7 @@ pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 pub use log::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use open::{Arrival, OpenOptions};
+pub use set_aside::{AsideLog, Fit};
 pub use stats::{Histogram, Stats};
 
 use crate::cache::Observer;

@@ -18,7 +18,7 @@ use crate::cache::Client;
 use crate::catalog::{Owner, Recovered, Takeover};
 use crate::format::local::MapContents;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{Layout, LogSeq};
+use crate::format::{Layout, LogSeq, Token};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct OpenOptions {
@@ -29,6 +29,9 @@ pub struct OpenOptions {
     /// A guest is still running on the volume, so fail if it has been anywhere else meanwhile.
     pub resume: bool,
     pub arrival: Option<Arrival>,
+    /// Replay this log, though it is not the one that feeds the volume, if the volume is released
+    /// and its last write is this one.
+    pub adopt: Option<(Token, LogSeq)>,
 }
 
 /// A running guest has come from another host, which may have handed the volume over.
@@ -47,6 +50,13 @@ impl OpenOptions {
         manifest: &Manifest,
         stored: Option<LogSeq>,
     ) -> Result<Option<&'a LocalLog>> {
+        if let Some((token, last)) = self.adopt {
+            let fits = manifest.phase == Phase::Released && stored.is_none_or(|it| it == last);
+            let log = logs.all.iter().find(|log| fits && log.token == token);
+            return log
+                .map(Some)
+                .ok_or(Error::AttachedMeanwhile(logs.volume.clone()));
+        }
         if self.resume {
             return logs.resuming(manifest, stored).map(Some);
         }
@@ -191,6 +201,7 @@ async fn start(
     let stale = logs.of_store(&manifest).filter(|log| log.token != token);
     let stale: Vec<LocalLog> = stale.cloned().collect();
 
+    let before = manifest.epoch;
     opening.commit(owner, recovered.from, head).await?;
 
     let manifest = owner.manifest().await;
@@ -202,10 +213,10 @@ async fn start(
         // It may be behind the store, and the log is about to let go of the difference.
         host.disk.remove(&host.map_path(volume.id, None))?;
         for log in stale {
-            set_aside.extend(log.set_aside(host, name)?);
+            set_aside.extend(log.set_aside(host, &volume, before)?);
         }
         if let Some(cause) = damage {
-            let aside = host.aside_folder(name)?;
+            let aside = host.aside_folder(&volume)?;
             scanned.scan.copy_to(&*host.disk, &aside)?;
             let path = aside.display();
             tracing::error!(volume = %name, %path, cause, "a damaged write log was copied aside");

@@ -15,10 +15,7 @@ const FIO: &str = "(pass=1; while [ ! -e /stop ]; do \
     >/fio.log 2>&1 || { touch /failed; break; }; pass=$((pass+1)); done) & true";
 
 fn machine(socket: &Path) -> Machine {
-    let memory = "-m 256M -machine memory-backend=ram \
-        -object memory-backend-memfd,id=ram,size=256M,share=on";
-    let machine = Guest::tiny().cpus(2).disk(socket);
-    machine.args(memory.split_whitespace())
+    Guest::tiny().cpus(2).disk(socket)
 }
 
 fn incoming(socket: &Path, uri: &str) -> Guest {

@@ -29,6 +29,8 @@ const fn options(force: bool, resume: bool) -> OpenOptions {
         read_only: false,
         force,
         resume,
+        arrival: None,
+        adopt: None,
     }
 }
 

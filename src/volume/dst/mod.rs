@@ -13,6 +13,7 @@ mod events;
 mod guest;
 mod local_damage;
 mod machine;
+mod migration;
 mod model;
 mod outages;
 mod process;

@@ -94,7 +94,8 @@ impl World {
         for _ in 0..STEPS {
             *self.weather.fault_rate.lock() = self.fault_rate;
             match fastrand::u32(..100) {
-                0..33 => self.work(&mut daemon, 1..12).await?,
+                0..29 => self.work(&mut daemon, 1..12).await?,
+                29..33 => daemon = self.migrate(daemon).await?,
                 33..47 => self.order(&mut daemon),
                 47..57 => self.start_outsider(),
                 57..62 => sleep(some_time(Duration::from_secs(90))).await,

@@ -29,6 +29,7 @@ use tokio::time::Instant;
 pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
+pub use scan::Scan;
 pub use segments::Segment;
 
 use super::error::Error;

@@ -136,6 +136,45 @@ fn a_paused_host_that_wakes_after_a_takeover_and_a_collection_harms_nothing() {
 }
 
 #[test]
+fn repair_takes_a_log_back_if_nothing_has_been_written_since() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut old = started(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&old, "web", 4 * MIB);
+    history.scatter(&mut disk, 20);
+    old.run(&["volume", "sync", "web"]);
+    let (stored, outage) = (history.now(), proxy.outage());
+    history.scatter(&mut disk, 5);
+    disk.flush();
+    old.kill();
+    drop((disk, outage));
+
+    let new = started(old.sibling());
+    new.attach(&["web", "--force"]);
+    new.run(&["detach", "web"]);
+    old.restart();
+    wait_for_state(&old, "web", "failed");
+    old.attach(&["web"]);
+    let early = old.output(&["repair", "web"]);
+    assert!(!early.status.success());
+    assert_says(
+        &String::from_utf8_lossy(&early.stdout),
+        &["detach the volume"],
+    );
+    old.run(&["detach", "web"]);
+
+    assert_says(
+        &old.run(&["repair", "--dry-run"]),
+        &["to do: store its last"],
+    );
+    assert_same(&new.export("web"), &stored);
+    assert_says(&old.run(&["repair"]), &["done: store its last"]);
+    assert_same(&new.export("web"), &history.now());
+    assert_says(&old.run(&["repair"]), &["nothing needs repair"]);
+    assert!(bytes_in(&old.state_dir().join("set-aside")) > 0);
+}
+
+#[test]
 fn a_log_left_behind_is_set_aside_and_never_replayed_or_deleted() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
@@ -166,6 +205,13 @@ fn a_log_left_behind_is_set_aside_and_never_replayed_or_deleted() {
     assert_same(&read_all(&mut reconnect(&old, "web")), &history.now());
 
     old.run(&["detach", "web"]);
+    let repair = old.output(&["repair"]);
+    assert!(!repair.status.success());
+    assert_says(
+        &String::from_utf8_lossy(&repair.stdout),
+        &["has changed since"],
+    );
+    assert_same(&old.export("web"), &history.now());
     old.run(&["volume", "rm", "web"]);
     old.restart();
     let (_, lost) = unstored.writes.last().unwrap();

@@ -227,6 +227,22 @@ fn a_guest_that_arrives_in_an_outage_waits_for_its_last_writes() {
 }
 
 #[test]
+fn a_source_that_finds_the_volume_claimed_as_it_hands_over_has_not_failed() {
+    let mut it = Move::begin();
+    let manifest = it.source.proxy.stall(is_manifest_put);
+    let base = it.stop();
+    manifest.wait_for_hits(1);
+    let verification = it.source.proxy.stall(Request::is_get);
+    drop(manifest);
+    let mut arrived = it.arrive(base);
+    assert_eq!(finish_read(&mut arrived), 2);
+    drop(verification);
+    wait_for_state(&it.source.host, "handed_over");
+    begin_read(&mut arrived);
+    it.assert_the_target_is_the_writer(arrived);
+}
+
+#[test]
 fn a_destination_that_dies_as_it_claims_is_displaced() {
     let mut it = Move::begin();
     let stall = it.target_proxy.stall(is_manifest_put);
@@ -335,6 +351,7 @@ fn a_saved_guest_is_restored_only_onto_the_disk_that_it_left() {
         source,
         mut guest,
         target,
+        target_proxy: _proxy,
         ..
     } = Move::begin();
     target.run(&["detach", "disk"]);

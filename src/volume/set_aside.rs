@@ -1,0 +1,113 @@
+//! Write logs that were set aside, and taking one back.
+//!
+//! A log can be taken back only if it goes on from the very write at which the store ends. Its
+//! records then follow a state that they were written on. It is copied, so the original stays.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::error::Result;
+use super::host::Host;
+use super::local_logs::{LocalLog, MARKS_ASIDE};
+use super::log::Scan;
+use super::marks::MarksFile;
+use super::{OpenOptions, Volume};
+use crate::format::checkpoint::Checkpoint;
+use crate::format::local::Marks;
+use crate::format::record::VolumeRecord;
+use crate::format::{Epoch, LogSeq, StreamId};
+
+/// A log that was set aside with writes that the store may lack.
+pub struct AsideLog {
+    pub folder: PathBuf,
+    pub stream: StreamId,
+    marks: Marks,
+    scan: Arc<Scan>,
+}
+
+/// How a set-aside log stands to what the store holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fit {
+    /// The store has all of its writes.
+    Stored,
+    /// It goes on from the store's last write, for this many records.
+    Continues(u64),
+    /// The volume has been written since, or has lost writes that the log no longer has.
+    Diverged,
+}
+
+impl AsideLog {
+    pub fn fit(&self, head: &Checkpoint) -> Fit {
+        let (stored, known) = (head.log_seq, self.marks.stored);
+        let unwritten =
+            stored == known || (stored > known && head.position.epoch <= self.marks.epoch);
+        match self.scan.end_of_run(stored).0 - stored.0 {
+            _ if !unwritten => Fit::Diverged,
+            0 if self.marks.durable > stored => Fit::Diverged,
+            0 => Fit::Stored,
+            records => Fit::Continues(records),
+        }
+    }
+}
+
+impl Host {
+    /// The logs that were set aside with their marks, for volumes of this store.
+    pub async fn aside_logs(self: &Arc<Self>) -> Result<Vec<AsideLog>> {
+        self.on_disk(|host| {
+            let names = host.disk.list(&host.aside())?;
+            let logs = names.iter().map(|name| read(host, name));
+            logs.filter_map(Result::transpose).collect()
+        })
+        .await
+    }
+
+    /// Stores the log's writes after `stored`, which must still be the store's last.
+    pub async fn take_back(
+        self: &Arc<Self>,
+        volume: &VolumeRecord,
+        log: &AsideLog,
+        stored: LogSeq,
+    ) -> Result<()> {
+        let (copy, scan) = (LocalLog::new(self, volume.id), Arc::clone(&log.scan));
+        let folder = copy.folder.clone();
+        (self.on_disk(move |host| scan.copy_to(&*host.disk, &folder))).await?;
+        let options = OpenOptions {
+            adopt: Some((copy.token, stored)),
+            ..OpenOptions::default()
+        };
+        // A copy that comes to nothing is set aside in its turn, by the next attach.
+        let opened = Volume::open(self, volume, self.fetcher.client(), options).await?;
+        opened.close().await?;
+        let marks = log.folder.join(MARKS_ASIDE);
+        self.on_disk(move |host| host.disk.remove(&marks)).await
+    }
+}
+
+fn read(host: &Host, name: &str) -> io::Result<Option<AsideLog>> {
+    let folder = host.aside().join(name);
+    let Some(Ok(stream)) = name.rsplit('-').nth(1).map(str::parse) else {
+        return Ok(None);
+    };
+    if !host.disk.list(&folder)?.iter().any(|it| it == MARKS_ASIDE) {
+        return Ok(None);
+    }
+    let file = MarksFile::at(&host.disk, folder.join(MARKS_ASIDE));
+    file.load()?;
+    let store = host.catalog.store().describe();
+    let Some(marks) = (file.get()).filter(|it| it.store == store && it.epoch != Epoch(0)) else {
+        return Ok(None);
+    };
+    let scan = Arc::new(Scan::of(
+        &*host.disk,
+        &folder,
+        crate::uring::IoMode::Buffered,
+    )?);
+    let has_unstored = scan.records.keys().any(|&seq| seq > marks.stored);
+    Ok(has_unstored.then_some(AsideLog {
+        folder,
+        stream,
+        marks,
+        scan,
+    }))
+}
