@@ -7,6 +7,7 @@
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod report;
+mod start;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -59,6 +60,8 @@ enum Row {
     Trained,
     NoPlan,
     Clones,
+    /// A 1 s boot on the cloud link, from before the volume exists
+    Start,
 }
 
 struct Bench {
@@ -85,7 +88,7 @@ fn main() -> ExitCode {
         raw,
         runs: options.runs,
     };
-    if wants(Row::Trained) || wants(Row::Clones) {
+    if wants(Row::Trained) || wants(Row::Clones) || wants(Row::Start) {
         bench.train(&training);
     }
     if wants(Row::NoPlan) {
@@ -128,6 +131,10 @@ fn main() -> ExitCode {
         }
     }
     report.judge();
+    if wants(Row::Start) {
+        let replay = Replay::of_boot(&test).with_pauses(start::PAUSES);
+        start::run(&bench.trained, &bench.raw, &replay);
+    }
     support::verdict::finish()
 }
 

@@ -1,14 +1,23 @@
 //! Making and renaming volumes. No data is copied.
+//!
+//! A creation takes four round trips: it finds the source, writes the intent and the hold, writes
+//! the stream while it finds the source again, and writes the name. Nothing has a name before it
+//! is whole and its source is safe.
 
-use super::lease::Lease;
-use super::remove::discard;
-use super::{Catalog, Error, Resolved, Result, Source, keys, mirror};
+use serde::{Deserialize, Serialize};
+
+use super::lease::{Lease, Moment};
+use super::remove::{discard, holds_of};
+use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys, mirror};
 use crate::format::envelope::Record;
-use crate::format::record::{ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord};
+use crate::format::record::{
+    HostId, ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord,
+};
 use crate::format::{Epoch, MAX_DISK_BYTES, Name, SECTOR_BYTES, Seq, StreamId};
 
 /// What a new volume starts as.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Base {
     Blank {
         size: u64,
@@ -18,6 +27,16 @@ pub enum Base {
         from: Source,
         size: Option<u64>,
     },
+}
+
+impl Base {
+    /// `None` if neither is given.
+    pub fn of(from: Option<Source>, size: Option<u64>) -> Option<Self> {
+        match from {
+            Some(from) => Some(Self::Clone { from, size }),
+            None => size.map(|size| Self::Blank { size }),
+        }
+    }
 }
 
 pub fn require_valid_size(size: u64) -> Result<()> {
@@ -50,88 +69,214 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
     }
 }
 
-/// The part of a volume's record, and the size, that come from its base.
-#[derive(Default, PartialEq)]
-struct Inheritance {
-    ancestry: Vec<Origin>,
-    image: Option<ImageRef>,
-    size: u64,
+/// A volume that is about to be made. Nothing of it is in the store yet.
+#[derive(Clone)]
+pub struct Draft {
+    pub record: VolumeRecord,
+    pub size: u64,
+    source: Option<Resolved>,
 }
 
 pub async fn create_volume(catalog: &Catalog, name: &Name, base: &Base) -> Result<VolumeRecord> {
-    let (inherited, existing) = futures::try_join!(
-        inheritance(catalog, base),
-        catalog.names().find_volume(name)
-    )?;
-    let size = match *base {
-        Base::Blank { size } => size,
-        Base::Clone { size, .. } => size.unwrap_or(inherited.size),
+    // The probe may take a round trip more than the draft, and is not needed until later.
+    let probing = catalog.create_only_works();
+    let create = async {
+        let draft = Draft::new(catalog, name, base, StreamId::random()).await?;
+        let manifest = first_manifest(Phase::Released, draft.size);
+        let key = keys::manifest(draft.record.id, Epoch(0), 0);
+        let stream = vec![(key, manifest.encode())];
+        draft
+            .store(catalog, stream, async { Ok(()) }, || ())
+            .await?;
+        Ok(draft.record)
     };
-    require_valid_size(size)?;
-    if size < inherited.size {
-        return Err(Error::Invalid(format!(
-            "{size} bytes is less than the {} bytes of the volume's source",
-            inherited.size
-        )));
+    let mut create = std::pin::pin!(create);
+    tokio::select! {
+        biased;
+        created = &mut create => created,
+        _ = probing => create.await,
     }
-    if existing.is_some() {
-        return Err(Error::taken("volume", name));
-    }
-    catalog.require_create_only().await?;
-
-    let record = VolumeRecord {
-        name: name.clone(),
-        id: StreamId::random(),
-        created: catalog.clock().wall(),
-        ancestry: inherited.ancestry.clone(),
-        image: inherited.image.clone(),
-    };
-    let intent = Intent::for_volume(&record);
-    let lease = announce(catalog, record.id, &intent).await?;
-    let prepare = async {
-        if let Some(origin) = record.ancestry.first() {
-            catalog.holds().add_clone(origin, record.id, name).await?;
-            // Whoever removes the source from now on sees the hold. Someone earlier may not have.
-            if inheritance(catalog, base).await? != inherited {
-                return Err(Error::Invalid(format!("{origin} was replaced meanwhile")));
-            }
-        }
-        let key = keys::manifest(record.id, Epoch(0), 0);
-        let manifest = first_manifest(Phase::Released, size);
-        mirror::put(catalog, &key, manifest.encode().into()).await
-    };
-    let prepared = prepare.await;
-    publish(catalog, record.id, intent, lease, prepared, &record).await?;
-    Ok(record)
 }
 
-async fn inheritance(catalog: &Catalog, base: &Base) -> Result<Inheritance> {
-    let source = match base {
-        Base::Blank { .. } => return Ok(Inheritance::default()),
+impl Draft {
+    pub async fn new(catalog: &Catalog, name: &Name, base: &Base, id: StreamId) -> Result<Self> {
+        let (source, existing) = futures::try_join!(
+            find_source(catalog, base),
+            catalog.names().find_volume(name)
+        )?;
+        let (ancestry, image, least) = source.clone().map_or(Ok(Default::default()), inherit)?;
+        let size = match *base {
+            Base::Blank { size } => size,
+            Base::Clone { size, .. } => size.unwrap_or(least),
+        };
+        require_valid_size(size)?;
+        if size < least {
+            return Err(Error::Invalid(format!(
+                "{size} bytes is less than the {least} bytes of the volume's source"
+            )));
+        }
+        if existing.is_some() {
+            return Err(Error::taken("volume", name));
+        }
+        let record = VolumeRecord {
+            name: name.clone(),
+            id,
+            created: catalog.clock().wall(),
+            ancestry,
+            image,
+        };
+        Ok(Self {
+            record,
+            size,
+            source,
+        })
+    }
+
+    /// What the manifest of the first epoch starts as.
+    pub fn first_manifest(&self) -> Manifest {
+        Manifest {
+            epoch: Epoch(1),
+            ..first_manifest(Phase::Held, self.size)
+        }
+    }
+
+    /// Makes the volume with `host` as its owner. It gets its name only if `ready` succeeds. `safe`
+    /// is called as soon as it has that, and its source is held, which may be before this returns.
+    pub async fn store_claimed(
+        &self,
+        catalog: &Catalog,
+        host: &HostId,
+        manifest: Manifest,
+        ready: impl Future<Output = Result<()>>,
+        safe: impl FnOnce(),
+    ) -> Result<Owner> {
+        let (owner, stream) = Owner::first(catalog, &self.record, host, manifest);
+        if !self.record.id.is_ephemeral() {
+            return self
+                .store(catalog, stream, ready, safe)
+                .await
+                .map(|()| owner);
+        }
+        let held = async {
+            if let Some(hold) = SourceHold::of(catalog, &self.record) {
+                hold.write().await?;
+            }
+            self.require_source(catalog).await
+        };
+        let (held, written, ready) = futures::join!(held, put_all(catalog, &stream), ready);
+        held.and(written).and(ready)?;
+        safe();
+        Ok(owner)
+    }
+
+    /// `stream` is the keys that the volume starts with, and their contents.
+    async fn store(
+        &self,
+        catalog: &Catalog,
+        mut stream: Vec<(String, Vec<u8>)>,
+        ready: impl Future<Output = Result<()>>,
+        safe: impl FnOnce(),
+    ) -> Result<()> {
+        let (record, intent) = (&self.record, Intent::for_volume(&self.record));
+        let hold = record.ancestry.first().map(|origin| {
+            let hold = super::holds::clone_hold(origin, &record.name);
+            (keys::hold(origin.stream, record.id.0), hold.encode())
+        });
+        // A hold that has been without its intent for too long may have been taken for a leftover.
+        let began = Moment::now(catalog).await?;
+        let held = async {
+            put_all(catalog, hold.as_slice()).await?;
+            self.require_source(catalog).await
+        };
+        let written = async {
+            let lease = announce_since(catalog, began, record.id, &intent).await?;
+            Ok((lease, put_all(catalog, &stream).await))
+        };
+        let (held, written, ready, usable) =
+            futures::join!(held, written, ready, catalog.require_create_only());
+        let (lease, written) = match written {
+            Ok(announced) => announced,
+            Err(error) => {
+                // `repair` removes a hold that this leaves.
+                let _ = catalog.store.delete(&holds_of(record.id, &intent)).await;
+                return usable.and(Err(error));
+            }
+        };
+        stream.extend(hold);
+        let naming = Naming {
+            stream: record.id,
+            intent,
+            lease,
+            unmirrored: stream,
+        };
+        let prepared = usable.and(held).and(written).and(ready);
+        naming.publish(catalog, prepared, record, safe).await
+    }
+
+    /// Whoever removes the source after a hold is written sees it. Someone earlier may not have.
+    async fn require_source(&self, catalog: &Catalog) -> Result<()> {
+        let names = catalog.names();
+        let same = match &self.source {
+            None => true,
+            Some(Resolved::Image(image)) => names.image(&image.name).await?.id == image.id,
+            Some(Resolved::Snapshot(volume, snapshot)) => {
+                let (named, found) = futures::try_join!(
+                    names.volume(&volume.name),
+                    names.snapshot(volume, &snapshot.name)
+                )?;
+                named.id == volume.id && found == *snapshot
+            }
+            Some(Resolved::Volume(_)) => false,
+        };
+        match self.record.ancestry.first().filter(|_| !same) {
+            Some(origin) => Err(Error::Invalid(format!("{origin} was replaced meanwhile"))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// It waits for every write, so that none lands after a clean-up.
+async fn put_all(catalog: &Catalog, writes: &[(String, Vec<u8>)]) -> Result<()> {
+    let put = |(key, bytes): &(String, Vec<u8>)| {
+        let (key, bytes) = (key.clone(), bytes.clone().into());
+        async move { Ok(catalog.store.put(&key, bytes).await?) }
+    };
+    let puts: Vec<_> = writes.iter().map(put).collect();
+    futures::future::join_all(puts).await.into_iter().collect()
+}
+
+/// A bare name means the image, if there is one.
+async fn find_source(catalog: &Catalog, base: &Base) -> Result<Option<Resolved>> {
+    let names = catalog.names();
+    Ok(Some(match base {
+        Base::Blank { .. } => return Ok(None),
         Base::Clone {
             from: Source::Either(name),
             ..
-        } if catalog.names().find_volume(name).await?.is_none()
-            || catalog.names().find_image(name).await?.is_some() =>
-        {
-            &Source::Image(name.clone())
-        }
-        Base::Clone { from, .. } => from,
-    };
-    match catalog.names().resolve(source).await? {
-        Resolved::Image(image) => Ok(Inheritance {
-            ancestry: vec![Origin {
+        } => match names.find_image(name).await? {
+            Some(image) => Resolved::Image(image),
+            None => match names.find_volume(name).await? {
+                Some(volume) => Resolved::Volume(volume),
+                None => return Err(Error::unknown("image", name)),
+            },
+        },
+        Base::Clone { from, .. } => names.resolve(from).await?,
+    }))
+}
+
+/// The ancestry, the image and the least size of a clone.
+fn inherit(source: Resolved) -> Result<(Vec<Origin>, Option<ImageRef>, u64)> {
+    match source {
+        Resolved::Image(image) => {
+            let origin = Origin {
                 name: image.name.clone(),
                 snapshot: None,
                 stream: image.id,
                 position: image.position,
-            }],
-            image: Some(ImageRef {
-                name: image.name,
-                id: image.id,
-            }),
-            size: image.size,
-        }),
+            };
+            let (name, id) = (image.name, image.id);
+            Ok((vec![origin], Some(ImageRef { name, id }), image.size))
+        }
         Resolved::Snapshot(mut volume, snapshot) => {
             let origin = Origin {
                 name: volume.name,
@@ -140,11 +285,7 @@ async fn inheritance(catalog: &Catalog, base: &Base) -> Result<Inheritance> {
                 position: snapshot.position,
             };
             volume.ancestry.insert(0, origin);
-            Ok(Inheritance {
-                ancestry: volume.ancestry,
-                image: volume.image,
-                size: snapshot.size,
-            })
+            Ok((volume.ancestry, volume.image, snapshot.size))
         }
         Resolved::Volume(VolumeRecord { name, .. }) => Err(Error::Invalid(format!(
             "{name} is a volume; take a snapshot of it, and clone {name}@SNAPSHOT"
@@ -158,10 +299,21 @@ pub(super) async fn announce(
     stream: StreamId,
     intent: &Intent,
 ) -> Result<Lease> {
+    announce_since(catalog, Moment::now(catalog).await?, stream, intent).await
+}
+
+async fn announce_since(
+    catalog: &Catalog,
+    since: Moment,
+    stream: StreamId,
+    intent: &Intent,
+) -> Result<Lease> {
     let intent = intent.clone();
-    Lease::take(catalog, keys::intent(stream), move |heartbeat| Intent {
-        heartbeat: Some(heartbeat),
-        ..intent.clone()
+    Lease::take_since(catalog, since, keys::intent(stream), move |heartbeat| {
+        Intent {
+            heartbeat: Some(heartbeat),
+            ..intent.clone()
+        }
     })
     .await
 }
@@ -175,33 +327,70 @@ pub(super) async fn publish<R: Record + PartialEq>(
     prepared: Result<()>,
     record: &R,
 ) -> Result<()> {
-    let key = keys::name(intent.kind, &intent.name);
-    let mirror_key = keys::name_mirror(stream);
-    let name_it = async || {
-        let mirrored = mirror::add(catalog, &mirror_key, record);
-        futures::join!(catalog.create(&key, record), mirrored).0
+    let naming = Naming {
+        stream,
+        intent,
+        lease,
+        unmirrored: Vec::new(),
     };
-    let refusal = match prepared.and(lease.require_unbroken().await) {
-        Err(error) => error,
-        // If this fails, the name may still land. The sweep decides, once the lease is dead.
-        Ok(()) if name_it().await? => {
+    naming.publish(catalog, prepared, record, || ()).await
+}
+
+/// A new stream that lacks only its name.
+struct Naming {
+    stream: StreamId,
+    intent: Intent,
+    lease: Lease,
+    /// Keys and their contents, whose mirrors are written beside the name.
+    unmirrored: Vec<(String, Vec<u8>)>,
+}
+
+impl Naming {
+    async fn publish<R: Record + PartialEq>(
+        self,
+        catalog: &Catalog,
+        prepared: Result<()>,
+        record: &R,
+        named: impl FnOnce(),
+    ) -> Result<()> {
+        let (stream, intent, lease) = (self.stream, self.intent, self.lease);
+        if let Err(error) = prepared.and(lease.require_unbroken().await) {
+            discard(catalog, stream, &intent, lease).await;
+            return Err(error);
+        }
+        let mut mirrors = vec![(keys::name_mirror(stream), record.encode())];
+        for (key, bytes) in self.unmirrored {
+            mirrors.push((keys::mirror(&key), bytes));
+        }
+        let name_it = async {
+            let key = keys::name(intent.kind, &intent.name);
+            let won = catalog.create(&key, record).await?;
             // A sweep that finds the lease lapsed from now on also finds the name.
             let unbroken = lease.is_unbroken().await;
-            lease.end().await;
-            if unbroken {
-                return Ok(());
+            if won && unbroken {
+                named();
             }
-            // Others may be using it by now, so it stays.
-            let (kind, name) = (intent.kind.noun(), intent.name);
-            return Err(Error::Invalid(format!(
-                "this command was paused for over 30 minutes as it named {kind} {name}, which may \
-                 have been cleaned up meanwhile; see `foreblk check {kind}:{name}`"
-            )));
+            Ok::<_, Error>((won, unbroken))
+        };
+        let (outcome, mirrored) = futures::join!(name_it, put_all(catalog, &mirrors));
+        // If this has failed, the name may still land. The sweep decides, once the lease is dead.
+        let (won, unbroken) = outcome?;
+        let (kind, name) = (intent.kind.noun(), &intent.name);
+        if !won {
+            discard(catalog, stream, &intent, lease).await;
+            return Err(Error::taken(kind, name));
         }
-        Ok(()) => Error::taken(intent.kind.noun(), &intent.name),
-    };
-    discard(catalog, stream, &intent, lease).await;
-    Err(refusal)
+        mirror::warn_if_failed(mirrored);
+        lease.end().await;
+        if unbroken {
+            return Ok(());
+        }
+        // Others may be using it by now, so it stays.
+        Err(Error::Invalid(format!(
+            "this command was paused for over 30 minutes as it named {kind} {name}, which may \
+             have been cleaned up meanwhile; see `foreblk check {kind}:{name}`"
+        )))
+    }
 }
 
 /// Moves a volume to another name. Its owner, if it has one, is not disturbed.

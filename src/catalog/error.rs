@@ -36,6 +36,9 @@ pub enum Error {
     },
     #[error("volume {volume} is fenced: {reason}")]
     Fenced { volume: Name, reason: String },
+    /// A claim was made on the strength of a manifest that had been replaced. Another will do.
+    #[error("volume {0} changed as it was claimed; try again")]
+    Outdated(Name),
     #[error("{what} is still needed by {}; remove or detach those first", users.join(", "))]
     InUse { what: String, users: Vec<String> },
     #[error(

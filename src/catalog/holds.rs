@@ -118,13 +118,18 @@ impl Holds<'_> {
 }
 
 fn in_words(holds: Vec<Hold>) -> Vec<String> {
-    let users = holds.into_iter().map(|hold| match hold.holder {
-        Holder::Clone(name) => format!("volume {name}"),
-        Holder::Reader(heartbeat) => {
-            let process = heartbeat.process;
-            format!("a reader on {} (pid {})", process.hostname, process.pid)
-        }
-    });
+    let users = holds
+        .into_iter()
+        .map(|hold| match (hold.holder, hold.ephemeral) {
+            (Holder::Clone(name), _) => format!("volume {name}"),
+            (Holder::Reader(heartbeat), Some(name)) => {
+                format!("ephemeral volume {name} on {}", heartbeat.process.hostname)
+            }
+            (Holder::Reader(heartbeat), None) => {
+                let process = heartbeat.process;
+                format!("a reader on {} (pid {})", process.hostname, process.pid)
+            }
+        });
     BTreeSet::from_iter(users).into_iter().collect()
 }
 
@@ -133,6 +138,7 @@ pub(super) fn clone_hold(origin: &Origin, clone: &Name) -> Hold {
         holder: Holder::Clone(clone.clone()),
         keeps: Keeps::Checkpoint(origin.position),
         snapshot: origin.snapshot.clone(),
+        ephemeral: None,
     }
 }
 

@@ -20,7 +20,7 @@ use crate::format::record::{Heartbeat, Process, UNKNOWN_HOST};
 use crate::store::Entry;
 
 const LIFETIME: Duration = Duration::from_secs(3600);
-const RENEW_EVERY: Duration = Duration::from_secs(300);
+pub(super) const RENEW_EVERY: Duration = Duration::from_secs(300);
 /// Release 0.1 compares `expires` with its own clock. This margin covers a clock that was set to
 /// local time in any zone.
 const RELEASE_SKEW: Duration = Duration::from_secs(14 * 3600);
@@ -58,6 +58,21 @@ pub(super) async fn by_unknown_process(catalog: &Catalog) -> Result<Heartbeat> {
         },
         expires: now + LIFETIME,
     })
+}
+
+/// For a lease that the next process takes up. It lapses only by time.
+pub(super) async fn by_this_host(catalog: &Catalog) -> Result<Heartbeat> {
+    let mut heartbeat = Moment::now(catalog).await?.heartbeat(catalog);
+    heartbeat.process.scope.clear();
+    Ok(heartbeat)
+}
+
+/// Whether a key under `prefix` is older than a lease lasts. In doubt, it is not.
+pub(super) async fn is_old(catalog: &Catalog, prefix: &str, key: &str) -> Result<bool> {
+    let now = catalog.store.now().await?;
+    let listed = catalog.store.list(prefix, None).await?;
+    let written = (listed.iter().find(|entry| entry.key == key)).and_then(|entry| entry.modified);
+    Ok((written.zip(now)).is_some_and(|(written, now)| written < now - LIFETIME))
 }
 
 fn is_gone(Process { scope, pid, .. }: &Process) -> bool {
@@ -99,17 +114,25 @@ type Encoder = Box<dyn Fn(Heartbeat) -> Vec<u8> + Send + Sync>;
 
 /// A time by two clocks. This host's stands still in a paused VM, and the store's may step.
 #[derive(Clone, Copy)]
-struct Moment {
+pub(super) struct Moment {
     monotonic: Duration,
     store: Option<Timestamp>,
 }
 
 impl Moment {
-    async fn now(catalog: &Catalog) -> Result<Self> {
+    pub async fn now(catalog: &Catalog) -> Result<Self> {
         Ok(Self {
             store: catalog.store.now().await?,
             monotonic: catalog.clock.monotonic(),
         })
+    }
+
+    fn heartbeat(self, catalog: &Catalog) -> Heartbeat {
+        let now = self.store.unwrap_or_else(|| catalog.clock.wall());
+        Heartbeat {
+            process: THIS_PROCESS.clone(),
+            expires: now + LIFETIME + RELEASE_SKEW,
+        }
     }
 
     fn since(self, earlier: Self) -> Duration {
@@ -145,11 +168,7 @@ impl Shared {
     async fn renew(&self) -> Result<()> {
         let mut state = self.state.lock().await;
         let began = Moment::now(&self.catalog).await?;
-        let now = began.store.unwrap_or_else(|| self.catalog.clock.wall());
-        let body = (state.encode)(Heartbeat {
-            process: THIS_PROCESS.clone(),
-            expires: now + LIFETIME + RELEASE_SKEW,
-        });
+        let body = (state.encode)(began.heartbeat(&self.catalog));
         self.catalog.store.put(&self.key, body.into()).await?;
         self.note_lapse(&mut state).await;
         state.renewed = began;
@@ -169,12 +188,22 @@ impl Lease {
         key: String,
         record: impl Fn(Heartbeat) -> R + Send + Sync + 'static,
     ) -> Result<Self> {
+        Self::take_since(catalog, Moment::now(catalog).await?, key, record).await
+    }
+
+    /// It is unbroken only if it was written soon after `since`.
+    pub async fn take_since<R: Record>(
+        catalog: &Catalog,
+        since: Moment,
+        key: String,
+        record: impl Fn(Heartbeat) -> R + Send + Sync + 'static,
+    ) -> Result<Self> {
         let shared = Arc::new(Shared {
             catalog: catalog.clone(),
             key,
             state: Mutex::new(State {
                 encode: Box::new(move |heartbeat| record(heartbeat).encode()),
-                renewed: Moment::now(catalog).await?,
+                renewed: since,
                 lapsed: false,
             }),
         });

@@ -20,6 +20,13 @@ pub struct VolumeInfo {
     pub holder: Option<Claim>,
 }
 
+impl VolumeInfo {
+    /// Whether its last owner has released it, and nobody has claimed it since.
+    pub fn is_released(&self) -> bool {
+        self.manifest.phase == Phase::Released && self.epoch == self.manifest.epoch
+    }
+}
+
 /// Decodes the manifest whose key has this epoch and revision.
 pub(super) fn decode_at(at: Position) -> impl Fn(&Bytes) -> Result<Manifest, FormatError> {
     move |bytes| {

@@ -81,7 +81,11 @@ pub(super) async fn put_making_room(
 
 /// Writes a mirror whose absence is no reason to fail, since its original is in force already.
 pub(super) async fn add(catalog: &Catalog, mirror_key: &str, record: &impl Record) {
-    if let Err(error) = catalog.put(mirror_key, record).await {
+    warn_if_failed(catalog.put(mirror_key, record).await);
+}
+
+pub(super) fn warn_if_failed(written: Result<()>) {
+    if let Err(error) = written {
         tracing::warn!(%error, "going on without a mirror; `foreblk repair` adds it");
     }
 }

@@ -8,6 +8,7 @@
 mod check;
 mod create;
 mod descent;
+mod ephemeral;
 mod error;
 mod export;
 mod holds;
@@ -36,7 +37,8 @@ use bytes::Bytes;
 use tokio::sync::OnceCell;
 
 pub use check::{CheckReport, Fault, Problem, check};
-pub use create::{Base, create_volume, rename_volume, require_valid_size};
+pub use create::{Base, Draft, create_volume, rename_volume, require_valid_size};
+pub use ephemeral::SourceHold;
 pub use error::{Error, Result};
 pub use holds::Holds;
 pub use image_writer::{EncodedFrame, ImageWriter};

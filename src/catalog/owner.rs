@@ -3,6 +3,9 @@
 //! A host claims the next epoch with a create-only write, and only then reads the stream. So if an
 //! owner finds no later claim *after* one of its writes has returned, every later owner will see
 //! that write. [`Owner::verify`] is that test.
+//!
+//! A released volume does not change until it is claimed. So its next owner may read it first, and
+//! confirm what it read beside its own first manifest: see [`Owner::claim_released`].
 
 use tokio::sync::Mutex;
 
@@ -39,6 +42,8 @@ struct Committed {
     next_revision: u64,
     /// A write failed, so the store may hold, now or later, a manifest that differs from this one.
     in_doubt: bool,
+    /// The claim, until a manifest that was read before it has been confirmed as the newest.
+    unconfirmed: Option<Claim>,
 }
 
 /// The holder of one epoch.
@@ -160,6 +165,42 @@ impl Owner {
         )))
     }
 
+    /// Claims a volume that [is released](VolumeInfo::is_released), in one round trip. `None` if
+    /// another host came first. The first [`Self::commit`] fails with `Outdated` if `info` was, and
+    /// does not verify: it shows only that the volume was this owner's at some time during the call.
+    pub async fn claim_released(
+        catalog: &Catalog,
+        info: &VolumeInfo,
+        host: &HostId,
+    ) -> Result<Option<Self>> {
+        let (volume, epoch) = (&info.record, info.epoch.next());
+        let claim = new_claim(catalog, host, false);
+        if !win(catalog, volume, &keys::claim(volume.id, epoch), &claim).await? {
+            return Ok(None);
+        }
+        let mut owner = Self::new(catalog, volume, epoch, &claim, info.manifest.clone());
+        owner.committed.get_mut().unconfirmed = Some(claim);
+        Ok(Some(owner))
+    }
+
+    /// The owner of a volume that has no name yet, and the keys that make it so once they are
+    /// written. No other host knows the stream, so none can race for them.
+    pub(super) fn first(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        host: &HostId,
+        manifest: Manifest,
+    ) -> (Self, Vec<(String, Vec<u8>)>) {
+        let (epoch, claim) = (manifest.epoch, new_claim(catalog, host, false));
+        let writes = vec![
+            (keys::claim(volume.id, epoch), claim.encode()),
+            (keys::manifest(volume.id, epoch, 0), manifest.encode()),
+        ];
+        let mut owner = Self::new(catalog, volume, epoch, &claim, manifest);
+        owner.committed.get_mut().next_revision = 1;
+        (owner, writes)
+    }
+
     /// For `repair`: claims an epoch without reading a manifest, and starts from this one.
     pub(super) async fn seize(
         catalog: &Catalog,
@@ -198,6 +239,7 @@ impl Owner {
                 manifest,
                 next_revision: 0,
                 in_doubt: false,
+                unconfirmed: None,
             }),
         }
     }
@@ -251,13 +293,15 @@ impl Owner {
                 Some((claim, _)) if claim.write_id != self.write_id => false,
                 Some((_, mirror::ReadFrom::Original)) => true,
                 // The mirror may have landed after a removal.
-                Some((_, mirror::ReadFrom::Mirror)) => {
-                    let named = self.catalog.names().find_volume(&self.volume.name).await?;
-                    named.is_some_and(|named| named.id == self.volume.id)
-                        || is_named(&self.catalog, self.volume.id).await?
-                }
+                Some((_, mirror::ReadFrom::Mirror)) => self.has_name().await?,
             },
         )
+    }
+
+    async fn has_name(&self) -> Result<bool> {
+        let named = self.catalog.names().find_volume(&self.volume.name).await?;
+        Ok(named.is_some_and(|named| named.id == self.volume.id)
+            || is_named(&self.catalog, self.volume.id).await?)
     }
 
     /// Writes a changed manifest. On success, every later owner starts from it.
@@ -273,11 +317,54 @@ impl Owner {
         committed.in_doubt = true;
         let key = keys::manifest(self.volume.id, self.epoch, manifest.revision);
         let bytes = manifest.encode().into();
-        mirror::put_making_room(&self.catalog, self.volume.id, &key, bytes).await?;
-        self.verify().await?;
+        let write = mirror::put_making_room(&self.catalog, self.volume.id, &key, bytes);
+        if committed.unconfirmed.is_some() {
+            self.confirm(&committed, write).await?;
+        } else {
+            write.await?;
+            self.verify().await?;
+        }
         committed.manifest = manifest;
-        committed.in_doubt = false;
+        (committed.in_doubt, committed.unconfirmed) = (false, None);
         Ok(())
+    }
+
+    /// Looks, beside the first `write` of a manifest, whether the one before is still the newest.
+    /// If not, it takes the write back.
+    async fn confirm(
+        &self,
+        committed: &Committed,
+        write: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let (catalog, stream, before) = (&self.catalog, self.volume.id, &committed.manifest);
+        let (prefix, claim_mirror) = (keys::manifests(stream), keys::mirror(&self.claim_key));
+        let mirrored = async {
+            if let Some(claim) = &committed.unconfirmed {
+                mirror::add(catalog, &claim_mirror, claim).await;
+            }
+        };
+        // A removal deletes the name before the claims, so a claim that was won again finds none.
+        let (written, (), listed, named) = futures::join!(
+            write,
+            mirrored,
+            catalog.objects().positions(&prefix, None),
+            self.has_name()
+        );
+        let newest = listed?.into_iter().rfind(|at| at.epoch != self.epoch);
+        let named = named?;
+        if named && newest.map(|at| (at.epoch, at.seq.0)) == Some((before.epoch, before.revision)) {
+            return written;
+        }
+        let own = (0..committed.next_revision).map(|at| keys::manifest(stream, self.epoch, at));
+        let mut own = Vec::from_iter(own.flat_map(|key| [keys::mirror(&key), key]));
+        if !named {
+            own.extend([claim_mirror, self.claim_key.clone()]);
+        }
+        catalog.store.delete(&own).await?;
+        Err(match named {
+            true => Error::Outdated(self.volume.name.clone()),
+            false => Error::unknown("volume", &self.volume.name),
+        })
     }
 
     /// The manifest, once it is certain that the store will never hold a newer one of this epoch.

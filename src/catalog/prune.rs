@@ -1,6 +1,6 @@
 //! Deleting a volume's dead objects. This is the only code that deletes from a live stream.
 //!
-//! An object goes only when all of these hold, established in this order:
+//! An object goes only when all of these hold, of which the first is established first:
 //! 1. A checkpoint that does not map to it is in the store. Dead objects never come back to life.
 //! 2. No snapshot, clone or reader needs it, on any host.
 //! 3. This owner has not been displaced, so every later owner starts at or after that checkpoint.
@@ -56,10 +56,26 @@ impl Pruner {
     /// Condemns whatever earlier owners left dead or stranded. `newest` is in the store, and not
     /// older than this owner's claim.
     pub async fn survey(&mut self, owner: &Owner, newest: &Checkpoint) -> Result<()> {
+        let listed = Self::list_objects(owner).await?;
+        self.survey_listed(owner, newest, listed).await;
+        Ok(())
+    }
+
+    pub async fn list_objects(owner: &Owner) -> Result<BTreeSet<Position>> {
+        let prefix = keys::objects(owner.volume().id);
+        owner.catalog.objects().positions(&prefix, None).await
+    }
+
+    /// Like [`Self::survey`], for objects that were listed while `newest` was being stored.
+    pub async fn survey_listed(
+        &mut self,
+        owner: &Owner,
+        newest: &Checkpoint,
+        listed: BTreeSet<Position>,
+    ) {
         let live: BTreeSet<Position> = own_objects(newest).map(|(at, _)| at).collect();
         let manifest = owner.manifest().await;
-        let prefix = keys::objects(newest.stream);
-        for at in owner.catalog.objects().positions(&prefix, None).await? {
+        for at in listed {
             if !live.contains(&at) && is_behind(at, newest.position, &manifest) {
                 self.condemned.entry(at).or_insert(Condemned {
                     since: Position {
@@ -70,7 +86,6 @@ impl Pruner {
                 });
             }
         }
-        Ok(())
     }
 
     /// Learns what snapshots and holds keep.
@@ -103,11 +118,20 @@ impl Pruner {
     ) -> Result<Pruned> {
         let (catalog, stream) = (&owner.catalog, owner.volume().id);
         let manifests = keys::manifests(stream);
-        let (checkpoints, manifests) = futures::try_join!(
+        // That saves a round trip, and costs a few requests if there is nothing to delete.
+        let verifies_early = reading == Reading::Brief;
+        let verified = async {
+            match verifies_early {
+                true => owner.verify().await,
+                false => Ok(()),
+            }
+        };
+        let ((manifest, holds), checkpoints, manifests, ()) = futures::try_join!(
+            self.find_roots(owner),
             catalog.objects().checkpoints(stream),
-            catalog.objects().positions(&manifests, None)
+            catalog.objects().positions(&manifests, None),
+            verified
         )?;
-        let (manifest, holds) = self.find_roots(owner).await?;
         if let Some(oldest) = self.condemned.keys().map(|at| at.seq).min() {
             self.roots.read(owner, &manifest, oldest, reading).await?;
         }
@@ -142,7 +166,9 @@ impl Pruner {
             .collect();
 
         if !doomed.is_empty() {
-            owner.verify().await?;
+            if !verifies_early {
+                owner.verify().await?;
+            }
             catalog.store.delete(&doomed).await?;
         }
         for at in &objects {

@@ -16,6 +16,7 @@ use crate::format::record::{
     HostId, ImageRecord, Intent, Manifest, Phase, StreamKind, VolumeRecord,
 };
 use crate::format::{Name, StreamId};
+use crate::store::Entry;
 
 /// How many keys a purge deletes between two looks at the intent.
 const PURGE_STEP: usize = 1000;
@@ -66,10 +67,104 @@ pub async fn remove_volume(
     host: &HostId,
     takeover: Takeover,
 ) -> Result<()> {
-    match remove_announced(catalog, volume, host, takeover).await {
+    let remove = async {
+        match remove_released(catalog, volume, host).await {
+            Ok(false) | Err(Error::Outdated(_)) => {
+                remove_announced(catalog, volume, host, takeover).await
+            }
+            other => other.map(drop),
+        }
+    };
+    match remove.await {
         Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await,
         other => other,
     }
+}
+
+/// Takes the steps of [`remove_announced`] side by side where their order does not matter. False
+/// if the volume is held or damaged, or another host claims it first.
+async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId) -> Result<bool> {
+    let (stream, intent) = (volume.id, Intent::for_volume(volume));
+    let (info, users, _) = futures::join!(
+        catalog.names().volume_info(volume.clone()),
+        catalog.holds().users(stream, None),
+        catalog.create_only_works()
+    );
+    let info = match info {
+        Ok(info) if info.is_released() => info,
+        Err(error @ Error::Store(_)) => return Err(error),
+        _ => return Ok(false),
+    };
+    require_no_dependents(volume, &info.manifest, users?)?;
+    let (owner, lease) = match futures::join!(
+        Owner::claim_released(catalog, &info, host),
+        announce(catalog, stream, &intent)
+    ) {
+        (Ok(Some(owner)), Ok(lease)) => (owner, lease),
+        (Ok(Some(owner)), Err(error)) if !error.is_full() => {
+            owner.abandon().await;
+            return Err(error);
+        }
+        // The intent stays for the sweep, since it may be that of a rival removal by now.
+        (owner, lease) => return owner.and(lease).map(|_| false),
+    };
+    // With the volume marked, no reader can open it, so the holds are final.
+    let mark = async {
+        let mark = owner.commit(|manifest| {
+            manifest.phase = Phase::Removed;
+            Ok(())
+        });
+        mark.await?;
+        let listed = keys::stream(stream);
+        futures::try_join!(
+            catalog.list(&listed, None),
+            catalog.holds().live(stream),
+            is_own_name(catalog, stream, &intent),
+            owner.verify()
+        )
+    };
+    let (listed, holds, named, ()) = match mark.await {
+        Ok(found) => found,
+        Err(error @ (Error::Outdated(_) | Error::Unknown { .. })) => return Err(error),
+        Err(error) => {
+            let restore = owner.commit(|manifest| {
+                manifest.phase = Phase::Released;
+                Ok(())
+            });
+            if let Err(error) = restore.await {
+                tracing::warn!(volume = %volume.name, %error, "cannot take back a removal");
+            }
+            return Err(error);
+        }
+    };
+    lease.stop().await;
+    let (data, mut last) = split_off_newest_manifest(stream, listed);
+    let mut steps = vec![Vec::new()];
+    if named {
+        steps[0].push(keys::name(intent.kind, &intent.name));
+    }
+    steps[0].push(keys::name_mirror(stream));
+    if holds.is_empty() {
+        let data = [data, holds_of(stream, &intent)].concat();
+        steps.extend(data.chunks(PURGE_STEP).map(<[_]>::to_vec));
+        last.push(keys::intent(stream));
+    }
+    let purge = async {
+        let key = keys::intent(stream);
+        for keys in &steps {
+            let delete = async { Ok(catalog.store.delete(keys).await?) };
+            let ((), now) = futures::try_join!(delete, catalog.get(&key))?;
+            if !now.as_ref().is_some_and(is_own) {
+                return Ok(false);
+            }
+        }
+        if holds.is_empty() {
+            catalog.store.delete(&last).await?;
+        }
+        Ok(holds.is_empty())
+    };
+    let purged = purge.await;
+    (leave_rest_to_sweep(catalog, stream, &intent, purged).await).map(|()| true)
 }
 
 async fn remove_announced(
@@ -180,7 +275,7 @@ async fn withdraw_manifest(catalog: &Catalog, info: &VolumeInfo, takeover: Takeo
 }
 
 /// The keys of a stream's hold on its origin.
-fn holds_of(stream: StreamId, intent: &Intent) -> Vec<String> {
+pub(super) fn holds_of(stream: StreamId, intent: &Intent) -> Vec<String> {
     let hold = intent.origin.map(|origin| keys::hold(origin, stream.0));
     hold.map_or_else(Vec::new, |key| vec![keys::mirror(&key), key])
 }
@@ -208,12 +303,20 @@ pub(super) async fn unname(catalog: &Catalog, stream: StreamId, intent: &Intent)
     Ok(())
 }
 
-/// Like [`unname`], for a name that has just led to this stream, perhaps by way of its mirror.
-async fn unname_looked_up(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
-    match unname(catalog, stream, intent).await {
-        Err(error) if error.is_repairable() => delete_name(catalog, stream, intent).await,
-        other => other,
+/// Whether a name that has just led to this stream, perhaps by way of its mirror, still does.
+async fn is_own_name(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
+    match stream_named(catalog, intent).await {
+        Err(error) if error.is_repairable() => Ok(true),
+        found => Ok(found? == Some(stream)),
     }
+}
+
+/// Like [`unname`], for a name that has just led to this stream.
+async fn unname_looked_up(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
+    if is_own_name(catalog, stream, intent).await? {
+        delete_name(catalog, stream, intent).await?;
+    }
+    Ok(())
 }
 
 async fn delete_name(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
@@ -235,8 +338,20 @@ async fn purge_announced(
     lease: Lease,
 ) -> Result<()> {
     lease.stop().await;
-    let is_own = |now: &Intent| now.heartbeat.as_ref().is_none_or(is_this_process);
     let purged = purge(catalog, stream, intent, is_own).await;
+    leave_rest_to_sweep(catalog, stream, intent, purged).await
+}
+
+fn is_own(intent: &Intent) -> bool {
+    intent.heartbeat.as_ref().is_none_or(is_this_process)
+}
+
+async fn leave_rest_to_sweep(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: &Intent,
+    purged: Result<bool>,
+) -> Result<()> {
     let key = keys::intent(stream);
     if !matches!(purged, Ok(true)) && catalog.get(&key).await?.as_ref().is_none_or(is_own) {
         // Without a heartbeat, the sweep takes it up even while this process lives.
@@ -257,13 +372,7 @@ pub(super) async fn purge(
     if !catalog.holds().live(stream).await?.is_empty() {
         return Ok(false);
     }
-    let doomed = listed.into_iter().map(|entry| entry.key);
-    // The newest manifest goes last, so that an older one never comes into force.
-    let manifests = keys::manifests(stream);
-    let revision = |key: &String| keys::position(key).filter(|_| key.starts_with(&manifests));
-    let newest = doomed.clone().filter_map(|key| revision(&key)).max();
-    let (mut last, doomed): (Vec<_>, Vec<_>) =
-        doomed.partition(|key| newest.is_some() && revision(key) == newest);
+    let (doomed, mut last) = split_off_newest_manifest(stream, listed);
     last.extend(holds_of(stream, intent));
     let key = keys::intent(stream);
     for keys in (doomed.chunks(PURGE_STEP)).chain([&last[..], std::slice::from_ref(&key)]) {
@@ -273,6 +382,14 @@ pub(super) async fn purge(
         catalog.store.delete(keys).await?;
     }
     Ok(true)
+}
+
+/// The newest manifest goes last, so that an older one never comes into force.
+fn split_off_newest_manifest(stream: StreamId, listed: Vec<Entry>) -> (Vec<String>, Vec<String>) {
+    let (all, manifests) = (listed.into_iter().map(|e| e.key), keys::manifests(stream));
+    let revision = |key: &String| keys::position(key).filter(|_| key.starts_with(&manifests));
+    let newest = all.clone().filter_map(|key| revision(&key)).max();
+    all.partition(|key| newest.is_none() || revision(key) != newest)
 }
 
 fn require_no_dependents(

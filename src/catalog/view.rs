@@ -37,6 +37,7 @@ fn reader(keeps: Keeps, snapshot: Option<Name>) -> impl Fn(Heartbeat) -> Hold {
         holder: Holder::Reader(heartbeat),
         keeps,
         snapshot: snapshot.clone(),
+        ephemeral: None,
     }
 }
 

@@ -6,14 +6,20 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 use super::limit::LimitArgs;
+use super::new_volume::NewArgs;
 use super::{Context, output, progress};
-use crate::daemon::{AttachOptions, DiskName, SocketAccess, SocketMode, VolumeStatus};
+use crate::daemon::{AttachOptions, DiskName, NewVolume, SocketAccess, SocketMode, VolumeStatus};
 use crate::format::limits::Limits;
 
 #[derive(Args)]
 pub struct Attach {
     /// A volume, or VOLUME@SNAPSHOT to serve a snapshot read-only
     volume: DiskName,
+    #[command(flatten)]
+    new: NewArgs,
+    /// Return once the new volume can be read. If it then cannot be created, its writes fail
+    #[arg(long, requires = "base")]
+    no_wait: bool,
     /// Where to listen [default: VOLUME.sock, in the daemon's socket directory]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -23,10 +29,10 @@ pub struct Attach {
     #[arg(long)]
     read_only: bool,
     /// Take the volume from another host, losing the writes that it has not stored
-    #[arg(long)]
+    #[arg(long, conflicts_with = "base")]
     force: bool,
     /// Listen for a guest that migrates from another host, and claim the volume when it arrives
-    #[arg(long, conflicts_with = "force")]
+    #[arg(long, conflicts_with_all = ["force", "base"])]
     incoming: bool,
     /// Fail if it is attached here already and a guest is connected
     #[arg(long)]
@@ -89,10 +95,18 @@ impl Attach {
             incoming: self.incoming,
             limits: Limits::default().changed(self.limits.into()),
         };
-        let attached = context
-            .daemon()
-            .attach_in_detail(self.volume, options)
-            .await?;
+        let (daemon, disk) = (context.daemon(), self.volume);
+        let attached = match self.new.base(&disk)? {
+            Some(base) => {
+                let new = NewVolume {
+                    base,
+                    ephemeral: self.new.ephemeral,
+                    wait: !self.no_wait,
+                };
+                daemon.create(disk.volume, new, options).await?
+            }
+            None => daemon.attach(disk, options).await?,
+        };
         for log in attached.set_aside {
             output::note(format_args!(
                 "warning: a write log on this host was stale or damaged, and is set aside in {}",

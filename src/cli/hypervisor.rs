@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 use super::Context;
+use super::new_volume::NewArgs;
 use super::output::{self, Format};
 use crate::catalog::Source;
 use crate::daemon::qemu::{self, Version};
@@ -28,7 +29,7 @@ pub struct QemuArgs {
 
 impl QemuArgs {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let socket = socket_of(context, &self.volume).await?;
+        let socket = socket_of(context, &self.volume, false).await?;
         let version = match &self.qemu {
             Some(program) => Version::of(program)?,
             None => installed_version(),
@@ -78,6 +79,8 @@ fn shell_word(word: &str) -> String {
 pub struct LibvirtXml {
     /// A volume, or VOLUME@SNAPSHOT
     volume: DiskName,
+    #[command(flatten)]
+    new: NewArgs,
     /// The disk's name in the domain
     #[arg(long, value_name = "DEV", default_value = "vda")]
     target: String,
@@ -94,7 +97,8 @@ enum Element {
 
 impl LibvirtXml {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let socket = socket_of(context, &self.volume).await?;
+        let is_new = self.new.base(&self.volume)?.is_some();
+        let socket = socket_of(context, &self.volume, is_new).await?;
         // Our escaping is sound, but libvirt 11.3 loses it when it writes the domain out again.
         if socket.to_string_lossy().contains(['&', '<', '\'']) {
             output::note(
@@ -102,7 +106,7 @@ impl LibvirtXml {
                  if it does, choose another socket-dir",
             );
         }
-        let disk = qemu::libvirt_disk(&self.volume, &socket, &self.target);
+        let disk = qemu::libvirt_disk(&self.new.after(&self.volume), &socket, &self.target);
         let memory = qemu::LIBVIRT_MEMORY;
         match self.only {
             Some(Element::Disk) => output::line(disk),
@@ -115,7 +119,7 @@ impl LibvirtXml {
 }
 
 /// Where the disk's socket is, or else where `attach` would put it.
-async fn socket_of(context: &Context, disk: &DiskName) -> Result<PathBuf> {
+async fn socket_of(context: &Context, disk: &DiskName, is_new: bool) -> Result<PathBuf> {
     if let Some(record) = StateDir::new(&context.state_dir).recall(disk)? {
         return Ok(record.socket);
     }
@@ -126,7 +130,9 @@ async fn socket_of(context: &Context, disk: &DiskName) -> Result<PathBuf> {
         } => Source::Snapshot(volume, name),
         DiskName { volume, .. } => Source::Volume(volume),
     };
-    context.catalog()?.names().resolve(&source).await?;
+    if !is_new {
+        context.catalog()?.names().resolve(&source).await?;
+    }
     let folder = match context.daemon().status().await {
         Ok(status) => status.socket_dir,
         Err(ClientError::NotRunning(_)) => context.socket_dir(),

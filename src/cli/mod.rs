@@ -16,6 +16,7 @@ mod limit;
 mod listing;
 mod logging;
 mod manual;
+mod new_volume;
 mod output;
 mod pool;
 mod progress;

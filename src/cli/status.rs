@@ -56,6 +56,9 @@ fn describe(status: &Status, scores: bool) -> String {
     let mut notes = Table::default();
     for volume in &status.volumes {
         volumes.row(row(volume));
+        if volume.ephemeral {
+            notes.field(&volume.name.to_string(), "ephemeral: `detach` discards it");
+        }
         if let Some(problem) = &volume.problem {
             notes.field(&volume.name.to_string(), problem);
         }

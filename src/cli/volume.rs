@@ -1,6 +1,6 @@
 //! `volume ...`
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::{ArgGroup, Subcommand};
 use futures::TryStreamExt;
 use jiff::Timestamp;
@@ -109,13 +109,7 @@ async fn create(
     from: Option<Source>,
     size: Option<Size>,
 ) -> Result<()> {
-    let size = size.map(|size| size.0);
-    let base = match from {
-        Some(from) => Base::Clone { from, size },
-        None => Base::Blank {
-            size: size.unwrap_or_default(),
-        },
-    };
+    let base = Base::of(from, size.map(|size| size.0)).context("pass --from or --size")?;
     catalog::create_volume(&context.catalog()?, name, &base).await?;
     Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 
 use super::protocol::{Attached, Refusal};
-use super::served::{Occasion, Served};
+use super::served::{Basis, Occasion, Served};
 use super::socket::{self, Bound, Permissions};
 use super::{AttachOptions, Attachment, Daemon, DiskName, State, default_socket};
 use crate::catalog;
@@ -22,6 +22,10 @@ impl Daemon {
         options: AttachOptions,
     ) -> Result<Attached> {
         let _lock = self.locks.lock(&disk).await;
+        ensure!(
+            (self.attachment(&disk)).is_none_or(|earlier| earlier.record.ephemeral.is_none()),
+            "{disk} is already attached, and is ephemeral; `foreblk status` shows its socket"
+        );
         // Its old guest may still be there, so a disk that waits is resumed, with the checks of that.
         if let Some(Attachment {
             record,
@@ -62,8 +66,15 @@ impl Daemon {
         );
         let (volume, socket) = (volume?, socket?);
         let snapshot = disk.snapshot.as_ref();
-        let served =
-            Served::open(self, &volume, snapshot, &options, Occasion::Attach, None).await?;
+        let served = Served::open(
+            self,
+            &volume,
+            snapshot,
+            &options,
+            Occasion::Attach,
+            Basis::Store,
+        )
+        .await?;
         let record = AttachmentRecord {
             disk: disk.clone(),
             id: volume.id,
@@ -72,6 +83,7 @@ impl Daemon {
             since: Timestamp::now(),
             options,
             leaving: false,
+            ephemeral: None,
         };
         let published = async {
             self.remember(&record).await?;
@@ -152,7 +164,9 @@ impl Daemon {
         state.served(&from)?;
         ensure!(self.attachment(&to).is_none(), "volume {to} already exists");
 
-        catalog::rename_volume(&self.catalog, &from.volume, &to.volume).await?;
+        if record.ephemeral.is_none() {
+            catalog::rename_volume(&self.catalog, &from.volume, &to.volume).await?;
+        }
         record.disk = to.clone();
         self.set(record, state);
         self.attachments.lock().remove(&from);

@@ -64,16 +64,8 @@ impl Client {
         self.call(Request::Status).await
     }
 
-    /// Returns the socket's path once it listens. Attaching again in the same way is no error.
-    pub async fn attach(&self, disk: DiskName, options: AttachOptions) -> Result<PathBuf> {
-        Ok(self.attach_in_detail(disk, options).await?.socket)
-    }
-
-    pub async fn attach_in_detail(
-        &self,
-        disk: DiskName,
-        options: AttachOptions,
-    ) -> Result<Attached> {
+    /// Returns once the socket listens. Attaching again in the same way is no error.
+    pub async fn attach(&self, disk: DiskName, options: AttachOptions) -> Result<Attached> {
         let request = match options.is_extended() {
             true => Request::AttachExtended { disk, options },
             false => Request::Attach { disk, options },
@@ -84,6 +76,16 @@ impl Client {
     /// Returns the limits that are then in force.
     pub async fn limit(&self, disk: DiskName, change: LimitChange) -> Result<Limits> {
         self.call(Request::Limit { disk, change }).await
+    }
+
+    /// Creates a volume and attaches it.
+    pub async fn create(
+        &self,
+        name: Name,
+        new: NewVolume,
+        options: AttachOptions,
+    ) -> Result<Attached> {
+        self.call(Request::Create { name, new, options }).await
     }
 
     /// Returns when all data is in the store and the volume is released. `discard` is for a volume

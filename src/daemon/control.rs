@@ -48,6 +48,9 @@ impl Daemon {
                 to_value(self.attach(disk, options).await?)
             }
             Request::Limit { disk, change } => to_value(self.limit(disk, change).await?),
+            Request::Create { name, new, options } => {
+                to_value(self.create(name, new, options).await?)
+            }
             Request::Detach { disk, how } => to_value(self.detach(disk, how).await?),
             Request::Run { volume, job } => to_value(self.run_job(volume, job).await?),
             Request::Promote { volume } => to_value(self.promote(volume).await?),

@@ -30,6 +30,10 @@ impl Daemon {
         if let Err(error) = self.remember(&record).await {
             tracing::warn!(volume = %disk, "{error:#}");
         }
+        if record.ephemeral.is_some() {
+            let open = state.served(&disk).ok();
+            return self.discard_ephemeral(&record, open.as_deref()).await;
+        }
         match state {
             State::Open(served) if how == Detach::Discard && disk.snapshot.is_none() => {
                 served.discard().await;

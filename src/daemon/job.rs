@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Daemon, StateDir, require_own, stop_requested};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
-use crate::format::Name;
 use crate::format::record::{HostId, Phase, VolumeRecord};
+use crate::format::{Name, StreamId};
 use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
@@ -45,6 +45,11 @@ impl Daemon {
         let lock = self.locks.lock(&disk).await;
         let served = self.require(&disk)?.state.served(&disk)?;
         drop(lock);
+        ensure!(
+            !served.volume.is_ephemeral() || matches!(job, Job::Resize(_) | Job::Collect),
+            "volume {disk} is ephemeral, so nothing of it goes to the store and it has no \
+             snapshots; attach a volume without --ephemeral for that"
+        );
         if let Some(migration) = served.migration.as_ref().filter(|_| job != Job::Sync) {
             migration.reclaim().await?;
         }
@@ -146,9 +151,14 @@ impl Offline {
         Ok(())
     }
 
+    /// The stream that is attached on this host under a name, whether or not the daemon runs.
+    pub fn attached_stream(&self, name: &Name) -> Result<Option<StreamId>> {
+        let record = self.state_dir.recall(&name.clone().into())?;
+        Ok(record.map(|record| record.id))
+    }
+
     fn is_attached(&self, volume: &VolumeRecord) -> Result<bool> {
-        let record = self.state_dir.recall(&volume.name.clone().into())?;
-        Ok(record.is_some_and(|record| record.id == volume.id))
+        Ok(self.attached_stream(&volume.name)? == Some(volume.id))
     }
 }
 

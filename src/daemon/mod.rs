@@ -7,6 +7,7 @@
 mod attach;
 mod client;
 mod control;
+mod create;
 mod custody;
 mod detach;
 mod http;
@@ -36,6 +37,7 @@ use parking_lot::Mutex;
 pub use crate::format::attachment::{AttachOptions, DiskName, SocketAccess, SocketMode};
 pub use client::{Client, ClientError, store_identity};
 pub use job::{Job, Offline};
+pub use protocol::NewVolume;
 pub use service::serve;
 pub use signals::stop_requested;
 pub use socket::{check_length as check_socket_length, default_socket};

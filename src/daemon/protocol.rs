@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::{AttachOptions, DiskName, Job};
+use crate::catalog::Base;
 use crate::format::Name;
 use crate::format::limits::LimitChange;
 
@@ -34,6 +35,11 @@ pub enum Request {
         disk: DiskName,
         change: LimitChange,
     },
+    Create {
+        name: Name,
+        new: NewVolume,
+        options: AttachOptions,
+    },
     Detach {
         disk: DiskName,
         how: Detach,
@@ -52,6 +58,15 @@ pub enum Request {
     KeepPacks {
         images: Vec<Name>,
     },
+}
+
+/// A volume that is made by attaching it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewVolume {
+    pub base: Base,
+    pub ephemeral: bool,
+    /// Answer when the volume exists, rather than when its socket listens.
+    pub wait: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

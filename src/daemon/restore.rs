@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::oneshot;
 
-use super::served::{Occasion, Outage, Served};
+use super::served::{Basis, Occasion, Outage, Served};
 use super::{Attachment, Daemon, DiskName, State, explain};
 use crate::format::attachment::AttachmentRecord;
 use crate::format::record::VolumeRecord;
@@ -71,6 +71,9 @@ impl Daemon {
 
     /// One try at serving a waiting disk, or at finishing its detach. It needs the disk's lock.
     pub(super) async fn reopen(self: &Arc<Self>, record: AttachmentRecord) -> Result<()> {
+        if super::create::has_ended(&record) {
+            return self.discard_ephemeral(&record, None).await;
+        }
         let disk = record.disk.clone();
         let opened = match record.leaving {
             true => self
@@ -190,11 +193,20 @@ impl Daemon {
         outage: Option<Outage>,
     ) -> volume::Result<Arc<Served>> {
         let snapshot = record.disk.snapshot.as_ref();
-        Served::open(self, volume, snapshot, &record.options, occasion, outage).await
+        let basis = outage.map_or(Basis::Store, |outage| Basis::Outage(Box::new(outage)));
+        Served::open(self, volume, snapshot, &record.options, occasion, basis).await
     }
 
     /// Goes by the id, since the name may have changed or passed to another volume.
     async fn same_volume(&self, record: &AttachmentRecord) -> catalog::Result<VolumeRecord> {
+        if let Some(ephemeral) = &record.ephemeral {
+            self.catalog.store().expect_contents();
+            // Only to learn whether the store answers, as the look-up below does.
+            return match self.catalog.names().find_volume(&record.disk.volume).await {
+                Err(outage @ catalog::Error::Store(_)) => Err(outage),
+                _ => Ok(ephemeral.volume.clone()),
+            };
+        }
         let same = |volume: &VolumeRecord| volume.id == record.id;
         if let Some(volume) = self
             .catalog

@@ -12,6 +12,7 @@ use super::migration::{self, Migration};
 use super::socket::{Bound, SocketFile};
 use super::{AttachOptions, Daemon, DiskName};
 use crate::cache::Client;
+use crate::catalog::Draft;
 use crate::format::attachment::Unclaimed;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
@@ -41,13 +42,21 @@ pub struct Outage {
     pub cause: volume::Error,
 }
 
+/// What a disk is opened from.
+pub enum Basis {
+    Store,
+    Outage(Box<Outage>),
+    /// It does not exist yet.
+    New(Box<Draft>),
+}
+
 pub struct Served {
     pub volume: Arc<Volume>,
     pub client: Arc<Client>,
     pub prefetch: VolumePrefetch,
     /// For a snapshot, when it was taken.
     pub snapshot_created: Option<Timestamp>,
-    /// Absent for a snapshot, which any number of hosts may serve.
+    /// Absent for a snapshot, which any number of hosts may serve, and for an ephemeral volume.
     pub migration: Option<Arc<Migration>>,
     id: DiskId,
     listening: Mutex<Option<(vhost::Server, SocketFile)>>,
@@ -61,12 +70,13 @@ impl Served {
         snapshot: Option<&Name>,
         options: &AttachOptions,
         occasion: Occasion,
-        offline: Option<Outage>,
+        basis: Basis,
     ) -> volume::Result<Arc<Self>> {
-        let unclaimed = match (snapshot, &offline) {
-            (None, None) => migration::unclaimed(daemon, record, options, occasion).await?,
+        let unclaimed = match (snapshot, &basis) {
+            (None, Basis::Store) => migration::unclaimed(daemon, record, options, occasion).await?,
             _ => None,
         };
+        let is_claimed = snapshot.is_none() && !record.id.is_ephemeral();
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
         // The preload needs only the record, so it runs while the volume is claimed and recovered.
@@ -74,26 +84,30 @@ impl Served {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
             booting: occasion == Occasion::Attach && !options.incoming,
-            owner: snapshot.is_none() && !options.read_only,
+            owner: is_claimed && !options.read_only,
         };
         let start_prefetch = daemon.prefetcher.start(&client, record, boot);
 
         let (host, link) = (&daemon.host, Arc::clone(&client));
-        let (volume, contents) = match (snapshot, offline) {
-            (Some(name), None) => {
+        let (volume, contents) = match (snapshot, basis) {
+            (_, Basis::New(draft)) => {
+                let created = Volume::create(host, &draft, link, options.read_only);
+                (created.await?, None)
+            }
+            (Some(name), Basis::Store) => {
                 let (volume, contents) = Volume::open_snapshot(host, record, name, link).await?;
                 (volume, Some(contents))
             }
-            (Some(name), Some(Outage { map, .. })) => {
-                let contents = map.label.contents;
+            (Some(name), Basis::Outage(outage)) => {
+                let (contents, map) = (outage.map.label.contents, outage.map);
                 let volume = Volume::resume_snapshot_offline(host, map, name, link);
                 (volume, Some(contents))
             }
-            (None, None) if let Some((_, size)) = unclaimed => {
+            (None, Basis::Store) if let Some((_, size)) = unclaimed => {
                 let read_only = options.read_only;
                 (Volume::unclaimed(host, record, link, size, read_only), None)
             }
-            (None, None) => {
+            (None, Basis::Store) => {
                 let options = OpenOptions {
                     read_only: options.read_only,
                     force: options.force && occasion == Occasion::Attach,
@@ -102,7 +116,8 @@ impl Served {
                 };
                 (Volume::open(host, record, link, options).await?, None)
             }
-            (None, Some(Outage { map, cause })) => {
+            (None, Basis::Outage(outage)) => {
+                let Outage { map, cause } = *outage;
                 let why = cause.to_string();
                 let resumed = Volume::resume_offline(host, map, link, options.read_only, why);
                 (resumed.await?.ok_or(cause)?, None)
@@ -125,7 +140,7 @@ impl Served {
         let (why, resumed) = (unclaimed.map(|(why, _)| why), occasion == Occasion::Resume);
         let standing = Standing::new(why, resumed, options.standby);
         Ok(Arc::new(Self {
-            migration: (snapshot.is_none()).then(|| Migration::start(daemon, &volume, standing)),
+            migration: is_claimed.then(|| Migration::start(daemon, &volume, standing)),
             volume,
             client,
             prefetch,
@@ -220,14 +235,12 @@ impl Served {
             migration.record(None).await;
             finished?;
         }
-        // The trace goes first: part of it is stored with the volume, which is ours only until then.
-        // A failure of the sync comes up again in the close.
-        let _ = tokio::join!(self.prefetch.finish(), self.volume.sync());
-        self.volume.close().await
+        tokio::join!(self.prefetch.finish(), self.volume.close()).1
     }
 
     /// For a volume that is about to be removed, which takes its log and its claim with it.
     pub async fn discard(&self) {
+        self.volume.settle_creation().await;
         self.suspend().await;
         self.prefetch.finish().await;
     }

@@ -22,6 +22,7 @@ use crate::catalog::{self, Catalog};
 use crate::prefetch::Prefetcher;
 use crate::store::StoreError;
 use crate::uring::{Disk, SystemDisk, blocking};
+use crate::volume::ephemeral_folder;
 
 /// The daemon calls itself ready without the store, or without the disks that are still opening,
 /// once it has waited this long for any of them.
@@ -49,7 +50,9 @@ pub async fn serve(catalog: Catalog, mut options: Options, disks: Vec<DiskName>)
         listener.set_nonblocking(true)?;
         anyhow::Ok(UnixListener::from_std(listener)?)
     })??;
-    let records = state_dir.recall_all()?.into_iter();
+    let records = state_dir.recall_all()?;
+    daemon.remove_ephemeral_leftovers(&records).await;
+    let records = records.into_iter();
     let restoring = records.map(|record| daemon.restore(record)).collect();
     let control = tokio::spawn(control::serve(commands, Arc::clone(&daemon)));
     if let Some(listener) = scrapes {
@@ -104,6 +107,7 @@ fn limit_heaps() {
 impl Daemon {
     fn open(catalog: Catalog, options: Options) -> Result<Arc<Self>> {
         limit_heaps();
+        let catalog = catalog.with_ephemeral_streams(ephemeral_folder(options.state_dir.path()))?;
         let (folder, mode) = (options.state_dir.cache(), options.io_mode);
         let cache = Cache::open_with(
             &SystemDisk,

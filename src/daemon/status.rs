@@ -91,6 +91,8 @@ pub struct VolumeStatus {
     pub standby: bool,
     #[serde(default)]
     pub limits: Limits,
+    #[serde(default)]
+    pub ephemeral: bool,
     #[serde(flatten)]
     pub activity: Activity,
 }
@@ -182,6 +184,7 @@ impl Attachment {
             read_only: record.options.read_only || record.disk.snapshot.is_some(),
             standby: record.options.standby,
             limits: record.options.limits,
+            ephemeral: record.ephemeral.is_some(),
             activity,
         }
     }

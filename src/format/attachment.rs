@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::envelope::{Magic, Record};
 use super::limits::Limits;
+use super::record::VolumeRecord;
 use super::{LogSeq, Name, NameError, StreamId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +24,17 @@ pub struct AttachmentRecord {
     pub options: AttachOptions,
     /// A detach has begun.
     pub leaving: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ephemeral: Option<Ephemeral>,
+}
+
+/// A volume that exists only while it is attached.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ephemeral {
+    /// The store has no such record.
+    pub volume: VolumeRecord,
+    /// The kernel's boot id when it was made.
+    pub boot: Option<String>,
 }
 
 /// Why a volume is attached to a host that does not own it.
@@ -37,6 +49,10 @@ pub enum Unclaimed {
 
 impl Record for AttachmentRecord {
     const MAGIC: Magic = *b"FBLKATCH";
+
+    fn version(&self) -> u16 {
+        if self.ephemeral.is_some() { 2 } else { 1 }
+    }
 }
 
 impl Record for Unclaimed {

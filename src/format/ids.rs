@@ -137,6 +137,20 @@ random_id!(
     /// An image's or a volume's data. A reused name gets a new stream.
     StreamId
 );
+
+impl StreamId {
+    /// The high half of the id of every ephemeral volume.
+    pub const EPHEMERAL: u64 = 0xeeee_eeee_eeee_eeee;
+
+    pub fn ephemeral() -> Self {
+        Self(u128::from(Self::EPHEMERAL) << 64 | random_bits() >> 64)
+    }
+
+    pub fn is_ephemeral(self) -> bool {
+        self.0 >> 64 == u128::from(Self::EPHEMERAL)
+    }
+}
+
 random_id!(
     /// Tells apart things that have no other identity: hosts, logs, claims, leases.
     Token

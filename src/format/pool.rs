@@ -20,6 +20,10 @@ pub struct VmRecord {
 
 impl Record for VmRecord {
     const MAGIC: Magic = *b"FBLKPLVM";
+
+    fn version(&self) -> u16 {
+        if self.recipe.ephemeral { 2 } else { 1 }
+    }
 }
 
 impl VmRecord {
@@ -36,6 +40,8 @@ pub struct Recipe {
     pub args: Vec<String>,
     /// In bytes.
     pub memory: u64,
+    #[serde(default)]
+    pub ephemeral: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

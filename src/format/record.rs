@@ -269,6 +269,9 @@ pub struct Hold {
     pub keeps: Keeps,
     /// The snapshot that the holder asked for. Two snapshots may share a checkpoint.
     pub snapshot: Option<Name>,
+    /// For messages: the ephemeral volume that the reader serves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ephemeral: Option<Name>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -111,6 +111,9 @@ pub struct ImageConfig {
     pub ready_command: Option<Vec<String>>,
     #[serde(default = "usual_boot_timeout")]
     pub boot_timeout: Period,
+    /// Its VMs' volumes are ephemeral.
+    #[serde(default)]
+    pub ephemeral: bool,
 }
 
 fn usual_qemu() -> String {
@@ -170,6 +173,7 @@ impl ImageConfig {
             qemu: self.qemu.clone(),
             args: self.args.clone(),
             memory: self.memory.0,
+            ephemeral: self.ephemeral,
         }
     }
 }

@@ -8,6 +8,7 @@ mod directory;
 mod link;
 mod location;
 mod s3;
+mod split;
 #[cfg(test)]
 mod tests;
 
@@ -25,6 +26,7 @@ pub use location::Location;
 pub use s3::context::Overrides;
 pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
 pub use s3::settings::tls_provider;
+pub use split::Split;
 
 #[derive(Debug, Clone, Default)]
 pub struct Options {

@@ -8,7 +8,7 @@ use std::io;
 use super::host::Host;
 use super::local_logs::LocalLog;
 use crate::catalog::{self, Owner, Recovered};
-use crate::format::record::{Manifest, Phase};
+use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{LogSeq, Position, Token};
 
 /// A lineage keeps at least this many epochs, by which `replicate` tells a restored source.
@@ -51,22 +51,27 @@ impl Opening {
         head: Position,
     ) -> catalog::Result<()> {
         let begun = owner.commit(|manifest| {
-            let lineage = &mut manifest.lineage;
-            lineage.retain(|start| start.seq <= head.seq);
-            // No recovery starts before the checkpoint that this one started from.
-            let needed = lineage.iter().rposition(|start| start.seq <= from.seq);
-            let spare = lineage.len().saturating_sub(KEPT_EPOCHS);
-            lineage.drain(..needed.unwrap_or(0).min(spare));
-            lineage.push(Position {
-                epoch: manifest.epoch,
-                seq: head.seq.next(),
-            });
-            (manifest.phase, manifest.floor) = (Phase::Held, head.seq);
-            (manifest.log, manifest.opening) = (Some(self.log.token), self.token);
-            manifest.handed_over = false;
+            self.begin(manifest, from, head);
             Ok(())
         });
         begun.await
+    }
+
+    /// Makes a manifest the first of this epoch.
+    pub fn begin(&self, manifest: &mut Manifest, from: Position, head: Position) {
+        let lineage = &mut manifest.lineage;
+        lineage.retain(|start| start.seq <= head.seq);
+        // No recovery starts before the checkpoint that this one started from.
+        let needed = lineage.iter().rposition(|start| start.seq <= from.seq);
+        let spare = lineage.len().saturating_sub(KEPT_EPOCHS);
+        lineage.drain(..needed.unwrap_or(0).min(spare));
+        lineage.push(Position {
+            epoch: manifest.epoch,
+            seq: head.seq.next(),
+        });
+        (manifest.phase, manifest.floor) = (Phase::Held, head.seq);
+        (manifest.log, manifest.opening) = (Some(self.log.token), self.token);
+        manifest.handed_over = false;
     }
 
     /// Notes in the marks that `manifest` is in force. The store has the log's records up to
@@ -97,4 +102,29 @@ pub async fn recover(
     let volume = owner.volume();
     let checkpoints = host.catalog.objects().checkpoints(volume.id).await?;
     catalog::recover(&host.catalog, volume, manifest, &checkpoints).await
+}
+
+/// Claims a volume that has been released, and reads it meanwhile if that gives the very state that
+/// was released. `None` if it has not been, or another host comes first.
+pub async fn claim_released(
+    host: &Host,
+    volume: &VolumeRecord,
+) -> catalog::Result<Option<(Owner, Option<Recovered>)>> {
+    let catalog = &host.catalog;
+    // This probes the store meanwhile. Making the claim reports a probe that failed.
+    let (info, checkpoints, _) = futures::join!(
+        catalog.names().volume_info(volume.clone()),
+        catalog.objects().checkpoints(volume.id),
+        catalog.create_only_works()
+    );
+    let (info, checkpoints) = (info?, checkpoints?);
+    if !info.is_released() {
+        return Ok(None);
+    }
+    let (owner, recovered) = futures::join!(
+        Owner::claim_released(catalog, &info, host.id()),
+        catalog::recover(catalog, volume, &info.manifest, &checkpoints)
+    );
+    let is_whole = |found: &Recovered| found.head.position.seq == info.manifest.floor;
+    Ok(owner?.map(|owner| (owner, recovered.ok().filter(is_whole))))
 }

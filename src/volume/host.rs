@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
+use super::create::ImageMaps;
 use super::error::{Error, Result};
 use super::local_map::LocalMapFile;
 use super::space::Space;
@@ -81,7 +82,8 @@ pub struct Host {
     pub(super) uploads: Semaphore,
     pub(super) collectors: Semaphore,
     id: HostId,
-    state_dir: PathBuf,
+    pub(super) state_dir: PathBuf,
+    pub(super) image_maps: ImageMaps,
 }
 
 /// Keeps this host's other processes away from one volume's log.
@@ -118,6 +120,7 @@ impl Host {
             collectors: Semaphore::new(COLLECTORS),
             id,
             state_dir: state_dir.to_owned(),
+            image_maps: ImageMaps::default(),
         }))
     }
 

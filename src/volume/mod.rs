@@ -4,9 +4,11 @@
 //! log's map, then in the stored layout, and gets frames through the host's cache. Guest I/O runs
 //! on [`IoChannel`]s, one a thread, and never enters the async runtime unless it misses.
 
+mod create;
 mod disk;
 #[cfg(test)]
 mod dst;
+mod ephemeral;
 mod epoch;
 mod error;
 mod frozen;
@@ -31,10 +33,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use futures::FutureExt;
+use futures::future::{OptionFuture, join};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+pub use ephemeral::ephemeral_folder;
 pub use error::{Error, Result};
 pub use gc::Collected;
 pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
@@ -45,7 +50,7 @@ pub use set_aside::{AsideLog, Fit};
 pub use stats::{Histogram, Stats};
 
 use crate::cache::Observer;
-use crate::catalog;
+use crate::catalog::{self, SourceHold};
 use crate::format::limits::Limits;
 use crate::format::migration::GuestStop;
 use crate::format::record::{Phase, Snapshot, VolumeRecord};
@@ -103,6 +108,11 @@ impl Volume {
         connect: impl FnOnce(watch::Sender<WriterState>) -> F,
     ) {
         let Some(state) = &self.writer else { return };
+        if self.is_ephemeral() {
+            log.skip_syncs();
+        }
+        let hold = SourceHold::of(&self.disk.host.catalog, &self.record);
+        let renew = OptionFuture::from(hold.map(|hold| hold.keep(!tenure.inherited)));
         self.disk.set_log(Some(log));
         state.send_replace(first);
         let work = writer::run(
@@ -111,7 +121,7 @@ impl Volume {
             connect(state.clone()),
         );
         *self.backing.lock() = Some(Backing {
-            background: tokio::spawn(work),
+            background: tokio::spawn(join(work, renew).map(drop)),
             view: HeldView::default(),
             tenure: Some(tenure),
         });
@@ -232,6 +242,13 @@ impl Volume {
         let writer = self.writer().await?;
         let owner = &writer.uploader.owner;
         let grown = owner.commit(|manifest| {
+            // The next owner relies on it that no manifest follows a release.
+            if let Err(reason) = writer.uploader.require_running() {
+                return Err(match reason {
+                    Error::Catalog(error) => error,
+                    other => catalog::Error::Invalid(other.to_string()),
+                });
+            }
             if size < manifest.size {
                 return Err(catalog::Error::Invalid(format!(
                     "volume {} has {} bytes, and can only grow",
@@ -273,20 +290,25 @@ impl Volume {
 
     async fn release(&self) -> Result<()> {
         let writer = self.writer().await?;
-        writer.uploader.sync().await?;
-        let _no_more_maintenance = writer.collector.finish().await?;
-        writer.uploader.halt(Error::Closed);
-        let floor = writer.uploader.head().position.seq;
-        let release = || {
-            writer.uploader.owner.commit(|manifest| {
-                (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
-                manifest.stops.clone_from(&self.stops.lock());
-                Ok(())
-            })
+        let uploader = &writer.uploader;
+        // A host that is known to be fenced writes nothing more.
+        let verified = async { Ok(uploader.persist(|| uploader.owner.verify()).await?) };
+        futures::try_join!(uploader.drain(), verified)?;
+        let release = async {
+            uploader.halt(Error::Closed);
+            let floor = uploader.head().position.seq;
+            let mark = || {
+                uploader.owner.commit(|manifest| {
+                    (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
+                    manifest.stops.clone_from(&self.stops.lock());
+                    Ok(())
+                })
+            };
+            // The log is empty. Were it to outlive the release, it would be set aside for nothing.
+            uploader.log.destroy().await?;
+            Ok(uploader.persist(mark).await?)
         };
-        // The log is empty. Were it to outlive the release, it would be set aside for nothing.
-        writer.uploader.log.destroy().await?;
-        Ok(writer.uploader.persist(release).await?)
+        writer.collector.finish(release).await
     }
 
     /// Stops serving, without a word to the store. The volume stays this host's, with its log

@@ -15,7 +15,7 @@ use super::upload::Uploader;
 use super::writer::{Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
-use crate::catalog::{Owner, Recovered, Takeover};
+use crate::catalog::{self, Owner, Recovered, Takeover};
 use crate::format::local::MapContents;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{Layout, LogSeq, Token};
@@ -103,6 +103,14 @@ impl Volume {
 
     /// Makes this host the owner of a volume that is unclaimed here.
     pub async fn claim(&self, options: OpenOptions) -> Result<()> {
+        let expects_release = !(options.resume || options.force || options.arrival.is_some());
+        match self.try_claim(options, expects_release).await {
+            Err(error) if is_outdated(&error) => self.try_claim(options, false).await,
+            outcome => outcome,
+        }
+    }
+
+    async fn try_claim(&self, options: OpenOptions, expects_release: bool) -> Result<()> {
         let (disk, host, record) = (&self.disk, &self.disk.host, &self.record);
         let lock = host.lock(record).await?;
         let logs = LocalLogs::find(host, record).await?;
@@ -123,9 +131,19 @@ impl Volume {
                     displace: arrival.displace,
                 }),
         };
-        let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
-        let started = match start(disk, &owner, &logs, prepared, options).await {
+        // That way does not verify the new epoch, so it is only for a host with no log to lose.
+        let quick = match expects_release && logs.all.is_empty() {
+            true => epoch::claim_released(host, record).await?,
+            false => None,
+        };
+        let claim = Owner::claim(&host.catalog, record, host.id(), takeover);
+        let (owner, recovered) = match quick {
+            Some(claimed) => claimed,
+            None => (claim.await?, None),
+        };
+        let started = match start(disk, &owner, recovered, &logs, prepared, options).await {
             Ok(started) => started,
+            Err(error) if is_outdated(&error) => return Err(error),
             Err(error) => {
                 owner.abandon().await;
                 return Err(error);
@@ -151,6 +169,10 @@ impl Volume {
     }
 }
 
+fn is_outdated(error: &Error) -> bool {
+    matches!(error, Error::Catalog(catalog::Error::Outdated(_)))
+}
+
 async fn prepare(
     host: &Arc<Host>,
     log: LocalLog,
@@ -167,13 +189,17 @@ async fn prepare(
 async fn start(
     disk: &Arc<VirtualDisk>,
     owner: &Owner,
+    recovered: Option<Recovered>,
     logs: &LocalLogs,
     prepared: Option<(Opening, Scanned)>,
     options: OpenOptions,
 ) -> Result<Started> {
     let host = &disk.host;
     let (volume, manifest) = (owner.volume().clone(), owner.manifest().await);
-    let recovered = epoch::recover(host, owner, &manifest).await?;
+    let recovered = match recovered {
+        Some(recovered) => recovered,
+        None => epoch::recover(host, owner, &manifest).await?,
+    };
     let (head, stored) = (recovered.head.position, recovered.head.log_seq);
 
     let own = options.choose_log(logs, &manifest, Some(stored))?;

@@ -19,4 +19,5 @@ mod pool_simulate;
 mod predict;
 mod preloading;
 mod requests;
+mod round_trips;
 mod virtio;

@@ -316,13 +316,16 @@ impl<'a> Auditor<'a> {
                 Result::<_>::Ok(intent.is_some() || !listed.is_empty())
             };
             let (remedy, action) = match &stored {
+                // A new clone writes its hold beside its intent, so a young one may lack that.
                 Stored::Good(
                     Hold {
                         holder: Holder::Clone(_),
                         ..
                     },
                     _,
-                ) if !is_stream().await? => {
+                ) if !is_stream().await?
+                    && lease::is_old(catalog, &keys::holds(stream), &key).await? =>
+                {
                     (Remedy::SetAside, "set it aside, since its clone is gone")
                 }
                 Stored::Good(..) | Stored::Absent => continue,
@@ -342,6 +345,7 @@ impl<'a> Auditor<'a> {
                         holder: Holder::Reader(lease::by_unknown_process(catalog).await?),
                         keeps: Keeps::Since(Position::default()),
                         snapshot: None,
+                        ephemeral: None,
                     };
                     let action = "write a reader's hold that keeps everything for an hour";
                     (Remedy::Write(hold.encode().into()), action)

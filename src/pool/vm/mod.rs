@@ -11,7 +11,7 @@ mod qmp;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
@@ -20,7 +20,7 @@ pub use process::Process;
 
 use super::config::ImageConfig;
 use crate::catalog::{self, Base, Catalog, Source};
-use crate::daemon::{self, AttachOptions, Offline};
+use crate::daemon::{self, AttachOptions, NewVolume, Offline};
 use crate::format::Name;
 use crate::format::pool::{Renamed, VmRecord};
 
@@ -104,17 +104,20 @@ impl Backend {
             renamed: None,
         };
         block_in_place(|| dir.create(&record))?;
-        let base = Base::Clone {
-            from: Source::Image(image.clone()),
-            size: None,
+        let new = NewVolume {
+            base: Base::Clone {
+                from: Source::Image(image.clone()),
+                size: None,
+            },
+            ephemeral: config.ephemeral,
+            wait: true,
         };
-        catalog::create_volume(&self.catalog, &volume, &base).await?;
         let options = AttachOptions {
             standby,
             preload: true,
             ..AttachOptions::default()
         };
-        let disk = self.daemon.attach(volume.into(), options).await?;
+        let disk = self.daemon.create(volume, new, options).await?.socket;
         // Only the boot is cut short: a request to the store could land after the clean-up.
         let Some(process) = cancel
             .run_until_cancelled(boot::boot(dir, config, &disk))
@@ -131,25 +134,28 @@ impl Backend {
 
     pub async fn require_unused(&self, name: &Name) -> Result<()> {
         match self.catalog.names().find_volume(name).await? {
-            Some(_) => Err(catalog::Error::taken("volume", name).into()),
-            None => Ok(()),
+            None if self.offline.attached_stream(name)?.is_none() => Ok(()),
+            _ => Err(catalog::Error::taken("volume", name).into()),
         }
     }
 
     /// Renames the volume of a VM that is at [`Stage::Offered`]. After an error, `record.renamed`
     /// is `None` if the volume is known to be as it was.
     pub async fn rename(&self, vm: &mut Vm, name: &Name) -> Result<()> {
-        let own = async { Ok(self.catalog.names().volume(&vm.record.volume).await?) };
-        let (volume, ()) = tokio::try_join!(own, self.require_unused(name))?;
+        self.require_unused(name).await?;
+        let attached = self.offline.attached_stream(&vm.record.volume)?;
+        let stream = attached.context("its volume is no longer attached")?;
         vm.record.renamed = Some(Renamed {
             name: name.clone(),
-            stream: volume.id,
+            stream,
         });
         block_in_place(|| vm.dir.write(Stage::Offered, &vm.record))?;
-        let renamed = self.daemon.rename(volume.name, name.clone()).await;
+        let renamed = (self.daemon)
+            .rename(vm.record.volume.clone(), name.clone())
+            .await;
         if renamed.is_err()
             && let Some(other) = self.catalog.names().find_volume(name).await?
-            && other.id != volume.id
+            && other.id != stream
         {
             let record = VmRecord {
                 renamed: None,
@@ -169,6 +175,15 @@ impl Backend {
         if let Some(process) = Process::find(&dir.process())? {
             process.kill().await?;
         }
+        if record.recipe.ephemeral {
+            self.discard(&record.volume).await?;
+            if let Some(Renamed { name, stream }) = &record.renamed
+                && self.offline.attached_stream(name)? == Some(*stream)
+            {
+                self.discard(name).await?;
+            }
+            return dir.remove();
+        }
         // An interrupted rename can leave the volume under either name, or under both.
         self.remove_volume(&record.volume).await?;
         if let Some(Renamed { name, stream }) = &record.renamed
@@ -184,11 +199,16 @@ impl Backend {
         dir.remove()
     }
 
-    async fn remove_volume(&self, name: &Name) -> Result<()> {
+    /// Detaches a volume, if it is attached, without storing its writes.
+    async fn discard(&self, name: &Name) -> Result<()> {
         match self.daemon.detach(name.clone().into(), true).await {
-            Err(error) if !error.is_not_attached() => return Err(error.into()),
-            _ => {}
+            Err(error) if !error.is_not_attached() => Err(error.into()),
+            _ => Ok(()),
         }
+    }
+
+    async fn remove_volume(&self, name: &Name) -> Result<()> {
+        self.discard(name).await?;
         if self.catalog.names().find_volume(name).await?.is_some() {
             self.offline.remove(name, false).await?;
         } else {

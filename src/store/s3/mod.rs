@@ -80,11 +80,14 @@ impl S3 {
     /// In a missing bucket, some servers answer a GET with `NoSuchKey`, and let a PUT create it.
     /// A list tells the truth.
     async fn require_bucket(&self) -> Result<(), StoreError> {
-        if !self.0.bucket_exists.initialized() {
-            let page = self.list_page("", Some(("max-keys", "1".into()))).await;
-            page.map_err(|failure| self.error("list", "", failure))?;
+        tokio::select! {
+            biased;
+            // Another request may tell sooner.
+            _ = self.0.bucket_exists.wait() => Ok(()),
+            page = self.list_page("", Some(("max-keys", "1".into()))) => {
+                page.map(drop).map_err(|failure| self.error("list", "", failure))
+            }
         }
-        Ok(())
     }
 
     fn error(&self, action: &str, key: &str, failure: Failure) -> StoreError {

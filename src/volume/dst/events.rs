@@ -6,6 +6,9 @@ use std::collections::BTreeMap;
 pub type Events = BTreeMap<&'static str, u64>;
 
 pub const EXPECTED_EVENTS: &[&str] = &[
+    "created by attaching",
+    "creation came to nothing",
+    "after a creation that was cut short",
     "after a daemon crash",
     "after a power cut",
     "after the loss of the host",

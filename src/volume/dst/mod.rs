@@ -7,6 +7,7 @@ mod admin;
 mod aimed;
 mod audit;
 mod copies;
+mod creation;
 mod daemon;
 mod disk;
 mod events;

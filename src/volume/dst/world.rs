@@ -17,9 +17,9 @@ use super::model::{self, Promise, SECTOR_BYTES, SECTORS};
 use super::process::{Process, Weather};
 use super::store::{Bucket, LATEST_LANDING, SimStore};
 use super::{Check, Sabotage, chance, some_time};
-use crate::catalog::{self, Base, Catalog, EncodedFrame, ImageWriter, Source, keys};
+use crate::catalog::{self, Base, Catalog, Draft, EncodedFrame, ImageWriter, Source, keys};
 use crate::format::record::VolumeRecord;
-use crate::format::{FRAME_BYTES, Name};
+use crate::format::{FRAME_BYTES, Name, StreamId};
 use crate::volume::Tuning;
 
 const STEPS: usize = 24;
@@ -35,6 +35,8 @@ pub struct World {
     pub replicating: Arc<()>,
     pub outsiders: JoinSet<Check<Report>>,
     pub record: VolumeRecord,
+    /// What the volume is to start as, if its first attach creates it.
+    uncreated: Option<Base>,
     pub ledger: Ledger,
     pub machines: [Arc<Mutex<Machine>>; 2],
     pub tuning: Tuning,
@@ -71,9 +73,14 @@ impl World {
         } else {
             (Base::Blank { size }, vec![0; SECTORS])
         };
-        let record = catalog::create_volume(&catalog, &name(VOLUME), &base)
-            .await
-            .unwrap();
+        let (volume, by_attaching) = (name(VOLUME), chance(0.5));
+        let record = if by_attaching {
+            let draft = Draft::new(&catalog, &volume, &base, StreamId::random());
+            draft.await.unwrap().record
+        } else {
+            let created = catalog::create_volume(&catalog, &volume, &base);
+            created.await.unwrap()
+        };
         Self {
             weather,
             fault_rate: [0.0, 0.005, 0.02, 0.04][fastrand::usize(..4)],
@@ -82,6 +89,7 @@ impl World {
             replicating: Arc::default(),
             outsiders: JoinSet::new(),
             record,
+            uncreated: by_attaching.then_some(base),
             ledger: Ledger::new(contents, size),
             machines: Default::default(),
             tuning: some_tuning(),
@@ -90,7 +98,10 @@ impl World {
 
     pub async fn run(mut self) -> Check<Events> {
         let since = Instant::now();
-        let mut daemon = self.start(0, ATTACH, Promise::None, "at first").await?;
+        let mut daemon = match self.uncreated.take() {
+            Some(base) => self.create_by_attaching(&base).await?,
+            None => self.start(0, ATTACH, Promise::None, "at first").await?,
+        };
         for _ in 0..STEPS {
             *self.weather.fault_rate.lock() = self.fault_rate;
             match fastrand::u32(..100) {

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{MutexGuard, Notify};
@@ -206,7 +207,7 @@ impl Collector {
 
         let finished = state.copied && !pending && !rewrote;
         if self.is_checkpoint_due(state, &census, idle || finished) {
-            self.checkpoint_and_prune(state, Reading::All).await?;
+            self.checkpoint_and_prune(state).await?;
         }
         state.copied &= !finished;
         Ok(if rewrote {
@@ -263,15 +264,31 @@ impl Collector {
         Ok(head)
     }
 
-    async fn checkpoint_and_prune(&self, state: &mut State, reading: Reading) -> Result<Pruned> {
+    async fn checkpoint_and_prune(&self, state: &mut State) -> Result<Pruned> {
+        let position = self.checkpoint_and_survey(state).await?;
+        self.prune(state, position, Reading::All).await
+    }
+
+    /// Returns only the checkpoint's position, since its copy of the layout would count as a reader.
+    async fn checkpoint_and_survey(&self, state: &mut State) -> Result<Position> {
         state.unfinished = true;
-        let head = self.checkpoint(state, false).await?;
-        if !state.surveyed {
-            state.pruner.survey(&self.uploader.owner, &head).await?;
+        let owner = &self.uploader.owner;
+        let listed = OptionFuture::from((!state.surveyed).then(|| Pruner::list_objects(owner)));
+        let (head, listed) = tokio::join!(self.checkpoint(state, false), listed);
+        let head = head?;
+        if let Some(listed) = listed {
+            state.pruner.survey_listed(owner, &head, listed?).await;
             state.surveyed = true;
         }
-        // This copy of the layout would count as a reader.
-        let position = { head }.position;
+        Ok(head.position)
+    }
+
+    async fn prune(
+        &self,
+        state: &mut State,
+        position: Position,
+        reading: Reading,
+    ) -> Result<Pruned> {
         let pruned = state
             .pruner
             .prune(&self.uploader.owner, position, reading)
@@ -314,7 +331,7 @@ impl Collector {
             }
         }
         (state.collecting, state.surveyed) = (false, false);
-        let pruned = self.checkpoint_and_prune(&mut state, Reading::All).await?;
+        let pruned = self.checkpoint_and_prune(&mut state).await?;
         let usage = state.copier.census(&state.pruner).await.usage();
         let after = *uploader.traffic.lock();
         Ok(Collected {
@@ -326,23 +343,31 @@ impl Collector {
         })
     }
 
-    /// Interrupts long work, and stores the last checkpoint before a release. No more housekeeping
-    /// runs while the guard is held.
-    pub async fn finish(&self) -> Result<MutexGuard<'_, State>> {
-        let mut state = self.interrupt().await;
-        self.tidy(&mut state, Reading::Brief).await?;
-        Ok(state)
+    /// Ends all housekeeping, stores the last checkpoint, and prunes beside the `release`.
+    pub async fn finish(&self, release: impl Future<Output = Result<()>>) -> Result<()> {
+        let state = &mut *self.interrupt().await;
+        let checkpointed = match self.checkpoint_and_survey(state).await {
+            Err(reason) if reason.is_fenced() => return Err(reason),
+            other => other,
+        };
+        let prune = async { self.prune(state, checkpointed?, Reading::Brief).await };
+        // The prune comes first, so that it does not wait for the release to let go of the manifest.
+        let (pruned, released) = futures::join!(prune, release);
+        if let (Err(error), Ok(())) = (pruned, &released) {
+            tracing::warn!(volume = self.uploader.disk.name, %error, "cannot tidy up now");
+        }
+        released
     }
 
-    /// As [`Self::finish`], without the checkpoint.
+    /// Interrupts long work. No more housekeeping runs while the guard is held.
     pub async fn interrupt(&self) -> MutexGuard<'_, State> {
         self.closing.cancel();
         self.state.lock().await
     }
 
     /// Checkpoints and prunes. All data is safe without that, so only a fence is an error.
-    async fn tidy(&self, state: &mut State, reading: Reading) -> Result<()> {
-        match self.checkpoint_and_prune(state, reading).await {
+    async fn tidy(&self, state: &mut State) -> Result<()> {
+        match self.checkpoint_and_prune(state).await {
             Err(reason) if reason.is_fenced() => return Err(reason),
             Err(error) => {
                 tracing::warn!(volume = self.uploader.disk.name, %error, "cannot tidy up now")
@@ -388,9 +413,7 @@ impl Collector {
         self.uploader.owner.remove_snapshot(name).await?;
         // What it kept may be worth collecting now.
         self.wake.notify_one();
-        let tidied = self
-            .closing
-            .run_until_cancelled(self.tidy(state, Reading::All));
+        let tidied = self.closing.run_until_cancelled(self.tidy(state));
         tidied.await.unwrap_or(Ok(()))
     }
 }

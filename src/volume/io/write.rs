@@ -245,7 +245,7 @@ impl Writes {
     fn acknowledge(&mut self, requests: &mut Requests) {
         // Read first: a log that was dead then has not moved on since.
         let dead = self.log.is_dead();
-        let (written, durable) = (self.log.written(), self.log.durable());
+        let (written, flushed) = (self.log.written(), self.log.flushed());
         let outcome = |reached: bool| reached.then_some(()).ok_or(RequestError::Stopped);
         while let Some((seq, slot)) = self
             .unwritten
@@ -259,9 +259,9 @@ impl Writes {
             }
         }
         self.undurable.retain(|&(seq, slot)| {
-            let ends = dead || seq <= durable;
+            let ends = dead || Some(seq) <= flushed;
             if ends {
-                requests.finish(slot, outcome(seq <= durable));
+                requests.finish(slot, outcome(Some(seq) <= flushed));
             }
             !ends
         });

@@ -7,6 +7,7 @@
 
 mod bookmark;
 mod eager;
+mod gate;
 mod maps;
 mod ration;
 mod replay;
@@ -158,6 +159,7 @@ pub struct Log {
     stored: AtomicU64,
     /// The marks will never move again.
     dead: AtomicBool,
+    gate: gate::Gate,
     pool: tokio::sync::Mutex<segments::Pool>,
     segments_wanted: Arc<Notify>,
     marks_moved: Notify,
@@ -292,7 +294,7 @@ impl Log {
         if let Some(at) = state.next_admission.filter(|&at| at > Instant::now()) {
             return Err(Refusal::Until(at));
         }
-        if state.ration.is_spent() {
+        if state.ration.is_spent() || self.is_gate_closed() {
             return Err(Refusal::Full);
         }
         let fits = |(segment, offset): &(Arc<Segment>, u64)| offset + len as u64 <= segment.len;
@@ -357,6 +359,9 @@ impl Log {
     /// Starts a sync of all that is written, unless one is running or would be of no use. The caller
     /// must report it with [`Self::synced`].
     pub fn begin_sync(&self) -> Option<SyncJob> {
+        if self.skips_syncs() {
+            return None;
+        }
         let mut state = self.state.lock();
         if state.syncing || state.distrusted > self.stored() || state.unsynced.is_empty() {
             return None;

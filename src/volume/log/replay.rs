@@ -84,6 +84,7 @@ impl Log {
             durable: stored.0.into(),
             stored: stored.0.into(),
             dead: false.into(),
+            gate: Default::default(),
             pool: Default::default(),
             segments_wanted,
             marks_moved: Default::default(),

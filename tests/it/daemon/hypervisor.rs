@@ -104,3 +104,39 @@ fn the_hook_finds_our_disks_in_a_domain_and_no_others() {
     hook("release");
     assert!(nothing_is_attached(&host));
 }
+
+#[test]
+fn the_hook_creates_a_volume_once_and_an_ephemeral_one_for_each_start() {
+    let host = host_with(&[]);
+    host.import("base_1", &[7; 4096]);
+    let disks = [
+        "web --from base_1 --size 1M",
+        "job --from base_1 --ephemeral",
+    ]
+    .map(|words| {
+        let command = format!("libvirt-xml --only disk {words}");
+        host.run(&Vec::from_iter(command.split(' ')))
+    });
+    let domain = format!("<domain><devices>{}</devices></domain>", disks.concat());
+    fs::write(host.path("domain.xml"), domain).unwrap();
+    let hook = |operation: &str| {
+        let mut hook = host.program(repository("qemu-scripts/libvirt-hook"));
+        hook.args(["g", operation, "begin", "-"])
+            .env("PATH", path_with_foreblk())
+            .stdin(fs::File::open(host.path("domain.xml")).unwrap());
+        hook
+    };
+    for web in [7, 1] {
+        succeed(&mut hook("prepare"));
+        for (name, first) in [("web", web), ("job", 7)] {
+            let socket = host.volume_status(name)["socket"].take();
+            let mut disk = crate::common::blk::Client::connect(socket.as_str().unwrap().as_ref());
+            assert_eq!(disk.read(0, 512), [first; 512]);
+            disk.write(0, &[1; 512]);
+        }
+        succeed(&mut hook("release"));
+        assert!(nothing_is_attached(&host));
+    }
+    assert_eq!(host.json(&["volume", "show", "web"])["size"], 1 << 20);
+    assert!(crate::common::host::fail(&mut hook("restore")).contains("is ephemeral"));
+}

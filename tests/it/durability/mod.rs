@@ -1,7 +1,9 @@
 //! What a volume holds after each kind of failure, as seen through its socket and the commands.
 
+mod creation;
 mod damage;
 mod dead_daemon;
+mod ephemeral;
 mod fencing;
 mod full_disk;
 mod full_store;

@@ -4,7 +4,7 @@ use super::*;
 use crate::common::host::BINARY;
 use crate::common::released_binary;
 
-fn released(mut host: Host) -> Host {
+pub fn released(mut host: Host) -> Host {
     host.install(released_binary());
     host
 }

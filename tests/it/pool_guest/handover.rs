@@ -229,3 +229,21 @@ fn an_image_without_a_slot_has_its_pack_cached_before_anyone_asks() {
         1.0
     );
 }
+
+#[test]
+fn an_ephemeral_vm_takes_its_name_and_leaves_nothing_in_the_store() {
+    let mut pool = prepare(&["echo"]);
+    let image = pool.image_table("echo", &[], &format!("{ECHO}\nephemeral = true"));
+    pool.host.configure(&format!("[pool]\nsize = 1\n{image}"));
+    pool.start();
+    pool.wait_ready("echo", 1);
+    let vm = pool.host.json(&["pool", "take", "echo", "--name", "job"]);
+    assert_answers(&vm);
+    assert_eq!(pool.host.volume_status("job")["ephemeral"], true);
+    (pool.host).refuse(&["pool", "take", "echo", "--name", "job"], "already exists");
+    pool.host.run(&["pool", "drain"]);
+    assert!(names(&pool.host.json(&["volume", "list"])).is_empty());
+    pool.host.refuse(&["image", "rm", "echo"], "ephemeral");
+    pool.host.run(&["detach", "job"]);
+    pool.host.run(&["image", "rm", "echo"]);
+}

@@ -1,0 +1,58 @@
+//! Discarding ephemeral volumes. While one is served it is like any other, except that its log is
+//! never synced, and that the catalog keeps its stream in the state directory.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Volume;
+use super::error::Result;
+use super::host::{Host, MAPS_FOLDER};
+use crate::catalog::keys;
+use crate::format::StreamId;
+
+/// The hex digits of a stream's id, with which the name of each of its files starts.
+const ID_DIGITS: usize = 32;
+
+/// Where a state directory has the streams of ephemeral volumes.
+pub fn ephemeral_folder(state_dir: &Path) -> PathBuf {
+    state_dir.join("ephemeral")
+}
+
+impl Volume {
+    pub fn is_ephemeral(&self) -> bool {
+        self.record.id.is_ephemeral()
+    }
+
+    /// Takes what the guest wrote out of the cache.
+    pub fn forget_cached_writes(&self) {
+        let cache = self.disk.host.fetcher.cache();
+        for object in self.layout().live_objects() {
+            if object.stream == self.record.id {
+                (0..object.frames()).for_each(|index| cache.forget(object.frame_id(index)));
+            }
+        }
+    }
+}
+
+impl Host {
+    /// Removes every file of the ephemeral volumes that are `doomed`. None of them may be open.
+    pub async fn remove_ephemeral(
+        self: &Arc<Self>,
+        doomed: impl Fn(StreamId) -> bool + Send + 'static,
+    ) -> Result<()> {
+        self.on_disk(move |host| {
+            let streams = ephemeral_folder(&host.state_dir).join(keys::STREAMS);
+            let maps = host.state_dir.join(MAPS_FOLDER);
+            for folder in [maps, host.logs(), host.marks(), streams] {
+                for name in host.disk.list(&folder)? {
+                    let id = name.get(..ID_DIGITS).and_then(|id| id.parse().ok());
+                    if id.is_some_and(|id: StreamId| id.is_ephemeral() && doomed(id)) {
+                        host.disk.remove(&folder.join(name))?;
+                    }
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+}
