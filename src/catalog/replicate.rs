@@ -5,6 +5,8 @@
 //! earlier state of the source. The replicator owns the replica like any writer, so attaching the
 //! replica fences it. A source that no longer descends from the replica is refused.
 
+mod ciphertext;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -381,6 +383,9 @@ impl Copier {
     async fn objects(&mut self, wanted: Vec<Arc<Object>>, layout: &Layout) -> Result<()> {
         let (from, to) = (&self.from, &self.to);
         let copy = |object: Arc<Object>| async move {
+            if let Some(len) = ciphertext::copy(from, to, &object).await? {
+                return Ok(len);
+            }
             let (bytes, damage) = inspect(from, &object).await?;
             if let Some(damage) = damage.filter(|d| !d.ranges(&object, layout).is_empty()) {
                 return Err(damage.into_error(&object));

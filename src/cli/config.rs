@@ -24,6 +24,8 @@ const SYSTEM_FILE: &str = "/etc/foreblk/config.toml";
 pub struct Config {
     pub store: Option<String>,
     pub state_dir: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub key_command: Option<Vec<String>>,
     pub assume_single_writer: bool,
     pub emulate_link: Option<Link>,
     pub log_level: Option<LogLevel>,
@@ -76,8 +78,16 @@ impl Config {
             (Ok(rest), Some(home)) => home.join(rest),
             _ => folder.join(path),
         };
-        for path in [&mut self.state_dir, &mut self.socket_dir] {
+        for path in [
+            &mut self.state_dir,
+            &mut self.socket_dir,
+            &mut self.key_file,
+        ] {
             *path = path.as_deref().map(anchored);
+        }
+        let program = self.key_command.iter_mut().flatten().next();
+        if let Some(program) = program.filter(|program| program.contains('/')) {
+            *program = anchored(Path::new(program)).display().to_string();
         }
         let is_path = |store: &str| {
             matches!(store.parse(), Ok(Location::Directory(_))) && !store.contains("://")

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 
@@ -11,6 +11,7 @@ use crate::catalog::{Catalog, Resolved, Source, VolumeInfo};
 use crate::daemon::{Client, DEFAULT_LOG_BYTES, Job, Offline, StateDir, require_own};
 use crate::format::Name;
 use crate::format::record::Claim;
+use crate::store::encryption::{KeySource, Keyed};
 use crate::store::{self, Link, Location, Store};
 use crate::uring::IoMode;
 use crate::util::size::Size;
@@ -28,7 +29,9 @@ pub struct Context {
     pub state_dir: PathBuf,
     pub assume_single_writer: bool,
     pub emulate_link: Option<Link>,
+    pub key: Option<Arc<KeySource>>,
     pub config: Config,
+    opened: OnceLock<Arc<dyn Store>>,
 }
 
 impl Context {
@@ -56,12 +59,23 @@ impl Context {
             state_dir: std::path::absolute(state_dir).context("invalid state directory")?,
             assume_single_writer: flags.assume_single_writer || config.assume_single_writer,
             emulate_link: flags.emulate_link.or(config.emulate_link),
+            key: super::key::choose(flags.key_file, &config)?.map(Arc::new),
             config,
+            opened: OnceLock::new(),
         })
     }
 
     /// Opens the store. This makes no request.
     pub fn store(&self) -> Result<Arc<dyn Store>> {
+        if let Some(store) = self.opened.get() {
+            return Ok(Arc::clone(store));
+        }
+        let store: Arc<dyn Store> = Arc::new(Keyed::new(self.bare_store()?, self.key.clone()));
+        Ok(Arc::clone(self.opened.get_or_init(|| store)))
+    }
+
+    /// The store as it is, with nothing encrypted or decrypted.
+    pub fn bare_store(&self) -> Result<Arc<dyn Store>> {
         if let Ok(Location::Directory(folder)) = self.store_location.parse() {
             require_own(&folder, "store")?;
         }

@@ -11,6 +11,7 @@ mod export;
 mod hypervisor;
 mod image;
 mod import;
+mod key;
 mod lenient_toml;
 mod limit;
 mod listing;
@@ -62,6 +63,9 @@ struct GlobalArgs {
     /// The TOML configuration file [env: FOREBLK_CONFIG]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// The file with an encrypted store's key [env: FOREBLK_KEY_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// Write to a store that lacks create-only PUT. Nothing then stops two hosts from corrupting
     /// a volume
     #[arg(long, global = true)]
@@ -96,6 +100,9 @@ enum Command {
     Repair(repair::Command),
     /// Copy a source, and all that it depends on, to a second store
     Replicate(replicate::Command),
+    /// Make keys, encrypt a store, and change its key
+    #[command(subcommand)]
+    Key(key::Command),
     /// Run this host's daemon, in the foreground
     Serve(serve::Command),
     /// Serve a volume on a socket, start its preload, and print the socket's path
@@ -140,6 +147,7 @@ impl Command {
             Self::Check(command) => command.run(context).await,
             Self::Repair(command) => command.run(context).await,
             Self::Replicate(command) => command.run(context).await,
+            Self::Key(command) => command.run(context).await,
             Self::Simulate(command) => command.run(context).await,
             Self::Doctor(command) => command.run(context).await,
             Self::Pool(command) => command.run(context).await,

@@ -28,6 +28,8 @@ pub struct Command {
     /// The S3 server of the second store
     #[arg(long, value_name = "URL")]
     target_endpoint: Option<String>,
+    #[command(flatten)]
+    encryption: super::key::TargetArgs,
     /// Keep copying new data until stopped by a signal
     #[arg(long)]
     pub follow: bool,
@@ -57,6 +59,7 @@ impl Command {
             "{} is the store that is being copied from; name a second one",
             target.describe()
         );
+        let target = self.encryption.open(context, target).await?;
         let target = Catalog::new(target, context.assume_single_writer);
         context.store_latest_writes(&catalog, &self.source).await?;
         if self.follow {

@@ -42,8 +42,9 @@ pub fn seal_as(version: u16, magic: &Magic, body: &[u8]) -> Vec<u8> {
 /// The size that the envelope at the start of `bytes` claims to have. It is not yet verified.
 pub fn claimed_len(magic: &Magic, bytes: &[u8]) -> Result<usize, FormatError> {
     let mut reader = Reader::new(bytes);
-    if reader.array()? != *magic {
-        return Err(FormatError::Magic);
+    let found = reader.array()?;
+    if found != *magic {
+        return Err(super::cipher::wrong_magic(found));
     }
     reader.u32()?;
     usize::try_from(reader.u64()?)

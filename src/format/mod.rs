@@ -12,10 +12,12 @@ pub mod attachment;
 pub mod cache;
 pub mod cast;
 pub mod checkpoint;
+pub mod cipher;
 pub mod envelope;
 pub mod extent_map;
 pub mod frame;
 mod ids;
+pub mod key;
 pub mod launches;
 mod layout;
 pub mod limits;
@@ -44,6 +46,10 @@ pub enum FormatError {
     Magic,
     #[error("its checksum does not match")]
     Checksum,
+    #[error("it fails authentication, so it is damaged or was altered")]
+    Unauthentic,
+    #[error("it is not encrypted, though the store is; an older foreblk may have written it")]
+    Unencrypted,
     #[error(
         "a newer foreblk wrote it (format version {version}, flags {flags:#x}); upgrade foreblk"
     )]

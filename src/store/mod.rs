@@ -5,6 +5,7 @@
 //! still land, at any later time.
 
 mod directory;
+pub mod encryption;
 mod link;
 mod location;
 mod s3;
@@ -126,6 +127,11 @@ pub trait Store: Send + Sync {
         Vec::new()
     }
 
+    /// The layer that encrypts this store, if one does.
+    fn encrypted(&self) -> Option<&encryption::Keyed> {
+        None
+    }
+
     /// Says that the store is known to hold data. A directory that is empty is then an outage.
     fn expect_contents(&self) {}
 
@@ -150,12 +156,16 @@ pub trait Store: Send + Sync {
 
     /// Like `get`, into one buffer.
     async fn read(&self, key: &str, range: Option<Range<u64>>) -> Result<Bytes, StoreError> {
-        let parts: Vec<Bytes> = self.get(key, range).await?.try_collect().await?;
-        Ok(match parts.as_slice() {
-            [only] => only.clone(),
-            _ => parts.concat().into(),
-        })
+        gather(self.get(key, range).await?).await
     }
+}
+
+async fn gather(body: Body) -> Result<Bytes, StoreError> {
+    let parts: Vec<Bytes> = body.try_collect().await?;
+    Ok(match parts.as_slice() {
+        [only] => only.clone(),
+        _ => parts.concat().into(),
+    })
 }
 
 /// Refuses a key that could leave the store, or hide from a list.

@@ -2,11 +2,12 @@
 //!
 //! `tests/fixtures` has an archive for each format version: a store, and the state directory of a
 //! daemon that was killed with writes in its log. To add one for a new version, run these tests
-//! with `FOREBLK_KEEP_FIXTURE=tests/fixtures/vN.tar.xz`. Never replace one. Things that take long to
-//! come about (launches, pool VMs) are kept as bytes in the tests of `src/format`.
+//! with `FOREBLK_KEEP_FIXTURE=tests/fixtures/vN`, which makes a plain and an encrypted one. Never
+//! replace one. Things that take long to come about (launches, pool VMs) are kept as bytes in the
+//! tests of `src/format`.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::common::blk::Client;
 use crate::common::host::{Host, repository, succeed};
@@ -64,8 +65,13 @@ fn start(host: &mut Host) {
 
 /// Leaves one of each stored thing: a trained image, a snapshot, a clone, a collector's object, an
 /// object after the last checkpoint, cached frames, an attachment, and writes only in the log.
-fn make(archive: &Path) {
+fn make(archive: &Path, encrypted: bool) {
     let mut host = Host::new();
+    if encrypted {
+        host.run(&["key", "generate", "key"]);
+        host.set_env("FOREBLK_KEY_FILE", host.path("key"));
+        host.run(&["key", "init"]);
+    }
     host.import("base", &image());
     let row = |(n, frame)| format!("{},R,{},{FRAME}\n", n * 1000, frame * FRAME);
     let rows: String = BOOT.into_iter().enumerate().map(row).collect();
@@ -108,7 +114,8 @@ fn make(archive: &Path) {
         "--exclude=*.sock",
         "--file",
     ]);
-    succeed(tar.arg(archive).args(["store", "state"]));
+    tar.arg(archive).args(["store", "state"]);
+    succeed(tar.args(encrypted.then_some("key")));
 }
 
 fn open_whole(archive: &Path) {
@@ -118,7 +125,9 @@ fn open_whole(archive: &Path) {
             .args(["--extract", "--no-same-owner", "--file"])
             .arg(archive),
     );
-    host.run(&["check"]);
+    if host.path("key").exists() {
+        host.set_env("FOREBLK_KEY_FILE", host.path("key"));
+    }
     assert!(host.export("base") == image());
     assert!(host.export("disk@first") == contents(1));
     assert!(host.export("clone") == contents(1));
@@ -132,6 +141,8 @@ fn open_whole(archive: &Path) {
     let mut client = Client::connect(&host.path("disk.sock"));
     assert!(client.read(0, FRAMES * FRAME) == contents(5));
     assert_eq!(host.volume_status("disk")["hit_rate"], 1.0);
+    // Not earlier: with no daemon, these would store the log.
+    host.run(&["check"]);
     host.refuse(&["snapshot", "rm", "disk@first"], "volume clone");
     drop(client);
     host.run(&["detach", "disk"]);
@@ -152,10 +163,11 @@ fn every_released_format_opens_whole() {
 #[test]
 fn what_this_build_stores_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
-    let archive = match std::env::var("FOREBLK_KEEP_FIXTURE") {
-        Ok(path) => repository(&path),
-        Err(_) => folder.path().join("fixture.tar.xz"),
-    };
-    make(&archive);
-    open_whole(&archive);
+    let kept = std::env::var("FOREBLK_KEEP_FIXTURE").map(|stem| repository(&stem));
+    let stem = kept.unwrap_or_else(|_| folder.path().join("fixture"));
+    for (suffix, encrypted) in [("", false), ("-encrypted", true)] {
+        let archive = PathBuf::from(format!("{}{suffix}.tar.xz", stem.display()));
+        make(&archive, encrypted);
+        open_whole(&archive);
+    }
 }

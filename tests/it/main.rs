@@ -11,6 +11,7 @@ mod common;
 mod daemon;
 mod doctor;
 mod durability;
+mod encryption;
 mod fixtures;
 mod images;
 mod migration_guest;

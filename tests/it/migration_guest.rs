@@ -25,7 +25,10 @@ fn incoming(socket: &Path, uri: &str) -> Guest {
 }
 
 fn two_hosts() -> [Host; 2] {
-    let mut first = Host::new();
+    with_a_second_host(Host::new())
+}
+
+fn with_a_second_host(mut first: Host) -> [Host; 2] {
     first.import("image", &random_bytes(1, 16 << 20));
     first.run(&["volume", "create", "disk", "--from", "image"]);
     let mut second = first.sibling();
@@ -110,4 +113,16 @@ fn fio_verifies_through_a_cancelled_migration_a_restart_in_one_and_a_file() {
     restored.wait_running();
     wait_for_verified_io(&target, &mut restored);
     assert_fio_ends_well(&mut restored);
+}
+
+#[test]
+fn a_guest_moves_between_the_hosts_of_an_encrypted_store() {
+    let [source, target] = with_a_second_host(crate::encryption::encrypted(Host::new()));
+    let mut guest = machine(&source.attach(&["disk"])).boot();
+    guest.run("echo written-at-the-source | dd of=/dev/vda conv=fsync");
+    let uri = format!("unix:{}", target.path("migration").display());
+    let mut arrived = incoming(&target.attach(&["disk", "--incoming"]), &uri);
+    guest.migrate(&uri);
+    arrived.wait_running();
+    arrived.run("dd if=/dev/vda iflag=direct count=1 | grep -q written-at-the-source");
 }

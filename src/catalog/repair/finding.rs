@@ -192,7 +192,7 @@ impl Finding {
         if self.fault.is_some()
             && let Some(found) = &self.found
         {
-            store.put(&keys::set_aside(run, key), found.clone()).await?;
+            set_aside(catalog, run, key, found.clone()).await?;
         }
         if catalog.load(key, |bytes| Ok(bytes.clone())).await? != self.found {
             return Ok(false);
@@ -209,5 +209,23 @@ impl Finding {
             Err(StoreError::AlreadyExists(_)) => Ok(false),
             other => other.map(|()| true).map_err(Error::from),
         }
+    }
+}
+
+/// Keeps what `repair` found under a key. Ciphertext that fails authentication reads as noise, so
+/// an encrypted store keeps the ciphertext itself.
+pub(super) async fn set_aside(
+    catalog: &Catalog,
+    run: Token,
+    key: &str,
+    found: Bytes,
+) -> Result<()> {
+    let place = keys::set_aside(run, key);
+    let Some(encrypted) = catalog.store.encrypted() else {
+        return Ok(catalog.store.put(&place, found).await?);
+    };
+    match encrypted.bare().read(key, None).await {
+        Err(StoreError::NotFound(_)) => Ok(()),
+        stored => Ok(encrypted.bare().put(&place, stored?).await?),
     }
 }

@@ -92,7 +92,7 @@ pub async fn repair(
 async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> Result<Step> {
     for key in &plan.damaged {
         if let Some(bytes) = catalog.load(key, |bytes| Ok(bytes.clone())).await? {
-            catalog.store.put(&keys::set_aside(run, key), bytes).await?;
+            super::finding::set_aside(catalog, run, key, bytes).await?;
         }
     }
     let head = plan.head.position;

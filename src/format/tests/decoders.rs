@@ -4,7 +4,9 @@
 use crate::format::attachment::AttachmentRecord;
 use crate::format::cache::{HotSlots, Label, check_header};
 use crate::format::checkpoint::Checkpoint;
+use crate::format::cipher::Cipher;
 use crate::format::envelope::{self, Magic, Record};
+use crate::format::key::{self, KeyRecord};
 use crate::format::launches::Launches;
 use crate::format::local::{LocalMap, MapLabel, Marks};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader};
@@ -110,6 +112,10 @@ pub fn records(bytes: &[u8]) {
     one::<AttachmentRecord>(bytes);
     one::<VmRecord>(bytes);
     one::<MapLabel>(bytes);
+    for record in decoded(&key::MAGIC, bytes, KeyRecord::decode) {
+        assert_eq!(KeyRecord::decode(&record.encode()), Ok(record));
+    }
+    assert_eq!(Cipher::new(&[1; 32]).decrypt("volumes/a", bytes), None);
     for marks in decoded(&Marks::MAGIC, bytes, Marks::decode) {
         assert_eq!(Marks::decode_file(&marks.encode_file()), Ok(marks));
     }

@@ -10,6 +10,7 @@ mod copies;
 mod creation;
 mod daemon;
 mod disk;
+mod encryption;
 mod events;
 mod guest;
 mod local_damage;
@@ -119,6 +120,14 @@ fn explore(run: fn(u64) -> Check<Events>, expected: &[&str]) {
 #[test]
 fn every_row_of_the_failure_table_holds() {
     explore(|seed| run(seed, None), events::EXPECTED_EVENTS);
+}
+
+#[test]
+fn every_row_holds_encrypted_and_no_key_and_nonce_seal_two_messages() {
+    explore(
+        |seed| encryption::encrypted(|| run(seed, None)),
+        encryption::EXPECTED_EVENTS,
+    );
 }
 
 #[test]

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::process::{Process, Weather};
-use super::{Sabotage, some_time};
+use super::{Sabotage, encryption, some_time};
 use crate::catalog::Catalog;
 use crate::store::{Body, Entry, Store, StoreError};
 use crate::util::clock::{Clock, VirtualClock};
@@ -41,6 +41,7 @@ impl Bucket {
     pub fn named(name: &'static str) -> Arc<Mutex<Self>> {
         Arc::new(Mutex::new(Self {
             name,
+            objects: encryption::key_records(name).into_iter().collect(),
             ..Self::default()
         }))
     }
@@ -85,7 +86,7 @@ impl SimStore {
             own_claim: Mutex::default(),
         };
         let clock = bucket.lock().clock.skewed(process.skew);
-        Catalog::new(Arc::new(store), false).with_clock(Arc::new(clock))
+        Catalog::new(encryption::layer(Arc::new(store)), false).with_clock(Arc::new(clock))
     }
 
     /// A way into the bucket that has no faults and takes no time.
@@ -213,6 +214,7 @@ impl Store for SimStore {
     }
 
     async fn put(&self, key: &str, data: Bytes) -> Result<(), StoreError> {
+        encryption::watch(self.bucket.lock().name, key, &data);
         let key = key.to_owned();
         let held_back = (self.bucket.lock().hold_back).is_some_and(|part| key.contains(part));
         if held_back {
@@ -228,6 +230,7 @@ impl Store for SimStore {
     }
 
     async fn put_new(&self, key: &str, data: Bytes) -> Result<(), StoreError> {
+        encryption::watch(self.bucket.lock().name, key, &data);
         // The S3 client retries by itself, and its retry is then refused because of its first try.
         let retried = self.process.weather.strikes("create-only write retried");
         if key.contains("/epochs/") {

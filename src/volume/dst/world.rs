@@ -214,8 +214,9 @@ impl World {
         self.audit().await?;
 
         // As if the clones were removed, and the leases that faults left behind had expired.
-        let holds = keys::holds(self.record.id);
-        (self.bucket.lock().objects).retain(|key, _| !key.starts_with(&holds));
+        for holds in [keys::holds, keys::hold_mirrors].map(|folder| folder(self.record.id)) {
+            (self.bucket.lock().objects).retain(|key, _| !key.starts_with(&holds));
+        }
         let clean = async {
             let catalog = SimStore::catalog(&self.bucket, &Process::new(&self.weather));
             for snapshot in catalog.names().manifest(&self.record).await?.snapshots {

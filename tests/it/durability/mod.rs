@@ -253,7 +253,7 @@ fn is_upload(request: &Request) -> bool {
 }
 
 /// Every file at any depth, in order.
-fn files_in(folder: &Path) -> Vec<PathBuf> {
+pub fn files_in(folder: &Path) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         match entry.path() {
@@ -276,7 +276,7 @@ fn bytes_in(folder: &Path) -> usize {
 }
 
 /// The folder of an image's or a volume's stream, in a host's directory store.
-fn stream_of(host: &Host, kind: &str, name: &str) -> PathBuf {
+pub fn stream_of(host: &Host, kind: &str, name: &str) -> PathBuf {
     let id: Value = host.json(&[kind, "show", name])["id"].take();
     Path::new(host.store())
         .join("streams")
