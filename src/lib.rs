@@ -1,4 +1,5 @@
-//! foreblk serves QEMU disks from S3 over vhost-user-blk. Its interface is the `foreblk` command.
+//! foreblk serves QEMU disks from S3 over vhost-user-blk or NBD.
+//! Its interface is the `foreblk` command.
 
 mod cache;
 mod catalog;
@@ -7,6 +8,7 @@ mod daemon;
 mod doctor;
 mod format;
 mod import;
+mod nbd;
 mod pool;
 mod prefetch;
 mod sim;

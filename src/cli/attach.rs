@@ -25,6 +25,9 @@ pub struct Attach {
     socket: Option<PathBuf>,
     #[command(flatten)]
     access: AccessArgs,
+    /// Speak NBD on the socket, in place of vhost-user
+    #[arg(long, conflicts_with = "incoming")]
+    nbd: bool,
     /// Refuse the guest's writes
     #[arg(long)]
     read_only: bool,
@@ -91,6 +94,7 @@ impl Attach {
             if_unused: self.if_unused,
             preload: self.preload == Switch::On,
             hydrate: self.hydrate,
+            nbd: self.nbd,
             standby: false,
             incoming: self.incoming,
             limits: Limits::default().changed(self.limits.into()),

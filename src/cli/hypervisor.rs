@@ -2,22 +2,31 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 
 use super::Context;
 use super::new_volume::NewArgs;
 use super::output::{self, Format};
 use crate::catalog::Source;
-use crate::daemon::qemu::{self, Version};
-use crate::daemon::{ClientError, DiskName, StateDir, default_socket};
+use crate::daemon::qemu::{self, NbdDisk, Version};
+use crate::daemon::{AttachOptions, ClientError, DiskName, StateDir, default_socket};
 use crate::util::size::Size;
 
 #[derive(Args)]
-pub struct QemuArgs {
+struct DiskArgs {
     /// A volume, or VOLUME@SNAPSHOT
     volume: DiskName,
-    /// Also print the arguments for this much guest memory, shared as vhost-user requires
+    /// The disk is going to be attached with --nbd [default: as it is attached now]
+    #[arg(long)]
+    nbd: bool,
+}
+
+#[derive(Args)]
+pub struct QemuArgs {
+    #[command(flatten)]
+    disk: DiskArgs,
+    /// Also print the arguments for this much guest memory, shared if vhost-user needs that
     #[arg(long, value_name = "SIZE")]
     memory: Option<Size>,
     /// The QEMU whose version to suit [default: the one in PATH]
@@ -29,22 +38,26 @@ pub struct QemuArgs {
 
 impl QemuArgs {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let socket = socket_of(context, &self.volume, false).await?;
-        let version = match &self.qemu {
-            Some(program) => Version::of(program)?,
-            None => installed_version(),
-        };
+        let (socket, nbd) = self.disk.locate(context, false).await?;
         let mut args = match self.memory {
             Some(size) => {
-                anyhow::ensure!(
+                ensure!(
                     size.0 >= 1 << 20,
                     "{size} is too little memory; write it like 2G"
                 );
-                qemu::memory_args(size.0)
+                match nbd {
+                    Some(_) => qemu::private_memory_args(size.0),
+                    None => qemu::memory_args(size.0),
+                }
             }
             None => Vec::new(),
         };
-        args.extend(qemu::disk_args(&self.volume, &socket, version));
+        let name = &self.disk.volume;
+        args.extend(match (&nbd, &self.qemu) {
+            (Some(disk), _) => qemu::nbd_disk_args(name, &socket, disk),
+            (None, Some(program)) => qemu::disk_args(name, &socket, Version::of(program)?),
+            (None, None) => qemu::disk_args(name, &socket, installed_version()),
+        });
         self.format.print(&args, |args| {
             let words: Vec<_> = args.iter().map(|arg| shell_word(arg)).collect();
             words.join(" ")
@@ -77,8 +90,8 @@ fn shell_word(word: &str) -> String {
 
 #[derive(Args)]
 pub struct LibvirtXml {
-    /// A volume, or VOLUME@SNAPSHOT
-    volume: DiskName,
+    #[command(flatten)]
+    disk: DiskArgs,
     #[command(flatten)]
     new: NewArgs,
     /// The disk's name in the domain
@@ -97,8 +110,8 @@ enum Element {
 
 impl LibvirtXml {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let is_new = self.new.base(&self.volume)?.is_some();
-        let socket = socket_of(context, &self.volume, is_new).await?;
+        let is_new = self.new.base(&self.disk.volume)?.is_some();
+        let (socket, nbd) = self.disk.locate(context, is_new).await?;
         // Our escaping is sound, but libvirt 11.3 loses it when it writes the domain out again.
         if socket.to_string_lossy().contains(['&', '<', '\'']) {
             output::note(
@@ -106,10 +119,17 @@ impl LibvirtXml {
                  if it does, choose another socket-dir",
             );
         }
-        let disk = qemu::libvirt_disk(&self.new.after(&self.volume), &socket, &self.target);
+        let (name, target) = (&self.new.after(&self.disk.volume), &self.target);
+        let disk = match &nbd {
+            Some(disk) => qemu::libvirt_nbd_disk(name, &socket, target, disk),
+            None => qemu::libvirt_disk(name, &socket, target),
+        };
         let memory = qemu::LIBVIRT_MEMORY;
         match self.only {
             Some(Element::Disk) => output::line(disk),
+            // NBD needs nothing of the guest's memory.
+            Some(Element::Memory) if nbd.is_some() => Ok(()),
+            None if nbd.is_some() => output::line(disk),
             Some(Element::Memory) => output::line(memory),
             None => output::line(format_args!(
                 "<!-- In the domain element: -->\n{memory}\n<!-- In the devices element: -->\n{disk}"
@@ -118,11 +138,35 @@ impl LibvirtXml {
     }
 }
 
-/// Where the disk's socket is, or else where `attach` would put it.
-async fn socket_of(context: &Context, disk: &DiskName, is_new: bool) -> Result<PathBuf> {
-    if let Some(record) = StateDir::new(&context.state_dir).recall(disk)? {
-        return Ok(record.socket);
+impl DiskArgs {
+    /// Where the disk's socket is, or else where `attach` would put it; and, if it speaks NBD, what
+    /// else the hypervisor must be told.
+    async fn locate(&self, context: &Context, is_new: bool) -> Result<(PathBuf, Option<NbdDisk>)> {
+        let name = &self.volume;
+        let (socket, options) = match StateDir::new(&context.state_dir).recall(name)? {
+            Some(record) => (record.socket, record.options),
+            None => {
+                let options = AttachOptions {
+                    nbd: self.nbd,
+                    ..AttachOptions::default()
+                };
+                (future_socket(context, name, is_new).await?, options)
+            }
+        };
+        ensure!(
+            options.nbd || !self.nbd,
+            "{name} is attached without --nbd; detach it first"
+        );
+        let nbd = options.nbd.then(|| NbdDisk {
+            read_only: options.read_only || name.snapshot.is_some(),
+            sector_bytes: crate::format::SECTOR_BYTES,
+            serial: name.to_string(),
+        });
+        Ok((socket, nbd))
     }
+}
+
+async fn future_socket(context: &Context, disk: &DiskName, is_new: bool) -> Result<PathBuf> {
     let source = match disk.clone() {
         DiskName {
             volume,

@@ -200,12 +200,18 @@ async fn attach_again(
     let AttachmentRecord { disk, socket, .. } = record;
     let read_only = served.volume.read_only();
     let same = options.socket.as_ref().is_none_or(|asked| asked == socket)
+        && options.nbd == record.options.nbd
         && read_only == (options.read_only || disk.snapshot.is_some())
         && [&record.options.access, &Default::default()].contains(&&options.access);
     ensure!(
         same,
-        "{disk} is already attached{} at {}; detach it first to attach it another way",
+        "{disk} is already attached{}{} at {}; detach it first to attach it another way",
         if read_only { " read-only" } else { "" },
+        if record.options.nbd {
+            " with --nbd"
+        } else {
+            ""
+        },
         socket.display()
     );
     ensure!(

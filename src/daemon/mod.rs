@@ -10,6 +10,7 @@ mod control;
 mod create;
 mod custody;
 mod detach;
+mod front_end;
 mod http;
 mod job;
 mod limit;

@@ -50,9 +50,7 @@ impl FromStr for Version {
 
 /// The arguments that add one disk. `label` must differ between the disks of a guest.
 pub fn disk_args(label: &impl fmt::Display, socket: &Path, version: Version) -> Vec<String> {
-    // A snapshot's '@' is not allowed in an id, and no name holds "..".
-    let id = format!("foreblk-{label}").replace('@', "..");
-    let path = socket.display().to_string().replace(',', ",,");
+    let (id, path) = (id_of(label), option_value(socket));
     let reconnect = match version >= Version::RECONNECT_MS {
         true => "reconnect-ms=200",
         false => "reconnect=1",
@@ -65,9 +63,62 @@ pub fn disk_args(label: &impl fmt::Display, socket: &Path, version: Version) -> 
     ]
 }
 
+/// What vhost-user tells the hypervisor about a disk, and NBD leaves to its configuration.
+#[derive(Debug, Clone)]
+pub struct NbdDisk {
+    pub read_only: bool,
+    pub sector_bytes: u64,
+    pub serial: String,
+}
+
+/// For how long QEMU holds a guest's requests while the daemon is away. After that it fails them,
+/// and it has no setting for "never".
+const NBD_RECONNECT_SECONDS: u32 = 365 * 24 * 60 * 60;
+
+/// Like [`disk_args`], for a socket that speaks NBD.
+pub fn nbd_disk_args(label: &impl fmt::Display, socket: &Path, disk: &NbdDisk) -> Vec<String> {
+    let (id, path) = (id_of(label), option_value(socket));
+    let (sector, serial) = (disk.sector_bytes, disk.serial.replace(',', ",,"));
+    let access = match disk.read_only {
+        true => "read-only=on",
+        false => "discard=unmap",
+    };
+    // A node of `-blockdev` can have a name of only 31 bytes.
+    vec![
+        "-drive".to_owned(),
+        format!(
+            "if=none,id={id},driver=nbd,server.type=unix,server.path={path},\
+             reconnect-delay={NBD_RECONNECT_SECONDS},{access}"
+        ),
+        "-device".to_owned(),
+        format!(
+            "virtio-blk-pci,id={id},drive={id},serial={serial},\
+             logical_block_size={sector},physical_block_size=4096"
+        ),
+    ]
+}
+
+/// A snapshot's '@' is not allowed in an id, and no name holds "..".
+fn id_of(label: &impl fmt::Display) -> String {
+    format!("foreblk-{label}").replace('@', "..")
+}
+
+fn option_value(path: &Path) -> String {
+    path.display().to_string().replace(',', ",,")
+}
+
+fn mebibytes(bytes: u64) -> String {
+    format!("{}M", bytes.div_ceil(1 << 20))
+}
+
+/// The arguments that give a guest ordinary memory, which is enough for NBD.
+pub fn private_memory_args(bytes: u64) -> Vec<String> {
+    vec!["-m".to_owned(), mebibytes(bytes)]
+}
+
 /// The arguments that give a guest memory that the daemon can map, as vhost-user requires.
 pub fn memory_args(bytes: u64) -> Vec<String> {
-    let size = format!("{}M", bytes.div_ceil(1 << 20));
+    let size = mebibytes(bytes);
     let backend = format!("memory-backend-memfd,id=foreblk.ram,size={size},share=on");
     let machine = "memory-backend=foreblk.ram";
     let args = ["-m", &size, "-object", &backend, "-machine", machine];
@@ -82,13 +133,8 @@ pub const LIBVIRT_MEMORY: &str = "<memoryBacking>
 
 /// The `<disk>` element. Its alias tells qemu-scripts/libvirt-hook which volume to attach.
 pub fn libvirt_disk(disk: &impl fmt::Display, socket: &Path, target: &str) -> String {
-    let in_alias = |c: char| match c.is_ascii_alphanumeric() || c == '-' {
-        true => c.to_string(),
-        false => format!("_{:02x}", u32::from(c)),
-    };
-    let alias: String = disk.to_string().chars().map(in_alias).collect();
     let path = xml_attribute(&socket.display().to_string());
-    let target = xml_attribute(target);
+    let (alias, target) = (alias_of(disk), xml_attribute(target));
     format!(
         "<disk type='vhostuser' device='disk' snapshot='no'>
   <driver name='qemu' type='raw'/>
@@ -96,9 +142,50 @@ pub fn libvirt_disk(disk: &impl fmt::Display, socket: &Path, target: &str) -> St
     <reconnect enabled='yes' timeout='1'/>
   </source>
   <target dev='{target}' bus='virtio'/>
-  <alias name='ua-foreblk-{alias}'/>
+  <alias name='{alias}'/>
 </disk>"
     )
+}
+
+/// Like [`libvirt_disk`], for a socket that speaks NBD.
+pub fn libvirt_nbd_disk(
+    name: &impl fmt::Display,
+    socket: &Path,
+    target: &str,
+    disk: &NbdDisk,
+) -> String {
+    let path = xml_attribute(&socket.display().to_string());
+    let (alias, target) = (alias_of(name), xml_attribute(target));
+    // libvirt refuses a serial number with any other character.
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_ .+".contains(c);
+    let (sector, serial) = (disk.sector_bytes, disk.serial.replace(|c| !allowed(c), "_"));
+    let read_only = if disk.read_only {
+        "\n  <readonly/>"
+    } else {
+        ""
+    };
+    format!(
+        "<disk type='network' device='disk' snapshot='no'>
+  <driver name='qemu' type='raw' discard='unmap'/>
+  <source protocol='nbd'>
+    <host transport='unix' socket='{path}'/>
+    <reconnect delay='{NBD_RECONNECT_SECONDS}'/>
+  </source>
+  <blockio logical_block_size='{sector}' physical_block_size='4096'/>
+  <target dev='{target}' bus='virtio'/>{read_only}
+  <serial>{serial}</serial>
+  <alias name='{alias}'/>
+</disk>"
+    )
+}
+
+fn alias_of(disk: &impl fmt::Display) -> String {
+    let in_alias = |c: char| match c.is_ascii_alphanumeric() || c == '-' {
+        true => c.to_string(),
+        false => format!("_{:02x}", u32::from(c)),
+    };
+    let name: String = disk.to_string().chars().map(in_alias).collect();
+    format!("ua-foreblk-{name}")
 }
 
 fn xml_attribute(text: &str) -> String {

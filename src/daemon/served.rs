@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::custody::{Custody, GuestEvents, Standing};
+use super::front_end::{FrontEnd, Protocol};
 use super::migration::{self, Migration};
 use super::socket::{Bound, SocketFile};
 use super::{AttachOptions, Daemon, DiskName};
@@ -20,8 +21,8 @@ use crate::format::{Layout, Name};
 use crate::prefetch::VolumePrefetch;
 use crate::prefetch::boot::BootOptions;
 use crate::uring::blocking;
-use crate::vhost;
-use crate::volume::{self, DiskId, OpenOptions, Volume};
+use crate::volume::{self, DiskId, History, OpenOptions, Volume};
+use crate::{nbd, vhost};
 
 /// How long a guest that has just exited may take to show as gone.
 const HANG_UP: Duration = Duration::from_secs(2);
@@ -57,9 +58,13 @@ pub struct Served {
     /// For a snapshot, when it was taken.
     pub snapshot_created: Option<Timestamp>,
     /// Absent for a snapshot, which any number of hosts may serve, and for an ephemeral volume.
+    /// Also absent with NBD, which does not tell whether a guest is running.
     pub migration: Option<Arc<Migration>>,
     id: DiskId,
-    listening: Mutex<Option<(vhost::Server, SocketFile)>>,
+    protocol: Protocol,
+    /// For a snapshot.
+    history: Option<History>,
+    listening: Mutex<Option<(FrontEnd, SocketFile)>>,
 }
 
 impl Served {
@@ -79,11 +84,13 @@ impl Served {
         let is_claimed = snapshot.is_none() && !record.id.is_ephemeral();
         let client = daemon.fetcher.client();
         client.set_background(options.standby);
+        // Backups must not be learned from as if they were boots.
+        let is_backup = options.nbd && snapshot.is_some();
         // The preload needs only the record, so it runs while the volume is claimed and recovered.
         let boot = BootOptions {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
-            booting: occasion == Occasion::Attach && !options.incoming,
+            booting: occasion == Occasion::Attach && !options.incoming && !is_backup,
             owner: is_claimed && !options.read_only,
         };
         let start_prefetch = daemon.prefetcher.start(&client, record, boot);
@@ -140,7 +147,10 @@ impl Served {
         let (why, resumed) = (unclaimed.map(|(why, _)| why), occasion == Occasion::Resume);
         let standing = Standing::new(why, resumed, options.standby);
         Ok(Arc::new(Self {
-            migration: is_claimed.then(|| Migration::start(daemon, &volume, standing)),
+            protocol: Protocol::of(options),
+            history: snapshot.map(|name| History::new(&volume, name)),
+            migration: (is_claimed && !options.nbd)
+                .then(|| Migration::start(daemon, &volume, standing)),
             volume,
             client,
             prefetch,
@@ -161,7 +171,20 @@ impl Served {
             workers: daemon.options.workers,
         };
         let started = socket.listen().and_then(|(listener, file)| {
-            let server = vhost::Server::start(listener, Arc::clone(&self.volume), options)?;
+            let volume = Arc::clone(&self.volume);
+            let server = match self.protocol {
+                Protocol::VhostUser => {
+                    FrontEnd::VhostUser(vhost::Server::start(listener, volume, options)?)
+                }
+                Protocol::Nbd => {
+                    let (name, history) = (disk.to_string(), self.history.clone());
+                    FrontEnd::Nbd(nbd::Server::start(
+                        listener,
+                        volume,
+                        nbd::Options { name, history },
+                    )?)
+                }
+            };
             Ok((server, file))
         });
         *self.listening.lock() = Some(started.context("cannot listen on the socket")?);

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::custody::Custody;
+use super::front_end::Protocol;
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
 use crate::format::attachment::Unclaimed;
@@ -86,6 +87,8 @@ pub struct VolumeStatus {
     /// Why it or its guest is not being served, or why its uploads or writes are waiting.
     pub problem: Option<String>,
     pub socket: PathBuf,
+    #[serde(default)]
+    pub protocol: Protocol,
     pub since: Timestamp,
     pub read_only: bool,
     pub standby: bool,
@@ -180,6 +183,7 @@ impl Attachment {
             },
             problem,
             socket: record.socket.clone(),
+            protocol: Protocol::of(&record.options),
             since: record.since,
             read_only: record.options.read_only || record.disk.snapshot.is_some(),
             standby: record.options.standby,

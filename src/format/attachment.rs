@@ -51,7 +51,11 @@ impl Record for AttachmentRecord {
     const MAGIC: Magic = *b"FBLKATCH";
 
     fn version(&self) -> u16 {
-        if self.ephemeral.is_some() { 2 } else { 1 }
+        if self.ephemeral.is_some() || self.options.nbd {
+            2
+        } else {
+            1
+        }
     }
 }
 
@@ -123,6 +127,8 @@ pub struct AttachOptions {
     pub if_unused: bool,
     pub preload: bool,
     pub hydrate: bool,
+    /// The socket speaks NBD, in place of vhost-user.
+    pub nbd: bool,
     /// Its downloads yield to those of other volumes, until it is promoted.
     pub standby: bool,
     /// Do not claim the volume until a migrating guest starts here.
@@ -140,6 +146,7 @@ impl Default for AttachOptions {
             if_unused: false,
             preload: true,
             hydrate: false,
+            nbd: false,
             standby: false,
             incoming: false,
             limits: Limits::default(),
@@ -150,7 +157,7 @@ impl Default for AttachOptions {
 impl AttachOptions {
     /// Whether it asks for something that a daemon of release 0.1 would ignore, and must not.
     pub fn is_extended(&self) -> bool {
-        self.incoming || !self.limits.is_unlimited()
+        self.incoming || self.nbd || !self.limits.is_unlimited()
     }
 }
 

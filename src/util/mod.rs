@@ -9,6 +9,7 @@ pub mod progress;
 pub mod random;
 pub mod retry;
 pub mod size;
+pub mod spin;
 pub mod text;
 
 pub fn is_zero(data: &[u8]) -> bool {

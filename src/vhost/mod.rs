@@ -28,7 +28,6 @@ mod queue;
 mod request;
 mod server;
 mod sigbus;
-mod spin;
 mod transfer;
 mod worker;
 

@@ -20,8 +20,8 @@ use vm_memory::GuestMemoryMmap;
 use super::problem::UNBACKED_MEMORY;
 use super::queue::Queue;
 use super::sigbus::Faults;
-use super::spin::Spin;
 use super::transfer::{Context, Transfers};
+use crate::util::spin::Spin;
 
 /// Small enough that the guest refills a deep queue while we work on the rest of it.
 const BATCH: usize = 16;

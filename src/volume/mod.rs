@@ -4,6 +4,7 @@
 //! log's map, then in the stored layout, and gets frames through the host's cache. Guest I/O runs
 //! on [`IoChannel`]s, one a thread, and never enters the async runtime unless it misses.
 
+mod changes;
 mod create;
 mod disk;
 #[cfg(test)]
@@ -25,6 +26,7 @@ mod open;
 mod set_aside;
 mod space;
 mod stats;
+mod survey;
 mod upload;
 mod warm;
 mod writer;
@@ -39,6 +41,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+pub use changes::{Changes, History};
 pub use ephemeral::ephemeral_folder;
 pub use error::{Error, Result};
 pub use gc::Collected;
@@ -48,6 +51,7 @@ pub use log::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use open::{Arrival, OpenOptions};
 pub use set_aside::{AsideLog, Fit};
 pub use stats::{Histogram, Stats};
+pub use survey::Survey;
 
 use crate::cache::Observer;
 use crate::catalog::{self, SourceHold};

@@ -15,6 +15,8 @@ mod encryption;
 mod fixtures;
 mod images;
 mod migration_guest;
+mod model;
+mod nbd;
 mod pool_guest;
 mod pool_simulate;
 mod predict;

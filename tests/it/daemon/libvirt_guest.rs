@@ -227,9 +227,20 @@ fn virsh_alone_attaches_reboots_and_releases_a_guest() {
     wait_for_boot(2);
     succeed(&mut libvirt.virsh(&["destroy", "first"]));
     assert!(nothing_is_attached(&host) && is_free(&host, "web.1"));
+
+    // A domain that is defined while the volume speaks NBD gets an NBD disk.
+    host.attach(&["web.1", "--nbd"]);
+    succeed(&mut libvirt.virsh(&["undefine", "first"]));
+    libvirt.define("first", "web.1", EACH_BOOT);
+    host.run(&["detach", "web.1"]);
+    succeed(&mut libvirt.virsh(&["start", "first"]));
+    wait_for_boot(3);
+    assert_eq!(host.volume_status("web.1")["protocol"], "nbd");
+    succeed(&mut libvirt.virsh(&["destroy", "first"]));
+    assert!(nothing_is_attached(&host));
     assert!(
         host.sibling()
             .export("web.1")
-            .starts_with(b"boot\nboot\n\0")
+            .starts_with(b"boot\nboot\nboot\n\0")
     );
 }

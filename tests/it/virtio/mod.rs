@@ -6,7 +6,6 @@ mod hypervisors;
 mod limits;
 mod malformed;
 mod migration;
-mod model;
 mod reconnect;
 mod recovery;
 mod requests;

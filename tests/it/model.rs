@@ -1,17 +1,21 @@
-//! Random requests against a copy of the disk in memory. `PROPTEST_RNG_SEED` chooses the seed.
+//! Random requests through each front end, against a copy of the disk in memory.
+//! `PROPTEST_RNG_SEED` chooses the seed.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::ops::Range;
+use std::path::Path;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use super::MIB;
 use crate::common::blk::{Client, Options, Ticket};
 use crate::common::host::{Host, PATIENCE, random_bytes};
+use crate::nbd::client as nbd;
 
+const MIB: usize = 1 << 20;
 /// Not a whole number of pages, let alone of frames.
 const SECTORS: usize = 8 * MIB / 512 + 3;
 const QUEUES: usize = 3;
@@ -35,7 +39,95 @@ enum Step {
     KillDaemon,
 }
 
-fn any_step() -> impl Strategy<Value = Step> {
+/// A client with [`QUEUES`] queues or connections.
+trait Driver {
+    const ATTACH: &[&str];
+    /// Whether a request may begin and end within a sector.
+    const UNALIGNED: bool;
+    type Ticket: Eq + Hash;
+
+    fn connect(socket: &Path) -> Self;
+    /// `data` is what the range holds afterwards.
+    fn start(&mut self, queue: usize, kind: Kind, offset: u64, data: &[u8]) -> Self::Ticket;
+    /// Waits for some requests to succeed, and gives what each has read.
+    fn answers(&mut self) -> Vec<(Self::Ticket, Vec<u8>)>;
+    fn flush(&mut self);
+}
+
+impl Driver for Client {
+    const ATTACH: &[&str] = &["disk"];
+    const UNALIGNED: bool = false;
+    type Ticket = Ticket;
+
+    fn connect(socket: &Path) -> Self {
+        let options = Options {
+            queues: QUEUES,
+            read_only: false,
+        };
+        Self::connect_with(socket, options)
+    }
+
+    fn start(&mut self, queue: usize, kind: Kind, offset: u64, data: &[u8]) -> Ticket {
+        self.use_queue(queue);
+        match kind {
+            Kind::Read => self.start_read(offset, data.len()),
+            Kind::Write(_) => self.start_write(offset, data),
+            Kind::Discard => self.start_discard(offset, data.len() as u64),
+            Kind::Zeroes => self.start_write_zeroes(offset, data.len() as u64),
+        }
+    }
+
+    fn answers(&mut self) -> Vec<(Ticket, Vec<u8>)> {
+        let answers = self.poll(PATIENCE).into_iter();
+        answers
+            .map(|done| (done.ticket, done.result.unwrap()))
+            .collect()
+    }
+
+    fn flush(&mut self) {
+        Client::flush(self);
+    }
+}
+
+/// Connections with either kind of reply. The last one only flushes.
+struct NbdClients([nbd::Client; QUEUES + 1]);
+
+impl Driver for NbdClients {
+    const ATTACH: &[&str] = &["disk", "--nbd"];
+    const UNALIGNED: bool = true;
+    type Ticket = u64;
+
+    fn connect(socket: &Path) -> Self {
+        Self(std::array::from_fn(|index| match index % 2 {
+            0 => nbd::Client::structured(socket, &[]),
+            _ => nbd::Client::simple(socket),
+        }))
+    }
+
+    fn start(&mut self, queue: usize, kind: Kind, offset: u64, data: &[u8]) -> u64 {
+        let client = &mut self.0[queue];
+        match kind {
+            Kind::Read => client.send(nbd::READ, 0, offset, data.len()),
+            Kind::Write(_) => client.send_write(0, offset, data),
+            Kind::Discard => client.send(nbd::TRIM, 0, offset, data.len()),
+            Kind::Zeroes => client.send(nbd::WRITE_ZEROES, 0, offset, data.len()),
+        }
+    }
+
+    fn answers(&mut self) -> Vec<(u64, Vec<u8>)> {
+        let busy = self.0.iter_mut().filter(|client| client.in_flight() > 0);
+        let replies = busy
+            .map(nbd::Client::receive)
+            .inspect(|reply| assert_eq!(reply.error, 0));
+        replies.map(|reply| (reply.cookie, reply.data)).collect()
+    }
+
+    fn flush(&mut self) {
+        self.0[QUEUES].succeed(nbd::FLUSH, 0, 0, 0);
+    }
+}
+
+fn any_step(unaligned: bool) -> impl Strategy<Value = Step> {
     let kind = prop_oneof![
         4 => Just(Kind::Read),
         4 => any::<u64>().prop_map(Kind::Write),
@@ -45,9 +137,12 @@ fn any_step() -> impl Strategy<Value = Step> {
     // Most requests crowd into a small part of the disk, so that they overlap.
     let start = prop_oneof![3 => 0..600usize, 2 => 0..SECTORS, 1 => SECTORS - 20..SECTORS];
     let sectors = prop_oneof![20 => 1..20usize, 10 => 1..300usize, 1 => 2000..SECTORS];
-    let request = (kind, start, sectors, 0..QUEUES).prop_map(|(kind, start, sectors, queue)| {
-        Step::Request(kind, start * 512..SECTORS.min(start + sectors) * 512, queue)
+    let trimmed = || prop_oneof![Just(0), 0..if unaligned { 256usize } else { 1 }];
+    let bytes = (start, sectors, trimmed(), trimmed()).prop_map(|(start, sectors, head, tail)| {
+        start * 512 + head..SECTORS.min(start + sectors) * 512 - tail
     });
+    let request =
+        (kind, bytes, 0..QUEUES).prop_map(|(kind, bytes, queue)| Step::Request(kind, bytes, queue));
     prop_oneof![
         300 => request,
         15 => Just(Step::Flush),
@@ -57,22 +152,17 @@ fn any_step() -> impl Strategy<Value = Step> {
     ]
 }
 
-struct Run<'a> {
+struct Run<'a, D: Driver> {
     host: &'a mut Host,
     socket: std::path::PathBuf,
-    client: Option<Client>,
+    client: Option<D>,
     model: Vec<u8>,
-    in_flight: HashMap<Ticket, (Kind, Range<usize>)>,
+    in_flight: HashMap<D::Ticket, (Kind, Range<usize>)>,
 }
 
-impl Run<'_> {
-    fn client(&mut self) -> &mut Client {
-        let options = Options {
-            queues: QUEUES,
-            read_only: false,
-        };
-        self.client
-            .get_or_insert_with(|| Client::connect_with(&self.socket, options))
+impl<D: Driver> Run<'_, D> {
+    fn client(&mut self) -> &mut D {
+        self.client.get_or_insert_with(|| D::connect(&self.socket))
     }
 
     /// Checks answers for as long as `blocks` holds of any request in flight.
@@ -83,10 +173,8 @@ impl Run<'_> {
                 .values()
                 .any(|(kind, range)| blocks(*kind, range))
         {
-            let answers = self.client().poll(PATIENCE);
-            for done in answers {
-                let (kind, range) = self.in_flight.remove(&done.ticket).unwrap();
-                let data = done.result.unwrap();
+            for (ticket, data) in self.client().answers() {
+                let (kind, range) = self.in_flight.remove(&ticket).unwrap();
                 assert!(
                     kind != Kind::Read || data == self.model[range.clone()],
                     "{range:?} differs"
@@ -110,14 +198,7 @@ impl Run<'_> {
             Kind::Discard | Kind::Zeroes => self.model[range.clone()].fill(0),
         }
         let data = self.model[range.clone()].to_vec();
-        let client = self.client();
-        client.use_queue(queue);
-        let ticket = match kind {
-            Kind::Read => client.start_read(offset, length),
-            Kind::Write(_) => client.start_write(offset, &data),
-            Kind::Discard => client.start_discard(offset, length as u64),
-            Kind::Zeroes => client.start_write_zeroes(offset, length as u64),
-        };
+        let ticket = self.client().start(queue, kind, offset, &data);
         self.in_flight.insert(ticket, (kind, range));
     }
 
@@ -141,7 +222,16 @@ impl Run<'_> {
 }
 
 #[test]
-fn random_requests_match_a_model() {
+fn random_requests_over_vhost_user_match_a_model() {
+    match_a_model::<Client>();
+}
+
+#[test]
+fn random_requests_over_nbd_match_a_model() {
+    match_a_model::<NbdClients>();
+}
+
+fn match_a_model<D: Driver>() {
     let host = Host::new();
     // Data that compresses, data that does not, and a hole.
     let mut image = random_bytes(1, SECTORS * 512);
@@ -157,14 +247,14 @@ fn random_requests_match_a_model() {
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);
     }
-    let outcome = TestRunner::new(config).run(&vec(any_step(), 500), |steps| {
+    let outcome = TestRunner::new(config).run(&vec(any_step(D::UNALIGNED), 500), |steps| {
         let host = &mut *host.borrow_mut();
         direct.set(!direct.get());
         host.configure(&format!("direct-io = {}", direct.get()));
         host.start();
         host.run(&["volume", "create", "disk", "--from", "image"]);
-        let mut run = Run {
-            socket: host.attach(&["disk"]),
+        let mut run = Run::<D> {
+            socket: host.attach(D::ATTACH),
             host,
             client: None,
             model: image.clone(),

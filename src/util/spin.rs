@@ -1,4 +1,4 @@
-//! How long a worker keeps watching its queues after the last thing happened.
+//! How long an I/O thread keeps watching for requests after the last thing happened.
 //!
 //! Waking a sleeping thread costs more than a cached read does. So the time grows while naps turn
 //! out to be short, and shrinks to nothing once they are long: a quiet guest costs no CPU.

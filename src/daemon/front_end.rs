@@ -1,0 +1,60 @@
+//! The server behind an attachment's socket, which speaks one of two protocols.
+
+use serde::{Deserialize, Serialize};
+
+use super::AttachOptions;
+use crate::{nbd, vhost};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protocol {
+    #[default]
+    VhostUser,
+    Nbd,
+}
+
+impl Protocol {
+    pub fn of(options: &AttachOptions) -> Self {
+        match options.nbd {
+            true => Self::Nbd,
+            false => Self::VhostUser,
+        }
+    }
+}
+
+pub enum FrontEnd {
+    VhostUser(vhost::Server),
+    Nbd(nbd::Server),
+}
+
+impl FrontEnd {
+    pub fn connected(&self) -> bool {
+        match self {
+            Self::VhostUser(server) => server.connected(),
+            Self::Nbd(server) => server.connected(),
+        }
+    }
+
+    /// Why the last guest was not served. An NBD client is told that itself.
+    pub fn problem(&self) -> Option<String> {
+        match self {
+            Self::VhostUser(server) => server.problem(),
+            Self::Nbd(_) => None,
+        }
+    }
+
+    /// NBD has no way to tell a client. The next one to connect gets the new size.
+    pub fn size_changed(&self) {
+        if let Self::VhostUser(server) = self {
+            server.size_changed();
+        }
+    }
+
+    /// Disconnects the clients, and blocks until nothing more will reach the volume.
+    pub fn stop(self) {
+        match self {
+            Self::VhostUser(server) => server.stop(),
+            Self::Nbd(server) => drop(server),
+        }
+    }
+}
