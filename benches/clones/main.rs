@@ -81,7 +81,7 @@ fn main() -> ExitCode {
     verdict::at_most(
         "Its requests",
         names.requests as f64,
-        (clones / 1000 + 2) as f64,
+        (clones / 1000 + 4) as f64,
     );
     let table = run("`volume list`", "volume list", true);
     verdict::exactly("Rows listed", table.lines.len(), clones + 2);

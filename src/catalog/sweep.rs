@@ -157,16 +157,16 @@ async fn settle(
 /// Fails unless a checkpoint and the stream's own objects under it are all in the store. A lease
 /// alone does not prove that: release 0.1 sweeps by its own clock, which may be far off.
 pub(super) async fn require_whole(catalog: &Catalog, checkpoint: &Checkpoint) -> Result<()> {
-    let (stream, prefix) = (checkpoint.stream, keys::objects(checkpoint.stream));
-    let (objects, checkpoints) = futures::try_join!(
-        catalog.objects().positions(&prefix, None),
-        catalog.objects().checkpoints(stream)
-    )?;
+    let (stream, at) = (checkpoint.stream, checkpoint.position);
+    let listed = catalog.list(&keys::stream(stream), None).await?;
+    let stored = BTreeSet::from_iter(listed.into_iter().map(|entry| entry.key));
     let mut needed = checkpoint.layout.live_objects().into_iter();
-    let key = match needed.find(|o| o.stream == stream && !objects.contains(&o.position)) {
+    let key = match needed.find(|o| o.stream == stream && !stored.contains(&keys::object(o))) {
         Some(object) => keys::object(&object),
-        None if checkpoints.contains(&checkpoint.position) => return Ok(()),
-        None => keys::checkpoint(stream, checkpoint.position),
+        None if stored.contains(&keys::checkpoint(stream, at)) => return Ok(()),
+        // A mirror may stand in for it.
+        None if catalog.objects().checkpoints(stream).await?.contains(&at) => return Ok(()),
+        None => keys::checkpoint(stream, at),
     };
     Err(Error::Invalid(format!(
         "{key} was deleted from {} while this command ran, perhaps by an older foreblk on a host \

@@ -47,7 +47,7 @@ fn showing_and_refusing_to_remove_an_image_and_listing_names_take_a_few_requests
         said
     };
 
-    let listed = within(2, &|| host.run(&["volume", "list", "--names"]));
+    let listed = within(4, &|| host.run(&["volume", "list", "--names"]));
     assert_eq!(listed, names.join("\n"));
     let listed = host.json(&["volume", "list", "--names"]);
     assert_eq!(listed, serde_json::json!(names));
