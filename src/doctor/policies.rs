@@ -7,7 +7,14 @@ use super::{Finding, Verdict};
 use crate::catalog::keys;
 use crate::store::{LifecycleRule, Policies, Remark};
 
-const DATA: [&str; 4] = [keys::IMAGES, keys::VOLUMES, keys::STREAMS, keys::INTENTS];
+/// The folders that disks need. The last holds the keys of an encrypted store.
+const DATA: [&str; 5] = [
+    keys::IMAGES,
+    keys::VOLUMES,
+    keys::STREAMS,
+    keys::INTENTS,
+    "encryption/",
+];
 
 pub fn judge(policies: &Policies, remarks: &[Remark]) -> [Finding; 2] {
     let rules = policies.rules.iter().flatten().flatten();

@@ -1,5 +1,6 @@
 //! Lists and deletes, which S3 does a thousand keys at a time.
 
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use rusty_s3::Method;
 use rusty_s3::actions::{
@@ -12,50 +13,88 @@ use super::failure::{ErrorDocument, Failure, Outlook, Tries, root_element};
 use crate::store::{Entry, check_key};
 
 const KEYS_PER_REQUEST: usize = 1000;
+const ID_DIGITS: usize = 32;
 const SINGLE_DELETES_AT_ONCE: usize = 16;
 const NAMESPACE: &str = "http://s3.amazonaws.com/doc/2006-03-01/";
 
+/// The parameter that says where a page starts.
+type Cursor = (&'static str, String);
+
 impl S3 {
+    /// Pages come one after another. Keys that start with a random id spread evenly, so a long list
+    /// of those is split at each first digit, and its parts are fetched together.
     pub(super) async fn list_all(
         &self,
         prefix: &str,
         after: Option<&str>,
     ) -> Result<Vec<Entry>, Failure> {
-        let mut entries = Vec::new();
-        let mut from = after.map(|key| ("start-after", self.object(key)));
-        loop {
-            let page = self.list_page(prefix, from.clone()).await?;
-            for object in page.contents {
-                let key = object.key.strip_prefix(&self.0.prefix).unwrap_or_default();
-                // Consoles leave folder markers, which are no keys of ours.
-                if key.starts_with(prefix) && Some(key) > after && check_key(key).is_ok() {
-                    let size = (object.size)
-                        .ok_or_else(|| Failure::transient("the list gives no size for a key"))?;
-                    let key = key.to_owned();
-                    let modified = object.last_modified.and_then(|time| time.parse().ok());
-                    entries.push(Entry {
-                        key,
-                        size,
-                        modified,
-                    });
-                }
-            }
-            let next = (page.next_continuation_token).map(|token| ("continuation-token", token));
-            match next {
-                None => break,
-                _ if next == from => return Err(Failure::transient("the list repeats a page")),
-                _ => from = next,
-            }
+        let start_after = |key: &str| ("start-after", self.object(key));
+        let (mut entries, next) = self.entries_from(prefix, after.map(start_after)).await?;
+        if let Some(next) = next {
+            let splits = split_points(prefix, &entries);
+            let starts = std::iter::once(next).chain(splits.iter().map(|key| start_after(key)));
+            let ends = splits.iter().map(Some).chain([None]);
+            let parts = (starts.zip(ends)).map(|(from, end)| self.list_part(prefix, from, end));
+            let parts = Vec::from_iter(parts);
+            entries.extend(try_join_all(parts).await?.into_iter().flatten());
         }
+        entries.retain(|entry| Some(entry.key.as_str()) > after);
         entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         entries.dedup_by(|a, b| a.key == b.key);
         Ok(entries)
     }
 
+    /// Whole pages, until one goes past `end` or the list ends.
+    async fn list_part(
+        &self,
+        prefix: &str,
+        mut from: Cursor,
+        end: Option<&String>,
+    ) -> Result<Vec<Entry>, Failure> {
+        let mut entries = Vec::new();
+        loop {
+            let (page, next) = self.entries_from(prefix, Some(from)).await?;
+            let is_past = (page.last().zip(end)).is_some_and(|(last, end)| last.key > *end);
+            entries.extend(page);
+            match next {
+                Some(next) if !is_past => from = next,
+                _ => return Ok(entries),
+            }
+        }
+    }
+
+    /// One page, and where the next starts.
+    async fn entries_from(
+        &self,
+        prefix: &str,
+        from: Option<Cursor>,
+    ) -> Result<(Vec<Entry>, Option<Cursor>), Failure> {
+        let page = self.list_page(prefix, from.clone()).await?;
+        let mut entries = Vec::new();
+        for object in page.contents {
+            let key = object.key.strip_prefix(&self.0.prefix).unwrap_or_default();
+            // Consoles leave folder markers, which are no keys of ours.
+            if key.starts_with(prefix) && check_key(key).is_ok() {
+                let size = (object.size)
+                    .ok_or_else(|| Failure::transient("the list gives no size for a key"))?;
+                entries.push(Entry {
+                    key: key.to_owned(),
+                    size,
+                    modified: object.last_modified.and_then(|time| time.parse().ok()),
+                });
+            }
+        }
+        let next = (page.next_continuation_token).map(|token| ("continuation-token", token));
+        if next.is_some() && next == from {
+            return Err(Failure::transient("the list repeats a page"));
+        }
+        Ok((entries, next))
+    }
+
     pub(super) async fn list_page(
         &self,
         prefix: &str,
-        parameter: Option<(&'static str, String)>,
+        parameter: Option<Cursor>,
     ) -> Result<ListObjectsV2Response, Failure> {
         let mut request = Request::new(Method::Get, String::new());
         // No `encoding-type`: some servers claim to honour it and do not, which garbles `+` and `%`.
@@ -175,6 +214,21 @@ impl S3 {
         let parsed = in_s3_namespace(&body, root).and_then(|text| parse(&text));
         parsed.ok_or_else(|| Failure::unexpected(response.status().as_u16(), &body))
     }
+}
+
+/// Where to split what follows a list's first page. Nowhere, unless that page is in order and ends
+/// on a key that starts with an id.
+fn split_points(prefix: &str, page: &[Entry]) -> Vec<String> {
+    let starts_with_id = |entry: &&Entry| {
+        let digits = entry.key[prefix.len()..].bytes();
+        digits.take_while(u8::is_ascii_hexdigit).count() == ID_DIGITS
+    };
+    let in_order = page.is_sorted_by(|a, b| a.key <= b.key);
+    let Some(last) = page.last().filter(starts_with_id).filter(|_| in_order) else {
+        return Vec::new();
+    };
+    let points = (1..16).map(|digit| format!("{prefix}{digit:x}"));
+    points.filter(|point| *point > last.key).collect()
 }
 
 /// rusty-s3 insists on Amazon's namespace, which other servers omit or spell their own way.

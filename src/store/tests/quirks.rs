@@ -308,6 +308,29 @@ async fn an_empty_page_in_another_namespace_does_not_end_a_list() {
     assert!(second.target().contains("continuation-token=store%2Fa"));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_list_of_ids_is_fetched_in_parts_at_once_and_loses_no_key() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    // More than a page starts with one digit, and some names are no ids, or are split points.
+    let ids = (0..2200u128).map(|n| format!("{:032x}", [0xc, 0xe][n as usize / 1100] << 124 | n));
+    let mut names = Vec::from_iter(ids.chain(["d", "e", "f", "f0", "zebra"].map(String::from)));
+    names.sort();
+    let folder = server.objects_dir().join("ids");
+    std::fs::create_dir_all(&folder).unwrap();
+    for name in &names {
+        std::fs::write(folder.join(name), "").unwrap();
+    }
+
+    let held = proxy.stall(|request| request.head.target().contains("start-after"));
+    let store = open(proxy.env());
+    let listed = tokio::spawn(async move { keys(&store, "ids/", None).await });
+    held.wait_for_hits(3);
+    drop(held);
+    let expected = names.iter().map(|name| format!("ids/{name}"));
+    assert!(listed.await.unwrap().into_iter().eq(expected));
+}
+
 #[tokio::test]
 async fn a_multi_delete_fails_key_by_key() {
     let rig = rig().await;
