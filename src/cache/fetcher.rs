@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -15,9 +16,12 @@ use super::meter::Meter;
 use super::scheduler::{ClientId, Command, Scheduler};
 use super::transfer::Shared;
 use super::{Cache, LinkEstimate, Progress, ReadAround, Traffic};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Hedger};
 use crate::format::object::{FrameRef, Object};
 use crate::store::Store;
+
+/// The most frames that one client downloads at [`Priority::Guess`]: 1 GiB of its disk.
+pub const GUESSED_FRAMES: usize = 1 << 14;
 
 pub struct Fetcher {
     shared: Arc<Shared>,
@@ -37,6 +41,8 @@ pub struct Client {
 pub enum Priority {
     /// Predicted reads. They are protected from eviction, as are those already cached.
     Plan,
+    /// Reads that may come. They are fetched unless the link has proved narrow, and are on trial.
+    Guess,
     /// Everything else, into free cache space only.
     Rest,
 }
@@ -48,6 +54,8 @@ pub struct PackSource {
     pub start: u64,
     /// Each frame, and its stored length.
     pub frames: Vec<(FrameRef, u32)>,
+    /// The objects whose frame tables follow the last frame, in this order. They may be missing.
+    pub tables: Vec<Arc<Object>>,
 }
 
 pub struct Delivered {
@@ -67,12 +75,13 @@ pub type Deliver = Box<dyn FnOnce(Result<Delivered, Lost>) + Send>;
 impl Fetcher {
     /// Starts the scheduler on the current tokio runtime. It stops when the last handle is dropped.
     pub fn new(catalog: Catalog, cache: Arc<Cache>) -> Arc<Self> {
-        Self::start(Arc::clone(catalog.store()), cache)
+        Self::start(catalog.store().clone(), catalog.hedger().clone(), cache)
     }
 
-    pub(super) fn start(store: Arc<dyn Store>, cache: Arc<Cache>) -> Arc<Self> {
+    pub(super) fn start(store: Arc<dyn Store>, hedger: Hedger, cache: Arc<Cache>) -> Arc<Self> {
         let shared = Arc::new(Shared {
             store,
+            hedger,
             cache,
             estimator: Mutex::new(Estimator::new(Instant::now())),
             traffic: Mutex::default(),
@@ -106,6 +115,11 @@ impl Fetcher {
         estimator
             .is_measured()
             .then(|| estimator.estimate().bandwidth)
+    }
+
+    /// The recent median time to a reply, once there has been one.
+    pub fn latency(&self) -> Option<Duration> {
+        self.shared.estimator.lock().measured_latency()
     }
 
     /// The link as the scheduler sees it: a guess at first.

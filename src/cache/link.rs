@@ -7,9 +7,19 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 const MIN_REQUEST_BYTES: u64 = 256 << 10;
-/// A store caps each connection, so a fast link is filled by more requests, not longer ones.
-const MAX_REQUEST_BYTES: u64 = 2 << 20;
+/// A store caps each connection, so the end of a longer request would come late.
+pub(super) const MAX_REQUEST_BYTES: u64 = 2 << 20;
 const MAX_WINDOW_BYTES: u64 = 48 << 20;
+/// The same two where many connections run side by side.
+const MAX_WIDE_REQUEST_BYTES: u64 = 8 << 20;
+const MAX_WIDE_WINDOW_BYTES: u64 = 128 << 20;
+/// A link is wide from this many bytes a second, which is more than one connection to S3 gets.
+const WIDE_FROM: f64 = 160e6;
+/// A miss on a nearer store costs too little for guessing to be worthwhile.
+const FAR_FROM: Duration = Duration::from_millis(15);
+/// The share of a lone connection's rate that each of several must keep.
+const PAYS_FROM: f64 = 0.7;
+const MIN_MEASURED_SECONDS: f64 = 0.003;
 /// Even a local store takes about this long to reply when the host is busy.
 const MIN_TURNAROUND: Duration = Duration::from_millis(4);
 
@@ -29,6 +39,23 @@ pub struct LinkEstimate {
     pub bandwidth: f64,
 }
 
+/// Whether more connections would bring more bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Width {
+    Unknown,
+    Growing,
+    Reached,
+}
+
+/// How much preloading asks for.
+#[derive(Debug, Clone, Copy)]
+pub struct Pace {
+    /// It asks for more only while less than this is on its way.
+    pub window_bytes: u64,
+    /// The most that one request asks for.
+    pub request_bytes: u64,
+}
+
 impl LinkEstimate {
     /// What is assumed until something has been measured.
     pub const GUESS: Self = Self {
@@ -41,15 +68,35 @@ impl LinkEstimate {
         self.bandwidth * self.latency.max(MIN_TURNAROUND).as_secs_f64()
     }
 
-    /// Preloading asks for more only while less than this is on its way. The half beyond the
-    /// bandwidth-delay product is what lets a rise in bandwidth show.
+    /// The window on a link that is not wide. The half beyond the bandwidth-delay product is what
+    /// lets a rise in bandwidth show.
     pub fn window_bytes(&self) -> u64 {
         ((1.5 * self.pipe_bytes()) as u64).clamp(MIN_REQUEST_BYTES, MAX_WINDOW_BYTES)
     }
 
-    /// The most that one preloading request asks for.
-    pub fn request_bytes(&self) -> u64 {
-        (self.pipe_bytes() as u64).clamp(MIN_REQUEST_BYTES, MAX_REQUEST_BYTES)
+    pub fn is_wide(&self) -> bool {
+        self.bandwidth >= WIDE_FROM
+    }
+
+    /// Whether it is worth fetching data that may never be read.
+    pub fn favours_guessing(&self) -> bool {
+        self.is_wide() && self.latency >= FAR_FROM
+    }
+
+    /// On a wide link, bytes wait behind their own connection's cap and not in the network. A large
+    /// window then delays no miss, and the estimate grows severalfold with each round trip.
+    pub fn pace(&self, width: Width) -> Pace {
+        let pipe = self.pipe_bytes() as u64;
+        if self.is_wide() || width == Width::Growing {
+            return Pace {
+                window_bytes: (5 * pipe).clamp(2 * MIN_REQUEST_BYTES, MAX_WIDE_WINDOW_BYTES),
+                request_bytes: (2 * pipe).clamp(MIN_REQUEST_BYTES, MAX_WIDE_REQUEST_BYTES),
+            };
+        }
+        Pace {
+            window_bytes: self.window_bytes(),
+            request_bytes: pipe.clamp(MIN_REQUEST_BYTES, MAX_REQUEST_BYTES),
+        }
     }
 
     /// How far a miss reads on past itself. It reads half as far back.
@@ -64,13 +111,39 @@ impl LinkEstimate {
     }
 }
 
+/// Bytes over seconds, of which the older count for less.
+#[derive(Default)]
+struct Rate {
+    bytes: f64,
+    seconds: f64,
+}
+
+impl Rate {
+    /// `bytes` came in `seconds`, over so many connections.
+    fn add(&mut self, bytes: usize, seconds: f64, connections: usize) {
+        let kept = (-seconds / MEMORY_SECONDS).exp();
+        self.bytes = self.bytes * kept + bytes as f64;
+        self.seconds = self.seconds * kept + seconds * connections as f64;
+    }
+
+    /// `None` until it rests on so many bytes.
+    fn after(&self, bytes: u64) -> Option<f64> {
+        (self.bytes >= bytes as f64 && self.seconds >= MIN_MEASURED_SECONDS)
+            .then(|| self.bytes / self.seconds)
+    }
+}
+
 /// Measures the link from the downloads that happen anyway.
 pub(super) struct Estimator {
     latencies: VecDeque<Duration>,
     latency: Duration,
-    /// Decaying sums, whose ratio is the bandwidth.
-    bytes: f64,
-    seconds: f64,
+    /// The replies that have begun to arrive and have not ended.
+    flowing: usize,
+    overall: Rate,
+    /// While one reply flows. While several do: of them all, and of each.
+    alone: Rate,
+    together: Rate,
+    each: Rate,
     measured_bytes: u64,
     last_arrival: Instant,
 }
@@ -80,22 +153,45 @@ impl Estimator {
         Self {
             latencies: VecDeque::with_capacity(LATENCY_SAMPLES),
             latency: LinkEstimate::GUESS.latency,
-            bytes: LinkEstimate::GUESS.bandwidth * GUESS_SECONDS,
-            seconds: GUESS_SECONDS,
+            flowing: 0,
+            overall: Rate {
+                bytes: LinkEstimate::GUESS.bandwidth * GUESS_SECONDS,
+                seconds: GUESS_SECONDS,
+            },
+            alone: Rate::default(),
+            together: Rate::default(),
+            each: Rate::default(),
             measured_bytes: 0,
             last_arrival: now,
         }
     }
 
+    /// One connection may get only a part of the link, so times with several count for more.
     pub fn estimate(&self) -> LinkEstimate {
+        let together = self.together.after(4 * MIN_REQUEST_BYTES).unwrap_or(0.0);
         LinkEstimate {
             latency: self.latency,
-            bandwidth: self.bytes / self.seconds,
+            bandwidth: together.max(self.overall.bytes / self.overall.seconds),
+        }
+    }
+
+    /// More connections pay while each of several is nearly as fast as one alone.
+    pub fn width(&self) -> Width {
+        let measured = |rate: &Rate| rate.after(MIN_REQUEST_BYTES / 4);
+        match (measured(&self.alone), measured(&self.each)) {
+            (None, None) => Width::Unknown,
+            (Some(_), None) => Width::Growing,
+            (Some(alone), Some(each)) if each >= PAYS_FROM * alone => Width::Growing,
+            (_, Some(_)) => Width::Reached,
         }
     }
 
     pub fn is_measured(&self) -> bool {
         self.measured_bytes >= MIN_REQUEST_BYTES
+    }
+
+    pub fn measured_latency(&self) -> Option<Duration> {
+        (!self.latencies.is_empty()).then_some(self.latency)
     }
 
     /// Notes how long a reply took to start, with `load` bytes of others on their way. A reply that
@@ -114,17 +210,28 @@ impl Estimator {
         self.latency = sorted[(sorted.len() - 1) / 2];
     }
 
-    /// Notes bytes of any reply. The time before a reply's `first` bytes is latency or idleness, so
-    /// those only restart the clock; the estimate thus holds however little is being asked for.
-    pub fn received(&mut self, bytes: usize, first: bool, now: Instant) {
-        let gap = now.saturating_duration_since(self.last_arrival);
+    /// A reply's first bytes have come. The time before them is latency or idleness, so they only
+    /// restart the clock; the estimate thus holds however little is being asked for.
+    pub fn flow_began(&mut self, now: Instant) {
+        self.flowing += 1;
         self.last_arrival = now;
-        if !first {
-            let seconds = gap.as_secs_f64().min(MAX_GAP_SECONDS);
-            let kept = (-seconds / MEMORY_SECONDS).exp();
-            self.bytes = self.bytes * kept + bytes as f64;
-            self.seconds = self.seconds * kept + seconds;
-            self.measured_bytes += bytes as u64;
+    }
+
+    pub fn flow_ended(&mut self) {
+        self.flowing -= 1;
+    }
+
+    /// Notes any later bytes of a reply.
+    pub fn received(&mut self, bytes: usize, now: Instant) {
+        let gap = now.saturating_duration_since(std::mem::replace(&mut self.last_arrival, now));
+        let seconds = gap.as_secs_f64().min(MAX_GAP_SECONDS);
+        self.measured_bytes += bytes as u64;
+        self.overall.add(bytes, seconds, 1);
+        if self.flowing > 1 {
+            self.together.add(bytes, seconds, 1);
+            self.each.add(bytes, seconds, self.flowing);
+        } else {
+            self.alone.add(bytes, seconds, 1);
         }
     }
 }

@@ -27,7 +27,7 @@ pub struct Progress {
 pub(super) struct Meter {
     pub traffic: Mutex<Traffic>,
     /// Each with a count of the times that its queue was set, since the scheduler lags a little.
-    progress: Mutex<[(u64, Progress); 2]>,
+    progress: Mutex<[(u64, Progress); 3]>,
 }
 
 impl Meter {

@@ -14,8 +14,8 @@ mod source;
 mod transfer;
 
 pub use access::{Access, Observer};
-pub use fetcher::{Client, Delivered, Fetcher, Lost, PackSource, Priority};
+pub use fetcher::{Client, Delivered, Fetcher, GUESSED_FRAMES, Lost, PackSource, Priority};
 pub use frames::{Cache, Hit};
-pub use link::LinkEstimate;
+pub use link::{LinkEstimate, Width};
 pub use meter::{Progress, Traffic};
 pub use read_around::{Limits, Neighbour, ReadAround, ReadAroundBudget};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::PackSource;
 use crate::catalog::keys;
@@ -26,6 +26,9 @@ pub struct Pack {
     /// Positions in `frames`, sorted by id.
     by_id: Vec<u32>,
     failures: AtomicU32,
+    /// The objects whose frame tables follow the frames.
+    pub tables: Vec<Arc<Object>>,
+    tables_requested: AtomicBool,
 }
 
 impl Pack {
@@ -49,6 +52,8 @@ impl Pack {
             offsets,
             by_id,
             failures: AtomicU32::new(0),
+            tables: source.tables,
+            tables_requested: AtomicBool::new(false),
         }
     }
 
@@ -56,6 +61,20 @@ impl Pack {
         let id_at = |&position: &u32| self.frames[position as usize].id();
         let found = self.by_id.binary_search_by_key(&id, id_at).ok()?;
         self.is_usable().then(|| self.by_id[found])
+    }
+
+    /// True at most once: the pack has this object's table, and the caller is to fetch all its tables.
+    pub fn claim_tables(&self, object: &Object) -> bool {
+        let has_it = || self.tables.iter().any(|own| own.tag == object.tag);
+        !self.tables_requested.load(Ordering::Relaxed)
+            && has_it()
+            && !self.tables_requested.swap(true, Ordering::Relaxed)
+    }
+
+    pub fn tables_span(&self) -> Range<u64> {
+        let start = self.offsets[self.frames.len()];
+        let bytes: u64 = self.tables.iter().map(|object| object.table_len()).sum();
+        start..start.saturating_add(bytes)
     }
 
     pub fn is_usable(&self) -> bool {

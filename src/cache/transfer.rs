@@ -1,25 +1,27 @@
 //! Carries out one request: brings frames into the cache, and reports each as it comes.
 //!
-//! A transfer decides nothing and tries once. It reports its frames in order, and always ends with
-//! one last report. It holds a few frames at a time, however long its range.
+//! A transfer tries once, though its request is hedged if a guest waits for it. It reports its frames
+//! in order, and always ends with one last report. It holds a few frames at a time, however long its
+//! range.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::mpsc;
+use tokio::sync::{SetOnce, mpsc};
 use tokio::time::Instant;
 
 use super::Cache;
 use super::evict::Admission;
 use super::link::Estimator;
 use super::meter::{Meter, Traffic};
-use crate::catalog::keys;
+use super::source::Pack;
+use crate::catalog::{Hedger, keys};
 use crate::format::frame;
 use crate::format::object::{FrameRef, FrameTable, Object};
-use crate::store::{Store, StoreError};
+use crate::store::{Body, Store, StoreError};
 use crate::uring::blocking;
 
 /// The most frames unpacked in one go: few, since the first may be a miss.
@@ -30,6 +32,7 @@ pub const TRIES: u8 = 5;
 /// What the scheduler, its transfers and its handles share.
 pub struct Shared {
     pub store: Arc<dyn Store>,
+    pub hedger: Hedger,
     pub cache: Arc<Cache>,
     pub estimator: Mutex<Estimator>,
     pub traffic: Mutex<Traffic>,
@@ -65,7 +68,7 @@ pub struct TransferId(pub u64);
 pub enum Report {
     /// The transfer's next frames.
     Frames(Vec<Result<Bytes, Failure>>),
-    Table(Arc<FrameTable>),
+    Table(Arc<Object>, Arc<FrameTable>),
     /// A failure applies to all that has not been reported.
     End(Result<(), Failure>),
 }
@@ -99,6 +102,7 @@ pub enum Work {
     /// Frames that the cache seems to have.
     Verify(Vec<FrameRef>),
     Table(Arc<Object>),
+    PackTables(Arc<Pack>),
 }
 
 pub struct Transfer {
@@ -109,6 +113,24 @@ pub struct Transfer {
     pub reports: mpsc::Sender<(TransferId, Report)>,
     /// The bytes of other transfers that were on their way when this one started.
     pub load: u64,
+    /// Set once a miss waits for it.
+    pub awaited: Arc<SetOnce<()>>,
+}
+
+/// Counts a reply as flowing until it is dropped.
+struct Flow<'a>(&'a Mutex<Estimator>);
+
+impl<'a> Flow<'a> {
+    fn begin(estimator: &'a Mutex<Estimator>) -> Self {
+        estimator.lock().flow_began(Instant::now());
+        Self(estimator)
+    }
+}
+
+impl Drop for Flow<'_> {
+    fn drop(&mut self) {
+        self.0.lock().flow_ended();
+    }
 }
 
 impl Transfer {
@@ -116,41 +138,97 @@ impl Transfer {
         let outcome = match work {
             Work::Download { key, range, frames } => self.download(key.into(), range, frames).await,
             Work::Verify(frames) => self.verify(frames).await,
-            Work::Table(object) => self.table(&object).await,
+            Work::Table(object) => self.table(object).await,
+            Work::PackTables(pack) => self.pack_tables(&pack).await,
         };
         self.count(|traffic| traffic.failures += u64::from(outcome.is_err()));
         self.report(Report::End(outcome)).await;
     }
 
+    fn when_awaited(&self) -> impl Future<Output = ()> {
+        self.awaited.wait().map(|_| ())
+    }
+
+    async fn request(&self, key: &str, range: Range<u64>) -> Result<Body, StoreError> {
+        self.count(|traffic| traffic.gets += 1);
+        self.shared.store.get(key, Some(range)).await
+    }
+
+    async fn get(&self, key: &str, range: Range<u64>) -> Result<Body, StoreError> {
+        let (asked, request) = (Instant::now(), || self.request(key, range.clone()));
+        let body = self.shared.hedger.run(self.when_awaited(), request).await?;
+        self.estimator().replied(asked.elapsed(), self.load);
+        Ok(body)
+    }
+
+    async fn read(&self, key: &str, range: Range<u64>) -> Result<Vec<u8>, StoreError> {
+        let chunks: Vec<Bytes> = self.get(key, range).await?.try_collect().await?;
+        let bytes = chunks.concat();
+        self.count(|traffic| traffic.bytes += bytes.len() as u64);
+        Ok(bytes)
+    }
+
+    /// Takes bytes from the start of `rest`. A body that hangs is replaced by a request for all of it.
+    async fn next_chunk(
+        &self,
+        body: &mut Body,
+        key: &str,
+        rest: &mut Range<u64>,
+    ) -> Result<Bytes, Failure> {
+        loop {
+            let again = async {
+                self.shared.hedger.when_hung(self.when_awaited()).await;
+                self.request(key, rest.clone()).await
+            };
+            let chunk = tokio::select! {
+                biased;
+                chunk = body.next() => chunk,
+                Ok(replacement) = again => {
+                    *body = replacement;
+                    continue;
+                }
+            };
+            let chunk = chunk.ok_or_else(|| Failure::Damaged(format!("{key} is cut short")))??;
+            rest.start += chunk.len() as u64;
+            self.count(|traffic| traffic.bytes += chunk.len() as u64);
+            return Ok(chunk);
+        }
+    }
+
     async fn download(
         &self,
         key: Arc<str>,
-        range: Range<u64>,
+        mut rest: Range<u64>,
         frames: Vec<(Want, usize)>,
     ) -> Result<(), Failure> {
-        self.count(|traffic| traffic.gets += 1);
-        let asked = Instant::now();
-        let mut body = self.shared.store.get(&key, Some(range)).await?;
-        self.estimator().replied(asked.elapsed(), self.load);
-
-        let mut frames = frames.into_iter().peekable();
-        let (mut buffer, mut first) = (BytesMut::new(), true);
-        while frames.peek().is_some() {
+        let mut body = self.get(&key, rest.clone()).await?;
+        let wide = self.estimator().estimate().is_wide();
+        let (mut frames, mut buffer, mut flow) = (frames.into_iter(), BytesMut::new(), None);
+        while !frames.as_slice().is_empty() {
+            // Whole batches take less CPU, and on a wide link they fill in a moment.
+            let unhurried = wide && !self.awaited.initialized();
+            let due = frames
+                .as_slice()
+                .iter()
+                .take(if unhurried { BATCH } else { 1 });
+            if buffer.len() < due.map(|&(_, len)| len).sum::<usize>() {
+                let chunk = self.next_chunk(&mut body, &key, &mut rest).await?;
+                match flow {
+                    Some(_) => self.estimator().received(chunk.len(), Instant::now()),
+                    None => flow = Some(Flow::begin(&self.shared.estimator)),
+                }
+                if rest.is_empty() {
+                    drop(flow.take());
+                }
+                buffer.extend_from_slice(&chunk);
+                continue;
+            }
             let mut batch = Vec::new();
             while batch.len() < BATCH
-                && let Some((want, len)) = frames.next_if(|&(_, len)| len <= buffer.len())
+                && (frames.as_slice().first()).is_some_and(|&(_, len)| len <= buffer.len())
+                && let Some((want, len)) = frames.next()
             {
                 batch.push((want, buffer.split_to(len), frames.len() as u32));
-            }
-            if batch.is_empty() {
-                let short = || Failure::Damaged(format!("{key} is cut short"));
-                let chunk = body.next().await.ok_or_else(short)??;
-                self.estimator()
-                    .received(chunk.len(), first, Instant::now());
-                self.count(|traffic| traffic.bytes += chunk.len() as u64);
-                buffer.extend_from_slice(&chunk);
-                first = false;
-                continue;
             }
             let (cache, key) = (Arc::clone(&self.shared.cache), Arc::clone(&key));
             let unpacked: Vec<_> = blocking(move || {
@@ -184,20 +262,31 @@ impl Transfer {
         Ok(())
     }
 
-    async fn table(&self, object: &Object) -> Result<(), Failure> {
-        let key = keys::object(object);
+    /// Reports the tables that are intact. The others are fetched from their objects when needed.
+    async fn pack_tables(&self, pack: &Pack) -> Result<(), Failure> {
+        let bytes = self.read(&pack.key, pack.tables_span()).await?;
+        let mut rest = bytes.as_slice();
+        for object in &pack.tables {
+            let Some(own) = rest.split_off(..object.table_len() as usize) else {
+                break;
+            };
+            if let Ok(table) = FrameTable::decode(object, own) {
+                let table = Report::Table(Arc::clone(object), Arc::new(table));
+                self.report(table).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn table(&self, object: Arc<Object>) -> Result<(), Failure> {
+        let key = keys::object(&object);
         let mut tries = 0;
         loop {
-            self.count(|traffic| traffic.gets += 1);
-            let asked = Instant::now();
-            let range = Some(0..object.table_len());
-            let bytes = self.shared.store.read(&key, range).await?;
-            self.estimator().replied(asked.elapsed(), self.load);
-            self.count(|traffic| traffic.bytes += bytes.len() as u64);
+            let bytes = self.read(&key, 0..object.table_len()).await?;
             tries += 1;
-            match FrameTable::decode(object, &bytes) {
+            match FrameTable::decode(&object, &bytes) {
                 Ok(table) => {
-                    self.report(Report::Table(Arc::new(table))).await;
+                    self.report(Report::Table(object, Arc::new(table))).await;
                     return Ok(());
                 }
                 Err(error) if tries == TRIES => {

@@ -11,6 +11,7 @@ mod descent;
 mod ephemeral;
 mod error;
 mod export;
+mod hedge;
 mod holds;
 mod image_writer;
 mod inventory;
@@ -40,6 +41,7 @@ pub use check::{CheckReport, Fault, Problem, check};
 pub use create::{Base, Draft, create_volume, rename_volume, require_valid_size};
 pub use ephemeral::SourceHold;
 pub use error::{Error, Result};
+pub use hedge::Hedger;
 pub use holds::Holds;
 pub use image_writer::{EncodedFrame, ImageWriter};
 pub use lease::hostname;
@@ -70,6 +72,7 @@ const PARALLEL_REQUESTS: usize = 16;
 #[derive(Clone)]
 pub struct Catalog {
     store: Arc<dyn Store>,
+    hedger: Hedger,
     clock: Arc<dyn Clock>,
     assume_single_writer: bool,
     create_only_works: Arc<OnceCell<bool>>,
@@ -79,6 +82,7 @@ impl Catalog {
     pub fn new(store: Arc<dyn Store>, assume_single_writer: bool) -> Self {
         Self {
             store,
+            hedger: Hedger::default(),
             clock: Arc::new(SystemClock),
             assume_single_writer,
             create_only_works: Arc::default(),
@@ -88,6 +92,15 @@ impl Catalog {
     #[cfg(test)]
     pub fn with_clock(self, clock: Arc<dyn Clock>) -> Self {
         Self { clock, ..self }
+    }
+
+    pub fn with_hedging(self, enabled: bool) -> Self {
+        let hedger = enabled.then(Hedger::enabled).unwrap_or_default();
+        Self { hedger, ..self }
+    }
+
+    pub fn hedger(&self) -> &Hedger {
+        &self.hedger
     }
 
     pub fn clock(&self) -> &dyn Clock {
@@ -138,7 +151,7 @@ impl Catalog {
 
     /// Like [`Store::list`], less the files that foreblk did not write.
     pub async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>> {
-        let mut entries = self.store.list(prefix, after).await?;
+        let mut entries = self.hedger.list(&*self.store, prefix, after).await?;
         entries.retain(|entry| !keys::is_stray(&entry.key));
         Ok(entries)
     }
@@ -171,7 +184,7 @@ impl Catalog {
     ) -> Result<T> {
         let mut tries = 1;
         loop {
-            let bytes = match self.store.read(key, range.clone()).await {
+            let bytes = match self.hedger.read(&*self.store, key, range.clone()).await {
                 Err(StoreError::NotFound(_)) => return Err(Error::missing(key)),
                 other => other?,
             };

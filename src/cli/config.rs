@@ -28,6 +28,7 @@ pub struct Config {
     pub key_command: Option<Vec<String>>,
     pub assume_single_writer: bool,
     pub emulate_link: Option<Link>,
+    pub hedge_reads: Option<bool>,
     pub log_level: Option<LogLevel>,
     pub log_format: Option<LogFormat>,
     pub cache_size: Option<Size>,

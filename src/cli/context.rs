@@ -90,7 +90,13 @@ impl Context {
     }
 
     pub fn catalog(&self) -> Result<Catalog> {
-        Ok(Catalog::new(self.store()?, self.assume_single_writer))
+        let hedge =
+            variable("FOREBLK_HEDGE_READS").map(|text| text.to_string_lossy().parse::<bool>());
+        let hedge = hedge
+            .transpose()
+            .context("FOREBLK_HEDGE_READS is neither true nor false")?;
+        let hedge = hedge.or(self.config.hedge_reads).unwrap_or(true);
+        Ok(Catalog::new(self.store()?, self.assume_single_writer).with_hedging(hedge))
     }
 
     /// If the source is a volume, has this host's writes to it put in the store, whether or not

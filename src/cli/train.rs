@@ -33,7 +33,8 @@ pub struct SearchArgs {
 
 #[derive(Args)]
 pub struct Train {
-    name: Name,
+    /// The image
+    pub name: Name,
     #[command(flatten)]
     search: SearchArgs,
     #[command(flatten)]
@@ -47,6 +48,8 @@ pub struct PlanSummary {
     created: Timestamp,
     pack_frames: usize,
     pack_bytes: u64,
+    /// What training took the store's latency to be, if the boots measured it.
+    latency_seconds: Option<f64>,
     groups: Vec<GroupSummary>,
 }
 
@@ -67,6 +70,7 @@ impl From<&Plan> for PlanSummary {
             created: plan.created,
             pack_frames: plan.pack.entries.len(),
             pack_bytes: plan.pack.frame_bytes(),
+            latency_seconds: plan.latency_us.map(|micros| micros as f64 / 1e6),
             groups: plan.groups.iter().map(group).collect(),
         }
     }

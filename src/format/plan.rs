@@ -1,9 +1,9 @@
-//! The boot plan, and the pack that holds copies of its frames.
+//! The boot plan, the pack that holds copies of its frames, and an image's landmarks.
 //!
 //! The pack's index is stored with the plan, so that one GET tells a host all it needs to start
-//! streaming. The pack itself is a short envelope and then the stored frames, end to end.
+//! streaming. A pack is stored in parts. Each is a short envelope and then stored frames, end to end,
+//! and the first ends with copies of frame tables.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,6 +18,10 @@ use super::{FRAME_BYTES, FormatError, MAX_DISK_BYTES, Name, Token, ensure, frame
 
 const PLAN_MAGIC: Magic = *b"FBLKPLAN";
 const PACK_MAGIC: Magic = *b"FBLKPACK";
+const LANDMARKS_MAGIC: Magic = *b"FBLKLAND";
+/// The most bytes of frames in one part of a pack. Version 1 has no second part.
+const PART_BYTES: u64 = 256 << 20;
+const MAX_PACKED_TABLES: usize = 1024;
 const BLOCK_LIMIT: u64 = MAX_DISK_BYTES / FRAME_BYTES as u64;
 
 pub const BLOCK_BYTES: u64 = FRAME_BYTES as u64;
@@ -153,13 +157,37 @@ pub struct PackEntry {
 pub struct PackIndex {
     /// Starts with the time, so that keys sort by age.
     pub id: Token,
+    /// Those of the entries, and perhaps more of the image's, by ascending tag.
+    pub objects: Vec<Arc<Object>>,
     pub entries: Vec<PackEntry>,
 }
 
 impl PackIndex {
-    /// The bytes that the pack starts with. The first frame follows them.
+    /// The bytes that each part starts with. The first frame follows them.
     pub fn header(&self) -> Vec<u8> {
         envelope::seal(&PACK_MAGIC, &self.id.0.to_le_bytes())
+    }
+
+    /// The entries of each part. There is at least one.
+    pub fn parts(&self) -> Vec<&[PackEntry]> {
+        let (mut parts, mut start, mut bytes) = (Vec::new(), 0, 0);
+        for (at, entry) in self.entries.iter().enumerate() {
+            if bytes + u64::from(entry.stored_len) > PART_BYTES {
+                parts.push(&self.entries[start..at]);
+                (start, bytes) = (at, 0);
+            }
+            bytes += u64::from(entry.stored_len);
+        }
+        parts.push(&self.entries[start..]);
+        parts
+    }
+
+    /// The objects whose frame tables end a part. A pack that release 0.1 wrote lacks them.
+    pub fn tables(&self, part: usize) -> &[Arc<Object>] {
+        match part {
+            0 => &self.objects[..self.objects.len().min(MAX_PACKED_TABLES)],
+            _ => &[],
+        }
     }
 
     pub fn frame_bytes(&self) -> u64 {
@@ -171,12 +199,9 @@ impl PackIndex {
 
     fn encode(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.id.0.to_le_bytes());
-        let objects: BTreeMap<u128, &Object> = (self.entries.iter())
-            .map(|entry| (entry.frame.object.tag, &*entry.frame.object))
-            .collect();
-        put_varint(out, objects.len() as u64);
-        objects.values().for_each(|object| object.encode(out));
-        let tags: Vec<u128> = objects.into_keys().collect();
+        put_varint(out, self.objects.len() as u64);
+        self.objects.iter().for_each(|object| object.encode(out));
+        let tags: Vec<u128> = self.objects.iter().map(|object| object.tag).collect();
         put_varint(out, self.entries.len() as u64);
         for entry in &self.entries {
             let object = narrow(tags.partition_point(|&tag| tag < entry.frame.object.tag));
@@ -191,6 +216,8 @@ impl PackIndex {
         let objects: Vec<Arc<Object>> = (0..reader.count(Object::MIN_ENCODED_BYTES)?)
             .map(|_| Object::decode(reader).map(Arc::new))
             .collect::<Result<_, _>>()?;
+        let ascending = objects.is_sorted_by(|a, b| a.tag < b.tag);
+        ensure(ascending, "its objects are out of order")?;
         let mut entries = Vec::new();
         for _ in 0..reader.count(4)? {
             let block = Block(reader.bounded_u32(BLOCK_LIMIT - 1)?);
@@ -209,7 +236,11 @@ impl PackIndex {
                 stored_len,
             });
         }
-        Ok(Self { id, entries })
+        Ok(Self {
+            id,
+            objects,
+            entries,
+        })
     }
 }
 
@@ -217,6 +248,8 @@ impl PackIndex {
 pub struct Plan {
     pub created: Timestamp,
     pub basis: Basis,
+    /// The latency that its boots met, if any of them measured it.
+    pub latency_us: Option<u64>,
     /// At least one, the likeliest first.
     pub groups: Vec<Group>,
     pub pack: PackIndex,
@@ -227,6 +260,7 @@ pub struct Plan {
 struct Outline {
     created: Timestamp,
     basis: Basis,
+    latency_us: Option<u64>,
     groups: Vec<GroupOutline>,
 }
 
@@ -245,6 +279,7 @@ impl Plan {
         let outline = Outline {
             created: self.created,
             basis: self.basis.clone(),
+            latency_us: self.latency_us,
             groups: self.groups.iter().map(outline).collect(),
         };
         let mut body = Vec::new();
@@ -257,7 +292,8 @@ impl Plan {
                 .for_each(|bin| put_blocks(&mut body, &bin.order));
         }
         self.pack.encode(&mut body);
-        envelope::seal(&PLAN_MAGIC, &body)
+        let version = if self.pack.parts().len() > 1 { 2 } else { 1 };
+        envelope::seal_as(version, &PLAN_MAGIC, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
@@ -265,6 +301,7 @@ impl Plan {
         let Outline {
             created,
             basis,
+            latency_us,
             groups: outlines,
         } = reader.json()?;
         ensure(!outlines.is_empty(), "it has no group")?;
@@ -286,9 +323,34 @@ impl Plan {
         Ok(Self {
             created,
             basis,
+            latency_us,
             groups,
             pack,
         })
+    }
+}
+
+/// The blocks that an image's content marks as likely to be read by any boot.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Landmarks {
+    /// Of the boot loader, and then of kernels.
+    pub boot: Vec<Block>,
+    /// Of file systems' superblocks and inodes.
+    pub metadata: Vec<Block>,
+}
+
+impl Landmarks {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        put_blocks(&mut body, &self.boot);
+        put_blocks(&mut body, &self.metadata);
+        envelope::seal(&LANDMARKS_MAGIC, &body)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let mut reader = Reader::new(envelope::open(&LANDMARKS_MAGIC, bytes)?);
+        let (boot, metadata) = (blocks(&mut reader)?, blocks(&mut reader)?);
+        reader.finish().map(|()| Self { boot, metadata })
     }
 }
 
@@ -329,8 +391,9 @@ mod tests {
 
     fn plan(order: Vec<u32>) -> Plan {
         let order: Vec<_> = order.into_iter().map(Block).collect();
-        let objects =
+        let mut objects =
             [1, 2].map(|id| Arc::new(Object::new(StreamId(id), Position::default(), 999)));
+        objects.sort_by_key(|object| object.tag);
         let entry = |&block: &Block| PackEntry {
             block,
             frame: FrameRef {
@@ -351,8 +414,10 @@ mod tests {
         Plan {
             created: Timestamp::UNIX_EPOCH,
             basis: Basis::Matched("debian".parse().unwrap()),
+            latency_us: Some(30_000),
             pack: PackIndex {
                 id: Token(9),
+                objects: objects.to_vec(),
                 entries: order.iter().map(entry).collect(),
             },
             groups: vec![Group {
@@ -361,6 +426,17 @@ mod tests {
                 bins: vec![Bin { tuning, order }],
             }],
         }
+    }
+
+    #[test]
+    fn a_pack_of_8_gib_has_parts_of_bounded_size_and_only_such_a_plan_needs_version_2() {
+        let version = |plan: &Plan| plan.encode()[8];
+        assert_eq!(version(&plan((0..100).collect())), 1);
+        let mut large = plan((0..1 << 17).collect());
+        (large.pack.entries.iter_mut()).for_each(|entry| entry.stored_len = 65_536);
+        let lengths: Vec<_> = large.pack.parts().iter().map(|part| part.len()).collect();
+        assert_eq!((lengths, version(&large)), (vec![4096; 32], 2));
+        assert!(Plan::decode(&large.encode()) == Ok(large));
     }
 
     proptest! {

@@ -60,6 +60,8 @@ pub struct About {
     pub started: Timestamp,
     /// What the boot was preloaded from, for people to read. Absent if a daemon did not record it.
     pub preload: Option<String>,
+    /// The median time to a reply from the store, if the host had measured it.
+    pub latency_us: Option<u64>,
 }
 
 /// One boot, as the daemon saw it.
@@ -181,6 +183,7 @@ mod tests {
                 source: "web-1".into(),
                 started: Timestamp::UNIX_EPOCH,
                 preload: Some("off".into()),
+                latency_us: Some(31_000),
             },
             trace: Trace {
                 events: times.iter().map(event).collect(),

@@ -94,7 +94,7 @@ pub async fn import(
     let (stop, progress) = (stop.shared(), Arc::clone(&image.progress));
     progress.wait("looking for relatives");
     let matcher = tokio::select! {
-        matcher = Matcher::prepare(catalog, &image.labels) => matcher,
+        matcher = Matcher::prepare(catalog, &image.labels) => matcher.map(Some),
         () = stop.clone() => Ok(None),
     };
     // If the store is at fault, the import is about to say so itself.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cache::{Limits, LinkEstimate, ReadAround};
+use crate::cache::{Limits, LinkEstimate, ReadAround, Width};
 use crate::format::plan::Block;
 use crate::util::random::log_normal;
 
@@ -104,7 +104,8 @@ impl<'a> Transfers<'a> {
     pub fn stream(&mut self, bytes: u64) -> f64 {
         if self.stream_bytes_left == 0 {
             self.request(self.free_at - self.link.latency);
-            self.stream_bytes_left = self.link.estimate(self.free_at).request_bytes();
+            let pace = self.link.estimate(self.free_at).pace(Width::Reached);
+            self.stream_bytes_left = pace.request_bytes;
         }
         self.stream_bytes_left = self.stream_bytes_left.saturating_sub(bytes);
         self.receive(bytes)

@@ -13,6 +13,7 @@ const STREAMS: usize = 32;
 const SLACK: u64 = 2 * BLOCK_BYTES;
 /// A stream that has been passed over by this many reads is over.
 const STALE_AFTER: u64 = 2048;
+const WIDE_BANDWIDTH_DELAY: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -28,11 +29,14 @@ impl Settings {
         max_window: 0,
     };
 
-    /// The window covers several round trips, so that the link stays busy between refills.
+    /// The window covers several round trips, so that the link stays busy between refills. On a
+    /// wide link it also covers the slowest of many replies, and opens sooner, since waste is cheap.
     pub fn suited_to(conditions: Conditions) -> Self {
-        let for_link = (conditions.bandwidth_delay * 4).clamp(1 << 20, 32 << 20);
+        let wide = conditions.bandwidth_delay >= WIDE_BANDWIDTH_DELAY;
+        let (growth, round_trips) = if wide { (4, 6) } else { (1, 4) };
+        let for_link = (conditions.bandwidth_delay * round_trips).clamp(1 << 20, 192 << 20);
         Self {
-            growth: 1,
+            growth,
             max_window: for_link.min(conditions.room() as u64 * BLOCK_BYTES / 2),
         }
     }

@@ -110,11 +110,12 @@ impl Wire {
         }
     }
 
-    /// Queues bytes, and says when they arrive.
-    fn send(&self, bytes: usize) -> Instant {
+    /// Queues bytes of a transfer that `began`, and says when they arrive.
+    fn send(&self, bytes: usize, began: Instant) -> Instant {
         let now = Instant::now();
         let mut busy_until = self.busy_until.lock();
-        let start = (*busy_until).max(now.checked_sub(CATCH_UP).unwrap_or(now));
+        let earliest = now.checked_sub(CATCH_UP).unwrap_or(now).max(began);
+        let start = (*busy_until).max(earliest);
         *busy_until = start + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second);
         *busy_until
     }
@@ -147,8 +148,10 @@ impl<S> Emulated<S> {
 
     async fn round_trip(&self, median_ms: f64, upload: &[u8]) {
         let connection = Wire::new(self.link.connection_megabytes_per_second);
+        let began = Instant::now();
         for slice in upload.chunks(SLICE_BYTES) {
-            wait_until(self.up.send(slice.len()).max(connection.send(slice.len()))).await;
+            let send = |wire: &Wire| wire.send(slice.len(), began);
+            wait_until(send(&self.up).max(send(&connection))).await;
         }
         let wait_ms = median_ms * log_normal(&mut self.rng.lock(), self.link.jitter);
         sleep(Duration::from_secs_f64(wait_ms / 1e3)).await;
@@ -171,8 +174,10 @@ impl<S: Store> Store for Emulated<S> {
         let sliced = body.map_ok(|chunk| stream::iter(slices(chunk, SLICE_BYTES).map(Ok)));
         let wire = Arc::clone(&self.down);
         let connection = Wire::new(self.link.connection_megabytes_per_second);
+        let began = Instant::now();
         let paced = sliced.try_flatten().and_then(move |slice: Bytes| {
-            let arrival = wire.send(slice.len()).max(connection.send(slice.len()));
+            let send = |wire: &Wire| wire.send(slice.len(), began);
+            let arrival = send(&wire).max(send(&connection));
             async move {
                 wait_until(arrival).await;
                 Ok(slice)

@@ -159,9 +159,12 @@ impl Proxy {
         format!("{}://{}", self.scheme, self.server.address)
     }
 
-    /// The variables that point foreblk at this proxy.
+    /// The variables that point foreblk at this proxy. A hedged read would get round a stall, and
+    /// spoil a count.
     pub fn env(&self) -> Vec<(&'static str, String)> {
-        env_for(&self.endpoint())
+        let mut env = env_for(&self.endpoint());
+        env.push(("FOREBLK_HEDGE_READS", "false".into()));
+        env
     }
 
     pub fn connections(&self) -> usize {

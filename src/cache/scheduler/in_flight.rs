@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use super::{ClientId, QueueClass, STALL_TIMEOUT, Scheduler};
@@ -19,6 +20,7 @@ enum Kind {
     Download(Option<Arc<Pack>>),
     Verify,
     Table(Arc<Object>),
+    PackTables(Arc<Pack>),
 }
 
 pub struct InFlight {
@@ -29,6 +31,7 @@ pub struct InFlight {
     frames: VecDeque<(Want, usize)>,
     bytes_left: u64,
     last_progress: Instant,
+    awaited: Arc<SetOnce<()>>,
 }
 
 impl InFlight {
@@ -43,6 +46,11 @@ impl InFlight {
         }
         let before = self.frames.iter().take_while(|(w, _)| w.frame.id() != id);
         before.map(|&(_, len)| len as u64).sum()
+    }
+
+    /// A miss waits for it, so its request may be hedged.
+    pub fn mark_awaited(&self) {
+        let _ = self.awaited.set(());
     }
 
     pub fn frames_left(&self) -> usize {
@@ -111,6 +119,18 @@ impl Scheduler {
         transfer
     }
 
+    /// Fetches all the frame tables that a pack holds, with one GET.
+    pub(super) fn load_pack_tables(&mut self, client: ClientId, pack: &Arc<Pack>) {
+        let (kind, work) = (
+            Kind::PackTables(pack.clone()),
+            Work::PackTables(pack.clone()),
+        );
+        let transfer = self.start(client, QueueClass::Warm, kind, Vec::new(), work);
+        for object in &pack.tables {
+            self.loading.entry(object.tag).or_insert(transfer);
+        }
+    }
+
     fn start(
         &mut self,
         client: ClientId,
@@ -121,10 +141,8 @@ impl Scheduler {
     ) -> TransferId {
         self.transfers_started += 1;
         let id = TransferId(self.transfers_started);
-        for (want, _) in &frames {
-            self.carriers.insert(want.frame.id(), id);
-            self.join_transfer(want.frame.id(), id, None);
-        }
+        let carried: Vec<_> = frames.iter().map(|(want, _)| want.frame.id()).collect();
+        let awaited = Arc::new(SetOnce::new());
         let state = self.state(client);
         state.transfers[class] += 1;
         state.frames_in_flight[class] += frames.len();
@@ -134,9 +152,11 @@ impl Scheduler {
             shared: Arc::clone(&self.shared),
             reports: self.reports.clone(),
             load: self.load(),
+            awaited: Arc::clone(&awaited),
         };
         self.tasks.spawn(transfer.run(work));
         let transfer = InFlight {
+            awaited,
             client,
             class,
             kind,
@@ -145,6 +165,10 @@ impl Scheduler {
             last_progress: Instant::now(),
         };
         self.in_flight.insert(id, transfer);
+        for frame in carried {
+            self.carriers.insert(frame, id);
+            self.join_transfer(frame, id, None);
+        }
         id
     }
 
@@ -164,11 +188,7 @@ impl Scheduler {
                     self.settle(id, &transfer, want, outcome);
                 }
             }
-            Report::Table(table) => {
-                if let Kind::Table(object) = &transfer.kind {
-                    self.tables.insert(object, table);
-                }
-            }
+            Report::Table(object, table) => self.tables.insert(&object, table),
             Report::End(outcome) => return self.complete(id, transfer, outcome),
         }
         self.in_flight.insert(id, transfer);
@@ -188,11 +208,18 @@ impl Scheduler {
             self.loading.remove(&object.tag);
             self.table_settled(id, object, failure.as_ref());
         }
+        if let Kind::PackTables(pack) = &transfer.kind {
+            self.loading.retain(|_, loader| *loader != id);
+            for object in &pack.tables {
+                self.table_settled(id, object, None);
+            }
+        }
         let Some(state) = self.clients.get_mut(&transfer.client) else {
             return;
         };
         state.transfers[transfer.class] -= 1;
         match (&failure, &transfer.kind) {
+            (_, Kind::PackTables(_)) => {}
             (Some(Failure::Outage(cause) | Failure::Refused(cause)), _) => {
                 state.back_off_preloads(cause)
             }

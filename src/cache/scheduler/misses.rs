@@ -85,7 +85,10 @@ impl Scheduler {
         transfer: TransferId,
         alarm: Option<Instant>,
     ) {
-        self.set_stage(id, Stage::Awaiting(transfer), alarm);
+        if self.misses.contains_key(&id) {
+            self.in_flight[&transfer].mark_awaited();
+            self.set_stage(id, Stage::Awaiting(transfer), alarm);
+        }
     }
 
     fn set_stage(&mut self, id: FrameId, stage: Stage, alarm: Option<Instant>) {

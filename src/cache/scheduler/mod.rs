@@ -1,4 +1,4 @@
-//! The download scheduler: misses, then predictions, then the rest.
+//! The download scheduler: misses, then predictions, then guesses, then the rest.
 //!
 //! One task owns all of this state. It takes commands from clients and reports from transfers, and
 //! after each batch starts what should run next. A frame is in at most one transfer, unless a miss overtakes
@@ -41,7 +41,8 @@ const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_
 const MAX_READ_AHEAD: usize = 4096;
 /// Warming more tables than this at an attach would cost more requests than it saves waits.
 const MAX_WARM: usize = 256;
-const MAX_PACKS: usize = 16;
+/// More than the largest pack has parts.
+const MAX_PACKS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(pub u64);
@@ -67,6 +68,7 @@ enum QueueClass {
     Ahead,
     Plan,
     Warm,
+    Guess,
     Rest,
 }
 
@@ -74,6 +76,7 @@ impl From<Priority> for QueueClass {
     fn from(priority: Priority) -> Self {
         match priority {
             Priority::Plan => Self::Plan,
+            Priority::Guess => Self::Guess,
             Priority::Rest => Self::Rest,
         }
     }
@@ -81,7 +84,7 @@ impl From<Priority> for QueueClass {
 
 /// A value for each class.
 #[derive(Default)]
-struct ByClass<T>([T; 6]);
+struct ByClass<T>([T; 7]);
 
 impl<T> std::ops::Index<QueueClass> for ByClass<T> {
     type Output = T;
@@ -105,7 +108,9 @@ struct ClientState {
     transfers: ByClass<usize>,
     frames_in_flight: ByClass<usize>,
     /// How often each priority's queue has been set.
-    versions: [u64; 2],
+    versions: [u64; 3],
+    /// How many more frames it may download as guesses. It is set at the first.
+    guesses_left: Option<usize>,
     packs: Vec<Arc<Pack>>,
     budget: ReadAroundBudget<FrameId>,
     read_around: ReadAround,
@@ -229,6 +234,7 @@ impl Scheduler {
             Command::SetQueue(priority, frames) => {
                 let admission = match priority {
                     Priority::Plan => Admission::Protected,
+                    Priority::Guess => Admission::Trial,
                     Priority::Rest => Admission::Spare,
                 };
                 let wants = frames.into_iter().map(|frame| Want::new(frame, admission));
@@ -260,7 +266,7 @@ impl Scheduler {
         self.start_misses();
         self.start_preloads();
         for state in self.clients.values() {
-            for priority in [Priority::Plan, Priority::Rest] {
+            for priority in [Priority::Plan, Priority::Guess, Priority::Rest] {
                 let class = priority.into();
                 let left = state.queues[class].len() + state.frames_in_flight[class];
                 state

@@ -9,23 +9,25 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::QueueClass::{Ahead, Check, Miss, Plan, Rest, Warm};
+use super::QueueClass::{Ahead, Check, Guess, Miss, Plan, Rest, Warm};
 use super::{BACKOFF, ClientId, ClientState, QueueClass, Scheduler};
-use crate::cache::evict::{Admission, Hint};
+use crate::cache::evict::{Admission, Hint, trial_share};
 use crate::cache::frames::Presence;
+use crate::cache::link::MAX_REQUEST_BYTES;
 use crate::cache::transfer::{Failure, TRIES, Want};
+use crate::cache::{GUESSED_FRAMES, Width};
 use crate::format::FrameId;
 use crate::format::object::Object;
 
 /// Each tier is served only when those before it have nothing to start: `(background, classes)`.
 const TIERS: [(bool, &[QueueClass]); 4] = [
     (false, PREDICTED),
-    (false, &[Rest]),
+    (false, &[Guess, Rest]),
     (true, PREDICTED),
-    (true, &[Rest]),
+    (true, &[Guess, Rest]),
 ];
 const PREDICTED: &[QueueClass] = &[Ahead, Warm, Plan];
-const MAX_TRANSFERS: usize = 48;
+const MAX_TRANSFERS: usize = 64;
 /// Tables are too small to load the link, so a few at a time go beside the plan.
 const MAX_WARMING_A_CLIENT: usize = 8;
 /// A request may take frames out of turn from this many requests' worth of the queue.
@@ -57,7 +59,7 @@ impl ClientState {
 
     /// Drops the preloads that need an object whose table is lost.
     pub(super) fn give_up_on(&mut self, object: &Object) {
-        for class in [Ahead, Plan, Rest] {
+        for class in [Ahead, Plan, Guess, Rest] {
             let mut queue = std::mem::take(&mut self.queues[class]);
             queue.retain(|want| {
                 let packed = want.failures == 0 && self.in_pack(want.frame.id()).is_some();
@@ -70,7 +72,8 @@ impl ClientState {
 
 impl Scheduler {
     pub(super) fn start_preloads(&mut self) {
-        let link = self.link();
+        let (link, width) = (self.link(), self.shared.estimator.lock().width());
+        let (pace, narrow) = (link.pace(width), width == Width::Reached && !link.is_wide());
         for (background, classes) in TIERS {
             let has_work = |state: &ClientState| {
                 state.background == background
@@ -84,13 +87,11 @@ impl Scheduler {
                 .min_by_key(|client| self.clients[client].served)
             {
                 let load = self.load();
-                if load >= link.window_bytes() || !self.may_start() {
+                if load >= pace.window_bytes || !self.may_start() {
                     return;
                 }
-                if !classes
-                    .iter()
-                    .any(|&class| self.start_preload(client, class, link.request_bytes()))
-                {
+                let mut allowed = classes.iter().filter(|&&class| !(narrow && class == Guess));
+                if !allowed.any(|&class| self.start_preload(client, class, pace.request_bytes)) {
                     clients.retain(|&other| other != client);
                     continue;
                 }
@@ -111,11 +112,23 @@ impl Scheduler {
         if class == Warm {
             return self.start_warming(client);
         }
+        if self.clients[&client].queues[class].is_empty() {
+            return false;
+        }
+        // A guest may soon wait for any frame of these, and the end of a long request comes late.
+        let bytes = match class {
+            Ahead => bytes.min(MAX_REQUEST_BYTES),
+            Guess => bytes.min(2 * MAX_REQUEST_BYTES),
+            _ => bytes,
+        };
         let mut limit = (HORIZON_REQUESTS * bytes / TYPICAL_STORED_BYTES) as usize;
         if class == Rest {
             let rest = self.in_flight.values().filter(|other| other.class == Rest);
             let coming: usize = rest.map(|transfer| transfer.frames_left()).sum();
             limit = limit.min(self.shared.cache.room().saturating_sub(coming));
+        }
+        if class == Guess {
+            limit = limit.min(*self.guesses_left(client));
         }
         let mut order = Vec::new();
         let mut horizon = BTreeMap::new();
@@ -128,6 +141,9 @@ impl Scheduler {
             }
         }
         let started = limit > 0 && self.start_first(client, class, bytes, &order, &mut horizon);
+        if class == Guess {
+            *self.guesses_left(client) -= order.len() - horizon.len();
+        }
         let queue = &mut self.state(client).queues[class];
         for want in order.iter().rev().filter_map(|id| horizon.remove(id)) {
             queue.push_front(want);
@@ -136,6 +152,14 @@ impl Scheduler {
             queue.shrink_to_fit();
         }
         started
+    }
+
+    /// In a full cache, guesses get half of the trial queue, or they would evict each other unread.
+    fn guesses_left(&mut self, client: ClientId) -> &mut usize {
+        let cache = Arc::clone(&self.shared.cache);
+        let room = || cache.room().max(trial_share(cache.capacity()) / 2);
+        let left = &mut self.state(client).guesses_left;
+        left.get_or_insert_with(|| room().min(GUESSED_FRAMES))
     }
 
     /// False if the frame is here or on its way, in which case it is protected if `want` asks for that.
@@ -221,11 +245,23 @@ impl Scheduler {
         while self.clients[&client].transfers[Warm] < MAX_WARMING_A_CLIENT
             && let Some(want) = self.state(client).queues[Warm].pop_front()
         {
-            let object = &want.frame.object;
-            if self.tables.source(object).is_none() && !self.loading.contains_key(&object.tag) {
-                self.load_table(client, Warm, object);
-                return true;
+            let object = Arc::clone(&want.frame.object);
+            if self.tables.source(&object).is_some() {
+                continue;
             }
+            // It stays queued, in case the table is on its way from a pack that lacks it.
+            if self.loading.contains_key(&object.tag) {
+                self.state(client).queues[Warm].push_front(want);
+                return false;
+            }
+            let mut packs = self.clients[&client].packs.iter();
+            if let Some(pack) = packs.find(|pack| pack.claim_tables(&object)).cloned() {
+                self.state(client).queues[Warm].push_front(want);
+                self.load_pack_tables(client, &pack);
+            } else {
+                self.load_table(client, Warm, &object);
+            }
+            return true;
         }
         false
     }

@@ -11,7 +11,7 @@ use crate::format::launches::Launches;
 use crate::format::local::{LocalMap, MapLabel, Marks};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader};
 use crate::format::object::{FrameTable, Header, Object, damaged_frames};
-use crate::format::plan::Plan;
+use crate::format::plan::{Landmarks, Plan};
 use crate::format::pool::{HistoryLine, VmRecord};
 use crate::format::record::{Claim, Hold, HostId, ImageRecord, Intent, Manifest, VolumeRecord};
 use crate::format::trace::Recording;
@@ -138,6 +138,9 @@ pub fn cache(bytes: &[u8]) {
 pub fn plan(bytes: &[u8]) {
     for plan in decoded(b"FBLKPLAN", bytes, Plan::decode) {
         assert!(Plan::decode(&plan.encode()).is_ok());
+    }
+    for landmarks in decoded(b"FBLKLAND", bytes, Landmarks::decode) {
+        assert_eq!(Landmarks::decode(&landmarks.encode()), Ok(landmarks));
     }
 }
 

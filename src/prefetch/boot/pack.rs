@@ -6,10 +6,10 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 
-use super::reads::Boot;
+use super::reads::{Boot, MAX_BLOCKS};
 use super::store::{BootStore, new_id};
 use crate::cache::PackSource;
-use crate::catalog::{Catalog, Result};
+use crate::catalog::{Catalog, Result, keys};
 use crate::format::Layout;
 use crate::format::object::{FrameRef, FrameTable, Object};
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Group, PackEntry, PackIndex};
@@ -19,8 +19,8 @@ use crate::format::trace::Trace;
 /// The bandwidth that is assumed until one is measured, and that packs are laid out for. On a much
 /// faster link the order hardly matters.
 pub const USUAL_BANDWIDTH: f64 = 10e6;
-/// A pack is built in memory. What a plan wants beyond this is fetched from the image's objects.
-const MAX_PACK_BYTES: u64 = 256 << 20;
+/// How many objects have their frame tables in a pack, whether or not the plan reads them.
+const OTHER_TABLES: usize = 256;
 const FRAMES_A_STEP: usize = 128;
 const PARALLEL_STEPS: usize = 8;
 
@@ -93,24 +93,30 @@ impl StoredImage {
 
     /// Lays out the first group's frames, and then what each other group adds. They must have been measured.
     pub fn index(&self, groups: &[Group]) -> PackIndex {
-        let (mut entries, mut packed, mut total) = (Vec::new(), HashSet::new(), 0);
+        let (mut entries, mut packed) = (Vec::new(), HashSet::new());
         for group in groups {
             for &block in &group.bins[nearest_bin(group, USUAL_BANDWIDTH)].order {
                 if let Some(frame) = self.frame(block).filter(|frame| packed.insert(frame.id()))
                     && let Some(stored_len) = self.stored_len(&frame)
                 {
-                    total += u64::from(stored_len);
-                    let entry = PackEntry {
+                    entries.push(PackEntry {
                         block,
                         frame,
                         stored_len,
-                    };
-                    entries.extend((total <= MAX_PACK_BYTES).then_some(entry));
+                    });
                 }
             }
         }
-        let id = new_id();
-        PackIndex { id, entries }
+        // What the groups want beyond this is fetched from the image's objects.
+        entries.truncate(MAX_BLOCKS);
+        let others = self.layout.live_objects().into_iter().take(OTHER_TABLES);
+        let objects = entries.iter().map(|entry| entry.frame.object.clone());
+        let objects: BTreeMap<_, _> = objects.chain(others).map(|o| (o.tag, o)).collect();
+        PackIndex {
+            id: new_id(),
+            objects: objects.into_values().collect(),
+            entries,
+        }
     }
 }
 
@@ -140,14 +146,46 @@ pub async fn download<T: Copy, D, F: Future<Output = Result<Vec<D>>>>(
     Ok(())
 }
 
-/// Downloads and verifies the frames of an index, and returns the pack.
-pub async fn build(catalog: &Catalog, index: &PackIndex) -> Result<Vec<u8>> {
-    let (mut pack, mut frames) = (index.header(), Vec::new());
-    pack.reserve_exact(index.frame_bytes() as usize);
-    for entry in &index.entries {
-        frames.push((entry.frame.clone(), pack.len()));
-        pack.resize(pack.len() + entry.stored_len as usize, 0);
+/// Builds a pack and stores it. One part at a time is in memory.
+pub async fn store(catalog: &Catalog, boot_store: &BootStore, index: &PackIndex) -> Result<()> {
+    for (part, entries) in index.parts().into_iter().enumerate() {
+        let tables = copy_tables(catalog, index.tables(part)).await?;
+        let bytes = build(catalog, index.header(), entries, &tables).await?;
+        let key = boot_store.pack_key(index.id, part);
+        catalog.store().put(&key, bytes.into()).await?;
     }
+    Ok(())
+}
+
+/// A table is verified when it is used. One that is short is padded, so that the next can be found.
+async fn copy_tables(catalog: &Catalog, objects: &[Arc<Object>]) -> Result<Vec<u8>> {
+    let copies = stream::iter(objects.to_vec()).map(|object| async move {
+        let (key, length) = (keys::object(&object), object.table_len());
+        let read = catalog.store().read(&key, Some(0..length)).await;
+        read.map(|bytes| {
+            let mut table = bytes.to_vec();
+            table.resize(length as usize, 0);
+            table
+        })
+    });
+    Ok(copies.buffered(2 * PARALLEL_STEPS).try_concat().await?)
+}
+
+/// Downloads and verifies the frames of one part, and puts them between its header and its tables.
+async fn build(
+    catalog: &Catalog,
+    mut pack: Vec<u8>,
+    entries: &[PackEntry],
+    tables: &[u8],
+) -> Result<Vec<u8>> {
+    let (mut frames, mut end) = (Vec::new(), pack.len());
+    for entry in entries {
+        frames.push((entry.frame.clone(), end));
+        end += entry.stored_len as usize;
+    }
+    pack.reserve_exact(end + tables.len());
+    pack.resize(end, 0);
+    pack.extend_from_slice(tables);
     let get = |object: Arc<Object>, at: Vec<u32>| async move {
         catalog.objects().stored_frames(&object, &at).await
     };
@@ -158,14 +196,16 @@ pub async fn build(catalog: &Catalog, index: &PackIndex) -> Result<Vec<u8>> {
     Ok(pack)
 }
 
-/// The pack as the download scheduler takes it.
-pub fn source(boot_store: &BootStore, index: &PackIndex) -> PackSource {
+/// The pack's parts, as the download scheduler takes them.
+pub fn sources(boot_store: &BootStore, index: &PackIndex) -> Vec<PackSource> {
     let frame = |entry: &PackEntry| (entry.frame.clone(), entry.stored_len);
-    PackSource {
-        key: boot_store.pack_key(index.id),
+    let source = |(part, entries): (usize, &[PackEntry])| PackSource {
+        key: boot_store.pack_key(index.id, part),
         start: index.header().len() as u64,
-        frames: index.entries.iter().map(frame).collect(),
-    }
+        frames: entries.iter().map(frame).collect(),
+        tables: index.tables(part).to_vec(),
+    };
+    index.parts().into_iter().enumerate().map(source).collect()
 }
 
 /// What each block of an image takes in the store. A hole takes nothing.

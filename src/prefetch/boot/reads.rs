@@ -8,8 +8,8 @@ use hashbrown::HashSet;
 use super::record::csv::{Op, Trace};
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks};
 
-/// The most blocks taken from one boot: 2 GiB. A guest that reads more is no longer booting.
-pub const MAX_BLOCKS: usize = 1 << 15;
+/// The most blocks taken from one boot: 8 GiB. A guest that reads more is no longer booting.
+pub const MAX_BLOCKS: usize = 1 << 17;
 
 /// The most block reads taken from one boot, repeats included.
 const MAX_BLOCK_READS: usize = 1 << 20;

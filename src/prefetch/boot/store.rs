@@ -1,4 +1,4 @@
-//! What has been learned about a stream, in the store: its boots, its plan and its packs.
+//! What has been learned about a stream, in the store: its boots, plan, packs and landmarks.
 //!
 //! None of it needs a lock or an owner. Boots and packs have unique keys, the last plan written
 //! wins, and a host that meets something missing or damaged only preloads less well.
@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
 use crate::catalog::{Catalog, Result, keys};
-use crate::format::plan::Plan;
+use crate::format::plan::{Landmarks, Plan};
 use crate::format::trace::Recording;
 use crate::format::{FormatError, StreamId, Token, random_bits};
 
@@ -20,7 +20,7 @@ const PARALLEL_LOADS: usize = 16;
 #[derive(Clone)]
 pub struct BootStore {
     catalog: Catalog,
-    prefix: String,
+    stream: StreamId,
 }
 
 /// A unique id that sorts by the time it was made.
@@ -33,16 +33,32 @@ impl BootStore {
     pub fn of(catalog: &Catalog, stream: StreamId) -> Self {
         Self {
             catalog: catalog.clone(),
-            prefix: keys::learned(stream),
+            stream,
         }
     }
 
     fn key(&self, name: &str) -> String {
-        format!("{}{name}", self.prefix)
+        format!("{}{name}", keys::learned(self.stream))
     }
 
-    pub fn pack_key(&self, id: Token) -> String {
-        self.key(&format!("packs/{id}"))
+    pub fn pack_key(&self, id: Token, part: usize) -> String {
+        match part {
+            0 => self.key(&format!("packs/{id}")),
+            _ => self.key(&format!("packs/{id}-{part}")),
+        }
+    }
+
+    /// The id gives the key a shape that release 0.1 knows as its own, and so deletes with the image.
+    fn landmarks_key(&self) -> String {
+        self.key(&format!("landmarks/{}", self.stream))
+    }
+
+    pub async fn landmarks(&self) -> Result<Option<Landmarks>> {
+        self.load(&self.landmarks_key(), Landmarks::decode).await
+    }
+
+    pub async fn set_landmarks(&self, landmarks: &Landmarks) -> Result<()> {
+        self.put(&self.landmarks_key(), landmarks.encode()).await
     }
 
     /// The keys in a folder, oldest first.
@@ -82,22 +98,25 @@ impl BootStore {
     }
 
     pub async fn has_pack(&self, plan: &Plan) -> Result<bool> {
-        Ok(self
-            .list("packs/")
-            .await?
-            .contains(&self.pack_key(plan.pack.id)))
+        let stored = self.list("packs/").await?;
+        let mut parts = 0..plan.pack.parts().len();
+        Ok(parts.all(|part| stored.contains(&self.pack_key(plan.pack.id, part))))
     }
 
-    /// Stores a pack, then the plan that uses it, and then deletes older packs.
-    pub async fn publish(&self, plan: &Plan, pack: Vec<u8>) -> Result<()> {
-        self.put(&self.pack_key(plan.pack.id), pack).await?;
+    /// Stores a plan, whose pack must be there already, and then deletes older packs.
+    pub async fn publish(&self, plan: &Plan) -> Result<()> {
         self.put(&self.key("plan"), plan.encode()).await?;
         // Another host's plan may have replaced ours by now, and its clock may be behind.
-        let mut packs = self.list("packs/").await?;
-        let in_force = self.plan().await?.map(|plan| self.pack_key(plan.pack.id));
-        packs.retain(|key| Some(key) != in_force.as_ref());
-        packs.truncate(packs.len().saturating_sub(KEPT_PACKS - 1));
-        self.delete(&packs).await
+        let mut parts = self.list("packs/").await?;
+        if let Some(in_force) = self.plan().await? {
+            let first = self.pack_key(in_force.pack.id, 0);
+            parts.retain(|key| !key.starts_with(&first));
+        }
+        let id_end = self.pack_key(plan.pack.id, 0).len();
+        let packs = parts.chunk_by(|a, b| a.get(..id_end) == b.get(..id_end));
+        let old = packs.rev().skip(KEPT_PACKS - 1).flatten();
+        let old: Vec<String> = old.cloned().collect();
+        self.delete(&old).await
     }
 
     pub async fn boot_count(&self) -> Result<usize> {
@@ -137,6 +156,12 @@ impl BootStore {
 
     pub async fn set_last_boot(&self, recording: &Recording) -> Result<()> {
         self.put(&self.key("last-boot"), recording.encode()).await
+    }
+
+    /// Like [`Self::forget`], and the landmarks too.
+    pub async fn clear(&self) -> Result<()> {
+        self.delete(&[self.landmarks_key()]).await?;
+        self.forget().await
     }
 
     /// Deletes the plan, the packs and the boots.

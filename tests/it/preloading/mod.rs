@@ -3,6 +3,7 @@
 //! A "boot" here is a list of 64 KiB frames, read one after another.
 
 mod commands;
+mod far_store;
 mod guest;
 mod packs;
 mod self_training;

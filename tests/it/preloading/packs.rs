@@ -46,10 +46,32 @@ fn the_pack_streams_while_the_volume_is_still_being_claimed() {
         proxy.count(gets("/packs/")) <= 10,
         "200 scattered frames take a few requests"
     );
-    assert_eq!(
-        proxy.bytes_down(gets("/packs/")),
-        plan(&host, IMAGE)["pack_bytes"]
+    // The frames, and the table of the image's one object.
+    let table_bytes = 28 + 16 + 4 * (FRAMES + 1);
+    wait_until("the table", || {
+        proxy.bytes_down(gets("/packs/")) - table_bytes == plan(&host, IMAGE)["pack_bytes"]
+    });
+    assert_eq!(proxy.count(gets("/objects/")), 0);
+}
+
+#[test]
+fn a_pack_of_several_parts_serves_its_whole_boot_and_is_replaced_as_one() {
+    let mut host = Host::new();
+    let (frames, data) = (
+        scattered(0, 4200),
+        random_bytes(1, 1 << 20).repeat(4200 / 16 + 1),
     );
+    host.import(IMAGE, &data);
+    add_boots(&host, IMAGE, &[&frames]);
+    for files in [2, 4, 4] {
+        assert_eq!(host.json(&["image", "train", IMAGE])["pack_frames"], 4200);
+        assert_eq!(pack_files(&host, IMAGE).len(), files);
+    }
+    fs::remove_dir_all(learned(&host, IMAGE).with_file_name("objects")).unwrap();
+    host.start_with(&["--cache-size", "512M", "--log-size", "64M"]);
+    let mut vm = Vm::clone_of(&host, IMAGE, &[]);
+    vm.wait_for("state", "loaded");
+    vm.hit(&frames, &data);
 }
 
 #[test]

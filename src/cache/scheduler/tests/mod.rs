@@ -2,6 +2,7 @@
 
 mod faults;
 mod rig;
+mod wide;
 
 use std::time::Duration;
 

@@ -14,12 +14,13 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::cache::{Cache, Client, Delivered, Fetcher, Lost, PackSource, Priority};
-use crate::catalog::keys;
+use crate::catalog::{Hedger, keys};
 use crate::format::frame::{self, Effort};
-use crate::format::object::{Change, Extent, FrameRef, Header, ObjectBuilder};
+use crate::format::object::{Change, Extent, FrameRef, Header, Object, ObjectBuilder};
 use crate::format::{FRAME_BYTES, FRAME_SECTORS, LogSeq, Position, Sector, StreamId};
 use crate::store::{Body, Entry, Store, StoreError};
 use crate::uring::{IoMode, SystemDisk};
+use crate::util::random::log_normal;
 
 pub const LATENCY: Duration = Duration::from_millis(20);
 pub const PACK: &str = "pack";
@@ -37,6 +38,8 @@ pub struct Bucket {
     pub flips: u32,
     /// This many of the next replies break off halfway.
     pub cuts: u32,
+    /// If set, waits are drawn as on the cloud link, a connection is capped, and reads are hedged.
+    cloud: Option<fastrand::Rng>,
     busy_until: Option<Instant>,
 }
 
@@ -57,7 +60,9 @@ impl Store for Remote {
     }
 
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError> {
-        sleep(LATENCY).await;
+        let draw = |rng: &mut _| Duration::from_millis(30).mul_f64(log_normal(rng, 0.6));
+        let cloud_wait = self.0.lock().cloud.as_mut().map(draw);
+        sleep(cloud_wait.unwrap_or(LATENCY)).await;
         if self.0.lock().hung.as_deref() == Some(key) {
             std::future::pending::<()>().await;
         }
@@ -84,6 +89,7 @@ impl Store for Remote {
             chunks.push(Err(StoreError::Unavailable("the connection broke".into())));
         }
         let wire = Arc::clone(&self.0);
+        let mut connection_free = cloud_wait.map(|_| Instant::now());
         let paced = stream::iter(chunks).then(move |chunk| {
             let mut wire = wire.lock();
             // Timers round up to a millisecond, which the wire makes good.
@@ -93,8 +99,14 @@ impl Store for Remote {
             let arrival = *wire
                 .busy_until
                 .insert(start + Duration::from_secs_f64(seconds));
+            if let Some(free) = &mut connection_free {
+                *free += Duration::from_secs_f64(CHUNK_BYTES as f64 / 90e6);
+            }
+            let arrival = connection_free.map_or(arrival, |free| free.max(arrival));
             async move {
-                sleep_until(arrival).await;
+                if arrival > Instant::now() {
+                    sleep_until(arrival).await;
+                }
                 chunk
             }
         });
@@ -153,10 +165,21 @@ impl Rig {
         )
     }
 
+    pub fn cloud(seed: u64, cache_frames: u64) -> Self {
+        let bucket = Arc::new(Mutex::new(Bucket {
+            bandwidth: 1e9,
+            cloud: Some(fastrand::Rng::with_seed(seed)),
+            ..Bucket::default()
+        }));
+        Self::open(bucket, TempDir::new().unwrap(), cache_frames)
+    }
+
     fn open(bucket: Arc<Mutex<Bucket>>, folder: TempDir, cache_frames: u64) -> Self {
         let bytes = cache_frames * FRAME_BYTES as u64;
         let cache = Cache::open(&SystemDisk, folder.path(), bytes, IoMode::Buffered).unwrap();
-        let fetcher = Fetcher::start(Arc::new(Remote(Arc::clone(&bucket))), cache);
+        let hedger = bucket.lock().cloud.as_ref().map(|_| Hedger::enabled());
+        let remote = Arc::new(Remote(Arc::clone(&bucket)));
+        let fetcher = Fetcher::start(remote, hedger.unwrap_or_default(), cache);
         Self {
             bucket,
             fetcher,
@@ -218,7 +241,16 @@ impl Rig {
             key: PACK.into(),
             start: 100,
             frames,
+            tables: Vec::new(),
         }
+    }
+
+    /// Appends an object's frame table to the pack.
+    pub fn pack_table(&self, object: &Object) {
+        let objects = &mut self.bucket.lock().objects;
+        let table = &objects[&keys::object(object)][..object.table_len() as usize];
+        let longer = [&objects[PACK][..], table].concat();
+        objects.insert(PACK.into(), longer.into());
     }
 
     /// A client that fetches only what it is asked to.

@@ -31,6 +31,7 @@ pub async fn add(catalog: &Catalog, image: &ImageRecord, files: &[PathBuf]) -> R
                     source,
                     started: Timestamp::now(),
                     preload: None,
+                    latency_us: None,
                 },
                 missed: vec![false; trace.events.len()],
                 stalls: Vec::new(),

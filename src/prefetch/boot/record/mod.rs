@@ -16,8 +16,8 @@ use crate::cache::{Access, Observer};
 use crate::format::MAX_DISK_BYTES;
 use crate::format::trace::{About, Event, Op, Recording, Trace};
 
-/// Thirty times what a Linux boot makes.
-pub const MAX_EVENTS: usize = 1 << 17;
+/// Enough for 8 GiB in requests of 32 KiB, and sixty times what a Linux boot makes.
+pub const MAX_EVENTS: usize = 1 << 18;
 
 #[derive(Default)]
 pub struct Recorder {
@@ -47,6 +47,8 @@ impl Observer for Recorder {
         }
         drop(log);
         if accesses.iter().any(|access| access.missed) {
+            // Both the plan and the guesses may be waiting.
+            self.missed.notify_waiters();
             self.missed.notify_one();
         }
     }
@@ -130,6 +132,7 @@ mod tests {
             source: "vm".into(),
             started,
             preload: None,
+            latency_us: None,
         })
     }
 

@@ -4,6 +4,7 @@
 
 mod svg;
 
+use super::Settings;
 use super::reads::Boot;
 use super::record::csv::Op;
 use super::similarity::{ALIKE, Footprint};
@@ -27,7 +28,11 @@ pub fn render(image: &ImageRecord, plan: Option<&Plan>, boots: &[Recording]) -> 
         section("Reads over time", reads(boots), NO_BOOTS),
         section("Stall by boot", stalls(boots, groups), NO_BOOTS),
         section("Groups", group_table(groups), NO_PLAN),
-        section("Expected stall by bandwidth", expectations(groups), NO_PLAN),
+        section(
+            "Expected stall by bandwidth",
+            plan.and_then(expectations),
+            NO_PLAN,
+        ),
     ];
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
@@ -229,7 +234,9 @@ fn group_table(groups: &[Group]) -> Option<String> {
     Some(paragraph(note) + &table(headings, rows))
 }
 
-fn expectations(groups: &[Group]) -> Option<String> {
+fn expectations(plan: &Plan) -> Option<String> {
+    let (groups, usual) = (&plan.groups, Settings::default().latency * 1e3);
+    let latency_ms = plan.latency_us.map_or(usual, |micros| micros as f64 / 1e3);
     let likeliest = groups.first()?;
     let place = |rate: u64| (rate.max(1) as f64).log10();
     let tick = |rate: u64| (place(rate), (rate / 1_000_000).to_string());
@@ -279,8 +286,9 @@ fn expectations(groups: &[Group]) -> Option<String> {
         "Weights: count, mean time, first time",
     ];
     Some(
-        paragraph("Simulated on the training boots, with a cold cache and 20 ms of latency.")
-            + &legend((0..groups.len()).map(group_key).chain([lazy_key]))
+        paragraph(&format!(
+            "Simulated on the training boots, with a cold cache and {latency_ms:.0} ms of latency."
+        )) + &legend((0..groups.len()).map(group_key).chain([lazy_key]))
             + &chart.finish("Simulated stall against bandwidth")
             + &table(headings, rows.into_iter()),
     )

@@ -19,9 +19,11 @@ pub struct Choice {
     /// At least one.
     pub groups: Vec<Group>,
     pub pack: Option<PackIndex>,
+    /// It rests on other images' boots alone.
+    pub foreign: bool,
 }
 
-/// With a plan or a last boot, this takes one round trip to the store.
+/// The volume's last boot and its image's plan, in one round trip to the store.
 pub async fn choose(
     catalog: &Catalog,
     volume: StreamId,
@@ -39,6 +41,7 @@ pub async fn choose(
         source: plan.basis.to_string(),
         groups: plan.groups,
         pack: Some(plan.pack),
+        foreign: false,
     });
     if let Some(last_boot) = last_boot {
         let own = blocking(move || order::reuse(&Cluster::unfiltered(&[&digest(last_boot)]), &[]));
@@ -47,10 +50,7 @@ pub async fn choose(
         choice.groups.insert(0, own.await);
         choice.source = "its last boot".into();
     }
-    match (choice, image) {
-        (None, Some(image)) => borrow(catalog, image).await,
-        (choice, _) => Ok(choice),
-    }
+    Ok(choice)
 }
 
 fn digest(recording: Recording) -> Boot {
@@ -58,7 +58,10 @@ fn digest(recording: Recording) -> Boot {
 }
 
 /// Zero-shot: orders borrowed boots with the weights of the nearest relative.
-async fn borrow(catalog: &Catalog, image: &ImageRef) -> Result<Option<Choice>> {
+pub async fn borrow(catalog: &Catalog, image: Option<&ImageRef>) -> Result<Option<Choice>> {
+    let Some(image) = image else {
+        return Ok(None);
+    };
     let boot_store = BootStore::of(catalog, image.id);
     let (own, mut images) = futures::try_join!(
         boot_store.boots(ENOUGH_BOOTS, digest),
@@ -74,9 +77,9 @@ async fn borrow(catalog: &Catalog, image: &ImageRef) -> Result<Option<Choice>> {
     })
     .await?;
     let mut source = "untrained boots of its image".to_owned();
-    let mut tunings = Vec::new();
+    let (mut tunings, foreign) = (Vec::new(), own.is_empty());
     if let Some((nearest, _)) = related.first() {
-        if own.is_empty() {
+        if foreign {
             source = format!("borrowed from {}", nearest.name);
         }
         let plan = BootStore::of(catalog, nearest.id).plan().await?;
@@ -88,5 +91,6 @@ async fn borrow(catalog: &Catalog, image: &ImageRef) -> Result<Option<Choice>> {
         source,
         groups,
         pack: None,
+        foreign,
     }))
 }

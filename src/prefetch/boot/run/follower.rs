@@ -31,7 +31,9 @@ impl<'a> PlanFollower<'a> {
         let mut packed = HashMap::new();
         if let Some((index, image)) = choice.pack.zip(shared.volume.image.as_ref()) {
             let boot_store = BootStore::of(&shared.preloader.catalog, image.id);
-            shared.client.add_pack(pack::source(&boot_store, &index));
+            for part in pack::sources(&boot_store, &index) {
+                shared.client.add_pack(part);
+            }
             let entries = index.entries.into_iter();
             packed.extend(entries.map(|entry| (entry.block, entry.frame)));
         }

@@ -6,6 +6,7 @@
 
 mod choose;
 mod follower;
+mod guess;
 pub mod pack_warmer;
 pub mod selector;
 mod status;
@@ -37,7 +38,7 @@ use crate::prefetch::arbiter::{Arbiter, SharedArbiter};
 use crate::store::StoreError;
 use crate::uring::blocking;
 use crate::util::retry::{Backoff, Retryable};
-use choose::{Choice, choose};
+use choose::{borrow, choose};
 use follower::PlanFollower;
 use status::State;
 pub use status::Status;
@@ -177,9 +178,12 @@ impl Shared {
             self.client.set_queue(Priority::Plan, Vec::new());
             self.client.set_queue(Priority::Rest, Vec::new());
         }
+        self.client.set_queue(Priority::Guess, Vec::new());
         self.arbiter.update(Arbiter::end_boot);
         let status = self.status.lock().clone();
+        let latency = self.preloader.fetcher.latency();
         let about = About {
+            latency_us: latency.map(|latency| latency.as_micros() as u64),
             source: self.volume.name.to_string(),
             started,
             preload: Some(status.plan.clone().unwrap_or_else(|| status.to_string())),
@@ -218,11 +222,8 @@ impl Shared {
             return;
         }
         let follow = async {
-            let began = Instant::now();
-            if self.options.preload
-                && let Some(choice) = self.choose().await
-            {
-                PlanFollower::new(self, choice).run(opened, began).await;
+            if self.options.preload {
+                self.preload(opened).await;
             }
             std::future::pending().await
         };
@@ -244,17 +245,35 @@ impl Shared {
         }
     }
 
-    async fn choose(&self) -> Option<Choice> {
+    /// Follows the best plan that there is. Without one that rests on the image's boots, it guesses too.
+    async fn preload(&self, opened: Opened) {
         let (catalog, volume) = (&self.preloader.catalog, &self.volume);
-        let choice = retry(|| choose(catalog, volume.id, volume.image.as_ref())).await;
-        let choice = choice.unwrap_or_else(|error| {
-            tracing::warn!(volume = %volume.name, %error, "booting without a plan");
-            None
-        });
-        if choice.is_none() {
-            self.status.lock().state = State::NoPlan;
+        let (image, began) = (volume.image.as_ref(), Instant::now());
+        let follow = |choice| PlanFollower::new(self, choice).run(opened.clone(), began);
+        if let Some(choice) = self.or_warn(retry(|| choose(catalog, volume.id, image)).await) {
+            return follow(choice).await;
         }
-        choice
+        let has_own_plan = CancellationToken::new();
+        let guess = has_own_plan.run_until_cancelled(guess::run(self, opened.clone()));
+        let borrow = async {
+            let Some(choice) = self.or_warn(retry(|| borrow(catalog, image)).await) else {
+                self.status.lock().state = State::NoPlan;
+                return;
+            };
+            if !choice.foreign {
+                has_own_plan.cancel();
+                self.client.set_queue(Priority::Guess, Vec::new());
+            }
+            follow(choice).await;
+        };
+        join(guess, borrow).await;
+    }
+
+    fn or_warn<T>(&self, found: catalog::Result<Option<T>>) -> Option<T> {
+        found.unwrap_or_else(|error| {
+            tracing::warn!(volume = %self.volume.name, %error, "preloading goes on without it");
+            None
+        })
     }
 
     async fn store(&self, recording: Recording, layout: &CurrentLayout) {

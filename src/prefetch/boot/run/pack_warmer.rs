@@ -49,13 +49,13 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     let mut clients = Vec::new();
     for name in images {
         match pack_of(catalog, &name).await {
-            Ok(Some(pack)) => {
-                let fitting = pack.frames.iter().take(room);
+            Ok(Some(parts)) => {
+                let fitting = parts.iter().flat_map(|part| &part.frames).take(room);
                 let frames: Vec<_> = fitting.map(|(frame, _)| frame.clone()).collect();
                 room -= frames.len();
                 let client = fetcher.client();
                 client.set_background(true);
-                client.add_pack(pack);
+                parts.into_iter().for_each(|part| client.add_pack(part));
                 client.set_queue(Priority::Plan, frames);
                 clients.push(client);
             }
@@ -68,8 +68,8 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     clients
 }
 
-async fn pack_of(catalog: &Catalog, name: &Name) -> Result<Option<PackSource>> {
+async fn pack_of(catalog: &Catalog, name: &Name) -> Result<Option<Vec<PackSource>>> {
     let boot_store = BootStore::of(catalog, catalog.names().image(name).await?.id);
     let plan = boot_store.plan().await?;
-    Ok(plan.map(|plan| pack::source(&boot_store, &plan.pack)))
+    Ok(plan.map(|plan| pack::sources(&boot_store, &plan.pack)))
 }

@@ -1,4 +1,4 @@
-//! Finds a relative's boot in a new image by content.
+//! Finds a relative's boot in a new image by content, and the image's landmarks in the same pass.
 //!
 //! A rebuilt image holds mostly the same files in other places. Before an import, the 4 KiB pages
 //! that a relative reads as it boots are hashed; the import shows every page of the new image to
@@ -13,12 +13,14 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::cluster::{Cluster, clusters};
+use super::landmarks::LandmarkFinder;
 use super::{order, relatives};
 use crate::catalog::{Catalog, Result};
 use crate::format::object::Object;
 use crate::format::plan::{Basis, Block, Plan};
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, checksum};
+use crate::prefetch::boot::BootStore;
 use crate::prefetch::boot::pack::{self, StoredImage};
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::record::csv::{Event, Trace};
@@ -42,6 +44,7 @@ pub struct Matcher {
     relatives: Vec<Relative>,
     wanted: HashSet<u64>,
     found: Mutex<Places>,
+    landmarks: LandmarkFinder,
 }
 
 struct Relative {
@@ -52,8 +55,8 @@ struct Relative {
 }
 
 impl Matcher {
-    /// `None` if an image with these labels has no relative that has booted.
-    pub async fn prepare(catalog: &Catalog, labels: &Labels) -> Result<Option<Self>> {
+    /// Loads the boots of the nearest relatives of an image with these labels.
+    pub async fn prepare(catalog: &Catalog, labels: &Labels) -> Result<Self> {
         let images = catalog.names().images().await?;
         let enough = |found: &[_]| found.len() >= CANDIDATES;
         let related =
@@ -62,7 +65,7 @@ impl Matcher {
         for (image, traces) in related.into_iter().take(CANDIDATES) {
             relatives.push(Relative::load(catalog, image, traces).await?);
         }
-        Ok((!relatives.is_empty()).then(|| Self::new(relatives)))
+        Ok(Self::new(relatives))
     }
 
     fn new(relatives: Vec<Relative>) -> Self {
@@ -72,11 +75,16 @@ impl Matcher {
             relatives,
             wanted,
             found: Mutex::default(),
+            landmarks: LandmarkFinder::default(),
         }
     }
 
-    /// Looks at data of the new image, which starts on a page. Any thread may, in any order.
+    /// Looks at one block of the new image. Any thread may, in any order.
     pub fn inspect(&self, offset: u64, data: &[u8]) {
+        self.landmarks.inspect(offset, data);
+        if self.wanted.is_empty() {
+            return;
+        }
         for (page, hash) in hashes(offset, data).filter(|(_, hash)| self.wanted.contains(hash)) {
             let mut found = self.found.lock();
             let places = found.entry(hash).or_default();
@@ -101,8 +109,13 @@ impl Matcher {
         Some((best.name.clone(), boots.collect()))
     }
 
-    /// Gives the imported image a provisional plan and pack, if a relative was found in it.
+    /// Stores the image's landmarks, and a provisional plan and pack if a relative was found in it.
     pub async fn publish(&self, catalog: &Catalog, image: &ImageRecord) -> Result<Option<Plan>> {
+        if let Some(landmarks) = self.landmarks.found() {
+            let store = BootStore::of(catalog, image.id);
+            store.set_landmarks(&landmarks).await?;
+            super::require_alive(catalog, image).await?;
+        }
         let Some((relative, traces)) = self.predict() else {
             return Ok(None);
         };
@@ -110,7 +123,7 @@ impl Matcher {
         let mut boots: Vec<Boot> = traces.iter().map(|trace| stored.boot(trace)).collect();
         boots.retain(|boot| !boot.order.is_empty());
         let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
-        let basis = Basis::Matched(relative);
+        let basis = (Basis::Matched(relative), None);
         super::publish(catalog, image, stored, basis, blocks, move |stored| {
             let size = |block| stored.size(block);
             let group = |boot| order::first_time(&Cluster::unfiltered(&[boot]), &size);

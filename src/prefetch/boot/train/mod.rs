@@ -3,6 +3,7 @@
 pub mod background;
 pub mod cluster;
 pub mod content;
+mod landmarks;
 pub mod order;
 pub mod relatives;
 pub mod replay;
@@ -17,6 +18,7 @@ use super::store::{BootStore, KEPT_BOOTS};
 use crate::catalog::{Catalog, Error, Result};
 use crate::format::plan::{Basis, Block, Group, Plan};
 use crate::format::record::ImageRecord;
+use crate::format::trace::Recording;
 use crate::uring::blocking;
 use cluster::{Cluster, clusters};
 use order::Settings;
@@ -39,20 +41,24 @@ pub async fn train(catalog: &Catalog, image: &ImageRecord, settings: Settings) -
 pub async fn retrain(
     catalog: &Catalog,
     image: &ImageRecord,
-    settings: Settings,
+    mut settings: Settings,
     current: Option<Plan>,
 ) -> Result<Option<Plan>> {
     let stored = StoredImage::open(catalog, image).await?;
     let store = BootStore::of(catalog, image.id);
-    let boots = store
-        .boots(KEPT_BOOTS, |boot| stored.boot(&boot.unstalled()))
-        .await?;
+    let digest = |boot: Recording| (stored.boot(&boot.unstalled()), boot.about.latency_us);
+    let boots = store.boots(KEPT_BOOTS, digest).await?;
+    let (boots, latencies): (Vec<_>, Vec<_>) = boots.into_iter().unzip();
+    let mut latencies: Vec<u64> = latencies.into_iter().flatten().collect();
+    latencies.sort_unstable();
+    let latency_us = latencies.get(latencies.len() / 2).copied();
+    settings.latency = latency_us.map_or(settings.latency, |micros| micros as f64 / 1e6);
     let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
     publish(
         catalog,
         image,
         stored,
-        Basis::Trained,
+        (Basis::Trained, latency_us),
         blocks,
         move |stored| {
             let mut clusters = clusters(&boots);
@@ -80,12 +86,13 @@ pub async fn inherit(catalog: &Catalog, image: &ImageRecord) -> Result<Option<Pl
     let Some(parent) = &image.parent else {
         return Ok(None);
     };
-    let Some(Plan { groups, .. }) = BootStore::of(catalog, parent.id).plan().await? else {
+    let Some(plan) = BootStore::of(catalog, parent.id).plan().await? else {
         return Ok(None);
     };
+    let groups = plan.groups;
     let stored = StoredImage::open(catalog, image).await?;
     let blocks = groups.iter().flat_map(Group::blocks).copied().collect();
-    let basis = Basis::Inherited(parent.name.clone());
+    let basis = (Basis::Inherited(parent.name.clone()), plan.latency_us);
     publish(catalog, image, stored, basis, blocks, |_| groups).await
 }
 
@@ -95,7 +102,7 @@ async fn publish(
     catalog: &Catalog,
     image: &ImageRecord,
     mut stored: StoredImage,
-    basis: Basis,
+    (basis, latency_us): (Basis, Option<u64>),
     blocks: Vec<Block>,
     make_groups: impl FnOnce(&StoredImage) -> Vec<Group> + Send + 'static,
 ) -> Result<Option<Plan>> {
@@ -107,13 +114,13 @@ async fn publish(
     let plan = Plan {
         created: Timestamp::now(),
         basis,
+        latency_us,
         pack: stored.index(&groups),
         groups,
     };
-    let pack = pack::build(catalog, &plan.pack).await?;
-    BootStore::of(catalog, image.id)
-        .publish(&plan, pack)
-        .await?;
+    let store = BootStore::of(catalog, image.id);
+    pack::store(catalog, &store, &plan.pack).await?;
+    store.publish(&plan).await?;
     require_alive(catalog, image).await?;
     Ok(Some(plan))
 }
@@ -125,7 +132,7 @@ pub async fn require_alive(catalog: &Catalog, image: &ImageRecord) -> Result<()>
     if found.is_some_and(|found| found.id == image.id) {
         return Ok(());
     }
-    BootStore::of(catalog, image.id).forget().await?;
+    BootStore::of(catalog, image.id).clear().await?;
     let problem = format!("image {} was removed meanwhile", image.name);
     Err(Error::Invalid(problem))
 }
