@@ -11,6 +11,7 @@ mod import;
 mod nbd;
 mod pool;
 mod prefetch;
+mod pretrain;
 mod sim;
 mod store;
 mod uring;

@@ -38,6 +38,8 @@ pub enum Command {
     },
     /// Make an image's boot plan and pack from its recorded boots
     Train(train::Train),
+    /// Boot throwaway clones of an image under QEMU, and then train it
+    Pretrain(super::pretrain::Pretrain),
     /// Write an HTML page on an image's boots and its plan
     Report(train::Report),
     /// List, add, export and clear an image's recorded boots
@@ -54,6 +56,7 @@ impl Command {
             Self::Show { name, format } => show(context, &name, format).await,
             Self::Rm { name } => Ok(catalog::remove_image(&context.catalog()?, &name).await?),
             Self::Train(command) => command.run(context).await,
+            Self::Pretrain(command) => command.run(context).await,
             Self::Report(command) => command.run(context).await,
             Self::Trace(command) => command.run(context).await,
         }

@@ -20,6 +20,7 @@ mod manual;
 mod new_volume;
 mod output;
 mod pool;
+mod pretrain;
 mod progress;
 mod repair;
 mod replicate;

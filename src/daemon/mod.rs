@@ -39,7 +39,7 @@ pub use crate::format::attachment::{AttachOptions, DiskName, SocketAccess, Socke
 pub use client::{Client, ClientError, store_identity};
 pub use job::{Job, Offline};
 pub use protocol::NewVolume;
-pub use service::serve;
+pub use service::{serve, serve_until};
 pub use signals::stop_requested;
 pub use socket::{check_length as check_socket_length, default_socket};
 pub use state_dir::{StateDir, require_own};

@@ -48,6 +48,15 @@ impl FromStr for Version {
     }
 }
 
+/// A guest that breaks out of QEMU must not find the keys to the store.
+pub fn hide_secrets(qemu: &mut tokio::process::Command) {
+    for (name, _) in std::env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"AWS_") {
+            qemu.env_remove(name);
+        }
+    }
+}
+
 /// The arguments that add one disk. `label` must differ between the disks of a guest.
 pub fn disk_args(label: &impl fmt::Display, socket: &Path, version: Version) -> Vec<String> {
     let (id, path) = (id_of(label), option_value(socket));

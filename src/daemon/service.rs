@@ -33,8 +33,16 @@ const FIRST_SWEEP: Duration = Duration::from_secs(5 * 60);
 const SWEEP_EVERY: Duration = Duration::from_secs(60 * 60);
 
 /// Runs the daemon until a signal stops it. `disks` are attached before it is ready.
-pub async fn serve(catalog: Catalog, mut options: Options, disks: Vec<DiskName>) -> Result<()> {
-    let stopped = stop_requested()?;
+pub async fn serve(catalog: Catalog, options: Options, disks: Vec<DiskName>) -> Result<()> {
+    serve_until(catalog, options, disks, stop_requested()?).await
+}
+
+pub async fn serve_until(
+    catalog: Catalog,
+    mut options: Options,
+    disks: Vec<DiskName>,
+    stopped: impl Future<Output = ()>,
+) -> Result<()> {
     let state_dir = options.state_dir.clone();
     let _lock = state_dir.lock()?;
     drop(SystemDisk.ring()?);

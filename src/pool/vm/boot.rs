@@ -24,12 +24,7 @@ pub async fn boot(dir: &VmDir, image: &ImageConfig, disk: &Path) -> Result<Proce
     let version = tokio::task::spawn_blocking(move || Version::of(Path::new(&program))).await??;
     let mut command = Command::new(&image.qemu);
     command.args(arguments(dir, image, disk, version));
-    // A guest that breaks out of QEMU must not find the keys to the store.
-    for (name, _) in std::env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"AWS_") {
-            command.env_remove(name);
-        }
-    }
+    qemu::hide_secrets(&mut command);
     let log = File::create(dir.qemu_log())?;
     command
         .stdin(Stdio::null())

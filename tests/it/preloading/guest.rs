@@ -1,4 +1,4 @@
-//! `qemu-scripts/pretrain`, with a real guest.
+//! `image pretrain`, and the script that calls it, with a real guest.
 
 use std::process::Command;
 
@@ -44,7 +44,12 @@ fn pretraining_that_fails_says_why_and_leaves_no_volume() {
     let host = Host::new();
     host.import(IMAGE, &disk(0)[..FRAME]);
     assert!(fail(pretrain(&host).arg("absent")).contains("no image named absent"));
-    assert!(fail(pretrain(&host).args(["--boots", "0", IMAGE])).contains("--boots takes a number"));
+    host.refuse(
+        &["image", "pretrain", IMAGE, "--boots", "0"],
+        "0 is not in 1..=9999",
+    );
+    let idle = ["image", "pretrain", IMAGE, "--accel", "tcg", "--idle", "1"];
+    host.refuse(&idle, "the image did not boot");
     assert!(fail(pretrain(&host).args([IMAGE, "--", "-no-such-option"])).contains("QEMU failed"));
     assert_eq!(host.json(&["volume", "list"]), serde_json::json!([]));
 }
