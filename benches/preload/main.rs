@@ -1,10 +1,11 @@
 //! What preloading does when the image is new, the plan is wrong or the guest has two roles; how
-//! close the simulator comes; and how long training takes.
+//! close the simulator comes; how long training takes; and what the cloud link allows.
 //!
 //! `cargo bench --bench preload` runs everything; docs/performance/preloading.md gives the method.
 
 #![allow(clippy::unwrap_used)]
 
+mod cloud;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 #[path = "../support/mod.rs"]
@@ -20,7 +21,7 @@ use serde_json::Value;
 
 use common::guest::{debian_image, rebuilt_debian_image};
 use common::host::{Host, wait_until};
-use support::link::{Link, Speed};
+use support::link::{Counts, Link, Speed};
 use support::replay::{Outcome, Replay};
 use support::{boots, cold_boot, cold_clone, median, verdict};
 
@@ -52,6 +53,11 @@ enum Scenario {
     Roles,
     Simulator,
     Training,
+    FirstBoot,
+    TrainedGets,
+    LargeBoot,
+    Scan,
+    HungGet,
 }
 
 struct Bench {
@@ -86,6 +92,11 @@ fn main() -> ExitCode {
             Scenario::Roles => bench.roles(),
             Scenario::Simulator => bench.simulator(),
             Scenario::Training => bench.training(),
+            Scenario::FirstBoot => bench.first_boot(),
+            Scenario::TrainedGets => bench.trained_gets(),
+            Scenario::LargeBoot => bench.large_boot(),
+            Scenario::Scan => bench.scan(),
+            Scenario::HungGet => cloud::hung_get(),
         }
     }
     verdict::finish()
@@ -129,14 +140,7 @@ impl Bench {
             outcome.elapsed
         });
         outcome.verify(raw);
-        println!(
-            "| {speed:?} | {label} | {:.2} | {:.2} | {:.2} | {} | {:.1} |",
-            outcome.elapsed.as_secs_f64(),
-            outcome.setup.as_secs_f64(),
-            outcome.stall().as_secs_f64(),
-            counts.gets,
-            counts.bytes as f64 / 1e6,
-        );
+        print_row(speed, label, &outcome, counts);
         outcome
     }
 
@@ -320,6 +324,17 @@ impl Bench {
             5.0,
         );
     }
+}
+
+fn print_row(speed: Speed, label: &str, outcome: &Outcome, counts: Counts) {
+    println!(
+        "| {speed:?} | {label} | {:.2} | {:.2} | {:.2} | {} | {:.1} |",
+        outcome.elapsed.as_secs_f64(),
+        outcome.setup.as_secs_f64(),
+        outcome.stall().as_secs_f64(),
+        counts.gets,
+        counts.bytes as f64 / 1e6,
+    );
 }
 
 fn add_traces(host: &Host, image: &str, traces: &[PathBuf]) {

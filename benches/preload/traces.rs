@@ -39,7 +39,7 @@ pub fn roles(raw: &Path) -> Roles {
     }
 }
 
-fn write(path: PathBuf, reads: impl Iterator<Item = Read>) -> PathBuf {
+pub fn write(path: PathBuf, reads: impl Iterator<Item = Read>) -> PathBuf {
     let row = |read: Read| format!("{},R,{},{}\n", read.time_us, read.offset, read.length);
     fs::write(&path, reads.map(row).collect::<String>()).unwrap();
     path
