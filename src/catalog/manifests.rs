@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 
-use super::{Error, Names, PARALLEL_REQUESTS, READ_TRIES, Result, keys, mirror};
+use super::{Error, Names, READ_TRIES, Result, keys, mirror};
 use crate::format::envelope::Record;
-use crate::format::record::{Claim, Manifest, Phase, VolumeRecord};
+use crate::format::record::{Claim, Manifest, Phase, StreamKind, VolumeRecord};
 use crate::format::{Epoch, FormatError, Position, StreamId, ensure};
 
 #[derive(Debug, Clone)]
@@ -145,16 +145,7 @@ impl Names<'_> {
 
     /// Every volume. One that cannot be read is an error of its own, and does not hide the others.
     pub async fn volume_infos(self) -> Result<Vec<Result<VolumeInfo>>> {
-        stream::iter(self.volumes().await?)
-            .map(|record| self.volume_info(record))
-            .buffered(PARALLEL_REQUESTS)
-            .map(|info| match info {
-                Err(Error::Unknown { .. }) => Ok(None),
-                Err(error @ Error::Store(_)) => Err(error),
-                other => Ok(Some(other)),
-            })
-            .try_filter_map(futures::future::ok)
-            .try_collect()
-            .await
+        let names = self.list(StreamKind::Volume).await?;
+        self.volume_infos_of(names).try_collect().await
     }
 }

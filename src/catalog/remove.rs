@@ -77,8 +77,18 @@ pub async fn remove_volume(
     };
     match remove.await {
         Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await,
+        // A sweep finishes a removal that is paused for long enough.
+        Err(Error::Fenced { .. } | Error::Unknown { .. }) if is_purged(catalog, volume).await? => {
+            Ok(())
+        }
         other => other,
     }
+}
+
+async fn is_purged(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
+    let named = catalog.names().find_volume(&volume.name).await?;
+    Ok(named.is_none_or(|named| named.id != volume.id)
+        && catalog.names().claimed_epochs(volume.id).await?.is_empty())
 }
 
 /// Takes the steps of [`remove_announced`] side by side where their order does not matter. False

@@ -55,7 +55,7 @@ impl Command {
         let catalog = context.catalog()?;
         let same_name = store_identity(&self.target) == store_identity(&context.store_location);
         ensure!(
-            !(same_name && (same_settings || are_same(&**catalog.store(), &*target).await?)),
+            !(same_name && (same_settings || are_same(&*context.bare_store()?, &*target).await?)),
             "{} is the store that is being copied from; name a second one",
             target.describe()
         );
