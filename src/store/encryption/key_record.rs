@@ -133,7 +133,6 @@ async fn create(store: &dyn Store, record: &KeyRecord, single_writer: bool) -> R
         return refuse(store, format!("is not empty; {advice}"));
     }
     store.delete(&[PLAIN_PROBE.to_owned()]).await?;
-    store.put(PROBE, Bytes::new()).await?;
     let bytes = Bytes::from(record.encode());
     match store.put_new(COPIES[0], bytes.clone()).await {
         Err(StoreError::Unsupported(_)) if single_writer => {
@@ -146,7 +145,8 @@ async fn create(store: &dyn Store, record: &KeyRecord, single_writer: bool) -> R
     if read_copy(store, COPIES[0]).await? != Some(Ok(record.clone())) {
         return refuse(store, TAKEN);
     }
-    store.put(COPIES[1], bytes).await
+    store.put(COPIES[1], bytes).await?;
+    store.put(PROBE, Bytes::new()).await
 }
 
 /// Wraps the data key under a new key, in place of the old.
