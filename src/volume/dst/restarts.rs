@@ -49,17 +49,20 @@ impl World {
 
     /// Starts daemons, of which some crash, until one has the volume open or is refused it.
     pub async fn open(&self, machine: usize, options: OpenOptions) -> Check<Result<Daemon, Error>> {
-        let since = Instant::now();
+        let (since, mut cause) = (Instant::now(), String::new());
         while since.elapsed() < PATIENCE {
             let lifetime = chance(0.15).then(|| fastrand::u32(1..120));
             match self.launch(machine, options, lifetime).await? {
                 Some(Ok(daemon)) if lifetime.is_some() => _ = daemon.kill(),
-                Some(Err(error)) if error.may_pass() => sleep(Duration::from_secs(1)).await,
+                Some(Err(error)) if error.may_pass() => {
+                    cause = error.to_string();
+                    sleep(Duration::from_secs(1)).await;
+                }
                 Some(outcome) => return Ok(outcome),
                 None => self.weather.count("crash while opening", 1),
             }
         }
-        Err("the volume never opened".into())
+        Err(format!("the volume never opened: {cause}"))
     }
 
     /// Checks that a new daemon has kept the writes with this promise. Returns how many whole
