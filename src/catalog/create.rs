@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::lease::{Lease, Moment};
 use super::remove::{discard, holds_of};
 use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys, mirror};
+use crate::format::device::{SectorSize, Serial};
 use crate::format::envelope::Record;
 use crate::format::record::{
     HostId, ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord,
@@ -52,6 +53,16 @@ pub fn require_valid_size(size: u64) -> Result<()> {
     Err(Error::Invalid(format!("a disk of {size} bytes {fault}")))
 }
 
+pub fn require_whole_sectors(size: u64, sector_size: SectorSize) -> Result<()> {
+    let sector = sector_size.bytes();
+    match size.is_multiple_of(sector) {
+        true => Ok(()),
+        false => Err(Error::Invalid(format!(
+            "a disk of {size} bytes is not a whole number of {sector}-byte sectors"
+        ))),
+    }
+}
+
 pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
     Manifest {
         epoch: Epoch(0),
@@ -77,11 +88,31 @@ pub struct Draft {
     source: Option<Resolved>,
 }
 
+/// What a new volume's guest is told, where that is not the default.
+#[derive(Debug, Clone, Default)]
+pub struct DeviceOptions {
+    pub serial: Option<Serial>,
+    pub sector_size: Option<SectorSize>,
+}
+
 pub async fn create_volume(catalog: &Catalog, name: &Name, base: &Base) -> Result<VolumeRecord> {
+    create_volume_with(catalog, name, base, DeviceOptions::default()).await
+}
+
+pub async fn create_volume_with(
+    catalog: &Catalog,
+    name: &Name,
+    base: &Base,
+    device: DeviceOptions,
+) -> Result<VolumeRecord> {
     // The probe may take a round trip more than the draft, and is not needed until later.
     let probing = catalog.create_only_works();
     let create = async {
-        let draft = Draft::new(catalog, name, base, StreamId::random()).await?;
+        let mut draft = Draft::new(catalog, name, base, StreamId::random()).await?;
+        let record = &mut draft.record;
+        record.serial = device.serial.or(record.serial.take());
+        record.sector_size = device.sector_size.unwrap_or(record.sector_size);
+        require_whole_sectors(draft.size, record.sector_size)?;
         let manifest = first_manifest(Phase::Released, draft.size);
         let key = keys::manifest(draft.record.id, Epoch(0), 0);
         let stream = vec![(key, manifest.encode())];
@@ -109,7 +140,12 @@ impl Draft {
             Base::Blank { size } => size,
             Base::Clone { size, .. } => size.unwrap_or(least),
         };
+        let sector_size = source
+            .as_ref()
+            .map(Resolved::sector_size)
+            .unwrap_or_default();
         require_valid_size(size)?;
+        require_whole_sectors(size, sector_size)?;
         if size < least {
             return Err(Error::Invalid(format!(
                 "{size} bytes is less than the {least} bytes of the volume's source"
@@ -124,6 +160,8 @@ impl Draft {
             created: catalog.clock().wall(),
             ancestry,
             image,
+            sector_size,
+            serial: Some(Serial::distinct(name, id)),
         };
         Ok(Self {
             record,

@@ -9,6 +9,7 @@ use super::remove::discard;
 use super::sweep::require_whole;
 use super::{Catalog, Error, Result, keys, require_valid_size};
 use crate::format::checkpoint::Checkpoint;
+use crate::format::device::SectorSize;
 use crate::format::frame::{self, Effort};
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
 use crate::format::record::{ImageRecord, ImageRef, Intent, Labels};
@@ -136,14 +137,16 @@ impl ImageWriter {
         Ok(())
     }
 
-    /// Makes the image exist. If that fails, what was written is removed.
+    /// Makes the image exist, padded with zeros to whole sectors. If that fails, what was written is removed.
     pub async fn seal(
         mut self,
         size: u64,
+        sector_size: SectorSize,
         labels: Labels,
         parent: Option<ImageRef>,
     ) -> Result<ImageRecord> {
         assert!(size >= self.end.byte_offset(), "a frame is beyond the disk");
+        let size = size.next_multiple_of(sector_size.bytes());
         let prepare = async {
             require_valid_size(size)?;
             if !self.batch.is_empty() {
@@ -164,6 +167,7 @@ impl ImageWriter {
             position: self.written.position,
             labels,
             parent,
+            sector_size,
         };
         publish(
             &self.catalog,

@@ -38,7 +38,10 @@ use bytes::Bytes;
 use tokio::sync::OnceCell;
 
 pub use check::{CheckReport, Fault, Problem, check};
-pub use create::{Base, Draft, create_volume, rename_volume, require_valid_size};
+pub use create::{
+    Base, DeviceOptions, Draft, create_volume, create_volume_with, rename_volume,
+    require_valid_size, require_whole_sectors,
+};
 pub use ephemeral::SourceHold;
 pub use error::{Error, Result};
 pub use hedge::Hedger;

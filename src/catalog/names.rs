@@ -11,6 +11,7 @@ use tokio::sync::OnceCell;
 
 use super::inventory::{NameFiles, Nameless};
 use super::{Catalog, Error, Result, VolumeInfo, keys};
+use crate::format::device::SectorSize;
 use crate::format::record::{ImageRecord, NameRecord, Snapshot, StreamKind, VolumeRecord};
 use crate::format::{Name, NameError, StreamId};
 use crate::store::StoreError;
@@ -82,6 +83,15 @@ pub enum Resolved {
     Image(ImageRecord),
     Volume(VolumeRecord),
     Snapshot(VolumeRecord, Snapshot),
+}
+
+impl Resolved {
+    pub fn sector_size(&self) -> SectorSize {
+        match self {
+            Self::Image(image) => image.sector_size,
+            Self::Volume(volume) | Self::Snapshot(volume, _) => volume.sector_size,
+        }
+    }
 }
 
 /// The names in a store, and the state of the volumes that they name.

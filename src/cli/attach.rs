@@ -9,6 +9,7 @@ use super::limit::LimitArgs;
 use super::new_volume::NewArgs;
 use super::{Context, output, progress};
 use crate::daemon::{AttachOptions, DiskName, NewVolume, SocketAccess, SocketMode, VolumeStatus};
+use crate::format::device::Serial;
 use crate::format::limits::Limits;
 
 #[derive(Args)]
@@ -51,6 +52,9 @@ pub struct Attach {
     /// Also fetch the rest of the disk, last, into free cache space
     #[arg(long)]
     hydrate: bool,
+    /// The serial number that the guest is told, in place of the volume's own
+    #[arg(long, value_name = "TEXT")]
+    serial: Option<Serial>,
     #[command(flatten)]
     limits: LimitArgs,
 }
@@ -96,6 +100,7 @@ impl Attach {
             hydrate: self.hydrate,
             nbd: self.nbd,
             standby: false,
+            serial: self.serial,
             incoming: self.incoming,
             limits: Limits::default().changed(self.limits.into()),
         };

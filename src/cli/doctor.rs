@@ -40,6 +40,7 @@ impl Command {
         let cache = config.cache_size.map_or(DEFAULT_CACHE_BYTES, |size| size.0);
         let needs = Size(cache.saturating_add(context.log_bytes()));
         let usual_qemu = || format!("qemu-system-{}", std::env::consts::ARCH).into();
+        checks.push(host::locked_memory(super::serve::workers(context)));
         checks.push(host::io_uring());
         checks.push(host::state_dir(state_dir, needs));
         checks.extend(host::socket_dir(&context.socket_dir()));

@@ -70,6 +70,7 @@ struct Summary {
     id: StreamId,
     created: Timestamp,
     size: u64,
+    sector_size: u64,
     data_bytes: u64,
     stored_bytes: u64,
     family: Option<String>,
@@ -85,6 +86,7 @@ impl From<ImageRecord> for Summary {
             id: image.id,
             created: image.created,
             size: image.size,
+            sector_size: image.sector_size.bytes(),
             data_bytes: image.data_bytes,
             stored_bytes: image.stored_bytes,
             family: image.labels.family,
@@ -144,6 +146,7 @@ async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
         table.field("Id", image.id);
         table.field("Created", output::time(image.created));
         table.field("Size", Size(image.size));
+        table.field("Sector size", image.sector_size);
         table.field("Data", Size(image.data_bytes));
         table.field("Stored", Size(image.stored_bytes));
         table.field("Family", or_dash(image.family.as_ref()));

@@ -12,6 +12,7 @@ use super::{Context, output};
 use crate::catalog::Source;
 use crate::daemon::stop_requested;
 use crate::format::Name;
+use crate::format::device::SectorSize;
 use crate::format::record::Labels;
 use crate::import::{self, Digest, Format, Input, Made, NewImage, Options};
 use crate::util::size::Size;
@@ -38,6 +39,9 @@ pub struct Import {
     /// The disk to take from an archive that holds several
     #[arg(long, value_name = "PATH")]
     member: Option<String>,
+    /// The sector size that the disk was made for [default: found from its partition table]
+    #[arg(long, value_name = "512|4096")]
+    sector_size: Option<SectorSize>,
     /// Read the backing files, data file or VMDK extents that the image names. It can name any
     /// file of this host, so allow this only for an image that you trust
     #[arg(long)]
@@ -92,6 +96,7 @@ impl LabelArgs {
         Ok(NewImage {
             name,
             labels,
+            sector_size: None,
             progress: progress.clone(),
         })
     }
@@ -107,7 +112,10 @@ impl Import {
             allow_external_files: self.allow_external_files,
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
-        let image = self.labels.image(self.name, &progress)?;
+        let image = NewImage {
+            sector_size: self.sector_size,
+            ..self.labels.image(self.name, &progress)?
+        };
         let imported =
             import::import(&catalog, input.clone(), options, image, stop_requested()?).await;
         progress.clear();
@@ -142,6 +150,9 @@ impl Commit {
 fn report(verb: &str, Made { image, plan }: Made, origin: &str) -> Result<()> {
     if let Some(plan) = plan.as_ref().map(PlanSummary::from) {
         output::note(format_args!("provisional plan: {plan}"));
+    }
+    if !image.sector_size.is_default() {
+        output::note("it has 4096-byte sectors, which SeaBIOS cannot boot from; use UEFI");
     }
     output::line(format_args!(
         "{verb} {} from {origin}: a disk of {}, with {} of data stored as {}",

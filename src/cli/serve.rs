@@ -66,7 +66,6 @@ impl Command {
             &mut tuning,
             self.map_size_per_gib.or(config.map_size_per_gib),
         )?;
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let access = SocketAccess::from(self.access);
         let usual = boot::Config::default();
         let trace_time = config
@@ -84,9 +83,7 @@ impl Command {
             predict: config.predict,
             tuning,
             io_mode,
-            workers: config
-                .workers
-                .map_or(cores.min(MOST_USUAL_WORKERS), NonZeroUsize::get),
+            workers: workers(context),
             socket_dir: std::path::absolute(self.socket_dir.unwrap_or(context.socket_dir()))?,
             socket_access: SocketAccess {
                 owner: access.owner.or(config.socket_owner.clone()),
@@ -114,4 +111,10 @@ fn upload_wait(flag: Option<u32>, context: &Context) -> Result<Option<Duration>>
         "upload-seconds is {seconds}; it must be from 1 to {MOST_UPLOAD_SECONDS}"
     );
     Ok(Some(Duration::from_secs(seconds.into())))
+}
+
+/// The most I/O threads that one volume has.
+pub fn workers(context: &Context) -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    (context.config.workers).map_or(cores.min(MOST_USUAL_WORKERS), NonZeroUsize::get)
 }

@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::listing::Listing;
 use super::output::{self, Format, Table, or_dash};
 use super::{Context, progress};
-use crate::catalog::{self, Base, Source, VolumeInfo};
+use crate::catalog::{self, Base, DeviceOptions, Source, VolumeInfo};
 use crate::daemon::Job;
+use crate::format::device::{SectorSize, Serial};
 use crate::format::record::{Phase, StreamKind};
 use crate::format::{Name, StreamId};
 use crate::util::size::Size;
@@ -32,6 +33,12 @@ pub enum Command {
         /// Start blank at this size, such as 10G. With --from, grow the clone to it
         #[arg(long)]
         size: Option<Size>,
+        /// The disk's serial number [default: its name, or the start of that and a hash]
+        #[arg(long, value_name = "TEXT")]
+        serial: Option<Serial>,
+        /// The sector size that the guest is told [default: the source's, or 512]
+        #[arg(long, value_name = "512|4096")]
+        sector_size: Option<SectorSize>,
     },
     /// List the volumes, and the hosts that serve them
     List {
@@ -80,7 +87,19 @@ pub enum Command {
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         match self {
-            Self::Create { name, from, size } => create(context, &name, from, size).await,
+            Self::Create {
+                name,
+                from,
+                size,
+                serial,
+                sector_size,
+            } => {
+                let device = DeviceOptions {
+                    serial,
+                    sector_size,
+                };
+                create(context, &name, from, size, device).await
+            }
             Self::List {
                 names: true,
                 format,
@@ -108,9 +127,10 @@ async fn create(
     name: &Name,
     from: Option<Source>,
     size: Option<Size>,
+    device: DeviceOptions,
 ) -> Result<()> {
     let base = Base::of(from, size.map(|size| size.0)).context("pass --from or --size")?;
-    catalog::create_volume(&context.catalog()?, name, &base).await?;
+    catalog::create_volume_with(&context.catalog()?, name, &base, device).await?;
     Ok(())
 }
 
@@ -155,6 +175,8 @@ struct Summary {
     id: StreamId,
     created: Timestamp,
     size: u64,
+    sector_size: u64,
+    serial: Serial,
     from: Option<String>,
     image: Option<Name>,
     snapshots: Vec<Name>,
@@ -168,6 +190,8 @@ impl From<VolumeInfo> for Summary {
     fn from(info: VolumeInfo) -> Self {
         let snapshots = info.manifest.snapshots.into_iter();
         Self {
+            serial: info.record.serial_as(&info.record.name.clone().into()),
+            sector_size: info.record.sector_size.bytes(),
             name: info.record.name,
             id: info.record.id,
             created: info.record.created,
@@ -243,6 +267,8 @@ async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
         table.field("Id", volume.id);
         table.field("Created", output::time(volume.created));
         table.field("Size", Size(volume.size));
+        table.field("Sector size", volume.sector_size);
+        table.field("Serial", &volume.serial);
         table.field("From", or_dash(volume.from.as_ref()));
         table.field("Image", or_dash(volume.image.as_ref()));
         table.field("Snapshots", output::list(&volume.snapshots));

@@ -55,6 +55,7 @@ impl Daemon {
             served.suspend().await;
             self.set(record.clone(), State::Failed(reason));
         }
+        let _attaching = self.make_room_for(&disk).await?;
         let path = (options.socket.clone())
             .or(earlier.map(|earlier| earlier.record.socket))
             .unwrap_or_else(|| default_socket(&self.options.socket_dir, &disk));
@@ -201,6 +202,7 @@ async fn attach_again(
     let read_only = served.volume.read_only();
     let same = options.socket.as_ref().is_none_or(|asked| asked == socket)
         && options.nbd == record.options.nbd
+        && (options.serial.as_ref()).is_none_or(|asked| *asked == served.serial(disk))
         && read_only == (options.read_only || disk.snapshot.is_some())
         && [&record.options.access, &Default::default()].contains(&&options.access);
     ensure!(

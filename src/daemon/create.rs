@@ -26,6 +26,7 @@ impl Daemon {
             self.attachment(&disk).is_none(),
             "volume {disk} already exists, and is attached on this host; choose another name"
         );
+        let _attaching = self.make_room_for(&disk).await?;
         let path = (options.socket.clone())
             .unwrap_or_else(|| default_socket(&self.options.socket_dir, &disk));
         let id = match new.ephemeral {

@@ -35,6 +35,14 @@ impl FrontEnd {
         }
     }
 
+    /// Whether a vhost-user front end is connected, and has begun the handshake.
+    pub fn handshaken(&self) -> Option<bool> {
+        match self {
+            Self::VhostUser(server) => Some(server.handshaken()),
+            Self::Nbd(_) => None,
+        }
+    }
+
     /// Why the last guest was not served. An NBD client is told that itself.
     pub fn problem(&self) -> Option<String> {
         match self {

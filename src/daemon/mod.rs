@@ -5,6 +5,7 @@
 //! the table of attachments across an await, so `status` and other disks never wait for the store.
 
 mod attach;
+mod capacity;
 mod client;
 mod control;
 mod create;
@@ -86,6 +87,7 @@ struct Daemon {
     attachments: Mutex<BTreeMap<DiskName, Attachment>>,
     locks: KeyedMutex<DiskName>,
     ready: AtomicBool,
+    capacity: capacity::Capacity,
 }
 
 #[derive(Clone)]

@@ -14,6 +14,8 @@ pub struct Version(u32, u32);
 impl Version {
     /// The first version that has `reconnect-ms`. 10.2 dropped the older `reconnect`.
     pub const RECONNECT_MS: Self = Self(9, 2);
+    /// The first version that sets a stopped device up again after its socket has closed.
+    pub const RECONNECTS_WHILE_PAUSED: Self = Self(9, 1);
 
     /// Asks a QEMU binary.
     pub fn of(program: &Path) -> Result<Self> {

@@ -15,6 +15,7 @@ use super::{AttachOptions, Daemon, DiskName};
 use crate::cache::Client;
 use crate::catalog::Draft;
 use crate::format::attachment::Unclaimed;
+use crate::format::device::Serial;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
@@ -64,6 +65,8 @@ pub struct Served {
     protocol: Protocol,
     /// For a snapshot.
     history: Option<History>,
+    /// In place of the disk's own.
+    serial: Option<Serial>,
     listening: Mutex<Option<(FrontEnd, SocketFile)>>,
 }
 
@@ -155,6 +158,7 @@ impl Served {
             client,
             prefetch,
             snapshot_created,
+            serial: options.serial.clone(),
             id: DiskId::new(record.id, snapshot_created),
             listening: Mutex::default(),
         }))
@@ -167,7 +171,8 @@ impl Served {
         let options = vhost::Options {
             lifecycle: self.migration.as_ref().map(events),
             disk: self.id,
-            serial: disk.to_string(),
+            name: disk.to_string(),
+            serial: self.serial(disk).into(),
             workers: daemon.options.workers,
         };
         let started = socket.listen().and_then(|(listener, file)| {
@@ -219,6 +224,14 @@ impl Served {
         listening
             .as_ref()
             .is_some_and(|(server, _)| server.connected())
+    }
+
+    pub fn serial(&self, disk: &DiskName) -> Serial {
+        (self.serial.clone()).unwrap_or_else(|| self.volume.record().serial_as(disk))
+    }
+
+    pub fn is_handshaken(&self) -> Option<bool> {
+        self.listening.lock().as_ref()?.0.handshaken()
     }
 
     /// Why the last guest was not served.

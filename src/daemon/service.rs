@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
+use super::capacity::Capacity;
 use super::job::open_host;
 use super::socket::{Bound, Permissions};
 use super::{AttachOptions, Daemon, DiskName, Options, State, control, http, stop_requested};
@@ -45,11 +46,12 @@ pub async fn serve_until(
 ) -> Result<()> {
     let state_dir = options.state_dir.clone();
     let _lock = state_dir.lock()?;
+    let capacity = Capacity::raise()?;
     drop(SystemDisk.ring()?);
     Permissions::resolve(&options.socket_access, &options.socket_access)?;
     raise_file_limit();
     let scrapes = bind_metrics(&mut options).await?;
-    let daemon = blocking(move || Daemon::open(catalog, options)).await?;
+    let daemon = blocking(move || Daemon::open(catalog, options, capacity)).await?;
 
     let commands = state_dir.with_control_socket(|path| {
         let (listener, file) = Bound::new(path, Permissions::PRIVATE)?.listen()?;
@@ -113,7 +115,7 @@ fn limit_heaps() {
 }
 
 impl Daemon {
-    fn open(catalog: Catalog, options: Options) -> Result<Arc<Self>> {
+    fn open(catalog: Catalog, options: Options, capacity: Capacity) -> Result<Arc<Self>> {
         limit_heaps();
         let catalog = catalog.with_ephemeral_streams(ephemeral_folder(options.state_dir.path()))?;
         let (folder, mode) = (options.state_dir.cache(), options.io_mode);
@@ -137,6 +139,7 @@ impl Daemon {
             attachments: Default::default(),
             locks: Default::default(),
             ready: false.into(),
+            capacity,
         }))
     }
 

@@ -106,6 +106,8 @@ pub struct VolumeStatus {
 pub struct Activity {
     pub size: u64,
     pub connected: bool,
+    /// Whether the connected vhost-user front end has begun the handshake.
+    pub handshaken: Option<bool>,
     pub reads: u64,
     /// Reads that waited for no download.
     pub hits: u64,
@@ -203,6 +205,7 @@ impl Served {
         let activity = Activity {
             size: self.volume.size(),
             connected: self.is_connected(),
+            handshaken: self.is_handshaken(),
             reads,
             hits,
             hit_rate: (reads > 0).then(|| hits as f64 / reads as f64),

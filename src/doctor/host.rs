@@ -1,4 +1,4 @@
-//! Checks this host: io_uring, the state directory and QEMU.
+//! Checks this host: io_uring and its locked memory, the state directory and QEMU.
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -11,10 +11,34 @@ use nix::sys::statfs::{NFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 
 use super::{Finding, Verdict, nearest_existing};
 use crate::daemon::{check_socket_length, qemu, require_own};
-use crate::uring::{Disk, SystemDisk};
+use crate::uring::{Disk, LOCKED_MEMORY_ADVICE, LockedMemory, SystemDisk};
 use crate::util::size::Size;
 
 const QEMU_DEVICE: &str = "vhost-user-blk-pci";
+
+/// A limit on locked memory that allows fewer is worth a warning.
+const PLENTY_OF_DISKS: u64 = 1000;
+
+/// The daemon has this process's limit only if it is started in the same way.
+pub fn locked_memory(workers: usize) -> Finding {
+    let (verdict, detail) = match LockedMemory::raise() {
+        Err(error) => (Verdict::Warning, format!("cannot raise the limit: {error}")),
+        Ok(None) => (Verdict::Ok, "it does not limit io_uring".to_owned()),
+        Ok(Some(limit)) => {
+            let disks = limit.disks(workers);
+            let found = format!(
+                "this process's limit of {} allows {disks} disks",
+                Size(limit.0)
+            );
+            match disks {
+                0 => (Verdict::Failed, format!("{found}; {LOCKED_MEMORY_ADVICE}")),
+                PLENTY_OF_DISKS.. => (Verdict::Ok, found),
+                _ => (Verdict::Warning, format!("{found}; {LOCKED_MEMORY_ADVICE}")),
+            }
+        }
+    };
+    verdict.on("locked-memory", detail)
+}
 
 pub fn io_uring() -> Finding {
     match SystemDisk.ring() {
@@ -99,6 +123,13 @@ pub fn qemu(program: &Path) -> Finding {
     let found = format!("{} {version}", program.display());
     let devices = Command::new(program).args(["-device", "help"]).output();
     if devices.is_ok_and(|devices| String::from_utf8_lossy(&devices.stdout).contains(QEMU_DEVICE)) {
+        if version < qemu::Version::RECONNECTS_WHILE_PAUSED {
+            let detail = format!(
+                "{found} loses its disks for good if the daemon restarts while a VM is paused; \
+                 resume VMs before a restart or an upgrade, or install QEMU 9.1 or later"
+            );
+            return Verdict::Warning.on("qemu", detail);
+        }
         return Verdict::Ok.on("qemu", format!("{found} has {QEMU_DEVICE}"));
     }
     let detail = format!("{found} lacks {QEMU_DEVICE}; install a build that has it");

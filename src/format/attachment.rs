@@ -7,6 +7,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::device::Serial;
 use super::envelope::{Magic, Record};
 use super::limits::Limits;
 use super::record::VolumeRecord;
@@ -134,6 +135,8 @@ pub struct AttachOptions {
     /// Do not claim the volume until a migrating guest starts here.
     pub incoming: bool,
     pub limits: Limits,
+    /// In place of the disk's own.
+    pub serial: Option<Serial>,
 }
 
 impl Default for AttachOptions {
@@ -150,6 +153,7 @@ impl Default for AttachOptions {
             standby: false,
             incoming: false,
             limits: Limits::default(),
+            serial: None,
         }
     }
 }
@@ -157,7 +161,7 @@ impl Default for AttachOptions {
 impl AttachOptions {
     /// Whether it asks for something that a daemon of release 0.1 would ignore, and must not.
     pub fn is_extended(&self) -> bool {
-        self.incoming || self.nbd || !self.limits.is_unlimited()
+        self.incoming || self.nbd || self.serial.is_some() || !self.limits.is_unlimited()
     }
 }
 

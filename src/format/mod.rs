@@ -13,6 +13,7 @@ pub mod cache;
 pub mod cast;
 pub mod checkpoint;
 pub mod cipher;
+pub mod device;
 pub mod envelope;
 pub mod extent_map;
 pub mod frame;

@@ -6,6 +6,8 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::attachment::DiskName;
+use super::device::{SectorSize, Serial};
 use super::envelope::{Magic, Record};
 use super::migration::GuestStop;
 use super::{Epoch, Name, Position, Seq, StreamId, Token};
@@ -37,6 +39,8 @@ pub struct ImageRecord {
     pub labels: Labels,
     /// For a committed image, the image that its volume came from. It is a hint, not a dependency.
     pub parent: Option<ImageRef>,
+    #[serde(default, skip_serializing_if = "SectorSize::is_default")]
+    pub sector_size: SectorSize,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +79,22 @@ pub struct VolumeRecord {
     pub ancestry: Vec<Origin>,
     /// The image at the end of the ancestry, if it ends in one.
     pub image: Option<ImageRef>,
+    #[serde(default, skip_serializing_if = "SectorSize::is_default")]
+    pub sector_size: SectorSize,
+    /// Absent for a volume that release 0.1 made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub serial: Option<Serial>,
+}
+
+impl VolumeRecord {
+    /// The serial number of the volume, or of its snapshot, when it is attached as `disk`.
+    pub fn serial_as(&self, disk: &DiskName) -> Serial {
+        match (&self.serial, &disk.snapshot) {
+            (None, _) => Serial::truncated(disk),
+            (Some(serial), None) => serial.clone(),
+            (Some(_), Some(_)) => Serial::distinct(disk, self.id),
+        }
+    }
 }
 
 /// What the records of images and volumes have in common.
@@ -86,7 +106,15 @@ pub trait NameRecord: Record + Clone + PartialEq + Send + Sync {
 }
 
 macro_rules! name_record {
-    ($record:ty, $kind:expr) => {
+    ($record:ty, $kind:expr, $magic:literal) => {
+        impl Record for $record {
+            const MAGIC: Magic = *$magic;
+
+            fn version(&self) -> u16 {
+                self.sector_size.version()
+            }
+        }
+
         impl NameRecord for $record {
             const KIND: StreamKind = $kind;
 
@@ -105,8 +133,8 @@ macro_rules! name_record {
     };
 }
 
-name_record!(ImageRecord, StreamKind::Image);
-name_record!(VolumeRecord, StreamKind::Volume);
+name_record!(ImageRecord, StreamKind::Image, b"FBLKIMAG");
+name_record!(VolumeRecord, StreamKind::Volume, b"FBLKVOLU");
 
 /// A state directory, and the machine that it is on.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -330,8 +358,6 @@ macro_rules! magics {
 }
 
 magics! {
-    ImageRecord = b"FBLKIMAG",
-    VolumeRecord = b"FBLKVOLU",
     HostId = b"FBLKHOST",
     Claim = b"FBLKCLAM",
     Manifest = b"FBLKMANI",

@@ -20,6 +20,7 @@ mod qemu;
 mod ranges;
 mod raw;
 mod read;
+mod sector_size;
 mod signatures;
 mod spool;
 mod stream;
@@ -37,6 +38,7 @@ pub use input::Input;
 pub use meter::Digest;
 
 use crate::catalog::{self, Catalog, Source, View};
+use crate::format::device::SectorSize;
 use crate::format::plan::Plan;
 use crate::format::record::{ImageRecord, Labels};
 use crate::format::{Name, Sector};
@@ -55,6 +57,8 @@ const COMMIT_WINDOWS: usize = 4;
 pub struct NewImage {
     pub name: Name,
     pub labels: Labels,
+    /// `None` takes it from the partition table.
+    pub sector_size: Option<SectorSize>,
     pub progress: Arc<dyn Progress>,
 }
 
@@ -123,6 +127,7 @@ pub async fn commit(
 ) -> Result<Made> {
     let (stop, progress) = (stop.shared(), Arc::clone(&image.progress));
     let view = View::open(catalog, source).await?;
+    image.sector_size = Some(view.source.sector_size());
     let copy = async {
         if let Some(parent) = view.image()
             && let Some(found) = catalog.names().find_image(&parent.name).await?

@@ -8,6 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
+use super::sector_size::Detector;
 use super::{Error, NewImage, Progress, Result, is_zero};
 use crate::catalog::{Catalog, EncodedFrame, ImageWriter};
 use crate::format::FRAME_BYTES;
@@ -24,6 +25,7 @@ pub struct Sink {
     runtime: Handle,
     progress: Arc<dyn Progress>,
     matcher: Option<Arc<Matcher>>,
+    detector: Arc<Detector>,
 }
 
 impl Sink {
@@ -39,8 +41,8 @@ impl Sink {
         read: impl FnOnce() -> Result<Vec<u8>> + Send + 'static,
     ) -> Result<()> {
         let slot = self.jobs.reserve().await.map_err(|_| Error::Interrupted)?;
-        let matcher = self.matcher.clone();
-        let job = move || Ok(encode(offset, &read()?, matcher));
+        let (matcher, detector) = (self.matcher.clone(), Arc::clone(&self.detector));
+        let job = move || Ok(encode(offset, &read()?, matcher, &detector));
         slot.send(self.runtime.spawn_blocking(job));
         Ok(())
     }
@@ -55,7 +57,12 @@ impl Sink {
     }
 }
 
-fn encode(offset: u64, chunk: &[u8], matcher: Option<Arc<Matcher>>) -> Vec<EncodedFrame> {
+fn encode(
+    offset: u64,
+    chunk: &[u8],
+    matcher: Option<Arc<Matcher>>,
+    detector: &Detector,
+) -> Vec<EncodedFrame> {
     let frames = (offset / FRAME_BYTES as u64..).zip(chunk.chunks(FRAME_BYTES));
     frames
         .filter(|(_, data)| !is_zero(data))
@@ -63,6 +70,7 @@ fn encode(offset: u64, chunk: &[u8], matcher: Option<Arc<Matcher>>) -> Vec<Encod
             if let Some(matcher) = &matcher {
                 matcher.inspect(number * FRAME_BYTES as u64, data);
             }
+            detector.inspect(number * FRAME_BYTES as u64, data);
             EncodedFrame::new(number, data)
         })
         .collect()
@@ -84,11 +92,13 @@ pub async fn run<T>(
     };
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let (jobs, mut queue) = mpsc::channel((2 * cores).min(MAX_QUEUED_JOBS));
+    let detector = Arc::new(Detector::default());
     let sink = Sink {
         jobs,
         runtime: Handle::current(),
         progress: image.progress,
         matcher,
+        detector: Arc::clone(&detector),
     };
     let consume = async {
         while let Some(job) = queue.recv().await {
@@ -108,7 +118,11 @@ pub async fn run<T>(
     };
     drop(queue);
     match outcome {
-        Ok(((size, result), ())) => Ok((writer.seal(size, image.labels, parent).await?, result)),
+        Ok(((size, result), ())) => {
+            let sector_size = image.sector_size.unwrap_or_else(|| detector.conclude(size));
+            let sealed = writer.seal(size, sector_size, image.labels, parent);
+            Ok((sealed.await?, result))
+        }
         Err(error) => {
             writer.abort().await;
             Err(error)

@@ -41,7 +41,7 @@ pub fn serve(shared: &Shared, socket: &UnixStream) -> io::Result<()> {
         name: shared.options.name.clone(),
         size: volume.size(),
         read_only: volume.read_only(),
-        sector_bytes: narrow(crate::format::SECTOR_BYTES),
+        sector_bytes: narrow(volume.sector_size().bytes()),
     };
     // Made first, so that a client is not told of a disk that cannot then be served.
     let (io, wakeup) = (volume.io_channel()?, Arc::new(Wakeup::new()?));

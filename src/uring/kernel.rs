@@ -21,6 +21,10 @@ use super::{Completion, IoVec, LocalFile, Ring};
 
 const SUBMISSION_ENTRIES: u32 = 128;
 const COMPLETION_ENTRIES: u32 = 512;
+/// What the kernel maps for a ring: the submission entries, then a header, their indices and the
+/// completions.
+pub(super) const RING_BYTES: u64 = (SUBMISSION_ENTRIES as u64 * 64).next_multiple_of(4096)
+    + (320 + SUBMISSION_ENTRIES as u64 * 4 + COMPLETION_ENTRIES as u64 * 16).next_multiple_of(4096);
 /// The kernel's limit on the buffers of one transfer.
 const MAX_BUFFERS: usize = 1024;
 /// Suits direct I/O on disks of either sector size.

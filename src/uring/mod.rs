@@ -4,6 +4,7 @@
 //! runs them unchanged on a disk that loses power.
 
 mod kernel;
+mod locked_memory;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::task::Waker;
 
+pub use locked_memory::{LOCKED_MEMORY_ADVICE, LockedMemory};
 pub use system::SystemDisk;
 
 /// A range of memory, laid out as the kernel's `iovec`.

@@ -7,12 +7,15 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::FallocateFlags;
 
 use super::kernel::Uring;
 use super::{Disk, IoMode, LocalFile, Ring};
+
+const RING_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The [`Disk`] that everything but the fault simulation runs on.
 #[derive(Debug, Clone, Copy, Default)]
@@ -102,7 +105,16 @@ impl Disk for SystemDisk {
     }
 
     fn ring(&self) -> io::Result<Box<dyn Ring>> {
-        Ok(Box::new(Uring::new()?))
+        // The kernel goes on charging for a closed ring for a moment, as when workers restart.
+        let deadline = Instant::now() + RING_PATIENCE;
+        loop {
+            match Uring::new() {
+                Err(e) if e.kind() == ErrorKind::OutOfMemory && Instant::now() < deadline => {
+                    std::thread::sleep(RING_PATIENCE / 100);
+                }
+                ring => return Ok(Box::new(ring?)),
+            }
+        }
     }
 }
 

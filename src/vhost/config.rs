@@ -16,6 +16,7 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 
 use crate::format::SECTOR_BYTES;
 use crate::format::cast::narrow;
+use crate::format::device::SectorSize;
 
 /// QEMU asks for a queue per vCPU, and fails if it is offered fewer. The messages that pass a
 /// queue's descriptors have eight bits for its index.
@@ -24,7 +25,7 @@ pub const MAX_QUEUE_SIZE: u16 = 1024;
 /// With its header and status, a request then fits QEMU's default queue of 128.
 const MAX_SEGMENTS: u32 = 126;
 /// Any sector may be addressed, but whole pages are the cheapest.
-const PAGE_SECTORS: u16 = 8;
+const PAGE_BYTES: u64 = 4096;
 /// Any length is accepted, but drivers turn this one into bytes in 32 bits, some of them signed.
 /// Linux before 6.11 zeroes nothing, and reports success, if that overflows.
 const MAX_ZERO_SECTORS: u32 = 1 << 21;
@@ -78,7 +79,9 @@ impl Features {
 }
 
 /// Exactly `length` bytes of the configuration space of a disk of `size` bytes.
-pub fn read_space(size: u64, offset: usize, length: usize) -> Vec<u8> {
+pub fn read_space(size: u64, sector: SectorSize, offset: usize, length: usize) -> Vec<u8> {
+    // The topology is in logical blocks, and all else in 512-byte sectors.
+    let blocks_in_page = PAGE_BYTES / sector.bytes();
     let mut space = [0; size_of::<virtio_blk_config>()];
     macro_rules! set {
         ($field:ident, $value:expr) => {
@@ -88,14 +91,17 @@ pub fn read_space(size: u64, offset: usize, length: usize) -> Vec<u8> {
     }
     set!(capacity, size / SECTOR_BYTES);
     set!(seg_max, MAX_SEGMENTS);
-    set!(blk_size, narrow::<_, u32>(SECTOR_BYTES));
-    set!(physical_block_exp, narrow::<_, u8>(PAGE_SECTORS.ilog2()));
-    set!(min_io_size, PAGE_SECTORS);
+    set!(blk_size, narrow::<_, u32>(sector.bytes()));
+    set!(physical_block_exp, narrow::<_, u8>(blocks_in_page.ilog2()));
+    set!(min_io_size, narrow::<_, u16>(blocks_in_page));
     set!(wce, 1u8);
     set!(num_queues, MAX_QUEUES);
     set!(max_discard_sectors, MAX_ZERO_SECTORS);
     set!(max_discard_seg, 1u32);
-    set!(discard_sector_alignment, u32::from(PAGE_SECTORS));
+    set!(
+        discard_sector_alignment,
+        narrow::<_, u32>(PAGE_BYTES / SECTOR_BYTES)
+    );
     set!(max_write_zeroes_sectors, MAX_ZERO_SECTORS);
     set!(max_write_zeroes_seg, 1u32);
     set!(write_zeroes_may_unmap, 1u8);

@@ -144,7 +144,7 @@ impl Device {
     pub fn read_config(&mut self, offset: usize, length: usize) -> Vec<u8> {
         self.note_peer();
         let size = *self.known_size.insert(self.volume.size());
-        config::read_space(size, offset, length)
+        config::read_space(size, self.volume.sector_size(), offset, length)
     }
 
     pub fn set_channel(&mut self, channel: Channel) {

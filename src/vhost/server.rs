@@ -30,7 +30,8 @@ const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Options {
     pub disk: DiskId,
-    /// The disk's serial number. The guest sees the first 20 bytes.
+    /// For the log.
+    pub name: String,
     pub serial: String,
     /// The most threads that the guest's queues are spread over.
     pub workers: usize,
@@ -50,6 +51,8 @@ struct Shared {
     /// Brings the thread to look at `stopping` and at the volume's size.
     attention: EventFd,
     connection: Mutex<Option<Arc<UnixStream>>>,
+    /// Whether the connected front end has sent anything.
+    handshaken: AtomicBool,
     problem: Arc<Problem>,
 }
 
@@ -60,13 +63,14 @@ impl Server {
         options: Options,
     ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        let span = tracing::info_span!("vhost", volume = options.serial);
+        let span = tracing::info_span!("vhost", volume = options.name);
         let shared = Arc::new(Shared {
             volume,
             options,
             stopping: AtomicBool::new(false),
             attention: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             connection: Mutex::new(None),
+            handshaken: AtomicBool::new(false),
             problem: Arc::default(),
         });
         let thread = thread::Builder::new().name("vhost".into()).spawn({
@@ -82,6 +86,11 @@ impl Server {
     /// Whether a front end is connected.
     pub fn connected(&self) -> bool {
         self.shared.connection.lock().is_some()
+    }
+
+    /// Whether a front end is connected, and has begun the handshake.
+    pub fn handshaken(&self) -> bool {
+        self.shared.handshaken.load(Ordering::SeqCst)
     }
 
     /// Why the last guest was not served, until one is.
@@ -129,6 +138,7 @@ impl Shared {
             if let Some(socket) = self.connection.lock().take() {
                 let _ = socket.shutdown(Shutdown::Both);
             }
+            self.handshaken.store(false, Ordering::SeqCst);
             match served {
                 Ok(Ok(())) => continue,
                 Ok(Err(error)) => self
@@ -181,6 +191,7 @@ impl Shared {
                 lock(&device).announce_size();
             }
             if message {
+                self.handshaken.store(true, Ordering::SeqCst);
                 if let Some(channel) = Channel::peek(socket) {
                     lock(&device).set_channel(channel);
                 }

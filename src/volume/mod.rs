@@ -55,6 +55,7 @@ pub use survey::Survey;
 
 use crate::cache::Observer;
 use crate::catalog::{self, SourceHold};
+use crate::format::device::SectorSize;
 use crate::format::limits::Limits;
 use crate::format::migration::GuestStop;
 use crate::format::record::{Phase, Snapshot, VolumeRecord};
@@ -160,6 +161,11 @@ impl Volume {
         self.disk.size.load(SeqCst)
     }
 
+    /// What a guest is to be told. Requests are counted in 512-byte sectors regardless.
+    pub fn sector_size(&self) -> SectorSize {
+        self.record.sector_size
+    }
+
     pub fn read_only(&self) -> bool {
         self.disk.read_only
     }
@@ -243,6 +249,7 @@ impl Volume {
 
     pub async fn resize(&self, size: u64) -> Result<()> {
         catalog::require_valid_size(size)?;
+        catalog::require_whole_sectors(size, self.sector_size())?;
         let writer = self.writer().await?;
         let owner = &writer.uploader.owner;
         let grown = owner.commit(|manifest| {

@@ -176,6 +176,10 @@ fn each_flaw_of_a_host_is_named_with_its_cure() {
     report.expect("qemu", "failed", "8.2 lacks vhost-user-blk-pci");
     report.expect("state-dir", "failed", "--state-dir");
 
+    let old = "#!/bin/sh\necho QEMU emulator version 9.0.2 vhost-user-blk-pci\n";
+    fs::write(qemu, old).unwrap();
+    Report::of(&host, &["--qemu", qemu]).expect("qemu", "warning", "while a VM is paused");
+
     host.configure("cache-size = '900T'");
     let deep = "deep/".repeat(20);
     let flags = [

@@ -9,6 +9,7 @@ use super::finding::{Finding, Remedy, Stored};
 use super::restart::used_size;
 use crate::catalog::inventory::{self, NameFiles, has_any};
 use crate::catalog::{Catalog, Error, Result, Source, keys, lease, mirror};
+use crate::format::device::SectorSize;
 use crate::format::envelope::Record;
 use crate::format::record::{
     Hold, ImageRecord, ImageRef, Intent, Keeps, Labels, NameRecord, Origin, Phase, StreamKind,
@@ -407,8 +408,10 @@ impl Rebuild for ImageRecord {
             position,
             labels: Labels::default(),
             parent: None,
+            sector_size: SectorSize::default(),
         };
-        let lost = "its labels, its date, and any zeros at its end, for which a clone needs --size";
+        let lost = "its labels, its date, and any zeros at its end, for which a clone needs --size, or \
+            sectors of 4096 bytes, for which it needs --sector-size";
         Ok(Some((record, lost)))
     }
 }
@@ -440,7 +443,19 @@ impl Rebuild for VolumeRecord {
             clone = stream;
         }
         let image = ancestry.last().filter(|origin| origin.snapshot.is_none());
+        let source = match image {
+            Some(image) => survey
+                .catalog
+                .names()
+                .find_image(&image.name)
+                .await
+                .ok()
+                .flatten(),
+            None => None,
+        };
         let record = Self {
+            sector_size: source.map(|image| image.sector_size).unwrap_or_default(),
+            serial: None,
             name: survey.name_for(id)?,
             id,
             created: survey.catalog.clock.wall(),
@@ -450,6 +465,9 @@ impl Rebuild for VolumeRecord {
             }),
             ancestry,
         };
-        Ok(Some((record, "the date of its creation")))
+        Ok(Some((
+            record,
+            "the date of its creation, its serial, and a sector size of its own",
+        )))
     }
 }

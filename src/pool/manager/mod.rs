@@ -8,6 +8,7 @@ mod recover;
 mod server;
 mod state;
 mod status;
+mod stranded;
 mod take;
 
 use std::fs::File;
@@ -72,6 +73,7 @@ pub async fn run(
         () = manager.serve(listener) => {}
         () = manager.keep_filled() => {}
         () = manager.keep_packs() => {}
+        () = manager.replace_stranded() => {}
     }
     manager.stopping.cancel();
     let at_rest = |state: &State| {

@@ -107,11 +107,14 @@ impl Manager {
     async fn resume_standby(&self, vm: &mut Vm, name: Option<&Name>) -> Result<(), ResumeError> {
         vm.advance(Stage::Standby, Stage::Offered)
             .map_err(ResumeError::Broken)?;
-        match self.backend.daemon.promote(vm.record.volume.clone()).await {
+        let promoted = self.backend.daemon.promote(vm.record.volume.clone());
+        let (promoted, connected) = tokio::join!(promoted, self.require_connected(vm));
+        match promoted {
             Ok(()) => {}
             Err(error) if error.is_not_attached() => return Err(ResumeError::Broken(error.into())),
             Err(error) => return Err(ResumeError::Refused(error.into())),
         }
+        connected.map_err(ResumeError::Broken)?;
         vm.resume().await.map_err(ResumeError::Broken)?;
         match name {
             Some(name) => self

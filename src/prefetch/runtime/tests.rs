@@ -55,6 +55,8 @@ impl Guest {
         };
         let predictor = Predictor::new(config, Catalog::new(store, false)).unwrap();
         let volume = VolumeRecord {
+            sector_size: Default::default(),
+            serial: None,
             name: "volume".parse().unwrap(),
             id: StreamId::random(),
             created: jiff::Timestamp::UNIX_EPOCH,

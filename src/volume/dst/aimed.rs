@@ -150,6 +150,8 @@ fn no_flipped_bit_makes_a_local_map_pass_for_an_older_one() {
         boot: "boot".into(),
         store: "store".into(),
         volume: VolumeRecord {
+            sector_size: Default::default(),
+            serial: None,
             name: "disk".parse().unwrap(),
             id: stream,
             created: Default::default(),

@@ -58,7 +58,12 @@ impl Command {
             .await?;
         sleep(some_time(2 * HOUR)).await;
         writer
-            .seal(SECTOR_BYTES as u64, Default::default(), None)
+            .seal(
+                SECTOR_BYTES as u64,
+                Default::default(),
+                Default::default(),
+                None,
+            )
             .await?;
         self.made.lock().insert(Source::Image(image), stamp);
         Ok("import")

@@ -53,7 +53,10 @@ async fn import(catalog: &Catalog, image: &Name) -> model::Contents {
         writer.push(frame).await.unwrap();
     }
     let size = (FIRST_SECTORS * SECTOR_BYTES) as u64;
-    writer.seal(size, Default::default(), None).await.unwrap();
+    writer
+        .seal(size, Default::default(), Default::default(), None)
+        .await
+        .unwrap();
     contents
 }
 

@@ -95,3 +95,16 @@ fn attaching_creates_a_clone_or_an_ephemeral_volume() {
         "cannot be used with",
     );
 }
+
+#[test]
+fn a_client_is_told_of_4096_byte_sectors() {
+    let mut host = Host::new();
+    host.start();
+    shell(
+        &host,
+        "foreblk volume create disk --size 1M --sector-size 4096",
+    );
+    let socket = uri(&host.attach(&["disk", "--nbd"]));
+    let info = shell(&host, &format!("nbdinfo '{socket}'"));
+    assert!(info.contains("block_size_minimum: 4096"), "{info}");
+}

@@ -151,3 +151,18 @@ fn a_taken_vms_volume_is_left_alone_after_the_vm_ends() {
         [vm["volume"].as_str().unwrap().to_owned()].into()
     );
 }
+
+#[test]
+fn a_standby_that_does_not_reconnect_after_a_restart_is_replaced() {
+    let mut pool = full_pool(2);
+    let standbys = pool.vms("standby");
+    // Like a paused QEMU before 9.1, this one sends the new daemon nothing.
+    signal(pid(&standbys[0]), SIGSTOP);
+    pool.host.restart();
+    wait_until("the stranded VM to go", || {
+        !pool.processes().contains(&pid(&standbys[0]))
+    });
+    pool.wait_ready("echo", 2);
+    assert!(pool.processes().contains(&pid(&standbys[1])));
+    assert_answers(&pool.host.json(&["pool", "take", "echo"]));
+}

@@ -28,9 +28,11 @@ fn linux_zeroes_and_discards_a_large_disk_and_takes_it_back_after_unplugging() {
     let args = ["-chardev", &chardev, "-device", port];
     let mut guest = Guest::tiny().args(args).boot();
     let plug = |guest: &mut Guest| {
-        let device = json!({"driver": "vhost-user-blk-pci", "id": "disk", "bus": "bay",
-            "chardev": "socket"});
-        guest.qmp("device_add", device);
+        // QEMU frees the socket a moment after its last device has gone.
+        let add = "device_add vhost-user-blk-pci,id=disk,bus=bay,chardev=socket";
+        wait_until("the device to be added", || {
+            guest.qmp("human-monitor-command", json!({"command-line": add})) == ""
+        });
         guest.run("until [ -b /dev/vda ]; do sleep 0.1; done");
     };
     plug(&mut guest);
@@ -45,10 +47,7 @@ fn linux_zeroes_and_discards_a_large_disk_and_takes_it_back_after_unplugging() {
     guest.run("fio --name=zero --filename=/dev/vda --ioengine=falloc --rw=trim --bs=8g");
 
     guest.qmp("device_del", json!({"id": "disk"}));
-    wait_until("the device to go", || {
-        let devices = guest.qmp("qom-list", json!({"path": "/machine/peripheral"}));
-        !devices.to_string().contains("\"disk\"")
-    });
+    guest.run("while [ -b /dev/vda ]; do sleep 0.1; done");
     plug(&mut guest);
     for at in marks {
         let block = format!("dd if=/dev/vda bs=4096 count=1 skip={}", at / 4096);

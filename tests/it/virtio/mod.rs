@@ -3,7 +3,9 @@
 mod driver;
 mod guest;
 mod hypervisors;
+mod identity;
 mod limits;
+mod locked_memory;
 mod malformed;
 mod migration;
 mod reconnect;

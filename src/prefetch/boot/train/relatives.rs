@@ -124,6 +124,7 @@ mod tests {
 
     fn image(name: &str, family: &str, owner: &str, tags: &[&str]) -> ImageRecord {
         ImageRecord {
+            sector_size: Default::default(),
             name: name.parse().unwrap(),
             id: StreamId::random(),
             created: jiff::Timestamp::UNIX_EPOCH,
