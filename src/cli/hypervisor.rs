@@ -8,9 +8,11 @@ use clap::{Args, ValueEnum};
 use super::Context;
 use super::new_volume::NewArgs;
 use super::output::{self, Format};
-use crate::catalog::Source;
+use crate::catalog::{Base, Source};
 use crate::daemon::qemu::{self, NbdDisk, Version};
 use crate::daemon::{AttachOptions, ClientError, DiskName, StateDir, default_socket};
+use crate::format::StreamId;
+use crate::format::device::{SectorSize, Serial};
 use crate::util::size::Size;
 
 #[derive(Args)]
@@ -38,7 +40,7 @@ pub struct QemuArgs {
 
 impl QemuArgs {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (socket, nbd) = self.disk.locate(context, false).await?;
+        let (socket, nbd) = self.disk.locate(context, None).await?;
         let mut args = match self.memory {
             Some(size) => {
                 ensure!(
@@ -110,8 +112,8 @@ enum Element {
 
 impl LibvirtXml {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let is_new = self.new.base(&self.disk.volume)?.is_some();
-        let (socket, nbd) = self.disk.locate(context, is_new).await?;
+        let new = self.new.base(&self.disk.volume)?;
+        let (socket, nbd) = self.disk.locate(context, new).await?;
         // Our escaping is sound, but libvirt 11.3 loses it when it writes the domain out again.
         if socket.to_string_lossy().contains(['&', '<', '\'']) {
             output::note(
@@ -140,8 +142,12 @@ impl LibvirtXml {
 
 impl DiskArgs {
     /// Where the disk's socket is, or else where `attach` would put it; and, if it speaks NBD, what
-    /// else the hypervisor must be told.
-    async fn locate(&self, context: &Context, is_new: bool) -> Result<(PathBuf, Option<NbdDisk>)> {
+    /// else the hypervisor must be told. `new` is what attaching will create it from.
+    async fn locate(
+        &self,
+        context: &Context,
+        new: Option<Base>,
+    ) -> Result<(PathBuf, Option<NbdDisk>)> {
         let name = &self.volume;
         let (socket, options) = match StateDir::new(&context.state_dir).recall(name)? {
             Some(record) => (record.socket, record.options),
@@ -150,20 +156,48 @@ impl DiskArgs {
                     nbd: self.nbd,
                     ..AttachOptions::default()
                 };
-                (future_socket(context, name, is_new).await?, options)
+                (future_socket(context, name, new.is_some()).await?, options)
             }
         };
-        ensure!(
-            options.nbd || !self.nbd,
-            "{name} is attached without --nbd; detach it first"
-        );
-        let nbd = options.nbd.then(|| NbdDisk {
+        if !options.nbd {
+            ensure!(
+                !self.nbd,
+                "{name} is attached without --nbd; detach it first"
+            );
+            return Ok((socket, None));
+        }
+        let (sector_size, serial) = identity(context, name, new).await?;
+        let disk = NbdDisk {
             read_only: options.read_only || name.snapshot.is_some(),
-            sector_bytes: crate::format::SECTOR_BYTES,
-            serial: name.to_string(),
-        });
-        Ok((socket, nbd))
+            sector_size,
+            serial: options.serial.unwrap_or(serial),
+        };
+        Ok((socket, Some(disk)))
     }
+}
+
+/// The daemon is asked first, since the store may not have a volume that it serves.
+async fn identity(
+    context: &Context,
+    disk: &DiskName,
+    new: Option<Base>,
+) -> Result<(SectorSize, Serial)> {
+    let served = context.daemon().status().await.map(|status| status.volumes);
+    let served = served.into_iter().flatten().find(|it| it.name == *disk);
+    if let Some(known) = served.and_then(|it| it.activity.sector_size.zip(it.activity.serial)) {
+        return Ok(known);
+    }
+    let catalog = context.catalog()?;
+    let sector_size = match new {
+        None => {
+            let record = catalog.names().volume(&disk.volume).await?;
+            return Ok((record.sector_size, record.serial_as(disk)));
+        }
+        Some(Base::Blank { .. }) => SectorSize::default(),
+        Some(Base::Clone { from, .. }) => catalog.names().resolve(&from).await?.sector_size(),
+    };
+    // The volume has no id yet.
+    Ok((sector_size, Serial::distinct(disk, StreamId(0))))
 }
 
 async fn future_socket(context: &Context, disk: &DiskName, is_new: bool) -> Result<PathBuf> {

@@ -7,6 +7,8 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result};
 
+use crate::format::device::{SectorSize, Serial};
+
 /// QEMU's major and minor version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(u32, u32);
@@ -78,8 +80,8 @@ pub fn disk_args(label: &impl fmt::Display, socket: &Path, version: Version) -> 
 #[derive(Debug, Clone)]
 pub struct NbdDisk {
     pub read_only: bool,
-    pub sector_bytes: u64,
-    pub serial: String,
+    pub sector_size: SectorSize,
+    pub serial: Serial,
 }
 
 /// For how long QEMU holds a guest's requests while the daemon is away. After that it fails them,
@@ -89,7 +91,7 @@ const NBD_RECONNECT_SECONDS: u32 = 365 * 24 * 60 * 60;
 /// Like [`disk_args`], for a socket that speaks NBD.
 pub fn nbd_disk_args(label: &impl fmt::Display, socket: &Path, disk: &NbdDisk) -> Vec<String> {
     let (id, path) = (id_of(label), option_value(socket));
-    let (sector, serial) = (disk.sector_bytes, disk.serial.replace(',', ",,"));
+    let (sector, serial) = (disk.sector_size.bytes(), &disk.serial);
     let access = match disk.read_only {
         true => "read-only=on",
         false => "discard=unmap",
@@ -169,7 +171,8 @@ pub fn libvirt_nbd_disk(
     let (alias, target) = (alias_of(name), xml_attribute(target));
     // libvirt refuses a serial number with any other character.
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_ .+".contains(c);
-    let (sector, serial) = (disk.sector_bytes, disk.serial.replace(|c| !allowed(c), "_"));
+    let serial = disk.serial.to_string().replace(|c| !allowed(c), "_");
+    let sector = disk.sector_size.bytes();
     let read_only = if disk.read_only {
         "\n  <readonly/>"
     } else {

@@ -12,6 +12,7 @@ use super::front_end::Protocol;
 use super::served::Served;
 use super::{Attachment, Daemon, DiskName, State};
 use crate::format::attachment::Unclaimed;
+use crate::format::device::{SectorSize, Serial};
 use crate::format::limits::Limits;
 use crate::prefetch::boot;
 
@@ -105,6 +106,8 @@ pub struct VolumeStatus {
 #[serde(default)]
 pub struct Activity {
     pub size: u64,
+    pub sector_size: Option<SectorSize>,
+    pub serial: Option<Serial>,
     pub connected: bool,
     /// Whether the connected vhost-user front end has begun the handshake.
     pub handshaken: Option<bool>,
@@ -174,7 +177,7 @@ impl Attachment {
                 Some(reason.clone()),
                 Activity::default(),
             ),
-            State::Open(served) => served.status(),
+            State::Open(served) => served.status(&record.disk),
         };
         VolumeStatus {
             name: record.disk.clone(),
@@ -197,13 +200,15 @@ impl Attachment {
 }
 
 impl Served {
-    fn status(&self) -> (VolumeState, Option<String>, Activity) {
+    fn status(&self, disk: &DiskName) -> (VolumeState, Option<String>, Activity) {
         let (stats, traffic) = (self.volume.stats(), self.client.traffic());
         let reads = stats.guest.reads.count();
         let hits = reads.saturating_sub(stats.guest.misses);
         let (preload, predict) = self.prefetch.status();
         let activity = Activity {
             size: self.volume.size(),
+            sector_size: Some(self.volume.sector_size()),
+            serial: Some(self.serial(disk)),
             connected: self.is_connected(),
             handshaken: self.is_handshaken(),
             reads,

@@ -50,12 +50,12 @@ pub fn serve(shared: &Shared, socket: &UnixStream) -> io::Result<()> {
     };
     socket.set_nonblocking(true)?;
     setsockopt(socket, sockopt::SndBuf, &SEND_BUFFER_BYTES)?;
-    let (sector_bytes, runtime) = (export.sector_bytes.into(), shared.runtime.clone());
+    let runtime = shared.runtime.clone();
     let outbox = Outbox::new(session.structured_replies);
     let connection = Connection {
         socket,
         inbox: Inbox::new(socket, &export, &session),
-        transfers: Transfers::new(io, sector_bytes, &shared.locks, Arc::clone(&wakeup), outbox),
+        transfers: Transfers::new(io, &shared.locks, Arc::clone(&wakeup), outbox),
         status: BlockStatus::new(Arc::clone(volume), sources, runtime, Arc::clone(&wakeup)),
         wakeup,
     };

@@ -1,7 +1,8 @@
 //! One connection's reads, writes and flushes, on their way through its I/O channel of the volume.
 //!
-//! The channel takes whole sectors. An unaligned read fetches the sectors around it. An unaligned
-//! write reads the sector at each of its edges, patches it and writes it back, under a range lock.
+//! The channel takes whole sectors of 512 bytes, whatever the guest is told. An unaligned read
+//! fetches the sectors around it. An unaligned write reads the sector at each of its edges, patches
+//! it and writes it back, under a range lock.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -36,7 +37,6 @@ struct Span {
     inner: Range<u64>,
     /// What is left before and after those. Each is empty, or lies in one sector.
     edges: [Range<u64>; 2],
-    sector_bytes: u64,
 }
 
 /// The part of a write that fills only some of a sector.
@@ -49,15 +49,14 @@ struct Edge {
 }
 
 impl Span {
-    fn new(Range { start, end }: Range<u64>, sector_bytes: u64) -> Self {
-        let down = |byte: u64| byte - byte % sector_bytes;
-        let first = start.next_multiple_of(sector_bytes).min(end);
+    fn new(Range { start, end }: Range<u64>) -> Self {
+        let down = |byte: u64| byte - byte % SECTOR_BYTES;
+        let first = start.next_multiple_of(SECTOR_BYTES).min(end);
         let last = down(end).max(first);
         Self {
-            outer: down(start)..end.next_multiple_of(sector_bytes),
+            outer: down(start)..end.next_multiple_of(SECTOR_BYTES),
             inner: first..last,
             edges: [start..first, last..end],
-            sector_bytes,
         }
     }
 
@@ -71,10 +70,10 @@ impl Span {
     }
 
     fn edges(&self) -> impl Iterator<Item = Edge> {
-        let length = to_usize(self.sector_bytes);
+        let length = to_usize(SECTOR_BYTES);
         let edges = [0, length].into_iter().zip(&self.edges);
         (edges.filter(|(_, bytes)| !bytes.is_empty())).map(move |(at, bytes)| {
-            let sector = bytes.start - bytes.start % self.sector_bytes;
+            let sector = bytes.start - bytes.start % SECTOR_BYTES;
             let patch = relative(bytes, sector);
             Edge {
                 sector: Sector::containing(sector),
@@ -127,7 +126,6 @@ pub struct Transfers<'a> {
     /// Writes that wait for their lock.
     locking: Vec<usize>,
     finished: Vec<(u64, Result<(), RequestError>)>,
-    sector_bytes: u64,
     locks: &'a RangeLocks,
     wakeup: Arc<Wakeup>,
     pub read_buffers: Buffers,
@@ -136,13 +134,7 @@ pub struct Transfers<'a> {
 }
 
 impl<'a> Transfers<'a> {
-    pub fn new(
-        io: IoChannel,
-        sector_bytes: u64,
-        locks: &'a RangeLocks,
-        wakeup: Arc<Wakeup>,
-        outbox: Outbox,
-    ) -> Self {
+    pub fn new(io: IoChannel, locks: &'a RangeLocks, wakeup: Arc<Wakeup>, outbox: Outbox) -> Self {
         Self {
             io,
             slots: Vec::new(),
@@ -150,7 +142,6 @@ impl<'a> Transfers<'a> {
             unstarted: VecDeque::new(),
             locking: Vec::new(),
             finished: Vec::new(),
-            sector_bytes,
             locks,
             wakeup,
             read_buffers: Buffers::new(READ_BUDGET_BYTES),
@@ -170,7 +161,7 @@ impl<'a> Transfers<'a> {
 
     /// Takes any request but one for block status. `data` is a write's payload.
     pub fn start(&mut self, request: Request, data: Option<Buffer>) {
-        let span = Span::new(request.bytes.clone(), self.sector_bytes);
+        let span = Span::new(request.bytes.clone());
         let next = match request.command {
             Command::Flush => Step::Flush,
             _ if request.bytes.is_empty() => Step::Reply,
@@ -373,7 +364,7 @@ impl<'a> Transfer<'a> {
     }
 
     fn read_edges(&mut self, parts: &mut Parts, buffers: &mut Buffers) -> Result<Step, Failure> {
-        let scratch = buffers.take(2 * to_usize(self.span.sector_bytes))?;
+        let scratch = buffers.take(2 * to_usize(SECTOR_BYTES))?;
         let scratch = self.scratch.insert(scratch);
         for edge in self.span.edges() {
             parts.submit(Op::Read { start: edge.sector }, &mut scratch[edge.scratch]);

@@ -97,14 +97,48 @@ fn attaching_creates_a_clone_or_an_ephemeral_volume() {
 }
 
 #[test]
-fn a_client_is_told_of_4096_byte_sectors() {
+fn clients_and_hypervisors_are_told_the_sector_size_and_the_serial() {
     let mut host = Host::new();
     host.start();
-    shell(
-        &host,
-        "foreblk volume create disk --size 1M --sector-size 4096",
+    let describes = |args: &[&str], parts: [&str; 2]| {
+        let printed = host.run(args);
+        assert!(parts.iter().all(|part| printed.contains(part)), "{printed}");
+    };
+    host.run(&[
+        "volume",
+        "create",
+        "disk",
+        "--size",
+        "1M",
+        "--sector-size",
+        "4096",
+    ]);
+    host.run(&["snapshot", "create", "disk@then"]);
+    describes(
+        &["qemu-args", "disk", "--nbd"],
+        ["logical_block_size=4096", "serial=disk,"],
     );
-    let socket = uri(&host.attach(&["disk", "--nbd"]));
-    let info = shell(&host, &format!("nbdinfo '{socket}'"));
+    describes(
+        &["libvirt-xml", "new", "--nbd", "--from", "disk@then"],
+        ["logical_block_size='4096'", "<serial>new<"],
+    );
+
+    let flags = [
+        "--nbd",
+        "--from",
+        "disk@then",
+        "--ephemeral",
+        "--serial",
+        "vol-1",
+    ];
+    let socket = host.attach(&[&["new"][..], &flags].concat());
+    describes(
+        &["qemu-args", "new"],
+        ["logical_block_size=4096", "serial=vol-1,"],
+    );
+    let info = shell(&host, &format!("nbdinfo '{}'", uri(&socket)));
     assert!(info.contains("block_size_minimum: 4096"), "{info}");
+    let mut client = Client::simple(&socket);
+    client.write(4095, b"ab");
+    assert_eq!(client.read(4094, 4), b"\0ab\0");
 }
