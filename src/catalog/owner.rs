@@ -351,7 +351,11 @@ impl Owner {
             self.has_name()
         );
         let newest = listed?.into_iter().rfind(|at| at.epoch != self.epoch);
-        let named = named?;
+        let named = match named {
+            // A removal leaves no name at all.
+            Err(error) if error.is_repairable() => true,
+            named => named?,
+        };
         if named && newest.map(|at| (at.epoch, at.seq.0)) == Some((before.epoch, before.revision)) {
             return written;
         }

@@ -136,6 +136,9 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
     let (listed, holds, named, ()) = match mark.await {
         Ok(found) => found,
         Err(error @ (Error::Outdated(_) | Error::Unknown { .. })) => return Err(error),
+        Err(error @ Error::Fenced { .. }) if is_purged(catalog, volume).await? => {
+            return Err(error);
+        }
         Err(error) => {
             let restore = owner.commit(|manifest| {
                 manifest.phase = Phase::Released;

@@ -124,7 +124,7 @@ impl Volume {
         volume.take_over(Arc::clone(&log), tenure, state, |state| {
             // The task has ended already if it cannot hear this.
             let _ = opened.send(state.clone());
-            begin_writing(disk, log, storing, state)
+            begin_writing(disk, log, record.id, storing, state)
         });
         Ok(volume)
     }
@@ -188,18 +188,30 @@ async fn store(
 async fn begin_writing(
     disk: Arc<VirtualDisk>,
     log: Arc<Log>,
-    storing: JoinHandle<Result<Owner>>,
+    stream: StreamId,
+    mut storing: JoinHandle<Result<Owner>>,
     state: watch::Sender<WriterState>,
 ) {
-    let outcome = match storing.await.unwrap_or(Err(Error::Panicked)) {
+    let from = Position::default();
+    let head = Checkpoint {
+        stream,
+        position: from,
+        log_seq: LogSeq(0),
+        layout: disk.maps.read().stored.clone(),
+    };
+    let mut changes = state.subscribe();
+    let gate_opened = async { drop(changes.wait_for(|_| !log.is_gate_closed()).await) };
+    let stored = tokio::select! {
+        biased;
+        stored = &mut storing => stored,
+        () = gate_opened => {
+            // From now on a restart in an outage must find the map, and until now it must not.
+            disk.local_map.refresh(|| head.clone()).await;
+            storing.await
+        }
+    };
+    let outcome = match stored.unwrap_or(Err(Error::Panicked)) {
         Ok(owner) => {
-            let from = Position::default();
-            let head = Checkpoint {
-                stream: owner.volume().id,
-                position: from,
-                log_seq: LogSeq(0),
-                layout: Layout::default(),
-            };
             let uploader = Uploader::new(disk, log, owner, &Recovered { head, from });
             WriterState::Ready(Arc::new(Writer::new(uploader, from)))
         }

@@ -1,5 +1,7 @@
 //! Making the run's volume by attaching it, under a guest that writes from the first moment.
 
+use std::sync::Arc;
+
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -7,9 +9,9 @@ use super::audit::{VOLUME, name};
 use super::daemon::{self, ATTACH, Daemon};
 use super::disk::SimDisk;
 use super::guest::{Guest, Outcome};
-use super::model::Promise;
+use super::model::{History, Promise, SECTOR_BYTES, SECTORS};
 use super::process::Process;
-use super::store::{LATEST_LANDING, SimStore};
+use super::store::{Bucket, LATEST_LANDING, SimStore};
 use super::world::World;
 use super::{Check, chance};
 use crate::catalog::{Base, Draft};
@@ -75,5 +77,26 @@ impl World {
             disk.kill();
         }
         Ok(served)
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_an_ephemeral_volume_answers_a_flush_without_a_sync() {
+    for id in [StreamId::random(), StreamId::ephemeral()] {
+        let disk = SimDisk::new(&Arc::default(), &Process::new(&Arc::default()));
+        let mut tuning = daemon::some_tuning();
+        tuning.batch_bytes = tuning.log_bytes;
+        tuning.least_map_bytes = 1 << 20;
+        let host = daemon::boot(&disk, &Bucket::named("the store"), tuning).unwrap();
+        let size = (SECTORS * SECTOR_BYTES) as u64;
+        let (volume, base) = (name(VOLUME), Base::Blank { size });
+        let draft = Draft::new(&host.catalog, &volume, &base, id).await.unwrap();
+        let volume = Volume::create(&host, &draft, host.fetcher.client(), false);
+        let volume = volume.await.unwrap();
+        let (mut guest, mut history) = (Guest::new(&volume, &disk), History::new(vec![0; SECTORS]));
+        assert_eq!(guest.round(&mut history).await, Ok(Outcome::Completed));
+        guest.flush_all(&mut history).await.unwrap();
+        let log = volume.disk.log().unwrap();
+        assert_eq!(log.durable() < log.written(), id.is_ephemeral());
     }
 }

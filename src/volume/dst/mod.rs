@@ -161,7 +161,9 @@ fn first_failure(sabotage: Sabotage) -> String {
 #[test]
 fn without_the_sync_a_flushed_write_is_found_lost() {
     let failure = first_failure(Sabotage::Sync);
-    assert!(failure.contains("after a power cut"), "{failure}");
+    // Other steps cut the power too.
+    let signs = ["after a power cut", "promise: Flushed"];
+    assert!(signs.iter().any(|sign| failure.contains(sign)), "{failure}");
 }
 
 #[test]
