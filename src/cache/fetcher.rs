@@ -117,6 +117,12 @@ impl Fetcher {
             .then(|| estimator.estimate().bandwidth)
     }
 
+    /// Whether the link has bandwidth to spare for [`Priority::Guess`], and a latency that makes it pay.
+    pub fn favours_guessing(&self) -> bool {
+        let estimator = self.shared.estimator.lock();
+        estimator.estimate().favours_guessing(estimator.width())
+    }
+
     /// The recent median time to a reply, once there has been one.
     pub fn latency(&self) -> Option<Duration> {
         self.shared.estimator.lock().measured_latency()
@@ -164,6 +170,11 @@ impl Client {
     /// in each object a round trip.
     pub fn warm(&self, objects: Vec<Arc<Object>>) {
         self.send(Command::Warm(objects));
+    }
+
+    /// While set, [`Self::warm`] waits, since a pack that holds the tables may be added.
+    pub fn hold_warming(&self, hold: bool) {
+        self.send(Command::HoldWarming(hold));
     }
 
     /// While set, all but this client's misses yield to every other client.

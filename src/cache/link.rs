@@ -43,6 +43,8 @@ pub struct LinkEstimate {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Width {
     Unknown,
+    /// One connection has been measured, and several have not.
+    Untried,
     Growing,
     Reached,
 }
@@ -78,16 +80,18 @@ impl LinkEstimate {
         self.bandwidth >= WIDE_FROM
     }
 
-    /// Whether it is worth fetching data that may never be read.
-    pub fn favours_guessing(&self) -> bool {
-        self.is_wide() && self.latency >= FAR_FROM
+    /// Whether it is worth fetching data that may never be read. That is also how a link that may
+    /// yet prove wide gets enough connections to do so.
+    pub fn favours_guessing(&self, width: Width) -> bool {
+        let promising = width == Width::Growing && self.bandwidth >= WIDE_FROM / 2.0;
+        (self.is_wide() || promising) && self.latency >= FAR_FROM
     }
 
     /// On a wide link, bytes wait behind their own connection's cap and not in the network. A large
     /// window then delays no miss, and the estimate grows severalfold with each round trip.
     pub fn pace(&self, width: Width) -> Pace {
         let pipe = self.pipe_bytes() as u64;
-        if self.is_wide() || width == Width::Growing {
+        if self.is_wide() || matches!(width, Width::Untried | Width::Growing) {
             return Pace {
                 window_bytes: (5 * pipe).clamp(2 * MIN_REQUEST_BYTES, MAX_WIDE_WINDOW_BYTES),
                 request_bytes: (2 * pipe).clamp(MIN_REQUEST_BYTES, MAX_WIDE_REQUEST_BYTES),
@@ -180,7 +184,7 @@ impl Estimator {
         let measured = |rate: &Rate| rate.after(MIN_REQUEST_BYTES / 4);
         match (measured(&self.alone), measured(&self.each)) {
             (None, None) => Width::Unknown,
-            (Some(_), None) => Width::Growing,
+            (Some(_), None) => Width::Untried,
             (Some(alone), Some(each)) if each >= PAYS_FROM * alone => Width::Growing,
             (_, Some(_)) => Width::Reached,
         }
@@ -210,9 +214,12 @@ impl Estimator {
         self.latency = sorted[(sorted.len() - 1) / 2];
     }
 
-    /// A reply's first bytes have come. The time before them is latency or idleness, so they only
-    /// restart the clock; the estimate thus holds however little is being asked for.
-    pub fn flow_began(&mut self, now: Instant) {
+    /// Notes a reply's first bytes. Unless others are flowing, the time before them is latency or
+    /// idleness, so they only restart the clock. The estimate thus holds however little is asked for.
+    pub fn flow_began(&mut self, bytes: usize, now: Instant) {
+        if self.flowing > 0 {
+            self.received(bytes, now);
+        }
         self.flowing += 1;
         self.last_arrival = now;
     }

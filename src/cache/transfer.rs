@@ -121,8 +121,8 @@ pub struct Transfer {
 struct Flow<'a>(&'a Mutex<Estimator>);
 
 impl<'a> Flow<'a> {
-    fn begin(estimator: &'a Mutex<Estimator>) -> Self {
-        estimator.lock().flow_began(Instant::now());
+    fn begin(estimator: &'a Mutex<Estimator>, bytes: usize) -> Self {
+        estimator.lock().flow_began(bytes, Instant::now());
         Self(estimator)
     }
 }
@@ -215,7 +215,7 @@ impl Transfer {
                 let chunk = self.next_chunk(&mut body, &key, &mut rest).await?;
                 match flow {
                     Some(_) => self.estimator().received(chunk.len(), Instant::now()),
-                    None => flow = Some(Flow::begin(&self.shared.estimator)),
+                    None => flow = Some(Flow::begin(&self.shared.estimator, chunk.len())),
                 }
                 if rest.is_empty() {
                     drop(flow.take());

@@ -55,6 +55,7 @@ pub enum Command {
     SetQueue(Priority, Vec<FrameRef>),
     Prefetch(Vec<FrameRef>, Admission),
     Warm(Vec<Arc<Object>>),
+    HoldWarming(bool),
     Background(bool),
     ReadAround(ReadAround),
 }
@@ -114,6 +115,7 @@ struct ClientState {
     packs: Vec<Arc<Pack>>,
     budget: ReadAroundBudget<FrameId>,
     read_around: ReadAround,
+    holds_warming: bool,
     background: bool,
     /// The bytes preloaded for it, on a scale that all clients share. The lowest goes next.
     served: u64,
@@ -255,6 +257,7 @@ impl Scheduler {
                 let wants = first_frames.map(|frame| Want::new(frame, Admission::Spare));
                 state.queues[QueueClass::Warm] = wants.take(MAX_WARM).collect();
             }
+            Command::HoldWarming(hold) => state.holds_warming = hold,
             Command::Background(background) => state.background = background,
             Command::ReadAround(read_around) => state.read_around = read_around,
         }

@@ -110,7 +110,7 @@ impl Scheduler {
     /// Starts one transfer for a queue. False if there is none to start now.
     fn start_preload(&mut self, client: ClientId, class: QueueClass, bytes: u64) -> bool {
         if class == Warm {
-            return self.start_warming(client);
+            return !self.clients[&client].holds_warming && self.start_warming(client);
         }
         if self.clients[&client].queues[class].is_empty() {
             return false;

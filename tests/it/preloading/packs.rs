@@ -55,6 +55,21 @@ fn the_pack_streams_while_the_volume_is_still_being_claimed() {
 }
 
 #[test]
+fn a_plan_that_comes_late_still_spares_the_requests_for_frame_tables() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = Host::on_s3(proxy.env());
+    trained(&host, &[&scattered(0, 20)]);
+    host.start();
+    proxy.clear_log();
+    let late = proxy.stall(gets("/learned/plan"));
+    let vm = Vm::clone_of(&host, IMAGE, &[]);
+    drop(late);
+    vm.wait_for("state", "loaded");
+    assert_eq!(proxy.count(gets("/objects/")), 0);
+}
+
+#[test]
 fn a_pack_of_several_parts_serves_its_whole_boot_and_is_replaced_as_one() {
     let mut host = Host::new();
     let (frames, data) = (

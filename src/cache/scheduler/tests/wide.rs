@@ -17,10 +17,9 @@ async fn a_cold_host_finds_the_width_of_the_cloud_link_in_few_gets() {
         client.add_pack(rig.pack(&frames));
         client.set_queue(Priority::Plan, frames);
         let took = timed(finish(&client, Priority::Plan)).await;
-        assert!(rig.fetcher.link().favours_guessing());
+        assert!(rig.fetcher.link().is_wide());
         runs.push((took.as_millis(), client.traffic().gets));
     }
-    println!("{runs:?}");
     // One connection would take 660 ms.
     assert!(
         runs.iter().all(|&(ms, gets)| ms < 450 && gets <= 16),

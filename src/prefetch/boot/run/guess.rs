@@ -120,7 +120,7 @@ pub(super) async fn run(shared: &Shared, mut opened: Opened) {
             let first = Blocks::covering(miss.bytes(), BLOCK_BYTES).next();
             changed |= first.is_some_and(|block| order.missed(block));
         }
-        let wide = fetcher.link().favours_guessing();
+        let wide = fetcher.favours_guessing();
         if queued_for.replace(wide) != Some(wide) || (wide && changed) {
             let (order, map, cache) = (order.clone(), layout(), fetcher.cache().clone());
             let frames = blocking(move || order.frames(wide, &map, &cache)).await;

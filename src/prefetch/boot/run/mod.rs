@@ -90,6 +90,7 @@ impl BootRun {
         arbiter: Arc<SharedArbiter>,
     ) -> Self {
         let plans = options.preload && options.booting;
+        client.hold_warming(plans);
         let status = Status {
             state: if plans { State::Choosing } else { State::Off },
             recording: options.booting,
@@ -179,6 +180,7 @@ impl Shared {
             self.client.set_queue(Priority::Rest, Vec::new());
         }
         self.client.set_queue(Priority::Guess, Vec::new());
+        self.client.hold_warming(false);
         self.arbiter.update(Arbiter::end_boot);
         let status = self.status.lock().clone();
         let latency = self.preloader.fetcher.latency();
@@ -249,9 +251,11 @@ impl Shared {
     async fn preload(&self, opened: Opened) {
         let (catalog, volume) = (&self.preloader.catalog, &self.volume);
         let (image, began) = (volume.image.as_ref(), Instant::now());
-        let follow = |choice| PlanFollower::new(self, choice).run(opened.clone(), began);
-        if let Some(choice) = self.or_warn(retry(|| choose(catalog, volume.id, image)).await) {
-            return follow(choice).await;
+        let choice = self.or_warn(retry(|| choose(catalog, volume.id, image)).await);
+        let follower = choice.map(|choice| PlanFollower::new(self, choice));
+        self.client.hold_warming(false);
+        if let Some(follower) = follower {
+            return follower.run(opened, began).await;
         }
         let has_own_plan = CancellationToken::new();
         let guess = has_own_plan.run_until_cancelled(guess::run(self, opened.clone()));
@@ -264,7 +268,8 @@ impl Shared {
                 has_own_plan.cancel();
                 self.client.set_queue(Priority::Guess, Vec::new());
             }
-            follow(choice).await;
+            let follower = PlanFollower::new(self, choice);
+            follower.run(opened.clone(), began).await;
         };
         join(guess, borrow).await;
     }
