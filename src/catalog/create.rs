@@ -131,6 +131,11 @@ pub async fn create_volume_with(
 
 impl Draft {
     pub async fn new(catalog: &Catalog, name: &Name, base: &Base, id: StreamId) -> Result<Self> {
+        // An empty store may have been encrypted since this process first looked. A clone's source
+        // shows that it has not.
+        if matches!(base, Base::Blank { .. }) {
+            catalog.store.recheck_plain();
+        }
         let (source, existing) = futures::try_join!(
             find_source(catalog, base),
             catalog.names().find_volume(name)

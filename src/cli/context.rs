@@ -188,7 +188,7 @@ impl Context {
     /// A client of this host's daemon. If a store was chosen, the daemon must be serving that one.
     pub fn daemon(&self) -> Client {
         let store = self.store_chosen.then_some(self.store_location.as_str());
-        Client::new(&self.state_dir, store)
+        Client::new(&self.state_dir, store).with_key(self.key.is_some())
     }
 }
 

@@ -49,6 +49,7 @@ type Result<T> = std::result::Result<T, ClientError>;
 pub struct Client {
     state_dir: StateDir,
     store: Option<String>,
+    has_key: bool,
 }
 
 impl Client {
@@ -57,7 +58,13 @@ impl Client {
         Self {
             state_dir: StateDir::new(state_dir),
             store: store.map(store_identity),
+            has_key: false,
         }
+    }
+
+    /// With a key, a daemon that does not encrypt refuses to attach.
+    pub fn with_key(self, has_key: bool) -> Self {
+        Self { has_key, ..self }
     }
 
     pub async fn status(&self) -> Result<Status> {
@@ -126,10 +133,14 @@ impl Client {
 
     async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let state_dir = self.state_dir.path().to_owned();
-        let store = self.store.clone();
+        let message = Message {
+            store: self.store.clone(),
+            has_key: self.has_key,
+            request,
+        };
         let exchange = async {
             let mut daemon = self.state_dir.with_control_socket(Connection::open)??;
-            daemon.call::<Reply<T>>(&Message { store, request }).await
+            daemon.call::<Reply<T>>(&message).await
         };
         match exchange.await {
             Ok(reply) => Ok(reply?),

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use serde_json::{Value, to_value};
 use tokio::net::UnixListener;
 
@@ -35,13 +35,27 @@ async fn answer(mut client: Connection, daemon: Arc<Daemon>) {
 }
 
 impl Daemon {
-    async fn handle(self: &Arc<Self>, Message { store, request }: Message) -> Result<Value> {
+    async fn handle(self: &Arc<Self>, message: Message) -> Result<Value> {
+        let Message {
+            store,
+            has_key,
+            request,
+        } = message;
         if let Some(asked) = store.filter(|asked| *asked != self.options.store)
             && !matches!(request, Request::Status)
         {
             let serving = self.options.store.clone();
             bail!(Refusal::OtherStore { serving, asked });
         }
+        let attaches = matches!(
+            request,
+            Request::Attach { .. } | Request::AttachExtended { .. } | Request::Create { .. }
+        );
+        ensure!(
+            !(attaches && has_key) || self.catalog.store().encrypted().is_some(),
+            "a key was given, but the daemon has none and would not encrypt; restart it with the \
+             key, or give none"
+        );
         Ok(match request {
             Request::Status => to_value(self.status()),
             Request::Attach { disk, options } | Request::AttachExtended { disk, options } => {

@@ -15,6 +15,9 @@ use crate::format::limits::LimitChange;
 pub struct Message {
     /// The store that the sender means, if it was told one.
     pub store: Option<String>,
+    /// The sender was given a key, and so expects its data to be encrypted.
+    #[serde(default)]
+    pub has_key: bool,
     pub request: Request,
 }
 

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 
 use crate::format::device::{SectorSize, Serial};
+use crate::util::secrets;
 
 /// QEMU's major and minor version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,10 +55,8 @@ impl FromStr for Version {
 
 /// A guest that breaks out of QEMU must not find the keys to the store.
 pub fn hide_secrets(qemu: &mut tokio::process::Command) {
-    for (name, _) in std::env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"AWS_") {
-            qemu.env_remove(name);
-        }
+    for name in secrets::variables() {
+        qemu.env_remove(name);
     }
 }
 

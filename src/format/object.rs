@@ -230,7 +230,11 @@ impl Header {
     pub fn decode_last(suffix: &[u8]) -> Result<Self, FormatError> {
         let (rest, len) = suffix.split_last_chunk().ok_or(FormatError::Truncated)?;
         let start = rest.len().checked_sub(u32::from_le_bytes(*len) as usize);
-        Self::decode(&rest[start.ok_or(FormatError::Truncated)?..])
+        let copy = &rest[start.ok_or(FormatError::Truncated)?..];
+        // No checksum covers the length, and a damaged one may point into a guest's data.
+        let is_whole = envelope::claimed_len(&HEADER_MAGIC, copy)? == copy.len();
+        ensure(is_whole, "its last header has the wrong length")?;
+        Self::decode(copy)
     }
 }
 

@@ -13,6 +13,7 @@ use nix::sys::{prctl, signal::Signal};
 use serde_json::Value;
 
 use super::{Error, Result};
+use crate::util::secrets;
 
 /// A file that a tool inherits.
 pub struct PassedFile {
@@ -54,6 +55,9 @@ impl Tool {
         let target = format!("json:{node}");
         let mut command = Command::new(name);
         command.args(arguments).arg(&target).current_dir(folder);
+        for name in secrets::variables() {
+            command.env_remove(name);
+        }
         command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())

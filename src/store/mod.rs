@@ -135,6 +135,9 @@ pub trait Store: Send + Sync {
     /// Says that the store is known to hold data. A directory that is empty is then an outage.
     fn expect_contents(&self) {}
 
+    /// Has the next request check again that a plain store has not been encrypted since.
+    fn recheck_plain(&self) {}
+
     /// Reads an object or a range of it. A range is clipped to the object, even to nothing.
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Result<Body, StoreError>;
 

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::directory::Directory;
+use super::encryption::Keyed;
 use super::{Body, Entry, Remark, Store, StoreError};
 
 /// Keys that start with a certain text are in a local directory. A list shows them only if its
@@ -52,6 +53,14 @@ impl Store for Split {
 
     fn remarks(&self) -> Vec<Remark> {
         self.shared.remarks()
+    }
+
+    fn encrypted(&self) -> Option<&Keyed> {
+        self.shared.encrypted()
+    }
+
+    fn recheck_plain(&self) {
+        self.shared.recheck_plain();
     }
 
     fn expect_contents(&self) {

@@ -8,6 +8,7 @@ pub mod paged_vec;
 pub mod progress;
 pub mod random;
 pub mod retry;
+pub mod secrets;
 pub mod size;
 pub mod spin;
 pub mod text;

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
+use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
@@ -115,6 +116,12 @@ fn map_shared(file: File, offset: u64, length: u64) -> io::Result<MmapRegion> {
     let metadata = file.metadata()?;
     if metadata.is_file() && offset.saturating_add(length) > metadata.len() {
         return Err(io::Error::other("shared memory is longer than its file"));
+    }
+    // Part of a huge page can be neither replaced after a fault nor unmapped.
+    let system = fstatfs(&file)?;
+    let page = u64::try_from(system.block_size()).map_err(io::Error::other)?;
+    if system.filesystem_type() == HUGETLBFS_MAGIC && !length.is_multiple_of(page) {
+        return Err(io::Error::other("shared memory ends within a huge page"));
     }
     MmapRegion::from_file(FileOffset::new(file, offset), to_usize(length)).map_err(io::Error::other)
 }

@@ -150,6 +150,14 @@ proptest! {
     }
 
     #[test]
+    fn a_header_is_not_taken_from_the_middle_of_an_object(header in headers()) {
+        let mut bytes = build(&header).0;
+        let length = u32::from_le_bytes(*bytes.last_chunk().unwrap());
+        bytes.extend((length + 4).to_le_bytes());
+        prop_assert!(Header::decode_last(&bytes).is_err());
+    }
+
+    #[test]
     fn a_flipped_bit_in_an_object_is_seen_and_spares_a_header(header in headers(), bit: Index) {
         let bytes = flipped(&build(&header).0, &bit);
         let copies = [Header::decode_first(&bytes), Header::decode_last(&bytes)];

@@ -161,6 +161,10 @@ impl Store for Keyed {
     fn expect_contents(&self) {
         self.bare.expect_contents();
         // What looked like a plain store may have been an empty mount point.
+        self.recheck_plain();
+    }
+
+    fn recheck_plain(&self) {
         if self.source.is_none() {
             *self.check.lock() = Check::Pending(None);
         }

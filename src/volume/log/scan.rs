@@ -17,6 +17,8 @@ use crate::uring::{Disk, IoMode, LocalFile};
 
 /// No segment is larger. Whatever else is in the folder is not read into memory.
 const MAX_FILE_BYTES: u64 = 64 << 20;
+/// A page that fails fewer times than this is not taken for a bad sector.
+const PAGE_READ_TRIES: usize = 4;
 
 pub struct ScannedFile {
     pub path: PathBuf,
@@ -196,7 +198,7 @@ fn read_all(file: &dyn LocalFile, bytes: &mut Vec<u8>) -> io::Result<Vec<u64>> {
     let mut bad_pages = Vec::new();
     if file.read_at(bytes, 0).is_err() {
         for (offset, page) in (0..).step_by(PAGE_BYTES).zip(bytes.chunks_mut(PAGE_BYTES)) {
-            if file.read_at(page, offset).is_err() {
+            if (0..PAGE_READ_TRIES).all(|_| file.read_at(page, offset).is_err()) {
                 page.fill(0);
                 bad_pages.push(offset);
             }

@@ -9,8 +9,8 @@ mod load;
 mod rewrite;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -85,6 +85,9 @@ pub struct Uploader {
     /// Held while an object is applied, so that it always matches the stored layout.
     head: Mutex<Head>,
     relocation: Mutex<Option<Relocation>>,
+    /// How many checks of ownership have begun, and the number of the newest that passed.
+    checks_begun: AtomicU64,
+    check_passed: AtomicU64,
     /// Tells all waiters that the head has moved, or that it never will again.
     pub progress: Notify,
 }
@@ -103,6 +106,8 @@ impl Uploader {
                 log_seq: recovered.head.log_seq,
             }),
             relocation: Mutex::default(),
+            checks_begun: 0.into(),
+            check_passed: 0.into(),
             progress: Notify::new(),
         }
     }
@@ -183,16 +188,24 @@ impl Uploader {
 
     /// As [`Self::drain`], and checks that this host is still the owner.
     pub async fn sync(&self) -> Result<()> {
+        let earlier = self.checks_begun.load(SeqCst);
         self.drain().await?;
-        let verified = self
-            .persist(|| self.owner.verify())
-            .await
-            .map_err(Error::from);
+        if self.check_passed.load(SeqCst) > earlier {
+            return Ok(());
+        }
+        let verified = self.verify().await.map_err(Error::from);
         verified.inspect_err(|reason| {
             if reason.is_fenced() {
                 self.halt(reason.clone());
             }
         })
+    }
+
+    async fn verify(&self) -> catalog::Result<()> {
+        let number = self.checks_begun.fetch_add(1, SeqCst) + 1;
+        self.persist(|| self.owner.verify()).await?;
+        self.check_passed.fetch_max(number, SeqCst);
+        Ok(())
     }
 
     /// Uploads the collector's object in its turn, and waits until it has taken effect. Its extents
@@ -333,7 +346,7 @@ impl Uploader {
                 Err(reason) => return Err(reason),
             }
         };
-        self.persist(|| self.owner.verify()).await?;
+        self.verify().await?;
         Ok((job, header))
     }
 

@@ -90,7 +90,11 @@ fn the_hook_finds_our_disks_in_a_domain_and_no_others() {
             "libvirt may read the output as a domain"
         );
     };
+    hook("started");
+    assert!(nothing_is_attached(&host));
     hook("migrate");
+    assert_eq!(host.volume_status("data")["state"], "incoming");
+    hook("release");
     assert!(nothing_is_attached(&host));
     hook("prepare");
     assert_eq!(

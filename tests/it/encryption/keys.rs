@@ -71,6 +71,18 @@ fn only_an_empty_store_becomes_encrypted() {
 }
 
 #[test]
+fn a_daemon_that_started_before_key_init_writes_nothing_plain() {
+    let mut host = Host::new();
+    host.start();
+    let mut host = encrypted(host);
+    let (before, create) = (contents(host.store()), ["attach", "web", "--size", "1M"]);
+    host.refuse(&create, "the daemon has none");
+    host.set_env("FOREBLK_KEY_FILE", "");
+    host.refuse(&create, "is encrypted; give its key");
+    assert!(contents(host.store()) == before);
+}
+
+#[test]
 fn no_key_a_wrong_key_and_a_needless_key_are_refused_and_nothing_is_written() {
     let host = encrypted(Host::new());
     populate(&host);

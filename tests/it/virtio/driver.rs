@@ -177,6 +177,15 @@ impl Driver {
         self.tell(Message::SET_BACKEND_REQ_FD, &[], &[channel.as_raw_fd()]);
     }
 
+    /// Offers the first 4 KiB of a huge page as the log of dirty pages.
+    pub fn offer_part_of_a_huge_page(&self) {
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_HUGETLB;
+        let file = File::from(memfd_create(c"huge", flags).unwrap());
+        file.set_len(2 << 20).unwrap();
+        let layout = bytes(&[4096, 0]);
+        self.send(Message::SET_LOG_BASE, VERSION, &layout, &[file.as_raw_fd()]);
+    }
+
     /// Pages past the end cannot be backed, as when a pool of huge pages is empty.
     pub fn resize_memory(&self, bytes: u64) {
         self.memory_file.set_len(bytes).unwrap();

@@ -134,6 +134,15 @@ fn request_at(driver: &mut Driver, kind: u32, address: u64) {
 }
 
 #[test]
+fn memory_that_ends_within_a_huge_page_is_refused() {
+    let (host, socket) = serve_empty("1M");
+    let driver = Driver::connect(&socket);
+    driver.offer_part_of_a_huge_page();
+    driver.wait_for_hangup();
+    wait_for_problem(&host, "disk", "within a huge page");
+}
+
+#[test]
 fn memory_that_cannot_be_backed_stalls_only_its_guest_until_it_can() {
     let (host, socket) = serve_empty("1M");
     host.run(&["volume", "create", "neighbour", "--size", "1M"]);
