@@ -7,6 +7,7 @@
 //! A released volume does not change until it is claimed. So its next owner may read it first, and
 //! confirm what it read beside its own first manifest: see [`Owner::claim_released`].
 
+use jiff::Timestamp;
 use tokio::sync::Mutex;
 
 use super::holds::require_unused;
@@ -31,9 +32,9 @@ pub enum Takeover {
     /// For `replicate`: only while nothing else has written here, at this epoch or a later one.
     Replica(Epoch),
     /// For a migrating guest: as `Never`, or from an owner that has handed the volume over.
-    /// `displace` also takes it from a host that has claimed it since, and not begun its epoch.
+    /// `displace` is the time of a later claim that has not begun its epoch, and is to be overridden.
     HandedOver {
-        displace: bool,
+        displace: Option<Timestamp>,
     },
 }
 
@@ -84,11 +85,15 @@ pub(super) fn require_available(
         }
         _ => holder.host.id == host.id,
     };
-    let on_offer = matches!(takeover, Takeover::HandedOver { displace }
-        if info.manifest.handed_over && (displace || info.epoch == info.manifest.epoch));
+    let on_offer = |holder: &Claim| match takeover {
+        Takeover::HandedOver { displace } if info.manifest.handed_over => {
+            info.epoch == info.manifest.epoch || displace == Some(holder.since)
+        }
+        _ => false,
+    };
     if let Some(holder) = &info.holder
         && !own(holder)
-        && !on_offer
+        && !on_offer(holder)
         && takeover != Takeover::Force
     {
         return Err(Error::Held {

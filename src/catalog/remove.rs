@@ -119,12 +119,14 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
         (owner, lease) => return owner.and(lease).map(|_| false),
     };
     // With the volume marked, no reader can open it, so the holds are final.
+    let mut marked = false;
     let mark = async {
         let mark = owner.commit(|manifest| {
             manifest.phase = Phase::Removed;
             Ok(())
         });
         mark.await?;
+        marked = true;
         let listed = keys::stream(stream);
         futures::try_join!(
             catalog.list(&listed, None),
@@ -139,6 +141,8 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
         Err(error @ Error::Fenced { .. }) if is_purged(catalog, volume).await? => {
             return Err(error);
         }
+        // Another removal may be finishing it already, so the mark stays.
+        Err(error) if marked && !matches!(error, Error::Fenced { .. }) => return Err(error),
         Err(error) => {
             let restore = owner.commit(|manifest| {
                 manifest.phase = Phase::Released;

@@ -8,6 +8,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use jiff::Timestamp;
 use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
@@ -18,7 +19,7 @@ use super::{AttachOptions, Daemon, StateDir};
 use crate::cache::{Client, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::attachment::Unclaimed;
-use crate::format::record::VolumeRecord;
+use crate::format::record::{Phase, VolumeRecord};
 use crate::format::{Epoch, LogSeq, Token};
 use crate::uring::blocking;
 use crate::util::retry::Backoff;
@@ -68,7 +69,8 @@ pub async fn unclaimed(
         let info = daemon.catalog.names().volume_info(record.clone()).await?;
         // It may have been claimed here just before a crash.
         let is_own = (info.holder).is_some_and(|claim| claim.host.id == daemon.host.id().id);
-        why = why.filter(|_| !is_own || info.manifest.handed_over);
+        let has_begun = info.manifest.phase == Phase::Held && !info.manifest.handed_over;
+        why = why.filter(|_| !(is_own && has_begun));
         size = info.manifest.size;
     }
     if why != noted {
@@ -189,9 +191,20 @@ impl Migration {
     /// Claims the volume for a guest that waits, for as long as it does.
     async fn arrive(&self) {
         let (since, mut asked) = (Instant::now(), None);
+        // The claim that is in the way, and when it was first seen.
+        let mut rival: Option<(Timestamp, Instant)> = None;
         for delay in CLAIM_RETRY.delays() {
-            let Err(error) = self.claim(since.elapsed() > DISPLACE_AFTER).await else {
+            let overdue = rival.filter(|(_, seen)| seen.elapsed() > DISPLACE_AFTER);
+            let Err(error) = self.claim(overdue.map(|(claim, _)| claim)).await else {
                 return;
+            };
+            rival = match error {
+                volume::Error::Catalog(catalog::Error::Held { since: claim, .. }) => {
+                    let known = rival.filter(|&(known, _)| known == claim);
+                    known.or(Some((claim, Instant::now())))
+                }
+                // An outage holds the rival up too.
+                _ => None,
             };
             let now = self.standing.borrow().clone();
             if !matches!(
@@ -234,7 +247,7 @@ impl Migration {
     }
 
     /// One try at making this host the owner, if it is not.
-    async fn claim(&self, displace: bool) -> volume::Result<()> {
+    async fn claim(&self, displace: Option<Timestamp>) -> volume::Result<()> {
         let _changing = self.changing.lock().await;
         let custody = self.standing.borrow().custody.clone();
         let unchanged_since = match custody {
@@ -284,7 +297,7 @@ impl Migration {
             |now: &Standing| !matches!(now.custody, Custody::Draining | Custody::Leaving);
         drop(self.standing.subscribe().wait_for(is_settled).await);
         match self.is_handed_over() {
-            true => self.claim(false).await,
+            true => self.claim(None).await,
             false => Ok(()),
         }
     }
@@ -302,7 +315,7 @@ impl Migration {
             let tried = match self.is_untaken().await {
                 Ok(false) => break,
                 Ok(true) if on_offer => Ok(()),
-                Ok(true) => self.claim(false).await,
+                Ok(true) => self.claim(None).await,
                 Err(error) => Err(error.into()),
             };
             match tried {

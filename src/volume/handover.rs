@@ -53,6 +53,8 @@ impl Volume {
         uploader.drain().await?;
         let _no_more_maintenance = writer.collector.interrupt().await;
         uploader.halt(Error::Closed);
+        // From here on, only the store can tell a restarted daemon whose the volume is.
+        self.disk.local_map.remove().await;
         // The collector's last object may still take effect, but it holds no write.
         let (head, stops) = (uploader.head(), self.stops.lock().clone());
         let mark = || {
@@ -68,7 +70,6 @@ impl Volume {
             Err(error) => return Err(error.into()),
         }
         note(head.log_seq).await;
-        self.disk.local_map.remove().await;
         let destroyed = uploader.log.destroy().await;
         self.unclaim().await;
         destroyed

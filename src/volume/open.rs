@@ -5,6 +5,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use super::disk::VirtualDisk;
 use super::epoch::{self, Opening};
 use super::error::{Error, Result};
@@ -39,8 +41,8 @@ pub struct OpenOptions {
 pub struct Arrival {
     /// For a guest that has come back, or never left: the last write that it made here.
     pub unchanged_since: Option<LogSeq>,
-    /// Take it even from a host that has claimed it since, if that has not begun its epoch.
-    pub displace: bool,
+    /// Take it even from the host that claimed it at this time, if that has not begun its epoch.
+    pub displace: Option<Timestamp>,
 }
 
 impl OpenOptions {

@@ -39,9 +39,9 @@ pub enum Fit {
 
 impl AsideLog {
     pub fn fit(&self, head: &Checkpoint) -> Fit {
-        let (stored, known) = (head.log_seq, self.marks.stored);
-        let unwritten =
-            stored == known || (stored > known && head.position.epoch <= self.marks.epoch);
+        let stored = head.log_seq;
+        // Later writes use the same numbers, so only the epoch tells them from this log's.
+        let unwritten = stored >= self.marks.stored && head.position.epoch <= self.marks.epoch;
         match self.scan.end_of_run(stored).0 - stored.0 {
             _ if !unwritten => Fit::Diverged,
             0 if self.marks.durable > stored => Fit::Diverged,

@@ -11,11 +11,11 @@ use crate::catalog;
 use crate::format::LogSeq;
 use crate::volume::{Arrival, Error, OpenOptions};
 
-fn arrival(unchanged_since: Option<LogSeq>, displace: bool) -> OpenOptions {
+fn arrival(unchanged_since: Option<LogSeq>) -> OpenOptions {
     OpenOptions {
         arrival: Some(Arrival {
             unchanged_since,
-            displace,
+            displace: None,
         }),
         ..ATTACH
     }
@@ -27,11 +27,7 @@ impl World {
         let (source, target) = (daemon.machine, 1 - daemon.machine);
         daemon.volume.set_eager(true);
         self.work(&mut daemon, 0..6).await?;
-        if self
-            .try_arrival(target, arrival(None, true))
-            .await?
-            .is_some()
-        {
+        if self.try_arrival(target, arrival(None)).await?.is_some() {
             return Err("a destination took a volume that was not handed over".into());
         }
 
@@ -47,17 +43,17 @@ impl World {
             None => self.weather.count("crash in a hand-over", 1),
         }
         daemon.kill();
-        let back = noted.get().map_or(RESUME, |last| arrival(Some(last), true));
+        let back = noted.get().map_or(RESUME, |last| arrival(Some(last)));
 
         let tried_target = noted.get().is_some() && chance(0.4);
         if tried_target {
             let lifetime = Some(fastrand::u32(1..60));
-            if let Some(Ok(survivor)) = self.launch(target, arrival(None, false), lifetime).await? {
+            if let Some(Ok(survivor)) = self.launch(target, arrival(None), lifetime).await? {
                 survivor.kill();
             }
         }
         let mut order = [
-            (target, arrival(None, false), "after a migration"),
+            (target, arrival(None), "after a migration"),
             (source, back, "after a failed migration"),
         ];
         if tried_target || chance(0.3) {
@@ -69,7 +65,7 @@ impl World {
             };
             self.verify(&mut daemon, Promise::Acknowledged, when)
                 .await?;
-            let rival = self.try_arrival(1 - machine, arrival(None, true)).await?;
+            let rival = self.try_arrival(1 - machine, arrival(None)).await?;
             return match rival {
                 Some(_) => Err(format!("{when}: both hosts have the volume")),
                 None => Ok(daemon),
@@ -83,14 +79,18 @@ impl World {
         }
     }
 
-    /// `None` if the volume is another host's.
-    async fn try_arrival(&self, machine: usize, options: OpenOptions) -> Check<Option<Daemon>> {
-        match self.open(machine, options).await? {
-            Ok(daemon) => Ok(Some(daemon)),
-            Err(Error::Catalog(catalog::Error::Held { .. }) | Error::ClaimedMeanwhile(_)) => {
-                Ok(None)
+    /// `None` if the volume is another host's, even after a try at displacing that host.
+    async fn try_arrival(&self, machine: usize, mut options: OpenOptions) -> Check<Option<Daemon>> {
+        for _ in 0..2 {
+            match self.open(machine, options).await? {
+                Ok(daemon) => return Ok(Some(daemon)),
+                Err(Error::Catalog(catalog::Error::Held { since, .. })) => {
+                    (options.arrival.iter_mut()).for_each(|it| it.displace = Some(since));
+                }
+                Err(Error::ClaimedMeanwhile(_)) => break,
+                Err(error) => return Err(format!("a migrating guest was refused: {error}")),
             }
-            Err(error) => Err(format!("a migrating guest was refused: {error}")),
         }
+        Ok(None)
     }
 }

@@ -143,4 +143,12 @@ fn the_hook_creates_a_volume_once_and_an_ephemeral_one_for_each_start() {
     }
     assert_eq!(host.json(&["volume", "show", "web"])["size"], 1 << 20);
     assert!(crate::common::host::fail(&mut hook("restore")).contains("is ephemeral"));
+    host.run(&["detach", "web"]);
+    host.run(&["volume", "rm", "web"]);
+    let refusal = crate::common::host::fail(&mut hook("restore"));
+    assert!(
+        refusal.contains("volume") && refusal.contains("web"),
+        "{refusal}"
+    );
+    assert!(nothing_is_attached(&host));
 }

@@ -12,7 +12,7 @@ use super::driver::{Driver, USED, WRITE, slot};
 use super::{MIB, Remote};
 use crate::common::blk::Client;
 use crate::common::host::{Host, wait_until};
-use crate::common::proxy::{Proxy, Request};
+use crate::common::proxy::{Fault, Proxy, Request};
 
 /// Long enough for a request that was wrongly let through to come back.
 const A_WHILE: Duration = Duration::from_secs(1);
@@ -301,6 +301,38 @@ fn a_source_that_is_killed_before_it_has_stored_all_hands_over_when_it_returns()
     assert_unanswered(&mut arrived);
     it.source.host.restart();
     it.assert_the_target_is_the_writer(arrived);
+}
+
+#[test]
+fn a_source_that_restarts_in_an_outage_does_not_serve_what_it_may_have_handed_over() {
+    let mut it = Move::begin();
+    let manifest = it.source.proxy.stall(is_manifest_put);
+    let base = it.stop();
+    manifest.wait_for_hits(1);
+    it.source.host.kill();
+    drop(manifest);
+    let mut arrived = it.arrive(base);
+    assert_eq!(finish_read(&mut arrived), 2);
+    let _outage = it.source.proxy.outage();
+    it.source.host.restart();
+    wait_for_problem(&it.source.host, "s3://disks");
+    assert_eq!(it.source.host.volume_status("disk")["state"], "waiting");
+}
+
+#[test]
+fn a_destination_that_dies_as_it_claims_a_released_volume_goes_on_when_it_returns() {
+    let mut it = Move::begin();
+    write(&mut it.guest, 2);
+    let base = it.guest.stop_queue();
+    it.source.host.run(&["detach", "disk"]);
+    let manifest = it.target_proxy.inject(Fault::Disconnect, is_manifest_put);
+    let mut arrived = it.arrive(base);
+    manifest.wait_for_hits(1);
+    it.target.kill();
+    drop(manifest);
+    it.target.restart();
+    arrived.reconnect(&it.target_socket);
+    assert_eq!(finish_read(&mut arrived), 2);
 }
 
 #[test]
