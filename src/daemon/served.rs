@@ -169,6 +169,7 @@ impl Served {
             Arc::new(GuestEvents(migration.standing.clone()))
         };
         let options = vhost::Options {
+            migratable: !self.volume.is_ephemeral(),
             lifecycle: self.migration.as_ref().map(events),
             disk: self.id,
             name: disk.to_string(),

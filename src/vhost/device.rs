@@ -126,6 +126,10 @@ impl Device {
         Features::offered(self.volume.read_only())
     }
 
+    pub fn is_migratable(&self) -> bool {
+        self.options.migratable
+    }
+
     pub fn accept_features(&mut self, features: Features) {
         self.halt(HALT_GRACE);
         self.features = features;

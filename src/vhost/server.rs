@@ -35,6 +35,8 @@ pub struct Options {
     pub serial: String,
     /// The most threads that the guest's queues are spread over.
     pub workers: usize,
+    /// Whether the guest may migrate or be saved. QEMU refuses both without a dirty-page log.
+    pub migratable: bool,
     pub lifecycle: Option<Arc<dyn Lifecycle>>,
 }
 

@@ -27,7 +27,7 @@ use crate::util::spin::Spin;
 const BATCH: usize = 16;
 
 /// Marks the I/O channel's events. Other events need nothing but the wake.
-const LANE: u64 = 1;
+const IO_CHANNEL: u64 = 1;
 
 struct Halt {
     deadline: OnceLock<Instant>,
@@ -108,7 +108,7 @@ impl EventLoop {
             events.add(kick, edge)?;
         }
         if let Some(ready) = transfers.io_channel().ready_fd() {
-            events.add(ready, EpollEvent::new(EpollFlags::EPOLLIN, LANE))?;
+            events.add(ready, EpollEvent::new(EpollFlags::EPOLLIN, IO_CHANNEL))?;
         }
         Ok(Self {
             transfers,
@@ -193,7 +193,10 @@ impl EventLoop {
                 Err(Errno::EINTR) => 0,
                 count => count?,
             };
-            if events[..count].iter().any(|event| event.data() == LANE) {
+            if events[..count]
+                .iter()
+                .any(|event| event.data() == IO_CHANNEL)
+            {
                 self.transfers.io_channel().clear_wakes();
             }
         }

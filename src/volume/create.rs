@@ -4,7 +4,6 @@
 //! written. The store is told meanwhile. Writes and flushes wait until the volume has its name and
 //! its source is held, so a creation that fails has promised the guest nothing.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -26,33 +25,6 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::local::MapContents;
 use crate::format::record::Origin;
 use crate::format::{Layout, LogSeq, Position, StreamId};
-
-/// The most images whose maps a host remembers, and the most memory that those take.
-const KEPT_MAPS: usize = 64;
-const KEPT_MAP_BYTES: usize = 32 << 20;
-
-/// The maps of the images that were cloned last, the latest first. An image never changes.
-#[derive(Default)]
-pub struct ImageMaps(Mutex<VecDeque<(StreamId, Layout)>>);
-
-impl ImageMaps {
-    fn get(&self, image: StreamId) -> Option<Layout> {
-        let maps = self.0.lock();
-        let found = maps.iter().find(|(known, _)| *known == image);
-        found.map(|(_, layout)| layout.clone())
-    }
-
-    fn put(&self, image: StreamId, layout: Layout) {
-        let (mut maps, mut bytes) = (self.0.lock(), 0);
-        maps.retain(|(known, _)| *known != image);
-        maps.push_front((image, layout));
-        maps.truncate(KEPT_MAPS);
-        maps.retain(|(_, layout)| {
-            bytes += layout.map_bytes();
-            bytes <= KEPT_MAP_BYTES
-        });
-    }
-}
 
 async fn layout_of(host: &Host, origin: Option<&Origin>) -> Result<Layout> {
     let Some(origin) = origin else {

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::create::ImageMaps;
 use super::error::{Error, Result};
+use super::image_maps::ImageMaps;
 use super::local_map::LocalMapFile;
 use super::space::Space;
 use crate::cache::Fetcher;
 use crate::catalog::{self, Catalog};
+use crate::format::cast::{narrow, to_usize};
 use crate::format::envelope::Record;
 use crate::format::local::{LocalMap, MapContents, MapLabel};
 use crate::format::record::{HostId, VolumeRecord};
@@ -196,7 +197,7 @@ impl Host {
             }
             // The last holder may have unlinked the file before we locked it. A length marks it as
             // ours, and takes no space on a full disk.
-            let mark = 1 + Token::random().0 as u64 % (1 << 20);
+            let mark: u64 = narrow(1 + Token::random().0 % (1 << 20));
             file.set_size(mark)?;
             let ours = host.disk.open(&path, IoMode::Buffered)?.size()? == mark;
             Ok(ours.then(|| VolumeLock {
@@ -217,7 +218,7 @@ pub(super) fn identity(disk: &dyn Disk, state_dir: &Path) -> io::Result<HostId> 
         std::thread::sleep(Duration::from_millis(1));
     }
     let name = catalog::hostname();
-    let mut bytes = vec![0; file.size()?.min(4096) as usize];
+    let mut bytes = vec![0; to_usize(file.size()?.min(4096))];
     let readable = (0..IDENTITY_READS).any(|_| file.read_at(&mut bytes, 0).is_ok());
     let known = HostId::decode(&bytes).ok().filter(|_| readable);
     // Losing the identity loses no data: this host then needs --force, as any other would.

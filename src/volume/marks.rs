@@ -10,6 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::format::FormatError;
+use crate::format::cast::to_usize;
 use crate::format::local::Marks;
 use crate::format::log::PAGE_BYTES;
 use crate::uring::{Disk, IoMode};
@@ -37,7 +38,7 @@ impl MarksFile {
     /// Reads a file that exists. Marks that are damaged count as absent.
     pub fn load(&self) -> io::Result<()> {
         let file = self.disk.open(&self.path, IoMode::Buffered)?;
-        let mut bytes = vec![0; file.size()?.min(MAX_FILE_BYTES) as usize];
+        let mut bytes = vec![0; to_usize(file.size()?.min(MAX_FILE_BYTES))];
         // A bad sector in one copy must not hide the other.
         for (offset, page) in (0..).step_by(PAGE_BYTES).zip(bytes.chunks_mut(PAGE_BYTES)) {
             if file.read_at(page, offset).is_err() {

@@ -4,6 +4,11 @@
 //! log's map, then in the stored layout, and gets frames through the host's cache. Guest I/O runs
 //! on [`IoChannel`]s, one a thread, and never enters the async runtime unless it misses.
 
+#![cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_sign_loss)
+)]
+
 mod changes;
 mod create;
 mod disk;
@@ -16,6 +21,7 @@ mod frozen;
 mod gc;
 mod handover;
 mod host;
+mod image_maps;
 mod io;
 mod local_logs;
 mod local_map;

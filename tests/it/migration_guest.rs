@@ -126,3 +126,15 @@ fn a_guest_moves_between_the_hosts_of_an_encrypted_store() {
     arrived.wait_running();
     arrived.run("dd if=/dev/vda iflag=direct count=1 | grep -q written-at-the-source");
 }
+
+#[test]
+fn qemu_will_not_migrate_the_guest_of_an_ephemeral_volume() {
+    let mut host = Host::new();
+    host.start();
+    for (name, blocked) in [(&["kept"][..], false), (&["job", "--ephemeral"], true)] {
+        let socket = host.attach(&[name, &["--size", "1M"]].concat());
+        let mut guest = machine(&socket).args(["-S"]).start();
+        let state = guest.qmp("query-migrate", json!({}));
+        assert_eq!(state["blocked-reasons"].is_array(), blocked, "{state}");
+    }
+}

@@ -27,7 +27,7 @@ pub async fn fetch(context: &Context) -> Result<(String, Credential), Failure> {
     let builds_on_keys = profile.as_ref().is_ok_and(|profile| {
         value(profile, "credential_source").is_some_and(|s| s.eq_ignore_ascii_case("environment"))
     });
-    if !set(PROFILE_ONLY) && !(set("AWS_PROFILE") && builds_on_keys) {
+    if !(set(PROFILE_ONLY) || set("AWS_PROFILE") && builds_on_keys) {
         if set("AWS_ACCESS_KEY_ID") != set("AWS_SECRET_ACCESS_KEY") {
             return Err(Failure::refused(
                 "set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither",

@@ -207,7 +207,7 @@ impl IoChannel {
         self.accesses.push(Access {
             at: since.into_std(),
             offset: start.byte_offset(),
-            length: (sectors * SECTOR_BYTES) as u32,
+            length: u32::try_from(sectors * SECTOR_BYTES).unwrap_or(u32::MAX),
             write: matches!(op, Op::Write { .. }),
             missed,
         });

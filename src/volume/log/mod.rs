@@ -37,6 +37,7 @@ use super::error::Error;
 use super::host::Host;
 use super::marks::MarksFile;
 use super::space::Share;
+use crate::format::cast::to_usize;
 use crate::format::log::{Entry, PAGE_BYTES};
 use crate::format::{LogSeq, SECTOR_BYTES};
 use crate::uring::blocking;
@@ -329,7 +330,7 @@ impl Log {
     /// Notes that a record is in its file, and publishes every record that has no gap before it.
     pub fn appended(&self, seq: LogSeq, entries: Vec<Entry>, by: &Arc<Doorbell>) {
         let mut state = self.state.lock();
-        let index = (seq.0 - self.written().0 - 1) as usize;
+        let index = to_usize(seq.0 - self.written().0 - 1);
         state.appending[index].1 = Some(entries);
         while let Some((record, Some(entries))) =
             (state.appending).pop_front_if(|(_, entries)| entries.is_some())

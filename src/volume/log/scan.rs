@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::MAX_RECORD_BYTES;
+use crate::format::cast::to_usize;
 use crate::format::log::{
     Nonce, PAGE_BYTES, RecordHeader, is_erased, record_len, starts_like_a_record,
 };
@@ -194,7 +195,7 @@ fn nonce_of(path: &Path, bytes: &[u8]) -> io::Result<Option<Nonce>> {
 
 /// Reads a file, with zeros for the pages that cannot be read. Returns the offsets of those.
 fn read_all(file: &dyn LocalFile, bytes: &mut Vec<u8>) -> io::Result<Vec<u64>> {
-    bytes.resize(file.size()?.min(MAX_FILE_BYTES) as usize, 0);
+    bytes.resize(to_usize(file.size()?.min(MAX_FILE_BYTES)), 0);
     let mut bad_pages = Vec::new();
     if file.read_at(bytes, 0).is_err() {
         for (offset, page) in (0..).step_by(PAGE_BYTES).zip(bytes.chunks_mut(PAGE_BYTES)) {
