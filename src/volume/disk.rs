@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::RwLock;
 
 use super::host::Host;
-use super::io::Limiter;
+use super::limiter::Limiter;
 use super::local_map::LocalMapFile;
 use super::log::{Log, Maps};
 use super::stats::Counters;

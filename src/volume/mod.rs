@@ -23,6 +23,7 @@ mod handover;
 mod host;
 mod image_maps;
 mod io;
+mod limiter;
 mod local_logs;
 mod local_map;
 mod log;

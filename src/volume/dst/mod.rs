@@ -44,6 +44,9 @@ enum Sabotage {
     GcGuard,
 }
 
+/// Without optimisation, a run needs more than a test's own stack.
+const STACK_BYTES: usize = 16 << 20;
+
 /// A broken promise.
 type Check<T = ()> = Result<T, String>;
 
@@ -78,7 +81,6 @@ fn seeds() -> Range<u64> {
 /// Runs the seeds on every core, until all are done or a few have failed.
 fn explore(run: fn(u64) -> Check<Events>, expected: &[&str]) {
     const MOST_FAILURES: usize = 5;
-    const STACK_BYTES: usize = 16 << 20;
     let (left, total, failures) = (
         Mutex::new(seeds()),
         Mutex::new(Events::new()),
@@ -146,15 +148,24 @@ fn every_sweep_spares_what_is_in_use() {
     );
 }
 
+fn run_on_large_stack(seed: u64, sabotage: Option<Sabotage>) -> Check<Events> {
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+    let running = thread.spawn(move || run(seed, sabotage)).unwrap();
+    running.join().unwrap()
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..3 {
-        assert_eq!(run(seed, None), run(seed, None));
+        assert_eq!(
+            run_on_large_stack(seed, None),
+            run_on_large_stack(seed, None)
+        );
     }
 }
 
 fn first_failure(sabotage: Sabotage) -> String {
-    let failure = (0..300).find_map(|seed| run(seed, Some(sabotage)).err());
+    let failure = (0..300).find_map(|seed| run_on_large_stack(seed, Some(sabotage)).err());
     failure.expect("the simulation did not notice")
 }
 

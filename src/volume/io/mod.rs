@@ -4,7 +4,6 @@
 //! no other. A channel owns its ring, and takes no lock that is held across I/O.
 
 mod flush_predictor;
-mod limiter;
 mod memory;
 mod read;
 mod write;
@@ -18,12 +17,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::disk::VirtualDisk;
+use super::limiter::Waiting;
 use super::stats::Kind;
 use crate::cache::Access;
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::{Completion, IoVec, Ring};
-pub use limiter::Limiter;
-use limiter::Waiting;
 use read::Reads;
 use write::Writes;
 

@@ -63,19 +63,15 @@ fn a_volume_that_attach_created_is_like_any_other() {
         &history.now(),
     );
     assert_eq!(connect(&host, &["blank", "--size", "3M"]).size(), 3 << 20);
-    for command in [
-        "detach db",
-        "detach blank",
-        "detach web",
-        "check",
-        "volume rm db",
-        "volume rm blank",
-        "snapshot rm web@s",
-        "volume rm web",
-        "image rm base",
-    ] {
-        host.run(&Vec::from_iter(command.split(' ')));
+    for volume in ["db", "blank", "web"] {
+        host.run(&["detach", volume]);
+        host.run(&["check"]);
+        if volume == "web" {
+            host.run(&["snapshot", "rm", "web@s"]);
+        }
+        host.run(&["volume", "rm", volume]);
     }
+    host.run(&["image", "rm", "base"]);
     assert_eq!(keys_in(&host), ["probe"]);
 }
 
