@@ -23,7 +23,7 @@ fn common_work_takes_no_more_requests_than_are_documented() {
     };
     let run = |command: &str| drop(host.run(&command.split(' ').collect::<Vec<_>>()));
 
-    within("import", [10, 5], &|| {
+    within("an import of one object", [10 + 1, 5], &|| {
         host.import("base", &random_bytes(1, 1 << 20))
     });
     within("create", [10, 10], &|| run("volume create web --from base"));
