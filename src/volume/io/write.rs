@@ -232,7 +232,8 @@ impl Writes {
         };
         self.flush_predictor.appended();
         let alone = requests.slots.len() - requests.free.len() == append.entries.len();
-        if alone && self.flush_predictor.expects_flush() && append.write_if_small() {
+        let may_block = alone && (self.log.is_buffered() || self.flush_predictor.expects_flush());
+        if may_block && append.write_if_small() {
             self.spare_buffers.push(append.buffer);
             (self.log).appended(append.record.seq, append.entries, &self.doorbell);
             return Ok(());
@@ -310,7 +311,7 @@ impl Writes {
 
 impl Append {
     /// Copies a small record into the page cache at once. io_uring would pass it to another thread,
-    /// which takes longer than the copy. This can block, so it is only for a commit that the channel
+    /// which takes longer than the copy. This can block, so it is only for a record that the channel
     /// has nothing else to do but wait for. After a failure, the ring tries.
     fn write_if_small(&self) -> bool {
         let Record {

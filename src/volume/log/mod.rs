@@ -40,7 +40,7 @@ use super::space::Share;
 use crate::format::cast::to_usize;
 use crate::format::log::{Entry, PAGE_BYTES};
 use crate::format::{LogSeq, SECTOR_BYTES};
-use crate::uring::blocking;
+use crate::uring::{IoMode, blocking};
 
 /// The most data in one record.
 pub const MAX_RECORD_DATA: usize = 1 << 20;
@@ -240,6 +240,11 @@ impl Log {
 
     pub fn stored(&self) -> LogSeq {
         LogSeq(self.stored.load(SeqCst))
+    }
+
+    /// Whether a record is written to the page cache, and not straight to the disk.
+    pub fn is_buffered(&self) -> bool {
+        self.host.tuning.log_mode == IoMode::Buffered
     }
 
     pub fn is_dead(&self) -> bool {
