@@ -22,6 +22,7 @@ pub const MAX_EVENTS: usize = 1 << 18;
 #[derive(Default)]
 pub struct Recorder {
     closed: AtomicBool,
+    closing: Notify,
     log: Mutex<Log>,
     /// Notified at each miss, so that the plan is checked at once.
     pub missed: Notify,
@@ -43,7 +44,7 @@ impl Observer for Recorder {
         log.accesses
             .extend_from_slice(&accesses[..accesses.len().min(room)]);
         if accesses.len() >= room {
-            self.closed.store(true, Ordering::Relaxed);
+            self.close();
         }
         drop(log);
         if accesses.iter().any(|access| access.missed) {
@@ -71,6 +72,14 @@ impl Recorder {
 
     pub fn close(&self) {
         self.closed.store(true, Ordering::Relaxed);
+        self.closing.notify_one();
+    }
+
+    /// Only one task may wait here.
+    pub async fn until_closed(&self) {
+        while !self.is_closed() {
+            self.closing.notified().await;
+        }
     }
 
     /// When the first request came.

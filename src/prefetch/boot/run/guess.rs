@@ -8,9 +8,9 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use hashbrown::HashSet;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{IDLE_TICK, Opened, Shared, when_open};
+use super::{Opened, Shared, when_open};
 use crate::cache::{Cache, GUESSED_FRAMES, Priority};
 use crate::format::object::FrameRef;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Landmarks};
@@ -25,6 +25,8 @@ const NEAR_REGIONS: u32 = 4;
 const REMEMBERED_MISSES: usize = 32;
 /// The order changes at most this often.
 const TICK: Duration = Duration::from_millis(20);
+/// The longest between two looks at the link, while the guest has no miss.
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 struct Order {
@@ -129,14 +131,13 @@ pub(super) async fn run(shared: &Shared, mut opened: Opened) {
         // Only downloads change what is known of the link.
         let before = std::mem::replace(&mut downloaded, client.traffic().frames);
         pause = match downloaded == before {
-            true => IDLE_TICK.min(pause + pause / 4),
+            true => LONGEST_PAUSE.min(3 * pause),
             false => TICK,
         };
-        let woken = shared.recorder.missed.notified();
-        sleep(TICK).await;
+        let not_before = Instant::now() + TICK;
         tokio::select! {
-            () = woken => {}
-            () = sleep(pause - TICK) => {}
+            () = shared.recorder.missed.notified() => sleep_until(not_before).await,
+            () = sleep(pause) => {}
         }
     }
 }

@@ -238,12 +238,15 @@ impl Shared {
     /// A boot lasts for `trace_time` from the guest's first request, or until the recorder is full.
     async fn end_of_boot(&self) {
         let window = self.preloader.config.trace_time;
-        while !self.recorder.is_closed() {
-            let elapsed = self.recorder.began().map(|at| at.elapsed());
-            match window.checked_sub(elapsed.unwrap_or_default()) {
-                Some(left) => sleep(left.clamp(TICK, IDLE_TICK)).await,
-                None => return,
+        let over = async {
+            let elapsed = || self.recorder.began().map(|at| at.elapsed());
+            while let Some(left) = window.checked_sub(elapsed().unwrap_or_default()) {
+                sleep(left.max(TICK)).await;
             }
+        };
+        tokio::select! {
+            () = over => {}
+            () = self.recorder.until_closed() => {}
         }
     }
 
