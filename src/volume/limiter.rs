@@ -17,6 +17,8 @@ use crate::format::limits::Limits;
 
 /// A thread that wakes late must be able to catch up, or the rate would fall short of the limit.
 const LEAST_BURST: Duration = Duration::from_millis(50);
+/// Requests that are held back go on in batches, since each wake-up costs the neighbours too.
+const LEAST_WAIT: Duration = Duration::from_millis(10);
 /// How soon a waiting channel notices that the limits have changed.
 const RECHECK: Duration = Duration::from_millis(100);
 
@@ -148,7 +150,7 @@ impl Waiting {
     /// How long until [`Self::pop`] is worth calling again.
     pub fn timeout(&self) -> Option<Duration> {
         let left = self.turn?.at.saturating_duration_since(Instant::now());
-        Some(left.min(RECHECK))
+        Some(left.clamp(LEAST_WAIT, RECHECK))
     }
 }
 
