@@ -24,7 +24,7 @@ use crate::volume::Error;
 use crate::volume::log::{Doorbell, Log, Record, Refusal, SyncJob};
 
 const RECORDS_IN_FLIGHT: usize = 4;
-const SMALL_RECORD_BYTES: usize = 32 << 10;
+const SMALL_RECORD_BYTES: usize = 256 << 10;
 /// A sync's ring tag. A record's is its sequence number, which is never 0.
 const SYNC_TAG: u64 = 0;
 const RETRY_AFTER: Duration = Duration::from_millis(100);
