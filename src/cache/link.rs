@@ -199,10 +199,15 @@ impl Estimator {
     }
 
     /// Notes how long a reply took to start, with `load` bytes of others on their way. A reply that
-    /// queued behind those would widen the window, and so lengthen the queue: it is ignored.
+    /// queued behind those would widen the window, and so lengthen the queue: it is ignored,
+    /// unless it is far later than the queue explains. A window that has become too small for the
+    /// link is always full, so nothing else would show that.
     pub fn replied(&mut self, latency: Duration, load: u64) {
         let queued = load > (self.estimate().pipe_bytes() as u64).max(MIN_REQUEST_BYTES);
-        if queued && self.latencies.len() >= 3 {
+        let unexplained = latency.as_secs_f64() - load as f64 / self.estimate().bandwidth;
+        let has_risen =
+            self.is_measured() && unexplained > 4.0 * self.latency.as_secs_f64().max(0.001);
+        if queued && self.latencies.len() >= 3 && !has_risen {
             return;
         }
         if self.latencies.len() == LATENCY_SAMPLES {
@@ -240,5 +245,25 @@ impl Estimator {
         } else {
             self.alone.add(bytes, seconds, 1);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rise_in_latency_is_learned_under_load_and_a_queue_is_not() {
+        let (now, millis) = (Instant::now(), Duration::from_millis);
+        let mut estimator = Estimator::new(now);
+        estimator.flow_began(1, now);
+        estimator.received(10_000_000, now + millis(100));
+        let mut after = |latency, load| {
+            (0..LATENCY_SAMPLES).for_each(|_| estimator.replied(millis(latency), load));
+            estimator.estimate().latency
+        };
+        assert_eq!(after(1, 0), millis(1));
+        assert_eq!(after(100, 10_000_000), millis(1));
+        assert_eq!(after(20, 600_000), millis(20));
     }
 }
