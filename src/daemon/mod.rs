@@ -83,6 +83,7 @@ struct Daemon {
     fetcher: Arc<Fetcher>,
     host: Arc<Host>,
     prefetcher: Prefetcher,
+    peers: Arc<crate::vhost::Peers>,
     /// An entry changes only under its disk's lock.
     attachments: Mutex<BTreeMap<DiskName, Attachment>>,
     locks: KeyedMutex<DiskName>,

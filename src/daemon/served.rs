@@ -172,6 +172,7 @@ impl Served {
             migratable: !self.volume.is_ephemeral(),
             lifecycle: self.migration.as_ref().map(events),
             disk: self.id,
+            peers: Arc::clone(&daemon.peers),
             name: disk.to_string(),
             serial: self.serial(disk).into(),
             workers: daemon.options.workers,

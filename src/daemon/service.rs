@@ -23,6 +23,7 @@ use crate::catalog::{self, Catalog};
 use crate::prefetch::Prefetcher;
 use crate::store::StoreError;
 use crate::uring::{Disk, SystemDisk, blocking};
+use crate::vhost::Peers;
 use crate::volume::ephemeral_folder;
 
 /// The daemon calls itself ready without the store, or without the disks that are still opening,
@@ -130,6 +131,7 @@ impl Daemon {
         let tuning = options.tuning;
         let (fetcher, host) = open_host(&catalog, &options.state_dir, cache, tuning)?;
         Ok(Arc::new(Self {
+            peers: Arc::new(Peers::open(options.state_dir.peers())),
             prefetcher: Prefetcher::new(&catalog, &fetcher, options.preload, options.predict)
                 .context("cannot start the learning thread")?,
             options,

@@ -42,6 +42,10 @@ impl StateDir {
         self.0.join("sockets")
     }
 
+    pub fn peers(&self) -> PathBuf {
+        self.0.join("peers")
+    }
+
     fn attachments(&self) -> PathBuf {
         self.0.join("attachments")
     }

@@ -5,6 +5,7 @@ pub mod control;
 pub mod csv;
 pub mod keyed_mutex;
 pub mod paged_vec;
+pub mod process;
 pub mod progress;
 pub mod random;
 pub mod retry;

@@ -25,7 +25,7 @@ use super::server::Options;
 use super::sigbus::Faults;
 use super::transfer::Context;
 use super::worker::Worker;
-use crate::volume::{SharedBookmark, StaleGuest, Volume};
+use crate::volume::{Bookmark, SharedBookmark, StaleGuest, Volume};
 
 /// The silence after which a burst of messages is taken to be over.
 const SETTLE: Duration = Duration::from_millis(1);
@@ -250,21 +250,23 @@ impl Device {
     }
 
     fn note_peer(&self) {
-        if let Some(peer) = &self.peer {
-            peer.set_disk(self.options.disk);
+        if let Some(peer) = self.peer {
+            self.options.peers.set_disk(peer, self.options.disk);
         }
     }
 
     /// Refuses a guest that was cut off from another disk. Gives its bookmark, if it has one.
     fn require_own_disk(&self) -> Result<Option<SharedBookmark>, StaleGuest> {
+        let bookmark = self.shared_journals.as_ref().and_then(Region::bookmark);
+        let own = bookmark.as_deref().map(AsRef::as_ref);
         let reconnected = self.reads_config && self.known_size.is_none();
-        let earlier = self.peer.as_ref().and_then(Peer::disk);
-        if reconnected && earlier.is_some_and(|disk| disk != self.options.disk) {
+        let recorded = || self.options.peers.disk(self.peer.filter(|_| reconnected)?);
+        let earlier = own.and_then(Bookmark::disk).or_else(recorded);
+        if earlier.is_some_and(|disk| disk != self.options.disk) {
             return Err(StaleGuest::OtherDisk);
         }
-        let bookmark = self.shared_journals.as_ref().and_then(Region::bookmark);
-        if let Some(bookmark) = bookmark.as_deref() {
-            bookmark.as_ref().bind_to(self.options.disk)?;
+        if let Some(bookmark) = own {
+            bookmark.bind_to(self.options.disk);
         }
         self.note_peer();
         Ok(bookmark)

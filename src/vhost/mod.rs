@@ -32,4 +32,5 @@ mod transfer;
 mod worker;
 
 pub use lifecycle::{Lifecycle, Start};
+pub use peer::Peers;
 pub use server::{Options, Server};

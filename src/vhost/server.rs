@@ -19,6 +19,7 @@ use vhost::vhost_user::{BackendReqHandler, Error as ProtocolError};
 use super::channel::Channel;
 use super::device::Device;
 use super::lifecycle::Lifecycle;
+use super::peer::Peers;
 use super::problem::{NO_HANDSHAKE, Problem};
 use crate::volume::{DiskId, Volume};
 
@@ -30,6 +31,7 @@ const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Options {
     pub disk: DiskId,
+    pub peers: Arc<Peers>,
     /// For the log.
     pub name: String,
     pub serial: String,

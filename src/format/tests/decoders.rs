@@ -11,6 +11,7 @@ use crate::format::launches::Launches;
 use crate::format::local::{LocalMap, MapLabel, Marks};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader};
 use crate::format::object::{FrameTable, Header, Object, damaged_frames};
+use crate::format::peer::PeerRecord;
 use crate::format::plan::{Landmarks, Plan};
 use crate::format::pool::{HistoryLine, VmRecord};
 use crate::format::record::{Claim, Hold, HostId, ImageRecord, Intent, Manifest, VolumeRecord};
@@ -110,6 +111,7 @@ pub fn records(bytes: &[u8]) {
     one::<Hold>(bytes);
     one::<Intent>(bytes);
     one::<AttachmentRecord>(bytes);
+    one::<PeerRecord>(bytes);
     one::<VmRecord>(bytes);
     one::<MapLabel>(bytes);
     for record in decoded(&key::MAGIC, bytes, KeyRecord::decode) {

@@ -17,6 +17,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::process::{Child, Command};
 
+use crate::util::process::Stat;
+
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 /// `PIDFD_SIGNAL_PROCESS_GROUP`, which Linux has from 6.9 on.
 const TO_PROCESS_GROUP: libc::c_uint = 1 << 2;
@@ -156,25 +158,6 @@ fn read_if_present(path: &Path) -> io::Result<Option<String>> {
         Ok(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).into_owned())),
         Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH)) => Ok(None),
         Err(error) => Err(error),
-    }
-}
-
-/// The fields of `/proc/PID/stat` that tell one process from another.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Stat {
-    pid: u32,
-    start_ticks: u64,
-}
-
-impl Stat {
-    fn parse(line: &str) -> Option<Self> {
-        // The second field is the program's name in brackets, and may hold any character.
-        let (pid, _) = line.split_once(' ')?;
-        let (_, after_name) = line.rsplit_once(") ")?;
-        Some(Self {
-            pid: pid.parse().ok()?,
-            start_ticks: after_name.split(' ').nth(19)?.parse().ok()?,
-        })
     }
 }
 

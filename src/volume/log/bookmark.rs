@@ -17,7 +17,7 @@ use crate::volume::Volume;
 
 /// Tells a volume or a snapshot from every other, whatever their names. It is never 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct DiskId(u64);
+pub struct DiskId(pub u64);
 
 impl DiskId {
     pub fn new(volume: StreamId, snapshot_created: Option<Timestamp>) -> Self {
@@ -52,13 +52,13 @@ pub enum StaleGuest {
 }
 
 impl Bookmark {
-    /// Fails if the guest has had another disk.
-    pub fn bind_to(&self, disk: DiskId) -> Result<(), StaleGuest> {
-        if ![0, disk.0].contains(&self.disk.load(Acquire)) {
-            return Err(StaleGuest::OtherDisk);
-        }
+    /// The disk that the guest has had, if any.
+    pub fn disk(&self) -> Option<DiskId> {
+        Some(DiskId(self.disk.load(Acquire))).filter(|disk| disk.0 != 0)
+    }
+
+    pub fn bind_to(&self, disk: DiskId) {
         self.disk.store(disk.0, Release);
-        Ok(())
     }
 
     /// For a guest that has since been served by a release that keeps no bookmark.

@@ -67,6 +67,7 @@ pub struct Driver {
     offered: u16,
     collected: u16,
     dirty_log: Option<File>,
+    has_config: bool,
 }
 
 impl Driver {
@@ -102,6 +103,7 @@ impl Driver {
             offered: 0,
             collected: 0,
             dirty_log: None,
+            has_config: false,
         }
     }
 
@@ -109,6 +111,13 @@ impl Driver {
     pub fn reconnect(&mut self, path: &Path) {
         self.socket = UnixStream::connect(path).unwrap();
         self.negotiate(self.used_index());
+    }
+
+    /// Resets a guest that is cut off. Like QEMU it drops its in-flight region, and keeps the
+    /// configuration that it has read.
+    pub fn reset(&mut self) {
+        self.put(0, &[0; 0x4000]);
+        (self.inflight, self.offered, self.collected) = (None, 0, 0);
     }
 
     /// Ends the connection, and keeps the memory.
@@ -127,8 +136,10 @@ impl Driver {
         self.tell(Message::SET_PROTOCOL_FEATURES, &[protocol.bits()], &[]);
         self.set_logging(self.dirty_log.is_some());
         self.share_memory();
-        if self.inflight.is_none() {
+        if !std::mem::replace(&mut self.has_config, true) {
             self.read_config(0, 8);
+        }
+        if self.inflight.is_none() {
             let shape = [0, 0, 1 | u64::from(QUEUE_SIZE) << 16];
             self.send(Message::GET_INFLIGHT_FD, VERSION, &bytes(&shape), &[]);
             let mut reply = [0; 12 + 24];

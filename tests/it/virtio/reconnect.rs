@@ -1,5 +1,6 @@
 //! A guest that reconnects gets the disk that it left, as it left it, or nothing.
 
+use std::fs;
 use std::path::Path;
 
 use serde_json::json;
@@ -31,6 +32,13 @@ fn is_refused(host: &Host, driver: &mut Driver, socket: &Path, disk: &str, cause
 
 fn attach_at(host: &Host, disk: &str, socket: &Path) {
     host.attach(&[disk, "--socket", socket.to_str().unwrap()]);
+}
+
+fn start_released(host: &mut Host) {
+    let mut serve = host.program(released_binary());
+    serve.arg("serve");
+    host.stop();
+    host.start_command(serve);
 }
 
 #[test]
@@ -92,12 +100,6 @@ fn a_volume_that_lost_the_guests_write_and_gained_another_is_refused() {
 #[test]
 fn a_guest_rides_to_and_from_the_released_daemon_and_is_then_protected() {
     let (mut host, socket) = serve_empty("1M");
-    let start_released = |host: &mut Host| {
-        let mut serve = host.program(released_binary());
-        serve.arg("serve");
-        host.stop();
-        host.start_command(serve);
-    };
     start_released(&mut host);
     let mut driver = Driver::connect(&socket);
     write(&mut driver, 1);
@@ -119,25 +121,72 @@ fn a_guest_rides_to_and_from_the_released_daemon_and_is_then_protected() {
 }
 
 #[test]
+fn a_guest_that_was_reset_gets_only_its_own_volume_from_any_later_daemon() {
+    let (mut host, socket) = serve_empty("1M");
+    let mut driver = Driver::connect(&socket);
+    write(&mut driver, 1);
+    host.run(&["detach", "disk"]);
+    host.run(&["volume", "create", "other", "--size", "1M"]);
+    let damaged = host.state_dir().join("peers/1-0");
+    fs::write(&damaged, "FBLKPEER").unwrap();
+    start_released(&mut host);
+    host.restart();
+    assert!(!damaged.exists());
+
+    let alias = host.path("alias");
+    std::os::unix::fs::symlink(socket.parent().unwrap(), &alias).unwrap();
+    attach_at(&host, "other", &alias.join(socket.file_name().unwrap()));
+    driver.reset();
+    is_refused(&host, &mut driver, &socket, "other", "another disk");
+
+    host.run(&["detach", "other"]);
+    host.attach(&["disk"]);
+    driver.reset();
+    driver.reconnect(&socket);
+    write(&mut driver, 2);
+}
+
+#[test]
+fn a_daemon_that_cannot_see_the_guests_process_still_refuses_it_another_volume() {
+    let mut host = Host::new();
+    for name in ["disk", "other"] {
+        host.run(&["volume", "create", name, "--size", "1M"]);
+    }
+    let mut contained = host.program("unshare");
+    contained.args(["--pid", "--mount-proc", "--kill-child"]);
+    contained.args([env!("CARGO_BIN_EXE_foreblk"), "serve"]);
+    host.start_command(contained);
+    let socket = host.attach(&["disk"]);
+    let mut driver = Driver::connect(&socket);
+    write(&mut driver, 1);
+    host.run(&["detach", "disk"]);
+    attach_at(&host, "other", &socket);
+    driver.reset();
+    is_refused(&host, &mut driver, &socket, "other", "another disk");
+}
+
+#[test]
 fn qemu_waits_for_its_own_volume_and_a_reset_does_not_get_it_another() {
-    let (host, socket) = serve_empty("8M");
+    let (mut host, socket) = serve_empty("8M");
     let mut guest = Guest::tiny().disk(&socket).boot();
     let write = "echo mine | dd of=/dev/vda conv=sync,fsync";
-    let put_another_in_its_place = |name: &str| {
+    let put_another_in_its_place = |host: &Host, name: &str| {
         host.run(&["volume", "create", name, "--size", "8M"]);
-        attach_at(&host, name, &socket);
-        wait_for_problem(&host, name, "another disk");
+        attach_at(host, name, &socket);
+        wait_for_problem(host, name, "another disk");
         host.run(&["detach", name]);
         assert!(host.export(name).iter().all(|&byte| byte == 0));
     };
     host.run(&["detach", "disk"]);
     guest.begin(write);
-    put_another_in_its_place("second");
+    put_another_in_its_place(&host, "second");
     host.attach(&["disk"]);
     assert_eq!(guest.finish().0, 0);
 
     host.run(&["detach", "disk"]);
     guest.qmp("system_reset", json!({}));
-    put_another_in_its_place("third");
+    put_another_in_its_place(&host, "third");
+    host.restart();
+    put_another_in_its_place(&host, "fourth");
     assert_eq!(host.export("disk")[..4], *b"mine");
 }
