@@ -9,9 +9,9 @@ use tokio::sync::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::outbox::Outbox;
-use super::wakeup::Wakeup;
 use super::wire::reply::{self, Extent, Failure, STATE_DIRTY, STATE_HOLE_ZERO};
 use super::wire::request::{Cookie, Request};
+use crate::util::wakeup::Wakeup;
 use crate::volume::{Changes, Survey, Volume};
 
 /// A reply may cover less than was asked for, and the client then asks for the rest.

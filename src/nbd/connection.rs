@@ -18,13 +18,13 @@ use super::inbox::{Inbox, Received};
 use super::outbox::Outbox;
 use super::server::Shared;
 use super::transfer::Transfers;
-use super::wakeup::Wakeup;
 use super::wire::handshake::negotiate;
 use super::wire::request::Command;
 use super::wire::{Export, MetaContext, Session};
 use crate::format::cast::narrow;
 use crate::format::record::Snapshot;
 use crate::util::spin::Spin;
+use crate::util::wakeup::{Wakeup, readable};
 
 /// How long either the client or the store may be silent during the handshake.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(30);
@@ -59,7 +59,7 @@ pub fn serve(shared: &Shared, socket: &UnixStream) -> io::Result<()> {
         status: BlockStatus::new(Arc::clone(volume), sources, runtime, Arc::clone(&wakeup)),
         wakeup,
     };
-    connection.run(shared)
+    connection.run()
 }
 
 fn handshake(
@@ -116,14 +116,15 @@ struct Connection<'a> {
 }
 
 impl Connection<'_> {
-    fn run(mut self, shared: &Shared) -> io::Result<()> {
+    /// A server that stops ends this by shutting the socket down.
+    fn run(mut self) -> io::Result<()> {
         let mut spin = Spin::default();
         let mut idle_since: Option<Instant> = None;
         let mut slept = false;
-        while !shared.is_stopping() {
+        loop {
             let progressed = self.round()?;
             if self.inbox.has_ended() && self.unanswered() == 0 {
-                break;
+                return Ok(());
             }
             if progressed {
                 if let Some(since) = idle_since.take()
@@ -141,7 +142,6 @@ impl Connection<'_> {
                 slept = true;
             }
         }
-        Ok(())
     }
 
     fn unanswered(&self) -> usize {
@@ -206,14 +206,14 @@ impl Connection<'_> {
         }
         let io = self.transfers.io_channel();
         let timeout = trim.into_iter().chain(io.timeout()).min();
-        let ready = io.ready_fd().map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let socket = PollFd::new(self.socket.as_fd(), wanted);
-        let events = (self.wakeup).sleep([socket].into_iter().chain(ready), timeout)?;
-        if events.get(1).is_some_and(|events| !events.is_empty()) {
+        let watched = [Some(socket), io.ready_fd().and_then(readable)];
+        let (_, [socket, ready]) = self.wakeup.sleep(watched, timeout)?;
+        if ready.is_some() {
             io.clear_wakes();
         }
         // A write that is still waiting must not land later, over those of the client's successor.
-        match events[0].intersects(PollFlags::POLLHUP | PollFlags::POLLERR) {
+        match socket.is_some_and(|it| it.intersects(PollFlags::POLLHUP | PollFlags::POLLERR)) {
             true => Err(io::ErrorKind::BrokenPipe.into()),
             false => Ok(()),
         }

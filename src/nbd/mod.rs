@@ -21,7 +21,6 @@ mod outbox;
 mod range_lock;
 mod server;
 mod transfer;
-mod wakeup;
 mod wire;
 
 pub use server::{Options, Server};

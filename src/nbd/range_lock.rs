@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::wakeup::Wakeup;
+use crate::util::wakeup::Wakeup;
 
 #[derive(Default)]
 pub struct RangeLocks(Mutex<Table>);

@@ -6,18 +6,17 @@ use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, JoinHandle, Scope};
 
-use nix::poll::{PollFd, PollFlags};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::connection;
 use super::range_lock::RangeLocks;
-use super::wakeup::Wakeup;
 use crate::util::control::ACCEPT_PAUSE;
+use crate::util::problem::Problem;
+use crate::util::wakeup::{Wakeup, readable};
 use crate::volume::{History, Volume};
 
 const MAX_CONNECTIONS: usize = 32;
@@ -42,11 +41,10 @@ pub(super) struct Shared {
     pub locks: RangeLocks,
     pub runtime: Handle,
     pub stopping: CancellationToken,
-    /// The same as `stopping`, which takes a lock to read.
-    stopped: AtomicBool,
+    /// Its only wake is to stop.
     wakeup: Wakeup,
     sockets: Mutex<Vec<Arc<UnixStream>>>,
-    complaints: AtomicU64,
+    problem: Problem,
 }
 
 impl Server {
@@ -64,10 +62,9 @@ impl Server {
             locks: RangeLocks::default(),
             runtime: Handle::current(),
             stopping: CancellationToken::new(),
-            stopped: AtomicBool::new(false),
             wakeup: Wakeup::new()?,
             sockets: Mutex::default(),
-            complaints: AtomicU64::new(0),
+            problem: Problem::default(),
         });
         let thread = thread::Builder::new().name("nbd".into()).spawn({
             let shared = Arc::clone(&shared);
@@ -87,7 +84,6 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.shared.stopped.store(true, Ordering::SeqCst);
         self.shared.wakeup.wake();
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
@@ -96,15 +92,15 @@ impl Drop for Server {
 }
 
 impl Shared {
-    pub fn is_stopping(&self) -> bool {
-        self.stopped.load(Ordering::SeqCst)
-    }
-
     fn run(&self, listener: UnixListener) {
         thread::scope(|scope| {
-            while !self.is_stopping() {
-                if let Err(error) = self.accept(&listener, scope) {
-                    self.complain("cannot accept a client", &error);
+            loop {
+                let accepted = match self.wakeup.sleep([readable(listener.as_fd())], None) {
+                    Ok((true, _)) => break,
+                    slept => slept.and_then(|_| self.accept(&listener, scope)),
+                };
+                if let Err(error) = accepted {
+                    (self.problem).report(format_args!("cannot accept a client: {error}"));
                     thread::sleep(ACCEPT_PAUSE);
                 }
             }
@@ -122,8 +118,6 @@ impl Shared {
         listener: &UnixListener,
         scope: &'scope Scope<'scope, '_>,
     ) -> io::Result<()> {
-        let knock = PollFd::new(listener.as_fd(), PollFlags::POLLIN);
-        self.wakeup.sleep([knock], None)?;
         let socket = match listener.accept() {
             Ok((socket, _)) => Arc::new(socket),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -131,8 +125,9 @@ impl Shared {
         };
         let mut sockets = self.sockets.lock();
         if sockets.len() >= MAX_CONNECTIONS {
-            let cause = format!("a disk takes at most {MAX_CONNECTIONS} connections");
-            self.complain("turned a client away", &cause);
+            self.problem.report(format_args!(
+                "turned a client away: a disk takes at most {MAX_CONNECTIONS} connections"
+            ));
             return Ok(());
         }
         let (span, own) = (tracing::Span::current(), Arc::clone(&socket));
@@ -144,26 +139,18 @@ impl Shared {
 
     fn converse(&self, socket: &Arc<UnixStream>) {
         use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof, WouldBlock};
-        const DROPPED: &str = "dropped a client";
+        let dropped = |cause: &str| self.problem.report(format!("dropped a client: {cause}"));
         tracing::debug!("a client connected");
         match catch_unwind(AssertUnwindSafe(|| connection::serve(self, socket))) {
             Ok(Ok(())) => {}
             Ok(Err(error)) => match error.kind() {
                 BrokenPipe | ConnectionReset | UnexpectedEof => {}
-                WouldBlock => self.complain(DROPPED, &"it stopped in the middle of the handshake"),
-                _ => self.complain(DROPPED, &error),
+                WouldBlock => dropped("it stopped in the middle of the handshake"),
+                _ => dropped(&error.to_string()),
             },
             Err(_) => tracing::error!("dropped a client after a panic"),
         }
         (self.sockets.lock()).retain(|other| !Arc::ptr_eq(other, socket));
         tracing::debug!("a client disconnected");
-    }
-
-    /// A client can misbehave for ever, so the log hears of ever fewer of its faults.
-    fn complain(&self, what: &str, cause: &dyn std::fmt::Display) {
-        let count = self.complaints.fetch_add(1, Ordering::Relaxed) + 1;
-        if count <= 16 || count.is_power_of_two() {
-            tracing::warn!("{what}: {cause}");
-        }
     }
 }

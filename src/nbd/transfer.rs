@@ -11,12 +11,12 @@ use std::sync::Arc;
 use super::buffers::{Buffer, Buffers};
 use super::outbox::Outbox;
 use super::range_lock::{RangeLock, RangeLocks};
-use super::wakeup::Wakeup;
 use super::wire::reply::Failure;
 use super::wire::request::{Command, Request};
 use crate::format::cast::to_usize;
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::IoVec;
+use crate::util::wakeup::Wakeup;
 use crate::volume::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 
 /// Reads are started only this far ahead of the socket, so that their data is still in the CPU's

@@ -5,6 +5,7 @@ pub mod control;
 pub mod csv;
 pub mod keyed_mutex;
 pub mod paged_vec;
+pub mod problem;
 pub mod process;
 pub mod progress;
 pub mod random;
@@ -13,6 +14,7 @@ pub mod secrets;
 pub mod size;
 pub mod spin;
 pub mod text;
+pub mod wakeup;
 
 pub fn is_zero(data: &[u8]) -> bool {
     static ZEROS: [u8; 4096] = [0; 4096];

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,9 +10,6 @@ use std::sync::{Arc, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
 use vhost::vhost_user::{BackendReqHandler, Error as ProtocolError};
 
@@ -21,6 +18,7 @@ use super::device::Device;
 use super::lifecycle::Lifecycle;
 use super::peer::Peers;
 use super::problem::{NO_HANDSHAKE, Problem};
+use crate::util::wakeup::{Wakeup, readable};
 use crate::volume::{DiskId, Volume};
 
 /// How long a second front end waits for the first to go, before it is turned away.
@@ -53,7 +51,7 @@ struct Shared {
     options: Options,
     stopping: AtomicBool,
     /// Brings the thread to look at `stopping` and at the volume's size.
-    attention: EventFd,
+    wakeup: Wakeup,
     connection: Mutex<Option<Arc<UnixStream>>>,
     /// Whether the connected front end has sent anything.
     handshaken: AtomicBool,
@@ -72,7 +70,7 @@ impl Server {
             volume,
             options,
             stopping: AtomicBool::new(false),
-            attention: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            wakeup: Wakeup::new()?,
             connection: Mutex::new(None),
             handshaken: AtomicBool::new(false),
             problem: Arc::default(),
@@ -104,7 +102,7 @@ impl Server {
 
     /// Tells a running guest that the volume has grown.
     pub fn size_changed(&self) {
-        self.shared.call_attention();
+        self.shared.wakeup.wake();
     }
 
     /// Disconnects the guest, and returns when nothing more will reach the volume. It never waits
@@ -115,7 +113,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::SeqCst);
-        self.shared.call_attention();
+        self.shared.wakeup.wake();
         if let Some(socket) = &*self.shared.connection.lock() {
             // This frees the thread even from a message that never ends.
             let _ = socket.shutdown(Shutdown::Both);
@@ -127,11 +125,6 @@ impl Drop for Server {
 }
 
 impl Shared {
-    fn call_attention(&self) {
-        // An eventfd refuses a write only when it is already signalled.
-        let _ = self.attention.write(1);
-    }
-
     fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
     }
@@ -155,10 +148,7 @@ impl Shared {
     }
 
     fn serve_next(&self, listener: &UnixListener) -> io::Result<()> {
-        let [attention, _] = wait([Some(self.attention.as_fd()), Some(listener.as_fd())], None)?;
-        if attention {
-            self.attention.read()?;
-        }
+        self.wakeup.sleep([readable(listener.as_fd())], None)?;
         let socket = match listener.accept() {
             Ok((socket, _)) => Arc::new(socket),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -182,19 +172,16 @@ impl Shared {
         let mut refuse_at = None;
         while !self.is_stopping() {
             let resume_at = lock(&device).resume_at();
-            let watched = [
-                Some(self.attention.as_fd()),
-                Some(socket.as_fd()),
-                refuse_at.is_none().then(|| listener.as_fd()),
-            ];
-            let deadline = resume_at.into_iter().chain(refuse_at).min();
-            let [attention, message, knock] = wait(watched, deadline)?;
+            let door = readable(listener.as_fd()).filter(|_| refuse_at.is_none());
+            let deadline: Option<Instant> = resume_at.into_iter().chain(refuse_at).min();
+            let timeout = deadline.map(|due| due.saturating_duration_since(Instant::now()));
+            let watched = [readable(socket.as_fd()), door];
+            let (woken, [message, knock]) = self.wakeup.sleep(watched, timeout)?;
             let now = Instant::now();
-            if attention {
-                self.attention.read()?;
+            if woken {
                 lock(&device).announce_size();
             }
-            if message {
+            if message.is_some() {
                 self.handshaken.store(true, Ordering::SeqCst);
                 if let Some(channel) = Channel::peek(socket) {
                     lock(&device).set_channel(channel);
@@ -209,7 +196,7 @@ impl Shared {
                 }
             } else if resume_at.is_some_and(|due| due <= now) {
                 lock(&device).resume()?;
-            } else if knock {
+            } else if knock.is_some() {
                 refuse_at = Some(now + HANDOVER);
             } else if refuse_at.take_if(|due| *due <= now).is_some() && listener.accept().is_ok() {
                 tracing::warn!("turned a second guest away: this volume is already in use");
@@ -223,22 +210,4 @@ impl Shared {
 /// Only the server's thread takes this lock, which the `vhost` crate asks for.
 fn lock(device: &std::sync::Mutex<Device>) -> MutexGuard<'_, Device> {
     device.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Sleeps until the deadline or until a descriptor is readable, and says which are.
-fn wait<const N: usize>(
-    descriptors: [Option<BorrowedFd>; N],
-    deadline: Option<Instant>,
-) -> io::Result<[bool; N]> {
-    let present = descriptors.iter().flatten();
-    let mut watched: Vec<_> = present
-        .map(|&fd| PollFd::new(fd, PollFlags::POLLIN))
-        .collect();
-    let timeout = deadline.map(|due| due.saturating_duration_since(Instant::now()).into());
-    match ppoll(&mut watched, timeout, None) {
-        Ok(_) | Err(Errno::EINTR) => {}
-        Err(error) => return Err(error.into()),
-    }
-    let mut ready = watched.iter().map(|fd| fd.any() == Some(true));
-    Ok(descriptors.map(|fd| fd.is_some() && ready.next() == Some(true)))
 }

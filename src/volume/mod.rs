@@ -182,6 +182,12 @@ impl Volume {
         self.with_tenure(|tenure| tenure.set_aside.clone())
     }
 
+    /// Checks that the volume is as a guest left it, and counts all writes from now on as that
+    /// guest's. Call it before making the guest's channels, even if it has no bookmark.
+    pub fn admit(&self, bookmark: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+        self.disk.log().map_or(Ok(()), |log| log.follow(bookmark))
+    }
+
     /// A path for one thread's requests.
     pub fn io_channel(&self) -> std::io::Result<IoChannel> {
         if self.is_unclaimed() {

@@ -13,7 +13,6 @@ use jiff::Timestamp;
 
 use super::Log;
 use crate::format::{LogSeq, StreamId, checksum};
-use crate::volume::Volume;
 
 /// Tells a volume or a snapshot from every other, whatever their names. It is never 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -97,7 +96,8 @@ impl Log {
         checksum(&[self.folder.file_name().unwrap_or_default().as_bytes()]) | 1
     }
 
-    fn follow(&self, shared: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+    /// Keeps this bookmark up to date from now on, if the log is as it says.
+    pub fn follow(&self, shared: Option<SharedBookmark>) -> Result<(), StaleGuest> {
         let mut state = self.state.lock();
         if let Some(bookmark) = shared.as_deref().map(AsRef::as_ref) {
             if !bookmark.is_at(self.id(), self.written()) {
@@ -110,13 +110,5 @@ impl Log {
         }
         state.bookmark = shared;
         Ok(())
-    }
-}
-
-impl Volume {
-    /// Checks that the volume is as a guest left it, and counts all writes from now on as that
-    /// guest's. Call it before making the guest's channels, even if it has no bookmark.
-    pub fn admit(&self, bookmark: Option<SharedBookmark>) -> Result<(), StaleGuest> {
-        self.disk.log().map_or(Ok(()), |log| log.follow(bookmark))
     }
 }
