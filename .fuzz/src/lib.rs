@@ -12,6 +12,7 @@ pub mod nbd;
 pub mod wire;
 #[path = "../../src/util"]
 pub mod util {
+    pub mod bytes;
     pub mod size;
 }
 

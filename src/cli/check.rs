@@ -63,7 +63,7 @@ fn describe(report: &CheckReport) -> String {
         output::count(report.sources, "source"),
         output::count(report.objects, "object"),
         Size(report.bytes),
-        output::count(report.problems.len() as u64, "problem"),
+        output::count(report.problems.len(), "problem"),
     ));
     lines.join("\n")
 }

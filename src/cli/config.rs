@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -12,7 +13,7 @@ use super::lenient_toml;
 use super::logging::{LogFormat, LogLevel};
 use crate::cache::evict::Policy;
 use crate::daemon::SocketMode;
-use crate::prefetch::runtime;
+use crate::prefetch::{boot, runtime};
 use crate::store::{Link, Location};
 use crate::util::size::Size;
 use crate::util::text;
@@ -62,6 +63,14 @@ impl Config {
             .or_else(|| variable("FOREBLK_CONFIG").map(PathBuf::from))
             .or_else(usual);
         path.map_or_else(|| Ok(Self::default()), |path| Self::read(&path))
+    }
+
+    pub fn preload(&self) -> boot::Config {
+        let (usual, seconds) = (boot::Config::default(), self.trace_seconds.map(u64::from));
+        boot::Config {
+            trace_time: seconds.map_or(usual.trace_time, Duration::from_secs),
+            auto_train: self.auto_train.unwrap_or(usual.auto_train),
+        }
     }
 
     fn read(path: &Path) -> Result<Self> {

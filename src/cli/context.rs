@@ -79,14 +79,10 @@ impl Context {
         if let Ok(Location::Directory(folder)) = self.store_location.parse() {
             require_own(&folder, "store")?;
         }
-        let emulate_link = self.emulate_link;
-        Ok(store::open(
-            &self.store_location,
-            &store::Options {
-                emulate_link,
-                ..Default::default()
-            },
-        )?)
+        Ok(match self.emulate_link {
+            Some(link) => store::emulate(&self.store_location, link)?,
+            None => store::open(&self.store_location, &Default::default())?,
+        })
     }
 
     pub fn catalog(&self) -> Result<Catalog> {

@@ -4,13 +4,13 @@ use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 
 use super::Context;
 use super::progress::Stages;
 use crate::catalog::{Source, View};
-use crate::daemon::stop_requested;
+use crate::daemon::unless_stopped;
 
 #[derive(Args)]
 pub struct Command {
@@ -40,11 +40,7 @@ impl Command {
                 view.export(&file, &progress).await
             }
         };
-        let stop = stop_requested()?;
-        let outcome = tokio::select! {
-            () = stop => Err(anyhow!("interrupted")),
-            written = write => written.map_err(Into::into),
-        };
+        let outcome = unless_stopped(write).await;
         progress.clear();
         view.close().await;
         outcome.with_context(|| format!("cannot export {source} to {}", file.display()))

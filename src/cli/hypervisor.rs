@@ -43,10 +43,7 @@ impl QemuArgs {
         let (socket, nbd) = self.disk.locate(context, None).await?;
         let mut args = match self.memory {
             Some(size) => {
-                ensure!(
-                    size.0 >= 1 << 20,
-                    "{size} is too little memory; write it like 2G"
-                );
+                require_guest_memory(size)?;
                 match nbd {
                     Some(_) => qemu::private_memory_args(size.0),
                     None => qemu::memory_args(size.0),
@@ -67,6 +64,14 @@ impl QemuArgs {
     }
 }
 
+pub fn require_guest_memory(size: Size) -> Result<()> {
+    ensure!(
+        size.0 >= 1 << 20,
+        "{size} is too little memory; write it like 2G"
+    );
+    Ok(())
+}
+
 fn installed_version() -> Version {
     let usual = format!("qemu-system-{}", std::env::consts::ARCH);
     let mut programs = [usual.as_str(), "/usr/libexec/qemu-kvm"].into_iter();
@@ -81,10 +86,8 @@ fn installed_version() -> Version {
 
 /// Quotes only what needs it, so that `$(foreblk qemu-args ...)` works with any ordinary path.
 fn shell_word(word: &str) -> String {
-    match word
-        .chars()
-        .all(|c| c.is_alphanumeric() || "-_=,./@:+%".contains(c))
-    {
+    let is_plain = |c: char| c.is_alphanumeric() || "-_=,./@:+%".contains(c);
+    match word.chars().all(is_plain) {
         true => word.to_owned(),
         false => format!("'{}'", word.replace('\'', r"'\''")),
     }
@@ -201,12 +204,9 @@ async fn identity(
 }
 
 async fn future_socket(context: &Context, disk: &DiskName, is_new: bool) -> Result<PathBuf> {
-    let source = match disk.clone() {
-        DiskName {
-            volume,
-            snapshot: Some(name),
-        } => Source::Snapshot(volume, name),
-        DiskName { volume, .. } => Source::Volume(volume),
+    let source = match disk.snapshot.clone() {
+        Some(name) => Source::Snapshot(disk.volume.clone(), name),
+        None => Source::Volume(disk.volume.clone()),
     };
     if !is_new {
         context.catalog()?.names().resolve(&source).await?;

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::Context;
-use super::output::{self, Format, Table, or_dash};
+use super::output::{self, Column, Format, Table, or_dash};
 use super::train::{self, PlanSummary};
 use crate::catalog;
 use crate::format::record::ImageRecord;
@@ -109,19 +109,14 @@ struct Details {
 async fn list(context: &Context, format: Format) -> Result<()> {
     let images = context.catalog()?.names().images().await?;
     let images: Vec<Summary> = images.into_iter().map(Summary::from).collect();
-    format.print(&images, |images| {
-        let mut table = Table::new(&["NAME", "SIZE", "STORED", "FAMILY", "CREATED"]);
-        for image in images {
-            table.row([
-                image.name.to_string(),
-                Size(image.size).to_string(),
-                Size(image.stored_bytes).to_string(),
-                or_dash(image.family.as_ref()),
-                output::time(image.created),
-            ]);
-        }
-        table
-    })
+    let columns: [Column<Summary>; _] = [
+        ("NAME", |image| image.name.to_string()),
+        ("SIZE", |image| Size(image.size).to_string()),
+        ("STORED", |image| Size(image.stored_bytes).to_string()),
+        ("FAMILY", |image| or_dash(image.family.as_ref())),
+        ("CREATED", |image| output::time(image.created)),
+    ];
+    format.print(&images, |images| Table::of(images, &columns))
 }
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {

@@ -120,14 +120,9 @@ impl Import {
             import::import(&catalog, input.clone(), options, image, stop_requested()?).await;
         progress.clear();
         let (made, found) = imported.with_context(|| format!("cannot import {input}"))?;
-        let packing = found.compression.map(|how| format!(" ({how})"));
-        let member = found.member.map(|name| format!(" member {name:?}"));
-        let origin = format!(
-            "{}{}{}",
-            found.format,
-            packing.unwrap_or_default(),
-            member.unwrap_or_default()
-        );
+        let mut origin = found.format.to_string();
+        origin.extend(found.compression.map(|how| format!(" ({how})")));
+        origin.extend(found.member.map(|name| format!(" member {name:?}")));
         report("imported", made, &origin)
     }
 }

@@ -89,14 +89,29 @@ pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 }
 
 /// "1 object", "2 objects".
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
+    format!(
+        "{number} {noun}{}",
+        if number == N::from(1) { "" } else { "s" }
+    )
 }
+
+pub fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+pub fn seconds(seconds: f64) -> String {
+    format!("{seconds:.2} s")
+}
+
+/// A table's heading, and how an item gives the cell under it.
+pub type Column<T> = (&'static str, fn(&T) -> String);
 
 /// Aligned columns. Control characters are escaped, since cells can come from the store.
 #[derive(Default)]
 pub struct Table {
     rows: Vec<Vec<String>>,
+    widths: Vec<usize>,
 }
 
 impl Table {
@@ -106,37 +121,50 @@ impl Table {
         table
     }
 
+    /// A row for each item.
+    pub fn of<T>(items: &[T], columns: &[Column<T>]) -> Self {
+        let mut table = Self::default();
+        table.row(columns.iter().map(|(heading, _)| heading));
+        for item in items {
+            table.row(columns.iter().map(|(_, cell)| cell(item)));
+        }
+        table
+    }
+
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl Display>) {
-        let cells = cells
-            .into_iter()
-            .map(|cell| printable(&cell.to_string(), &[]));
-        self.rows.push(cells.collect());
+        let cells = cells.into_iter().map(|cell| cell.to_string());
+        let row: Vec<_> = cells.map(|cell| printable(&cell, &[])).collect();
+        self.widths.resize(self.widths.len().max(row.len()), 0);
+        for (width, cell) in self.widths.iter_mut().zip(&row) {
+            let length = cell.chars().count();
+            if length <= MAX_COLUMN_WIDTH {
+                *width = length.max(*width);
+            }
+        }
+        self.rows.push(row);
     }
 
     /// Adds a `label: value` row, for a table that shows one thing.
     pub fn field(&mut self, label: &str, value: impl Display) {
         self.row([format!("{label}:"), value.to_string()]);
     }
+
+    /// Prints and drops the rows, if there are so many. The columns keep their widths.
+    pub fn flush(&mut self, least_rows: usize) -> Result<()> {
+        if self.rows.len() >= least_rows {
+            line(&*self)?;
+            self.rows.clear();
+        }
+        Ok(())
+    }
 }
 
 impl Display for Table {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let mut widths = Vec::new();
-        for row in &self.rows {
-            widths.resize(widths.len().max(row.len()), 0);
-            for (width, cell) in widths.iter_mut().zip(row) {
-                let length = cell.chars().count();
-                if length <= MAX_COLUMN_WIDTH {
-                    *width = length.max(*width);
-                }
-            }
-        }
         let lines = self.rows.iter().map(|row| {
-            let cells = row.iter().zip(&widths);
-            let padded: Vec<_> = cells
-                .map(|(cell, width)| format!("{cell:width$}"))
-                .collect();
-            padded.join("  ").trim_end().to_owned()
+            let cells = row.iter().zip(&self.widths);
+            let padded = cells.map(|(cell, width)| format!("{cell:width$}  "));
+            padded.collect::<String>().trim_end().to_owned()
         });
         f.write_str(&lines.collect::<Vec<_>>().join("\n"))
     }

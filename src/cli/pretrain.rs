@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
 use clap::Args;
 
+use super::hypervisor::require_guest_memory;
 use super::train::Train;
 use super::{Context, output};
-use crate::prefetch::boot;
+use crate::daemon::unless_stopped;
 use crate::pretrain::{Accelerator, Firmware, Machine, Pretraining};
 use crate::util::size::Size;
 
@@ -44,10 +45,7 @@ impl Pretrain {
     pub async fn run(self, context: &Context) -> Result<()> {
         let (catalog, memory, boots) = (context.catalog()?, self.memory, self.boots);
         let image = catalog.names().image(&self.train.name).await?;
-        ensure!(
-            memory.0 >= 1 << 20,
-            "{memory} is too little memory; write it like 2G"
-        );
+        require_guest_memory(memory)?;
         let read = |path: PathBuf| {
             std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))
         };
@@ -55,14 +53,12 @@ impl Pretrain {
             Some(chosen) => chosen,
             None => Accelerator::detect().await,
         };
-        let trace_seconds = context.config.trace_seconds.map(u64::from);
-        let usual = boot::Config::default().trace_time;
         let pretraining = Pretraining {
             catalog,
             store: context.store_location.clone(),
             image: image.name,
             boots,
-            trace_time: trace_seconds.map_or(usual, Duration::from_secs),
+            trace_time: context.config.preload().trace_time,
             machine: Machine {
                 accelerator,
                 firmware: self.firmware,
@@ -76,9 +72,6 @@ impl Pretrain {
         let starting = |number| output::note(format_args!("Boot {number} of {boots} ({with})"));
         pretraining.record(starting).await?;
         // Recording has taken over the signals.
-        tokio::select! {
-            trained = self.train.run(context) => trained,
-            () = crate::daemon::stop_requested()? => anyhow::bail!("interrupted"),
-        }
+        unless_stopped(self.train.run(context)).await
     }
 }

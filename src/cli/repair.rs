@@ -76,8 +76,8 @@ impl Command {
 }
 
 impl Report {
-    fn count(&self, outcome: Outcome) -> u64 {
-        (self.steps.iter().filter(|step| step.outcome == outcome)).count() as u64
+    fn count(&self, outcome: Outcome) -> usize {
+        (self.steps.iter().filter(|step| step.outcome == outcome)).count()
     }
 }
 

@@ -47,11 +47,7 @@ impl Command {
             "{} is a directory, which takes neither --target-profile nor --target-endpoint",
             self.target
         );
-        let options = store::Options {
-            overrides,
-            ..Default::default()
-        };
-        let target = store::open(&self.target, &options)?;
+        let target = store::open(&self.target, &overrides)?;
         let catalog = context.catalog()?;
         let same_name = store_identity(&self.target) == store_identity(&context.store_location);
         ensure!(

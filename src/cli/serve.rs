@@ -12,7 +12,6 @@ use super::Context;
 use super::attach::AccessArgs;
 use super::context::{require_at_least, set_map_size, variable};
 use crate::daemon::{self, DEFAULT_CACHE_BYTES, DiskName, SocketAccess, StateDir};
-use crate::prefetch::boot;
 use crate::uring::IoMode;
 use crate::util::size::Size;
 use crate::volume::{MIN_LOG_BYTES, Tuning};
@@ -67,19 +66,12 @@ impl Command {
             self.map_size_per_gib.or(config.map_size_per_gib),
         )?;
         let access = SocketAccess::from(self.access);
-        let usual = boot::Config::default();
-        let trace_time = config
-            .trace_seconds
-            .map(|seconds| Duration::from_secs(seconds.into()));
         let options = daemon::Options {
             state_dir: StateDir::new(&context.state_dir),
             store: daemon::store_identity(&context.store_location),
             cache_bytes,
             eviction: config.eviction,
-            preload: boot::Config {
-                trace_time: trace_time.unwrap_or(usual.trace_time),
-                auto_train: config.auto_train.unwrap_or(usual.auto_train),
-            },
+            preload: config.preload(),
             predict: config.predict,
             tuning,
             io_mode,

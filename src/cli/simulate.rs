@@ -7,22 +7,21 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
-use super::output::{self, Format, Table, or_dash};
-use super::simulate_after_boot::run as after_boot;
-use super::train::{SearchArgs, count};
-use super::{Context, progress};
+use super::output::{self, Column, Format, Table, count, or_dash, percent, seconds};
+use super::train::SearchArgs;
+use super::{Context, progress, simulate_after_boot};
 use crate::format::Name;
 use crate::format::plan::BLOCK_BYTES;
 use crate::prefetch::boot::train::replay::Pacing;
 use crate::prefetch::boot::{self, Settings};
 use crate::prefetch::link_model::Link;
-use crate::sim::after_boot::Options;
+use crate::sim::after_boot::{Options, compare};
 use crate::sim::boot::{Experiment, PolicyName, Row, assign_files};
 use crate::sim::read_traces;
 use crate::uring::blocking;
 use crate::util::size::Size;
 
-const MB: f64 = 1e6;
+pub const MB: f64 = 1e6;
 const MAX_BLOCK: Size = Size(64 << 20);
 
 #[derive(Args)]
@@ -155,7 +154,14 @@ impl Simulate {
                 compression: self.compression,
                 cache_bytes: self.cache_size.map(|size| size.0),
             };
-            return after_boot(read_traces(&self.traces)?, links, options, self.format).await;
+            let traces = read_traces(&self.traces)?;
+            let spinner = progress::spinner("Simulating");
+            let on_link = move |link: Link| compare(&traces, &link, options);
+            let reports: Vec<_> = blocking(move || links.into_iter().map(on_link).collect()).await;
+            drop(spinner);
+            return self.format.print(&reports, |reports| {
+                Vec::from_iter(reports.iter().map(simulate_after_boot::text)).join("\n\n")
+            });
         }
         for &size in &self.block_size {
             ensure!(
@@ -214,31 +220,30 @@ impl Simulate {
     }
 }
 
+const COLUMNS: &[Column<Row>] = &[
+    ("POLICY", |row| row.policy.to_string()),
+    ("HIT RATE", |row| percent(row.hit_rate)),
+    ("ACCURACY", |row| or_dash(row.accuracy.map(percent))),
+    ("P50 WAIT", |row| millis(row.p50_wait_seconds)),
+    ("P99 WAIT", |row| millis(row.p99_wait_seconds)),
+    ("STALL", |row| seconds(row.stall_seconds)),
+];
+
+fn millis(seconds: f64) -> String {
+    format!("{:.1} ms", 1e3 * seconds)
+}
+
 fn text(results: &Results) -> String {
     let mut text = format!("Trained on {}", count(results.train.len(), "boot"));
     if !results.relatives.is_empty() {
         text += &format!(" and {} of relatives", results.relatives.len());
     }
     text += &format!(", tested on {}.", results.test.len());
-    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
-    let millis = |seconds: f64| format!("{:.1} ms", 1e3 * seconds);
     let alike = |a: &Row, b: &Row| {
         (a.block_bytes, &a.bytes_per_second) == (b.block_bytes, &b.bytes_per_second)
     };
     for rows in results.results.chunk_by(alike) {
-        let mut table = Table::new(&[
-            "POLICY", "HIT RATE", "ACCURACY", "P50 WAIT", "P99 WAIT", "STALL",
-        ]);
-        for row in rows {
-            table.row([
-                row.policy.to_string(),
-                percent(row.hit_rate),
-                or_dash(row.accuracy.map(percent)),
-                millis(row.p50_wait_seconds),
-                millis(row.p99_wait_seconds),
-                format!("{:.2} s", row.stall_seconds),
-            ]);
-        }
+        let table = Table::of(rows, COLUMNS);
         let (size, rates) = (Size(rows[0].block_bytes), rows[0].bytes_per_second.iter());
         let rates: Vec<_> = rates.map(|rate| (rate / MB).to_string()).collect();
         text += &format!("\n\n{size} blocks at {} MB/s\n{table}", rates.join(":"));

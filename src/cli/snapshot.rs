@@ -5,7 +5,7 @@ use clap::Subcommand;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::output::{self, Format, Table};
+use super::output::{self, Column, Format, Table};
 use super::{Context, progress};
 use crate::daemon::Job;
 use crate::format::Name;
@@ -68,25 +68,18 @@ struct Summary {
 
 async fn list(context: &Context, volume: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let manifest = catalog
-        .names()
-        .manifest(&catalog.names().volume(volume).await?)
-        .await?;
+    let names = catalog.names();
+    let manifest = names.manifest(&names.volume(volume).await?).await?;
     let snapshots = manifest.snapshots.into_iter().map(|snapshot| Summary {
         volume: volume.clone(),
         name: snapshot.name,
         created: snapshot.created,
         size: snapshot.size,
     });
-    format.print(&snapshots.collect::<Vec<_>>(), |snapshots| {
-        let mut table = Table::new(&["NAME", "SIZE", "CREATED"]);
-        for snapshot in snapshots {
-            table.row([
-                format!("{volume}@{}", snapshot.name),
-                Size(snapshot.size).to_string(),
-                output::time(snapshot.created),
-            ]);
-        }
-        table
-    })
+    let columns: [Column<Summary>; _] = [
+        ("NAME", |it| format!("{}@{}", it.volume, it.name)),
+        ("SIZE", |it| Size(it.size).to_string()),
+        ("CREATED", |it| output::time(it.created)),
+    ];
+    format.print(&Vec::from_iter(snapshots), |all| Table::of(all, &columns))
 }

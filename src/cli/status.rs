@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::Context;
-use super::output::{Format, Table, or_dash};
+use super::output::{Column, Format, Table, or_dash, percent, seconds};
 use crate::daemon::{Status, VolumeState, VolumeStatus};
 use crate::util::size::Size;
 
@@ -50,26 +50,23 @@ fn describe(status: &Status, scores: bool) -> String {
         return format!("{host}\n\nNo volume is attached.");
     }
 
-    let mut volumes = Table::new(&[
-        "VOLUME", "STATE", "PRELOAD", "HITS", "WAITED", "FETCHED", "UNSTORED", "SOCKET",
-    ]);
+    let volumes = Table::of(&status.volumes, COLUMNS);
     let mut notes = Table::default();
     for volume in &status.volumes {
-        volumes.row(row(volume));
+        let name = &volume.name.to_string();
         if volume.ephemeral {
-            notes.field(&volume.name.to_string(), "ephemeral: `detach` discards it");
+            notes.field(name, "ephemeral: `detach` discards it");
         }
         if let Some(problem) = &volume.problem {
-            notes.field(&volume.name.to_string(), problem);
+            notes.field(name, problem);
         }
         if !volume.limits.is_unlimited() {
             let (limits, held) = (volume.limits, volume.activity.throttled_seconds);
-            let note = format!("{limits}; held back for {held:.1} s");
-            notes.field(&volume.name.to_string(), note);
+            notes.field(name, format!("{limits}; held back for {held:.1} s"));
         }
         let predict = volume.activity.predict.as_ref();
         if let Some(predict) = predict.and_then(|predict| predict.summary(scores)) {
-            notes.field(&volume.name.to_string(), predict);
+            notes.field(name, predict);
         }
     }
     format!("{host}\n\n{volumes}\n\n{notes}")
@@ -77,31 +74,21 @@ fn describe(status: &Status, scores: bool) -> String {
         .to_owned()
 }
 
-fn row(volume: &VolumeStatus) -> Vec<String> {
-    let activity = &volume.activity;
-    let state = match volume.state {
-        VolumeState::Serving if !activity.connected => "serving (no guest)",
-        state => state.as_str(),
-    };
-    let unstored = (activity.unstored_bytes > 0).then(|| {
-        format!(
-            "{}, {:.0} s old",
-            Size(activity.unstored_bytes),
-            activity.unstored_seconds
-        )
-    });
-    vec![
-        volume.name.to_string(),
-        state.to_owned(),
-        or_dash(activity.preload.as_ref()),
-        or_dash(
-            activity
-                .hit_rate
-                .map(|rate| format!("{:.1}%", rate * 100.0)),
-        ),
-        format!("{:.2} s", activity.waited_seconds),
-        Size(activity.downloaded_bytes).to_string(),
-        or_dash(unstored),
-        volume.socket.display().to_string(),
-    ]
-}
+const COLUMNS: &[Column<VolumeStatus>] = &[
+    ("VOLUME", |it| it.name.to_string()),
+    ("STATE", |it| match it.state {
+        VolumeState::Serving if !it.activity.connected => "serving (no guest)".into(),
+        state => state.as_str().into(),
+    }),
+    ("PRELOAD", |it| or_dash(it.activity.preload.as_ref())),
+    ("HITS", |it| or_dash(it.activity.hit_rate.map(percent))),
+    ("WAITED", |it| seconds(it.activity.waited_seconds)),
+    ("FETCHED", |it| {
+        Size(it.activity.downloaded_bytes).to_string()
+    }),
+    ("UNSTORED", |it| {
+        let (bytes, age) = (it.activity.unstored_bytes, it.activity.unstored_seconds);
+        or_dash((bytes > 0).then(|| format!("{}, {age:.0} s old", Size(bytes))))
+    }),
+    ("SOCKET", |it| it.socket.display().to_string()),
+];

@@ -9,7 +9,7 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::output::{self, Format, Table, or_dash};
+use super::output::{self, Format, Table, count, or_dash, seconds};
 use super::{Context, progress};
 use crate::catalog::Catalog;
 use crate::format::Name;
@@ -80,17 +80,13 @@ impl std::fmt::Display for PlanSummary {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}", self.basis)?;
         if self.basis == Basis::Trained {
-            let boots = self.groups.iter().map(|group| group.boots as usize).sum();
+            let boots: usize = self.groups.iter().map(|group| group.boots as usize).sum();
             let groups = count(self.groups.len(), "group");
             write!(f, " on {} in {groups}", count(boots, "boot"))?;
         }
         let frames = count(self.pack_frames, "frame");
         write!(f, "; a pack of {frames}, {}", Size(self.pack_bytes))
     }
-}
-
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 impl Train {
@@ -213,7 +209,7 @@ impl From<Recording> for BootSummary {
         let measured = boot.about.preload.is_some();
         Self {
             reads: boot.trace.reads().count(),
-            misses: measured.then(|| boot.missed.iter().filter(|&&missed| missed).count()),
+            misses: measured.then(|| boot.misses()),
             stall_seconds: measured.then(|| boot.stall_us() as f64 / 1e6),
             started: boot.about.started,
             source: boot.about.source,
@@ -233,7 +229,7 @@ fn boot_table(boots: &[BootSummary]) -> Table {
             boot.source.clone(),
             boot.reads.to_string(),
             or_dash(boot.misses),
-            or_dash(boot.stall_seconds.map(|stall| format!("{stall:.2} s"))),
+            or_dash(boot.stall_seconds.map(seconds)),
             or_dash(boot.plan.as_ref()),
         ]);
     }

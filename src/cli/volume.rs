@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::listing::Listing;
-use super::output::{self, Format, Table, or_dash};
+use super::output::{self, Column, Format, Table, or_dash};
 use super::{Context, progress};
 use crate::catalog::{self, Base, DeviceOptions, Source, VolumeInfo};
 use crate::daemon::Job;
@@ -98,7 +98,10 @@ impl Command {
                     serial,
                     sector_size,
                 };
-                create(context, &name, from, size, device).await
+                let base = Base::of(from, size.map(|size| size.0));
+                let base = base.context("pass --from or --size")?;
+                catalog::create_volume_with(&context.catalog()?, &name, &base, device).await?;
+                Ok(())
             }
             Self::List {
                 names: true,
@@ -122,18 +125,6 @@ impl Command {
     }
 }
 
-async fn create(
-    context: &Context,
-    name: &Name,
-    from: Option<Source>,
-    size: Option<Size>,
-    device: DeviceOptions,
-) -> Result<()> {
-    let base = Base::of(from, size.map(|size| size.0)).context("pass --from or --size")?;
-    catalog::create_volume_with(&context.catalog()?, name, &base, device).await?;
-    Ok(())
-}
-
 async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
     #[derive(Serialize)]
     struct Report {
@@ -142,30 +133,23 @@ async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
         leftovers: u64,
     }
     let spinner = progress::spinner("collecting");
+    let collected = context.run_job(name, Job::Collect).await?;
     let report = Report {
-        collected: context
-            .run_job(name, Job::Collect)
-            .await?
-            .unwrap_or_default(),
+        collected: collected.unwrap_or_default(),
         leftovers: catalog::sweep_thoroughly(&context.catalog()?).await?,
     };
     drop(spinner);
-    format.print(
-        &report,
-        |Report {
-             collected,
-             leftovers,
-         }| {
-            let (live, total) = (Size(collected.live_bytes), Size(collected.total_bytes));
-            let mut table = Table::default();
-            table.field("Live data", format!("{live} of {total}"));
-            table.field("Data moved", Size(collected.moved_bytes));
-            table.field("Objects deleted", collected.deleted_objects);
-            table.field("Objects kept for others", collected.deferred_objects);
-            table.field("Leftovers removed", leftovers);
-            table
-        },
-    )
+    format.print(&report, |report| {
+        let collected = report.collected;
+        let (live, total) = (Size(collected.live_bytes), Size(collected.total_bytes));
+        let mut table = Table::default();
+        table.field("Live data", format!("{live} of {total}"));
+        table.field("Data moved", Size(collected.moved_bytes));
+        table.field("Objects deleted", collected.deleted_objects);
+        table.field("Objects kept for others", collected.deferred_objects);
+        table.field("Leftovers removed", report.leftovers);
+        table
+    })
 }
 
 /// A volume, as `--json` promises it.
@@ -227,20 +211,19 @@ async fn list_names(context: &Context, format: Format) -> Result<()> {
 async fn list(context: &Context, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
     let names = catalog.names().list(StreamKind::Volume).await?;
-    let mut listing = Listing::new(format, &["NAME", "SIZE", "FROM", "SNAPSHOTS", "STATE"]);
+    let columns: [Column<Summary>; _] = [
+        ("NAME", |volume| volume.name.to_string()),
+        ("SIZE", |volume| Size(volume.size).to_string()),
+        ("FROM", |volume| or_dash(volume.from.as_ref())),
+        ("SNAPSHOTS", |volume| volume.snapshots.len().to_string()),
+        ("STATE", Summary::state),
+    ];
+    let mut listing = Listing::new(format, &columns);
     let mut infos = std::pin::pin!(catalog.names().volume_infos_of(names));
     let (mut faults, mut left_out) = (Vec::new(), 0);
     while let Some(info) = infos.try_next().await? {
         match info.map(Summary::from) {
-            Ok(volume) => listing.push(&volume, |volume| {
-                vec![
-                    volume.name.to_string(),
-                    Size(volume.size).to_string(),
-                    or_dash(volume.from.as_ref()),
-                    volume.snapshots.len().to_string(),
-                    volume.state(),
-                ]
-            })?,
+            Ok(volume) => listing.push(&volume)?,
             Err(error) if faults.len() < FAULTS_SHOWN => faults.push(error.to_string()),
             Err(_) => left_out += 1,
         }
@@ -257,10 +240,8 @@ async fn list(context: &Context, format: Format) -> Result<()> {
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let info = catalog
-        .names()
-        .volume_info(catalog.names().volume(name).await?)
-        .await?;
+    let names = catalog.names();
+    let info = names.volume_info(names.volume(name).await?).await?;
     format.print(&Summary::from(info), |volume| {
         let mut table = Table::default();
         table.field("Name", &volume.name);

@@ -157,14 +157,8 @@ pub fn store_identity(location: &str) -> String {
             // The directory may not exist until its first write, but links above it already do.
             let resolved = path.ancestors().find_map(|ancestor| {
                 let rest = path.strip_prefix(ancestor).ok()?;
-                Some(
-                    ancestor
-                        .canonicalize()
-                        .ok()?
-                        .join(rest)
-                        .components()
-                        .collect(),
-                )
+                let real = ancestor.canonicalize().ok()?.join(rest);
+                Some(real.components().collect())
             });
             resolved.unwrap_or(path).display().to_string()
         }

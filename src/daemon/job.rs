@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Daemon, StateDir, require_own, stop_requested};
+use super::{Daemon, StateDir, require_own, unless_stopped};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::record::{HostId, Phase, VolumeRecord};
@@ -159,13 +159,5 @@ impl Offline {
 
     fn is_attached(&self, volume: &VolumeRecord) -> Result<bool> {
         Ok(self.attached_stream(&volume.name)? == Some(volume.id))
-    }
-}
-
-async fn unless_stopped<T>(work: impl Future<Output = volume::Result<T>>) -> Result<T> {
-    let stopped = stop_requested()?;
-    tokio::select! {
-        done = work => Ok(done?),
-        () = stopped => Err(anyhow!("interrupted")),
     }
 }

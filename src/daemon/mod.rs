@@ -41,7 +41,7 @@ pub use client::{Client, ClientError, store_identity};
 pub use job::{Job, Offline};
 pub use protocol::NewVolume;
 pub use service::{serve, serve_until};
-pub use signals::stop_requested;
+pub use signals::{stop_requested, unless_stopped};
 pub use socket::{check_length as check_socket_length, default_socket};
 pub use state_dir::{StateDir, require_own};
 pub use status::{Status, VolumeState, VolumeStatus};

@@ -55,9 +55,7 @@ impl FromStr for Version {
 
 /// A guest that breaks out of QEMU must not find the keys to the store.
 pub fn hide_secrets(qemu: &mut tokio::process::Command) {
-    for name in secrets::variables() {
-        qemu.env_remove(name);
-    }
+    secrets::hide(qemu.as_std_mut());
 }
 
 /// The arguments that add one disk. `label` must differ between the disks of a guest.

@@ -15,3 +15,15 @@ pub fn stop_requested() -> io::Result<impl Future<Output = ()>> {
         }
     })
 }
+
+/// Fails if a signal comes before `work` ends.
+pub async fn unless_stopped<T, E>(work: impl Future<Output = Result<T, E>>) -> anyhow::Result<T>
+where
+    E: Into<anyhow::Error>,
+{
+    let stopped = stop_requested()?;
+    tokio::select! {
+        done = work => done.map_err(Into::into),
+        () = stopped => anyhow::bail!("interrupted"),
+    }
+}

@@ -166,17 +166,10 @@ impl Daemon {
 impl Attachment {
     pub(super) fn status(&self) -> VolumeStatus {
         let record = &self.record;
+        let closed = |state, reason: &String| (state, Some(reason.clone()), Activity::default());
         let (state, problem, activity) = match &self.state {
-            State::Waiting(reason) => (
-                VolumeState::Waiting,
-                Some(reason.clone()),
-                Activity::default(),
-            ),
-            State::Failed(reason) => (
-                VolumeState::Failed,
-                Some(reason.clone()),
-                Activity::default(),
-            ),
+            State::Waiting(reason) => closed(VolumeState::Waiting, reason),
+            State::Failed(reason) => closed(VolumeState::Failed, reason),
             State::Open(served) => served.status(&record.disk),
         };
         VolumeStatus {

@@ -6,10 +6,10 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, anyhow};
 use nix::sys::statfs::{NFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 
-use super::{Finding, Verdict, nearest_existing};
+use super::{Finding, Outcome, Verdict, advised, nearest_existing};
 use crate::daemon::{check_socket_length, qemu, require_own};
 use crate::uring::{Disk, LOCKED_MEMORY_ADVICE, LockedMemory, SystemDisk};
 use crate::util::size::Size;
@@ -49,12 +49,10 @@ pub fn io_uring() -> Finding {
 
 /// `needs` is the room that the cache and the logs may take.
 pub fn state_dir(folder: &Path, needs: Size) -> Finding {
-    let (verdict, detail) = try_state_dir(folder, needs)
-        .unwrap_or_else(|error| (Verdict::Failed, format!("{error:#}")));
-    verdict.on("state-dir", detail)
+    Finding::of("state-dir", try_state_dir(folder, needs))
 }
 
-fn try_state_dir(folder: &Path, needs: Size) -> Result<(Verdict, String)> {
+fn try_state_dir(folder: &Path, needs: Size) -> Outcome {
     require_own(folder, "state directory")?;
     let (shown, existing) = (folder.display(), nearest_existing(folder));
     let write = || {
@@ -64,35 +62,22 @@ fn try_state_dir(folder: &Path, needs: Size) -> Result<(Verdict, String)> {
         file.sync_data().map(|()| start.elapsed())
     };
     let sync = write().map_err(|error| {
-        anyhow::anyhow!(
-            "cannot write in {shown}: {error}; mend that, or choose another --state-dir"
-        )
+        anyhow!("cannot write in {shown}: {error}; mend that, or choose another --state-dir")
     })?;
     let file_system = statfs(existing).with_context(|| format!("cannot examine {shown}"))?;
     let free = file_system.blocks_available() * file_system.block_size().unsigned_abs();
 
-    let mut advice = Vec::new();
-    match file_system.filesystem_type() {
-        TMPFS_MAGIC => advice.push("it is in memory, so a reboot loses flushed writes".into()),
-        NFS_SUPER_MAGIC => advice.push("it is on NFS, and belongs on local flash".into()),
-        _ => {}
-    }
-    if free + bytes_used(folder) < needs.0 {
-        advice.push(format!(
-            "the cache and the log may grow to {needs}, so lower cache-size and log-size"
-        ));
-    }
-    let verdict = if advice.is_empty() {
-        Verdict::Ok
-    } else {
-        Verdict::Warning
+    let unfit = match file_system.filesystem_type() {
+        TMPFS_MAGIC => Some("it is in memory, so a reboot loses flushed writes"),
+        NFS_SUPER_MAGIC => Some("it is on NFS, and belongs on local flash"),
+        _ => None,
     };
+    let lower =
+        format!("the cache and the log may grow to {needs}, so lower cache-size and log-size");
+    let small = (free + bytes_used(folder) < needs.0).then_some(lower.as_str());
     let (free, sync_ms) = (Size(free), sync.as_secs_f64() * 1e3);
-    advice.insert(
-        0,
-        format!("{shown} has {free} free, and syncs in {sync_ms:.1} ms"),
-    );
-    Ok((verdict, advice.join("; ")))
+    let seen = format!("{shown} has {free} free, and syncs in {sync_ms:.1} ms");
+    Ok(advised(seen, unfit.into_iter().chain(small)))
 }
 
 /// What cannot be read counts as nothing.

@@ -39,6 +39,24 @@ impl Verdict {
     }
 }
 
+/// A check's verdict and detail. An error is a failure.
+type Outcome = anyhow::Result<(Verdict, String)>;
+
+impl Finding {
+    fn of(check: &'static str, outcome: Outcome) -> Self {
+        match outcome {
+            Ok((verdict, detail)) => verdict.on(check, detail),
+            Err(error) => Verdict::Failed.on(check, error),
+        }
+    }
+}
+
+/// What was seen, which is worth a warning if there is any advice.
+fn advised<'a>(seen: String, advice: impl IntoIterator<Item = &'a str>) -> (Verdict, String) {
+    let add = |(_, detail), advice| (Verdict::Warning, format!("{detail}; {advice}"));
+    advice.into_iter().fold((Verdict::Ok, seen), add)
+}
+
 /// The folder itself or, if it is yet to be created, the one that it would be created in.
 fn nearest_existing(folder: &Path) -> &Path {
     let mut ancestors = folder.ancestors();

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use jiff::Timestamp;
 
-use super::{Finding, Verdict, nearest_existing, policies};
+use super::{Finding, Outcome, Verdict, advised, nearest_existing, policies};
 use crate::store::{Location, Remark, Store, StoreError, bucket_policies};
 use crate::util::size::Size;
 
@@ -117,8 +117,6 @@ fn noise(length: usize) -> Bytes {
     data.into()
 }
 
-type Outcome = Result<(Verdict, String)>;
-
 struct Exam<'a> {
     store: &'a dyn Store,
     prefix: String,
@@ -132,10 +130,7 @@ impl Exam<'_> {
 
     /// Records an outcome, and returns whether checks that build on it can go on.
     fn note(&mut self, check: &'static str, outcome: Outcome) -> bool {
-        let finding = match outcome {
-            Ok((verdict, detail)) => verdict.on(check, detail),
-            Err(error) => Verdict::Failed.on(check, error),
-        };
+        let finding = Finding::of(check, outcome);
         let passed = finding.verdict != Verdict::Failed;
         self.findings.push(finding);
         passed
@@ -208,12 +203,8 @@ impl Exam<'_> {
         samples.sort_unstable();
         let median = samples[LATENCY_SAMPLES / 2];
         let detail = format!("{:.1} ms a read", median.as_secs_f64() * 1e3);
-        Ok(if median > SLOW_LATENCY {
-            let advice = "every miss waits that long, so train images or use a nearer store";
-            (Verdict::Warning, format!("{detail}; {advice}"))
-        } else {
-            (Verdict::Ok, detail)
-        })
+        let advice = "every miss waits that long, so train images or use a nearer store";
+        Ok(advised(detail, (median > SLOW_LATENCY).then_some(advice)))
     }
 
     async fn bandwidth(&self) -> Outcome {
@@ -225,12 +216,9 @@ impl Exam<'_> {
         let [up, down] = took.map(|took| bytes as f64 / 1e6 / took.as_secs_f64());
         let size = Size(bytes as u64);
         let detail = format!("{down:.1} MB/s down and {up:.1} MB/s up, for one object of {size}");
-        Ok(if up.min(down) < SLOW_MEGABYTES_PER_SECOND {
-            let advice = "first boots and heavy writers will be slow, so use a nearer store";
-            (Verdict::Warning, format!("{detail}; {advice}"))
-        } else {
-            (Verdict::Ok, detail)
-        })
+        let advice = "first boots and heavy writers will be slow, so use a nearer store";
+        let slow = up.min(down) < SLOW_MEGABYTES_PER_SECOND;
+        Ok(advised(detail, slow.then_some(advice)))
     }
 
     /// How long an object takes to go up, and to come down.

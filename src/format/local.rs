@@ -99,18 +99,11 @@ impl LocalMap {
         let mut label = MapLabel::decode(take(&MapLabel::MAGIC, &mut bytes)?)?;
         let mut head = Checkpoint::decode(take(&checkpoint::MAGIC, &mut bytes)?)?;
         while !bytes.is_empty() {
-            let is_label = bytes.starts_with(&MapLabel::MAGIC);
-            let magic = if is_label {
-                MapLabel::MAGIC
-            } else {
-                HEADER_MAGIC
-            };
-            let entry = take(&magic, &mut bytes)?;
-            if is_label {
-                label = MapLabel::decode(entry)?;
+            if bytes.starts_with(&MapLabel::MAGIC) {
+                label = MapLabel::decode(take(&MapLabel::MAGIC, &mut bytes)?)?;
                 continue;
             }
-            let header = Header::decode(entry)?;
+            let header = Header::decode(take(&HEADER_MAGIC, &mut bytes)?)?;
             let position = header.object.position;
             ensure(
                 position.seq == head.position.seq.next(),

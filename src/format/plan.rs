@@ -286,10 +286,9 @@ impl Plan {
         envelope::put_json(&mut body, &outline);
         for group in &self.groups {
             put_blocks(&mut body, &group.centroid);
-            group
-                .bins
-                .iter()
-                .for_each(|bin| put_blocks(&mut body, &bin.order));
+            for bin in &group.bins {
+                put_blocks(&mut body, &bin.order);
+            }
         }
         self.pack.encode(&mut body);
         let version = if self.pack.parts().len() > 1 { 2 } else { 1 };
@@ -298,15 +297,10 @@ impl Plan {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(envelope::open(&PLAN_MAGIC, bytes)?);
-        let Outline {
-            created,
-            basis,
-            latency_us,
-            groups: outlines,
-        } = reader.json()?;
-        ensure(!outlines.is_empty(), "it has no group")?;
+        let outline: Outline = reader.json()?;
+        ensure(!outline.groups.is_empty(), "it has no group")?;
         let mut groups = Vec::new();
-        for GroupOutline { boots, bins } in outlines {
+        for GroupOutline { boots, bins } in outline.groups {
             ensure(!bins.is_empty(), "a group has no order")?;
             let centroid = blocks(&mut reader)?;
             let bins = (bins.into_iter())
@@ -321,9 +315,9 @@ impl Plan {
         let pack = PackIndex::decode(&mut reader)?;
         reader.finish()?;
         Ok(Self {
-            created,
-            basis,
-            latency_us,
+            created: outline.created,
+            basis: outline.basis,
+            latency_us: outline.latency_us,
             groups,
             pack,
         })

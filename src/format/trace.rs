@@ -76,6 +76,10 @@ pub struct Recording {
 }
 
 impl Recording {
+    pub fn misses(&self) -> usize {
+        self.missed.iter().filter(|&&missed| missed).count()
+    }
+
     pub fn stall_us(&self) -> u64 {
         self.stalls
             .iter()

@@ -11,7 +11,7 @@ use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::meter::Meter;
-use super::qemu::{Disk, Info};
+use super::qemu::{Disk, VmdkExtent};
 use super::vet::{self, External};
 use super::{Compression, Error, Format, Input, Options, Progress, Result, detect};
 
@@ -54,8 +54,9 @@ pub fn resolve(
         Origin::Input(input) => (Path::new("-"), input.to_string()),
         Origin::Member(name) => (Path::new("-"), name.to_owned()),
     };
-    let (node, size) = resolver.layer(&std::path::absolute(path)?, &name, file, format)?;
-    Ok(resolver.disk.with_root(node, size))
+    let path = std::path::absolute(path)?;
+    (resolver.disk.root, resolver.disk.size) = resolver.layer(&path, &name, file, format)?;
+    Ok(resolver.disk)
 }
 
 impl Resolver<'_> {
@@ -85,15 +86,11 @@ impl Resolver<'_> {
         let folder = path.parent().unwrap_or(path);
         let info = self.disk.info(&node, folder)?;
 
+        let others = &info.format_specific.data;
         match findings.external {
-            Some(External::Extents) => vet_extents(&info)?,
+            Some(External::Extents) => vet_extents(&others.extents)?,
             Some(External::DataFile { needed }) => {
-                let name = info
-                    .format_specific
-                    .data
-                    .data_file
-                    .as_deref()
-                    .unwrap_or_default();
+                let name = others.data_file.as_deref().unwrap_or_default();
                 let path = folder.join(name);
                 vet_flat(&path, needed).map_err(|error| error.within(name))?;
                 node["data-file"] = by_path(&path)?;
@@ -158,8 +155,8 @@ fn by_path(path: &Path) -> Result<Value> {
     Ok(Disk::protocol(&path.metadata()?, name))
 }
 
-fn vet_extents(info: &Info) -> Result<()> {
-    for extent in &info.format_specific.data.extents {
+fn vet_extents(extents: &[VmdkExtent]) -> Result<()> {
+    for extent in extents {
         let path = Path::new(&extent.filename);
         let vetted = match extent.format.as_str() {
             "FLAT" | "VMFS" => vet_flat(path, extent.virtual_size),

@@ -2,10 +2,13 @@
 
 use std::fmt;
 
+use clap::ValueEnum;
+
 use super::signatures::{CONTENTS, FORMATS, OTHER_ARCHIVES, OTHER_DISKS, Refusal};
 pub use super::signatures::{VHD_MAGIC, VMDK_SPARSE_MAGIC};
 use super::{Error, Result};
 use crate::format::{MAX_DISK_BYTES, SECTOR_BYTES};
+use crate::util::bytes::has;
 
 /// How much of a file these functions want to see. Some superblocks lie just past 64 KiB.
 pub const HEAD_BYTES: usize = 68 << 10;
@@ -13,7 +16,7 @@ pub const HEAD_BYTES: usize = 68 << 10;
 pub const COMPRESSION_HEAD_BYTES: usize = 14;
 pub const LZ4_LEGACY_MAGIC: &[u8] = b"\x02\x21\x4c\x18";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
     Raw,
     Qcow2,
@@ -26,25 +29,17 @@ pub enum Format {
 
 impl Format {
     /// QEMU's name for it.
-    pub fn driver(self) -> &'static str {
+    pub fn driver(self) -> String {
         match self {
-            Self::Raw => "raw",
-            Self::Qcow2 => "qcow2",
-            Self::Vmdk => "vmdk",
-            Self::Vhd => "vpc",
-            Self::Vhdx => "vhdx",
-            Self::Vdi => "vdi",
+            Self::Vhd => "vpc".into(),
+            _ => self.to_string(),
         }
     }
 }
 
 impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Vhd {
-            "vhd"
-        } else {
-            self.driver()
-        })
+        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
     }
 }
 
@@ -79,27 +74,24 @@ impl Compression {
         })
     }
 
-    /// How its frames usually start.
-    pub fn magic(self) -> &'static [u8] {
+    /// Its name, its files' extension, and how its frames usually start.
+    fn facts(self) -> (&'static str, &'static str, &'static [u8]) {
         match self {
-            Self::Gzip => b"\x1f\x8b\x08",
-            Self::Xz => b"\xfd7zXZ\0",
-            Self::Zstd => b"\x28\xb5\x2f\xfd",
-            Self::Bzip2 => b"BZh",
-            Self::Lz4 => b"\x04\x22\x4d\x18",
-            Self::Lzma => b"\x5d\0\0",
+            Self::Gzip => ("gzip", "gz", b"\x1f\x8b\x08"),
+            Self::Xz => ("xz", "xz", b"\xfd7zXZ\0"),
+            Self::Zstd => ("zstd", "zst", b"\x28\xb5\x2f\xfd"),
+            Self::Bzip2 => ("bzip2", "bz2", b"BZh"),
+            Self::Lz4 => ("lz4", "lz4", b"\x04\x22\x4d\x18"),
+            Self::Lzma => ("lzma", "lzma", b"\x5d\0\0"),
         }
     }
 
     pub fn extension(self) -> &'static str {
-        match self {
-            Self::Gzip => "gz",
-            Self::Xz => "xz",
-            Self::Zstd => "zst",
-            Self::Bzip2 => "bz2",
-            Self::Lz4 => "lz4",
-            Self::Lzma => "lzma",
-        }
+        self.facts().1
+    }
+
+    pub fn magic(self) -> &'static [u8] {
+        self.facts().2
     }
 }
 
@@ -119,14 +111,7 @@ fn is_lzma_header(head: &[u8]) -> Option<bool> {
 
 impl fmt::Display for Compression {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Gzip => "gzip",
-            Self::Xz => "xz",
-            Self::Zstd => "zstd",
-            Self::Bzip2 => "bzip2",
-            Self::Lz4 => "lz4",
-            Self::Lzma => "lzma",
-        })
+        f.write_str(self.facts().0)
     }
 }
 
@@ -241,10 +226,6 @@ pub fn is_tar_header(head: &[u8]) -> bool {
 pub fn flat_extent_number(name: &str) -> Option<u16> {
     let (_, digits) = name.strip_suffix(".vmdk")?.rsplit_once("-f")?;
     digits.parse().ok().filter(|_| digits.len() == 3)
-}
-
-fn has(head: &[u8], at: usize, magic: &[u8]) -> bool {
-    head.get(at..).is_some_and(|rest| rest.starts_with(magic))
 }
 
 fn look_up<T: Copy>(head: &[u8], table: &[(usize, &[u8], T)]) -> Option<T> {

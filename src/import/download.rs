@@ -41,10 +41,7 @@ pub enum Encoding {
 
 pub fn start(url: &Url) -> Result<Download> {
     let identity = (ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    // This fails only if the store has already installed it.
-    let _ = crate::store::tls_provider().install_default();
-    let client = Client::builder()
-        .user_agent(concat!("foreblk/", env!("CARGO_PKG_VERSION")))
+    let client = crate::store::client_builder()
         .connect_timeout(CONNECT_TIMEOUT)
         .read_timeout(READ_TIMEOUT)
         .https_only(url.scheme() == "https")

@@ -94,9 +94,7 @@ impl<'a> Meter<'a> {
 
     fn compare(&self, hashes: &[Context]) -> Result<()> {
         for (hash, Digest { hex, .. }) in hashes.iter().zip(self.expected) {
-            let found = hash.clone().finish();
-            let found = found.as_ref().iter().map(|byte| format!("{byte:02x}"));
-            let (found, bits) = (found.collect::<String>(), 4 * hex.len());
+            let (found, bits) = (hex::encode(hash.clone().finish()), 4 * hex.len());
             if found != *hex {
                 return Err(Error::Damaged(format!(
                     "its SHA-{bits} is {found}, but --sha{bits} says {hex}"

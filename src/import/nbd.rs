@@ -21,17 +21,9 @@ impl Client {
         let mut greeting = [0; 18];
         stream.read_exact(&mut greeting)?;
         expect(greeting.starts_with(GREETING), "its greeting is not NBD's")?;
-        let (flags, option) = (FIXED_NEWSTYLE_WITHOUT_PADDING, OPTION_EXPORT_NAME);
-        let empty_name = [0; 4];
-        stream.write_all(
-            &[
-                &flags.to_be_bytes(),
-                OPTION_MAGIC,
-                &option.to_be_bytes(),
-                &empty_name,
-            ]
-            .concat(),
-        )?;
+        let flags = FIXED_NEWSTYLE_WITHOUT_PADDING.to_be_bytes();
+        let (option, empty_name) = (OPTION_EXPORT_NAME.to_be_bytes(), [0; 4]);
+        stream.write_all(&[&flags, OPTION_MAGIC, &option, &empty_name].concat())?;
         let mut export = [0; 10];
         stream.read_exact(&mut export)?;
         expect(

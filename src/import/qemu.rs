@@ -26,8 +26,8 @@ const CONNECTIONS: usize = 4;
 /// A disk as QEMU opens it.
 #[derive(Default)]
 pub struct Disk {
-    root: Value,
-    size: u64,
+    pub root: Value,
+    pub size: u64,
     /// The files that `root` names by descriptor.
     files: Vec<PassedFile>,
     /// Where the data is, if that is known better than qemu-img knows it.
@@ -89,50 +89,34 @@ impl Disk {
         Ok(protocol)
     }
 
-    pub fn with_root(self, root: Value, size: u64) -> Self {
-        Self { root, size, ..self }
-    }
-
     /// Describes one file. This does not open its backing file.
     pub fn info(&self, node: &Value, folder: &Path) -> Result<Info> {
-        let mut tool = Tool::start(
-            "qemu-img",
-            &["info", "--output=json"],
-            &self.files,
-            node,
-            folder,
-        )?;
+        let arguments = ["info", "--output=json"];
+        let mut tool = Tool::start("qemu-img", &arguments, &self.files, node, folder)?;
         let info = serde_json::from_reader(tool.output()?);
         tool.finish()?;
         Ok(info.map_err(io::Error::from)?)
     }
 
+    /// Runs a tool on the whole disk.
+    fn start(&self, tool: &'static str, arguments: &[&str], folder: &Path) -> Result<Tool> {
+        Tool::start(tool, arguments, &self.files, &self.root, folder)
+    }
+
     fn map(&self) -> Result<DataRanges> {
-        let arguments = ["map", "--output=json"];
-        let mut tool = Tool::start(
-            "qemu-img",
-            &arguments,
-            &self.files,
-            &self.root,
-            Path::new("/"),
-        )?;
+        let mut tool = self.start("qemu-img", &["map", "--output=json"], Path::new("/"))?;
         let mut data = DataRanges::new(self.size);
         let mut mapped = 0;
         // The array has an element a line. Read so, it never has to fit in memory.
         for line in tool.output()?.lines() {
-            let element = serde_json::from_str(line?.trim_matches(['[', ',', ']']));
-            let Ok(Mapped {
-                start,
-                length,
-                zero,
-            }) = element
+            let Ok(run) = serde_json::from_str::<Mapped>(line?.trim_matches(['[', ',', ']']))
             else {
                 break;
             };
-            if !zero {
-                data.add(start..start + length);
+            if !run.zero {
+                data.add(run.start..run.start + run.length);
             }
-            mapped += length;
+            mapped += run.length;
         }
         tool.finish()?;
         if mapped != self.size {
@@ -150,13 +134,7 @@ impl Disk {
         let socket = format!("/proc/self/fd/{}/nbd", handle.as_raw_fd());
         let shared = format!("--shared={CONNECTIONS}");
         let arguments = ["--read-only", &shared, "--socket=/proc/self/cwd/nbd"];
-        let mut tool = Tool::start(
-            "qemu-nbd",
-            &arguments,
-            &self.files,
-            &self.root,
-            folder.path(),
-        )?;
+        let mut tool = self.start("qemu-nbd", &arguments, folder.path())?;
         let mut connections = Vec::new();
         while connections.len() < CONNECTIONS {
             match UnixStream::connect(&socket) {

@@ -45,10 +45,8 @@ pub fn read_input(input: &Input, options: &Options, sink: &Sink) -> Result<(u64,
 
 impl Reader<'_> {
     fn read(&self, input: &Input, opened: Opened<'_>) -> Result<(u64, Found)> {
-        let (wanted, verbatim) = (
-            &self.options.member,
-            self.options.format == Some(Format::Raw),
-        );
+        let wanted = &self.options.member;
+        let verbatim = self.options.format == Some(Format::Raw);
         let (disk, found) = match detect::identify(&opened.head) {
             Kind::Archive(kind) if wanted.is_some() || !verbatim => self.archive(kind, opened)?,
             _ if wanted.is_some() => {
@@ -89,12 +87,8 @@ impl Reader<'_> {
         let reported = |mut file: File| {
             let length = Some(file.seek(SeekFrom::End(0))?);
             file.rewind()?;
-            Ok::<_, Error>(Reported::new(
-                file,
-                self.sink.progress(),
-                "unpacking",
-                length,
-            ))
+            let progress = self.sink.progress();
+            Ok::<_, Error>(Reported::new(file, progress, "unpacking", length))
         };
         match (kind, opened.body) {
             (Archive::Tar, Body::Stream(stream)) => archive::read_tar(stream, wanted, read),

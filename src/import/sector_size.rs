@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 
 use crate::format::device::SectorSize;
+use crate::util::bytes::{has, le};
 
 const PAGE_BYTES: usize = 4096;
 /// More pages than can be read ahead of the disk's first frame.
@@ -44,11 +45,6 @@ enum Table {
     Mbr(Vec<(u64, u64)>),
 }
 
-fn has(data: &[u8], offset: usize, magic: &[u8]) -> bool {
-    data.get(offset..)
-        .is_some_and(|rest| rest.starts_with(magic))
-}
-
 impl Table {
     fn read(head: &[u8]) -> Self {
         for (offset, size) in [(512, SectorSize::Bytes512), (4096, SectorSize::Bytes4096)] {
@@ -57,12 +53,8 @@ impl Table {
             }
         }
         let entries = head.get(446..510).filter(|_| has(head, 510, b"\x55\xaa"));
-        let number = |bytes: &[u8]| bytes.iter().rfold(0, |sum, &b| sum << 8 | u64::from(b));
         let used = entries.unwrap_or_default().chunks(16).filter(|e| e[4] != 0);
-        Self::Mbr(
-            used.map(|e| (number(&e[8..12]), number(&e[12..])))
-                .collect(),
-        )
+        Self::Mbr(used.map(|e| (le(&e[8..12]), le(&e[12..]))).collect())
     }
 
     fn may_start_partition_at(&self, offset: u64) -> bool {

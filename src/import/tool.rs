@@ -55,9 +55,7 @@ impl Tool {
         let target = format!("json:{node}");
         let mut command = Command::new(name);
         command.args(arguments).arg(&target).current_dir(folder);
-        for name in secrets::variables() {
-            command.env_remove(name);
-        }
+        secrets::hide(&mut command);
         command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())

@@ -70,15 +70,10 @@ impl Detector {
     ) -> impl Iterator<Item = Block> + use<> {
         let (Blocks(blocks), descending) = self.follow(read, settings).unwrap_or_default();
         let Range { start, end } = blocks;
-        blocks
-            .map(move |block| {
-                if descending {
-                    end - 1 - (block - start)
-                } else {
-                    block
-                }
-            })
-            .map(Block)
+        blocks.map(move |block| match descending {
+            true => Block(end - 1 - (block - start)),
+            false => Block(block),
+        })
     }
 
     /// Whether a stream under way has reached this read, which must already have been observed.
@@ -117,12 +112,7 @@ impl Detector {
         if read.missed {
             // Random misses replace each other before they replace a confirmed stream.
             let claim = |stream: &&mut Stream| {
-                stream.used_at
-                    + if stream.confirmed {
-                        4 * STREAMS as u64
-                    } else {
-                        0
-                    }
+                stream.used_at + u64::from(stream.confirmed) * 4 * STREAMS as u64
             };
             *self.streams.iter_mut().min_by_key(claim)? = Stream {
                 last: bytes,

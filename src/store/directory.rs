@@ -408,11 +408,8 @@ fn is_absent(error: &io::Error) -> bool {
 }
 
 fn ignore_absent(result: io::Result<()>) -> io::Result<()> {
-    result.or_else(|error| {
-        if is_absent(&error) {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+    match result {
+        Err(error) if is_absent(&error) => Ok(()),
+        other => other,
+    }
 }

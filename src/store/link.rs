@@ -16,7 +16,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Body, Entry, Store, StoreError, slices};
+use super::{Body, Directory, Entry, Store, StoreError, slices};
 use crate::util::random::log_normal;
 
 const SLICE_BYTES: usize = 64 << 10;
@@ -127,16 +127,16 @@ async fn wait_until(arrival: Instant) {
     }
 }
 
-pub struct Emulated<S> {
-    store: S,
+pub struct Emulated {
+    store: Directory,
     link: Link,
     down: Arc<Wire>,
     up: Wire,
     rng: Mutex<fastrand::Rng>,
 }
 
-impl<S> Emulated<S> {
-    pub fn new(store: S, link: Link) -> Self {
+impl Emulated {
+    pub fn new(store: Directory, link: Link) -> Self {
         Self {
             store,
             link,
@@ -159,7 +159,7 @@ impl<S> Emulated<S> {
 }
 
 #[async_trait]
-impl<S: Store> Store for Emulated<S> {
+impl Store for Emulated {
     fn describe(&self) -> String {
         format!("{} (emulated link: {})", self.store.describe(), self.link)
     }

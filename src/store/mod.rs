@@ -22,35 +22,29 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use jiff::Timestamp;
 
+use directory::Directory;
 pub use link::Link;
 pub use location::Location;
 pub use s3::context::Overrides;
 pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
-pub use s3::settings::tls_provider;
+pub use s3::settings::client_builder;
 pub use split::Split;
 
-#[derive(Debug, Clone, Default)]
-pub struct Options {
-    /// Makes a directory answer as if it were at the far end of this link.
-    pub emulate_link: Option<Link>,
-    pub overrides: Overrides,
+/// Opens `s3://BUCKET/PREFIX` or a directory. Sends no request and creates nothing.
+pub fn open(location: &str, overrides: &Overrides) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(match location.parse()? {
+        Location::Directory(root) => Arc::new(Directory::new(root)?),
+        Location::S3 { bucket, prefix } => Arc::new(s3::S3::open(bucket, prefix, overrides)?),
+    })
 }
 
-/// Opens `s3://BUCKET/PREFIX` or a directory. Sends no request and creates nothing.
-pub fn open(location: &str, options: &Options) -> Result<Arc<dyn Store>, StoreError> {
-    match (location.parse()?, options.emulate_link) {
-        (Location::Directory(root), None) => Ok(Arc::new(directory::Directory::new(root)?)),
-        (Location::Directory(root), Some(link)) => {
-            let directory = directory::Directory::new(root)?;
-            Ok(Arc::new(link::Emulated::new(directory, link)))
-        }
-        (Location::S3 { bucket, prefix }, None) => {
-            Ok(Arc::new(s3::S3::open(bucket, prefix, &options.overrides)?))
-        }
-        (Location::S3 { .. }, Some(_)) => Err(StoreError::Refused(
-            "only a directory store can emulate a link; a bucket has a real one".to_owned(),
-        )),
-    }
+/// Opens a directory that answers as if it were at the far end of `link`.
+pub fn emulate(location: &str, link: Link) -> Result<Arc<dyn Store>, StoreError> {
+    let Location::Directory(root) = location.parse()? else {
+        let problem = "only a directory store can emulate a link; a bucket has a real one";
+        return Err(StoreError::Refused(problem.to_owned()));
+    };
+    Ok(Arc::new(link::Emulated::new(Directory::new(root)?, link)))
 }
 
 /// Errors, sorted by what the caller should do. No message holds a secret or a signed URL.

@@ -1,5 +1,6 @@
 //! Small pieces that know nothing of disks or stores.
 
+pub mod bytes;
 pub mod clock;
 pub mod control;
 pub mod csv;
@@ -16,8 +17,4 @@ pub mod spin;
 pub mod text;
 pub mod wakeup;
 
-pub fn is_zero(data: &[u8]) -> bool {
-    static ZEROS: [u8; 4096] = [0; 4096];
-    data.chunks(ZEROS.len())
-        .all(|part| part == &ZEROS[..part.len()])
-}
+pub use bytes::is_zero;

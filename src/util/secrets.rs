@@ -1,6 +1,6 @@
 //! Keeps the means to reach the store and its key from programs that handle untrusted input.
 
-use std::ffi::OsString;
+use std::process::Command;
 
 const PREFIXES: [&str; 4] = [
     "AWS_",
@@ -9,10 +9,12 @@ const PREFIXES: [&str; 4] = [
     "CREDENTIALS_DIRECTORY",
 ];
 
-/// This process's variables that such a program must not inherit.
-pub fn variables() -> impl Iterator<Item = OsString> {
-    let is_secret = |name: &OsString| {
-        (PREFIXES.iter()).any(|start| name.as_encoded_bytes().starts_with(start.as_bytes()))
-    };
-    std::env::vars_os().map(|(name, _)| name).filter(is_secret)
+/// Keeps such a program from inheriting them.
+pub fn hide(command: &mut Command) {
+    for (name, _) in std::env::vars_os() {
+        let starts_with = |start: &&str| name.as_encoded_bytes().starts_with(start.as_bytes());
+        if PREFIXES.iter().any(starts_with) {
+            command.env_remove(name);
+        }
+    }
 }

@@ -55,28 +55,19 @@ pub fn read_zip<T>(
 }
 
 /// Is shown each regular file of an archive in turn.
-trait Visitor {
-    fn visit<'a>(
-        &mut self,
-        name: &'a str,
-        size: u64,
-        open: impl FnOnce() -> Result<Stream<'a>>,
-    ) -> Result<()>;
-}
-
-struct Search<'w, T, F> {
+struct Search<'w, T> {
     wanted: Option<&'w str>,
-    read: F,
+    read: Box<dyn FnMut(Member<'_>) -> Result<T> + 'w>,
     result: Option<T>,
     files: Listing,
     disks: Listing,
 }
 
-impl<'w, T, F: FnMut(Member<'_>) -> Result<T>> Search<'w, T, F> {
-    fn new(wanted: Option<&'w str>, read: F) -> Self {
+impl<'w, T> Search<'w, T> {
+    fn new(wanted: Option<&'w str>, read: impl FnMut(Member<'_>) -> Result<T> + 'w) -> Self {
         Self {
             wanted,
-            read,
+            read: Box::new(read),
             result: None,
             files: Listing::default(),
             disks: Listing::default(),
@@ -113,9 +104,7 @@ impl<'w, T, F: FnMut(Member<'_>) -> Result<T>> Search<'w, T, F> {
             (None, Some(name)) => format!("it has no member {name:?}, but holds {files}"),
         }))
     }
-}
 
-impl<T, F: FnMut(Member<'_>) -> Result<T>> Visitor for Search<'_, T, F> {
     fn visit<'a>(
         &mut self,
         name: &'a str,

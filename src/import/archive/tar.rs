@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
-use super::{Error, Result, Stream, Visitor, detect};
+use super::{Error, Result, Search, Stream, detect};
 use crate::import::stream::Source;
 
 const BLOCK: u64 = 512;
@@ -20,18 +20,18 @@ const MAX_EXTENTS: usize = 1 << 22;
 /// No image of a disk within our limit is longer.
 const MAX_MEMBER_BYTES: u64 = 2 * crate::format::MAX_DISK_BYTES;
 
-pub fn walk(mut stream: Stream<'_>, visitor: &mut impl Visitor) -> Result<()> {
+pub(super) fn walk<T>(mut stream: Stream<'_>, search: &mut Search<'_, T>) -> Result<()> {
     let mut next = Extensions::default();
     while let Some(header) = read_header(&mut stream)? {
         let (kind, stored) = (header.entry_type(), field(header.entry_size())?);
         if kind.is_gnu_longname() {
-            next.set_name(&read_extension(&mut stream, stored, MAX_NAME_BYTES)?)?;
+            next.name = Some(name(&read_extension(&mut stream, stored, MAX_NAME_BYTES)?)?);
         } else if kind.is_pax_local_extensions() {
             next.read_pax(&read_extension(&mut stream, stored, MAX_PAX_BYTES)?)?;
         } else if kind.is_gnu_longlink() || kind.is_pax_global_extensions() {
             read_extension(&mut stream, stored, MAX_PAX_BYTES)?;
         } else {
-            read_member(&mut stream, &header, std::mem::take(&mut next), visitor)?;
+            read_member(&mut stream, &header, std::mem::take(&mut next), search)?;
         }
     }
     // Only at its end does a compressed stream show that it was sound.
@@ -60,11 +60,11 @@ fn read_extension(stream: &mut Stream<'_>, length: u64, limit: u64) -> Result<Ve
     Ok(data)
 }
 
-fn read_member(
+fn read_member<T>(
     stream: &mut Stream<'_>,
     header: &Header,
     mut extensions: Extensions,
-    visitor: &mut impl Visitor,
+    search: &mut Search<'_, T>,
 ) -> Result<()> {
     let kind = header.entry_type();
     let mut stored = extensions.stored.unwrap_or(field(header.entry_size())?);
@@ -95,7 +95,7 @@ fn read_member(
             size,
         };
         let name = name.unwrap_or_else(plain_name);
-        visitor.visit(&name, size, || Ok(Stream::from_source(content)))?;
+        search.visit(&name, size, || Ok(Stream::from_source(content)))?;
     }
     match stream.skip(stored + padding)? < stored {
         true => Err(ends_early()),
@@ -119,11 +119,6 @@ struct Extensions {
 }
 
 impl Extensions {
-    fn set_name(&mut self, bytes: &[u8]) -> Result<()> {
-        self.name = Some(name(bytes)?);
-        Ok(())
-    }
-
     fn add_extent(&mut self, offset: u64, length: u64) -> Result<()> {
         let after = self.extents.back().map_or(0, |last| last.end);
         let valid = offset >= after && offset.checked_add(length).is_some();
@@ -143,7 +138,7 @@ impl Extensions {
             let record = record.and_then(|record| record.strip_suffix(b"\n"));
             let (key, value) = split(split(record.unwrap_or_default(), b' ')?.1, b'=')?;
             match key {
-                b"path" => self.set_name(value)?,
+                b"path" => self.name = Some(name(value)?),
                 b"size" => self.stored = Some(number(value)?),
                 b"GNU.sparse.name" => self.sparse_name = Some(name(value)?),
                 b"GNU.sparse.size" | b"GNU.sparse.realsize" => self.size = Some(number(value)?),

@@ -6,12 +6,12 @@ use zip::result::ZipError;
 use zip::unstable::read::ZipIterable;
 use zip::{SUPPORTED_COMPRESSION_METHODS, ZipArchive};
 
-use super::{Error, Result, Stream, Visitor};
+use super::{Error, Result, Search, Stream};
 
 /// The directory is held in memory.
 const MAX_ENTRIES: usize = 100_000;
 
-pub fn walk(mut file: impl Read + Seek, visitor: &mut impl Visitor) -> Result<()> {
+pub(super) fn walk<T>(mut file: impl Read + Seek, search: &mut Search<'_, T>) -> Result<()> {
     let directory = ZipIterable::try_new(&mut file, Default::default());
     let entries = directory.map_err(|error| match error {
         ZipError::InvalidArchive(_) => Error::CutOff("it does not end in a zip directory".into()),
@@ -30,7 +30,7 @@ pub fn walk(mut file: impl Read + Seek, visitor: &mut impl Visitor) -> Result<()
         let (name, size) = (entry.name().map_err(explain)?.into_owned(), entry.size());
         let method = entry.compression();
         let archive = &mut archive;
-        visitor.visit(&name, size, move || {
+        search.visit(&name, size, move || {
             if !SUPPORTED_COMPRESSION_METHODS.contains(&method) {
                 let problem = "zipped with a method other than Deflate; unzip it first".into();
                 return Err(Error::NotADisk(problem));

@@ -19,6 +19,7 @@ use std::os::unix::fs::FileExt;
 
 use super::ranges::DataRanges;
 use super::{Error, Format, Result};
+use crate::util::bytes::{be, le};
 
 /// The longest table that is read whole. It is also QEMU's limit for a qcow2 L1 table.
 const MAX_TABLE_BYTES: u64 = 32 << 20;
@@ -42,15 +43,6 @@ pub enum External {
     Extents,
 }
 
-impl From<Option<External>> for Findings {
-    fn from(external: Option<External>) -> Self {
-        Self {
-            external,
-            ..Self::default()
-        }
-    }
-}
-
 impl fmt::Display for External {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -63,18 +55,19 @@ impl fmt::Display for External {
 
 pub fn vet(file: &File, format: Format) -> Result<Findings> {
     let image = Image::new(file)?;
+    let mut findings = Findings::default();
     match format {
-        Format::Raw => Ok(Findings::default()),
-        Format::Qcow2 => qcow2::vet(&image).map(Findings::from),
+        Format::Raw => {}
+        Format::Qcow2 => findings.external = qcow2::vet(&image)?,
         Format::Vmdk => {
-            let mut findings = Findings::from(vmdk::vet(&image)?);
+            findings.external = vmdk::vet(&image)?;
             findings.is_extent = findings.external.is_none() && !vmdk::has_descriptor(&image)?;
-            Ok(findings)
         }
-        Format::Vhd => vhd::vet(&image).map(|()| Findings::default()),
-        Format::Vhdx => vhdx::vet(&image),
-        Format::Vdi => vdi::vet(&image).map(|()| Findings::default()),
+        Format::Vhd => vhd::vet(&image)?,
+        Format::Vhdx => findings.data = Some(vhdx::vet(&image)?),
+        Format::Vdi => vdi::vet(&image)?,
     }
+    Ok(findings)
 }
 
 /// A file whose reads fail where it ends.
@@ -124,18 +117,4 @@ fn sound(condition: bool, otherwise: &str) -> Result<()> {
     condition
         .then_some(())
         .ok_or_else(|| Error::Damaged(otherwise.into()))
-}
-
-/// A big-endian number of up to eight bytes.
-fn be(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .fold(0, |number, &byte| number << 8 | u64::from(byte))
-}
-
-/// A little-endian number of up to eight bytes.
-fn le(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .rfold(0, |number, &byte| number << 8 | u64::from(byte))
 }

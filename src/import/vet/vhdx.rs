@@ -1,7 +1,7 @@
 //! VHDX, after Microsoft's [MS-VHDX]. qemu-img maps all of such a disk as data, so the walk that
 //! finds its blocks whole also notes where they are.
 
-use super::{DataRanges, Error, Findings, Image, Result, le, sound};
+use super::{DataRanges, Error, Image, Result, le, sound};
 use crate::format::MAX_DISK_BYTES;
 
 const REGION_TABLE_OFFSET: u64 = 192 << 10;
@@ -23,7 +23,7 @@ const OFFSET_MASK: u64 = !0xf_ffff;
 /// After the blocks of this many sectors, the table has an entry for their bitmap.
 const SECTORS_PER_CHUNK: u64 = 1 << 23;
 
-pub fn vet(image: &Image) -> Result<Findings> {
+pub fn vet(image: &Image) -> Result<DataRanges> {
     let regions = image.read("its region table", REGION_TABLE_OFFSET, TABLE_BYTES)?;
     let region = |id| Ok::<_, Error>(le(&entry(&regions[16..], id)?[16..24]));
     let metadata = region(METADATA_REGION)?;
@@ -64,10 +64,7 @@ pub fn vet(image: &Image) -> Result<Findings> {
             }
         }
     }
-    Ok(Findings {
-        data: Some(data),
-        ..Findings::default()
-    })
+    Ok(data)
 }
 
 fn entry(table: &[u8], id: u64) -> Result<&[u8]> {

@@ -37,6 +37,13 @@ impl Footprint {
         both as f64 / (self.0.len() + other.0.len() - both).max(1) as f64
     }
 
+    /// The index of the footprint that correlates best with this one, if they are alike. Of equals, the last.
+    pub fn most_alike<'a>(&self, others: impl Iterator<Item = &'a Self>) -> Option<usize> {
+        let likeness = others.map(|other| self.correlation(other)).enumerate();
+        let (index, likeness) = likeness.max_by(|a, b| a.1.total_cmp(&b.1))?;
+        (likeness > ALIKE).then_some(index)
+    }
+
     /// The lesser of two Pearson correlations: of what the boots read, and of the order.
     pub fn correlation(&self, other: &Self) -> f64 {
         let mut order = Moments::default();

@@ -138,11 +138,8 @@ impl BootStore {
     /// Adds boots, and deletes the oldest beyond [`KEPT_BOOTS`].
     pub async fn add_boots(&self, recordings: &[Recording]) -> Result<()> {
         for recording in recordings {
-            self.put(
-                &self.key(&format!("boots/{}", new_id())),
-                recording.encode(),
-            )
-            .await?;
+            let key = self.key(&format!("boots/{}", new_id()));
+            self.put(&key, recording.encode()).await?;
         }
         let mut boots = self.list("boots/").await?;
         boots.truncate(boots.len().saturating_sub(KEPT_BOOTS));

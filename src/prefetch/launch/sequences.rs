@@ -37,6 +37,11 @@ impl Entry {
         Self { launch, by_block }
     }
 
+    fn candidate(blocks: Vec<Block>) -> Self {
+        let confirmed = false;
+        Self::new(Launch { confirmed, blocks })
+    }
+
     pub fn position(&self, block: Block) -> Option<usize> {
         let found = self.by_block.binary_search_by_key(&block, |&position| {
             self.launch.blocks[usize::from(position)]
@@ -105,12 +110,8 @@ impl LaunchSet {
     }
 
     pub fn to_stored(&self) -> Launches {
-        Launches(
-            self.entries
-                .iter()
-                .map(|entry| entry.launch.clone())
-                .collect(),
-        )
+        let launches = self.entries.iter().map(|entry| entry.launch.clone());
+        Launches(launches.collect())
     }
 
     pub fn sequence_count(&self) -> usize {
@@ -159,10 +160,7 @@ impl LaunchSet {
             .filter_map(|(index, entry)| Some((index, entry.recurring(&burst)?)))
             .max_by_key(|(_, blocks)| blocks.len());
         let Some((index, blocks)) = partner else {
-            self.add(Entry::new(Launch {
-                confirmed: false,
-                blocks: burst,
-            }));
+            self.add(Entry::candidate(burst));
             return Learned::Candidate;
         };
         let partner = self.entries.remove(index).launch.blocks;
@@ -176,10 +174,7 @@ impl LaunchSet {
         for side in [partner, burst] {
             let blocks = without(&side, &[&sequence]);
             if blocks.len() >= MIN_BLOCKS && is_substantial(&blocks, &side) {
-                self.add(Entry::new(Launch {
-                    confirmed: false,
-                    blocks,
-                }));
+                self.add(Entry::candidate(blocks));
             }
         }
         self.add(sequence);

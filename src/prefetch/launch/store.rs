@@ -149,16 +149,11 @@ impl LaunchStore {
         let mut stored_as = self.stored_as.lock().await;
         *self.looked_at.lock() = Instant::now();
         let store = self.catalog.store();
-        let listed = self
-            .catalog
-            .list(&self.prefix, None)
-            .await?
-            .into_iter()
-            .map(|entry| entry.key);
+        let listed = self.catalog.list(&self.prefix, None).await?;
+        let listed = listed.into_iter().map(|entry| entry.key);
         let generations: Vec<String> = listed.filter(|key| generation(key).is_some()).collect();
-        if let Some(newest) = generations
-            .last()
-            .filter(|&newest| Some(newest) != stored_as.as_ref())
+        if let Some(newest) = generations.last()
+            && Some(newest) != stored_as.as_ref()
         {
             // Damage is replaced, but what a newer foreblk wrote is left alone.
             let decode = |bytes: &bytes::Bytes| match Launches::decode(bytes) {
@@ -172,11 +167,7 @@ impl LaunchStore {
             };
             let theirs = Arc::new(LaunchSet::from_stored(stored));
             let unsaved = self.unsaved.lock().await;
-            let merged = with_bursts(
-                Arc::clone(&theirs),
-                unsaved.bursts.iter().cloned().collect(),
-            )
-            .await;
+            let merged = with_bursts(Arc::clone(&theirs), unsaved.bursts.clone().into()).await;
             *self.launches.lock() = merged.unwrap_or(theirs);
             *stored_as = Some(newest.clone());
         }
@@ -190,10 +181,8 @@ impl LaunchStore {
             unsaved.bursts.clear();
             (self.launches(), unsaved.learned)
         };
-        let next = generations
-            .last()
-            .and_then(|key| generation(key))
-            .map_or(0, |last| last.saturating_add(1));
+        let last = generations.last().and_then(|key| generation(key));
+        let next = last.map_or(0, |last| last.saturating_add(1));
         let key = format!("{}{next:016x}-{:016x}", self.prefix, random_bits() as u64);
         store
             .put(&key, launches.to_stored().encode().into())

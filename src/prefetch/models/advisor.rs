@@ -11,7 +11,7 @@ use super::block_reuse::Situation;
 use super::features::{
     Features, REGION_BLOCKS, REGION_BYTES, SLICE_US, Window, block_bits, members, share,
 };
-use super::forecasts::{HotnessForecast, Models, OffsetForecast};
+use super::forecasts::{HotnessForecast, Models, OffsetForecast, Versus};
 use super::neighbours::Neighbours;
 use super::throttle::{PrefetchThrottle, RegionBlocks};
 use crate::cache::evict::Hint;
@@ -177,12 +177,8 @@ impl Advisor {
                 self.close(models, number, now_us, advice);
             }
         }
-        while self
-            .waiting
-            .front()
-            .is_some_and(|first| first.due_us <= now_us)
-        {
-            self.score_oldest(models);
+        while let Some(due) = self.waiting.pop_front_if(|first| first.due_us <= now_us) {
+            self.score(models, &due);
         }
         self.throttle
             .score_proposals(&mut models.block_reuse, &mut self.window, now_us);
@@ -215,9 +211,7 @@ impl Advisor {
         past: u32,
     ) -> Option<u32> {
         let features = self.window.features(number, read.time_us)?;
-        let hotness = self
-            .forecast_hotness(models, number, features, read.time_us)?
-            .hotness;
+        let forecast = self.forecast_hotness(models, number, features, read.time_us)?;
         let reads = self.window.reads();
         let region = self.window.region(number)?;
         if let Some(forecast) = &region.notes.awaiting_next_read {
@@ -232,18 +226,13 @@ impl Advisor {
             return None;
         }
         let accuracy = models.current_accuracy();
+        let next_block = (u64::from(next.offset) / BLOCK_BYTES) as u8;
         let situation = Situation {
             first: bits.trailing_zeros() as u8,
             last: bits.checked_ilog2()? as u8,
-            hotness: accuracy
-                .hotness_mae
-                .and_then(|mae| (mae.model < mae.rule).then_some(hotness)),
-            next: accuracy
-                .next_offset_f1
-                .and_then(|f1| (f1.model > f1.rule).then_some(next.class)),
-            next_block: accuracy.next_offset_mae.and_then(|mae| {
-                (mae.model < mae.rule).then_some((u64::from(next.offset) / BLOCK_BYTES) as u8)
-            }),
+            hotness: has_less_error(accuracy.hotness_mae).then_some(forecast.hotness),
+            next: scores_higher(accuracy.next_offset_f1).then_some(next.class),
+            next_block: has_less_error(accuracy.next_offset_mae).then_some(next_block),
             past,
             recent: blocks.resident(),
             length: read.length,
@@ -269,10 +258,8 @@ impl Advisor {
             models.learn_offset(&forecast, None);
         }
         let features = self.window.features(number, now_us)?;
-        let hint = match self
-            .forecast_hotness(models, number, features, now_us)?
-            .class
-        {
+        let forecast = self.forecast_hotness(models, number, features, now_us)?;
+        let hint = match forecast.class {
             0 => Hint::Cold,
             HOT_CLASS.. => Hint::Hot,
             _ => return None,
@@ -293,8 +280,10 @@ impl Advisor {
         features: Features,
         now_us: u64,
     ) -> Option<HotnessForecast> {
-        if self.waiting.len() == MAX_WAITING {
-            self.score_oldest(models);
+        if self.waiting.len() == MAX_WAITING
+            && let Some(oldest) = self.waiting.pop_front()
+        {
+            self.score(models, &oldest);
         }
         let [latest, earlier, ..] = self.window.region(number)?.shares(now_us);
         let forecast = models.forecast_hotness(features, latest, earlier);
@@ -308,10 +297,8 @@ impl Advisor {
         Some(forecast)
     }
 
-    fn score_oldest(&mut self, models: &mut Models) {
-        if let Some(waiting) = self.waiting.pop_front()
-            && let Some(region) = self.window.region(waiting.region)
-        {
+    fn score(&mut self, models: &mut Models, waiting: &Waiting) {
+        if let Some(region) = self.window.region(waiting.region) {
             models.learn_hotness(&waiting.forecast, share(region.read_since(waiting.read)));
         }
     }
@@ -322,11 +309,15 @@ impl Advisor {
 }
 
 fn hints_steer(models: &Models) -> bool {
-    models.set_dueling.hints_win()
-        && models
-            .current_accuracy()
-            .hotness_f1
-            .is_some_and(|f1| f1.model > f1.rule)
+    models.set_dueling.hints_win() && scores_higher(models.current_accuracy().hotness_f1)
+}
+
+fn scores_higher(f1: Option<Versus>) -> bool {
+    f1.is_some_and(|f1| f1.model > f1.rule)
+}
+
+fn has_less_error(mae: Option<Versus>) -> bool {
+    mae.is_some_and(|mae| mae.model < mae.rule)
 }
 
 fn blocks_in(region: u32, bits: u32) -> impl Iterator<Item = Block> {

@@ -6,14 +6,12 @@
 
 use super::features::{REGION_BLOCKS, members};
 use super::forecasts::Next;
+use super::learn::logistic::{self, CueWeights, LEVELS};
 
 const DISTANCES: usize = 11;
 /// A block lies in a region with no earlier use, or else has not been used before, or has.
 const PASTS: usize = 3;
-/// An input, or cue, takes at most this many values. Each value has a weight for each distance and for each past.
-const LEVELS: usize = 8;
 const CUES: usize = 6;
-const LEARNING_RATE: f32 = 0.02;
 /// The log odds before anything is learned: about one in twenty.
 const PRIOR: f32 = -3.0;
 
@@ -37,15 +35,13 @@ pub struct Situation {
 
 impl Situation {
     /// The forecasts, the read's length, and how much was read lately, in an unbroken run, and long ago.
-    fn cues(&self) -> [usize; CUES] {
-        let level =
-            |count: u32| (count.checked_ilog2().map_or(0, |log| log + 1) as usize).min(LEVELS - 1);
+    fn cues(&self) -> [u8; CUES] {
+        let level = |count: u32| (u32::BITS - count.leading_zeros()).min(LEVELS as u32 - 1) as u8;
+        let heat = |hotness: f32| 1 + (hotness.sqrt() * (LEVELS - 2) as f32).round() as u8;
         let run = (self.recent << (REGION_BLOCKS - 1 - u32::from(self.last))).leading_ones();
         [
-            self.hotness.map_or(0, |hotness| {
-                1 + (hotness.sqrt() * (LEVELS - 2) as f32).round() as usize
-            }),
-            self.next.map_or(0, |next| 1 + next as usize) + 4 * usize::from(self.followed),
+            self.hotness.map_or(0, heat),
+            self.next.map_or(0, |next| 1 + next as u8) + 4 * u8::from(self.followed),
             level(self.length / 4096),
             level(self.recent.count_ones()),
             level(run),
@@ -79,8 +75,8 @@ impl Situation {
 
 #[derive(Debug, Default)]
 pub struct BlockReuseModel {
-    by_distance: [[[f32; DISTANCES]; LEVELS]; CUES],
-    by_past: [[[f32; PASTS]; LEVELS]; CUES],
+    by_distance: CueWeights<CUES, DISTANCES>,
+    by_past: CueWeights<CUES, PASTS>,
     by_both: [[f32; PASTS]; DISTANCES],
 }
 
@@ -89,7 +85,7 @@ impl BlockReuseModel {
     pub fn select(&self, situation: &Situation, skip: u32, threshold: f32, limit: usize) -> u32 {
         let cues = situation.cues();
         let mut likely: Vec<_> = members(!situation.recent & !skip)
-            .map(|block| (self.chance(situation, &cues, block), block))
+            .map(|block| (self.chance(situation, cues, block), block))
             .collect();
         likely.retain(|&(chance, _)| chance >= threshold);
         likely.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -104,30 +100,23 @@ impl BlockReuseModel {
         let cues = situation.cues();
         let mut steps = [0.0; REGION_BLOCKS as usize];
         for block in members(!situation.recent) {
-            steps[usize::from(block)] =
-                LEARNING_RATE * ((read >> block & 1) as f32 - self.chance(situation, &cues, block));
+            let chance = self.chance(situation, cues, block);
+            steps[usize::from(block)] = logistic::step(chance, read >> block & 1 == 1);
         }
         for block in members(!situation.recent) {
-            let (step, distance, past) = (
-                steps[usize::from(block)],
-                situation.distance(block),
-                situation.past(block),
-            );
+            let (distance, past) = (situation.distance(block), situation.past(block));
+            let step = steps[usize::from(block)];
             // A weight that many blocks of one proposal share takes a smaller step.
             self.by_both[distance][past] += step * 4.0;
-            for (cue, &level) in cues.iter().enumerate() {
-                self.by_distance[cue][level][distance] += step;
-                self.by_past[cue][level][past] += step / 4.0;
-            }
+            self.by_distance.add(cues, distance, step);
+            self.by_past.add(cues, past, step / 4.0);
         }
     }
 
-    fn chance(&self, situation: &Situation, cues: &[usize; CUES], block: u8) -> f32 {
+    fn chance(&self, situation: &Situation, cues: [u8; CUES], block: u8) -> f32 {
         let (distance, past) = (situation.distance(block), situation.past(block));
-        let weights = cues.iter().enumerate().map(|(cue, &level)| {
-            self.by_distance[cue][level][distance] + self.by_past[cue][level][past]
-        });
-        let log_odds = PRIOR + self.by_both[distance][past] + weights.sum::<f32>();
-        1.0 / (1.0 + (-log_odds).exp())
+        let pairs = (self.by_distance.of(cues, distance)).zip(self.by_past.of(cues, past));
+        let weights: f32 = pairs.map(|(a, b)| a + b).sum();
+        logistic::sigmoid(PRIOR + self.by_both[distance][past] + weights)
     }
 }

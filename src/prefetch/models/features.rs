@@ -17,7 +17,8 @@ const SLICES: usize = 8;
 /// A region is forgotten when it has been idle this long, or when newer ones need its place.
 const WINDOW_US: u64 = 3_600_000_000;
 const MAX_REGIONS: usize = 1024;
-const CLOSE_AFTER_US: u64 = 1_000_000;
+/// A region closes when it has been idle this long.
+pub const CLOSE_AFTER_US: u64 = 1_000_000;
 /// Reads closer together than this are intense, and the rest mild.
 const INTENSE_US: u64 = 30_000;
 /// The regions on each side that count as a region's neighbourhood.

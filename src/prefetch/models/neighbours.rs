@@ -7,7 +7,9 @@ use std::collections::VecDeque;
 
 use hashbrown::HashSet;
 
+use super::HORIZON_US;
 use super::features::{REGION_BYTES, Window};
+use super::learn::logistic::{self, CueWeights, LEVELS};
 use crate::prefetch::Conditions;
 
 /// How many regions on each side are considered.
@@ -15,12 +17,9 @@ const REACH: i32 = 16;
 /// Distances of 1, 2 to 3, 4 to 7, 8 to 15 and 16, ahead and behind.
 const BANDS: usize = 10;
 const CUES: usize = 4;
-const LEVELS: usize = 8;
-const LEARNING_RATE: f32 = 0.02;
 /// The log odds before anything is learned: about one in fifty.
 const PRIOR: f32 = -4.0;
-/// A forecast is scored after this long, or sooner if this many others are open.
-const HORIZON_US: u64 = 4_000_000;
+/// A forecast is scored before its horizon if this many others are open.
 const MAX_OPEN: usize = 4096;
 const MAX_FETCHED: usize = 1024;
 /// A region is fetched if the round trip that it is expected to save is this share of its own time on the link.
@@ -39,20 +38,16 @@ struct Forecast {
 }
 
 #[derive(Debug, Default)]
-pub struct RegionReuseModel([[[f32; BANDS]; LEVELS]; CUES]);
+pub struct RegionReuseModel(CueWeights<CUES, BANDS>);
 
 impl RegionReuseModel {
     fn chance(&self, forecast: &Forecast) -> f32 {
-        let weights = (self.0.iter().zip(forecast.cues))
-            .map(|(cue, level)| cue[usize::from(level)][usize::from(forecast.band)]);
-        1.0 / (1.0 + (-PRIOR - weights.sum::<f32>()).exp())
+        logistic::sigmoid(PRIOR + self.0.of(forecast.cues, forecast.band.into()).sum::<f32>())
     }
 
     fn learn(&mut self, forecast: &Forecast, was_read: bool) {
-        let step = LEARNING_RATE * (f32::from(u8::from(was_read)) - self.chance(forecast));
-        for (cue, level) in self.0.iter_mut().zip(forecast.cues) {
-            cue[usize::from(level)][usize::from(forecast.band)] += step;
-        }
+        let step = logistic::step(self.chance(forecast), was_read);
+        self.0.add(forecast.cues, forecast.band.into(), step);
     }
 }
 

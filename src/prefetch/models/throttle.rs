@@ -8,13 +8,13 @@
 
 use std::collections::VecDeque;
 
+use super::HORIZON_US;
 use super::block_reuse::{BlockReuseModel, Situation};
 use super::features::Window;
 use crate::format::plan::BLOCK_BYTES;
 use crate::prefetch::{Conditions, Request};
 
-/// A proposal is scored after this long, or sooner if its blocks would have been evicted or this many others are open.
-const HORIZON_US: u64 = 4_000_000;
+/// A proposal is scored before its horizon if its blocks would have been evicted, or this many others are open.
 const MAX_OPEN: usize = 512;
 /// The counts cover about this many proposed blocks.
 const COUNT_MEMORY: f32 = 1024.0;

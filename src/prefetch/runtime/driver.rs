@@ -11,17 +11,19 @@ use super::learner::{Job, Learner};
 use super::tap::IDLE_US;
 use crate::cache::evict::Admission;
 use crate::prefetch::launch::QUIET_US;
+use crate::prefetch::models::{CLOSE_AFTER_US, HORIZON_US};
 use crate::prefetch::sequential::Settings;
 
 /// How often hits are collected while they keep coming.
 const BUSY_TICK: Duration = Duration::from_millis(4);
 /// The times after a volume's last read at which there is something to do: the models close its regions, its burst
 /// ends, its last forecasts are scored, and it goes idle. The driver sleeps between them.
-const DEADLINES_US: [u64; 4] = [1_000_000, QUIET_US, 4_000_000, IDLE_US];
+const DEADLINES_US: [u64; 4] = [CLOSE_AFTER_US, QUIET_US, HORIZON_US, IDLE_US];
 
 pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: CancellationToken) {
     let (mut dispatcher, mut active) = (Dispatcher::default(), false);
     let (tap, target, store) = (&state.tap, &state.target, state.launch_store.as_deref());
+    let arbiter = &state.arbiter;
     let known_launches = || {
         store
             .inspect(|store| store.refresh_if_stale())
@@ -30,13 +32,10 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
     loop {
         let (stopping, conditions) = (stop.is_cancelled(), target.conditions());
         let plan_loading = target.is_preloading();
-        let mut orders = state.arbiter.update(|arbiter| {
+        let mut orders = arbiter.update(|arbiter| {
             arbiter.plan_loading = plan_loading;
-            let batch = tap.take(
-                arbiter
-                    .detector_fetches()
-                    .then(|| Settings::suited_to(conditions)),
-            );
+            let settings = Settings::suited_to(conditions);
+            let batch = tap.take(arbiter.detector_fetches().then_some(settings));
             dispatcher.dispatch(batch, arbiter, conditions, known_launches)
         });
         let launch_frames = target.fetch(&orders.launch, LAUNCH_ADMISSION);
@@ -63,16 +62,11 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
             status.launches_matched += orders.launches_matched;
             learning && status.steering.read_ahead
         };
-        state
-            .arbiter
-            .update(|arbiter| arbiter.set_models_useful(useful, conditions));
+        arbiter.update(|arbiter| arbiter.set_models_useful(useful, conditions));
 
         if stopping {
-            orders.ended_bursts.extend(
-                state
-                    .arbiter
-                    .update(|arbiter| dispatcher.end_burst(arbiter)),
-            );
+            let last = arbiter.update(|arbiter| dispatcher.end_burst(arbiter));
+            orders.ended_bursts.extend(last);
         }
         if let Some(store) = store {
             for burst in orders.ended_bursts {

@@ -84,11 +84,8 @@ pub fn compare(traces: &[Trace], link: &Link, options: Options) -> Report {
             }
             row
         };
-        let usual = Settings::suited_to(Conditions::new(
-            link.estimate(0.0),
-            cache_frames,
-            compression,
-        ));
+        let conditions = Conditions::new(link.estimate(0.0), cache_frames, compression);
+        let usual = Settings::suited_to(conditions);
         let rule = |eviction, around, growth| Setup {
             eviction,
             detector: (growth > 0).then_some(Settings { growth, ..usual }),
@@ -117,19 +114,17 @@ pub fn compare(traces: &[Trace], link: &Link, options: Options) -> Report {
             best.cloned().map(|row| Row { policy, ..row })
         };
         let models = run("models", with_models(false));
-        report.rows.extend([
-            run("lru", rule(Policy::Lru, Around::Aligned(1), 0)),
-            run("s3-fifo", rule(Policy::S3Fifo, Around::Aligned(1), 0)),
-            run("sequential-lru", sequential(Policy::Lru)),
-            run("sequential", sequential(Policy::S3Fifo)),
-        ]);
-        report.rows.extend(best("best-rule", u64::MAX));
-        report
-            .rows
-            .extend(best("best-rule-same-bytes", models.total.fetched_bytes));
-        report
-            .rows
-            .extend([models, run("models-launches", with_models(true))]);
+        let rows = [
+            Some(run("lru", rule(Policy::Lru, Around::Aligned(1), 0))),
+            Some(run("s3-fifo", rule(Policy::S3Fifo, Around::Aligned(1), 0))),
+            Some(run("sequential-lru", sequential(Policy::Lru))),
+            Some(run("sequential", sequential(Policy::S3Fifo))),
+            best("best-rule", u64::MAX),
+            best("best-rule-same-bytes", models.total.fetched_bytes),
+            Some(models),
+            Some(run("models-launches", with_models(true))),
+        ];
+        report.rows.extend(rows.into_iter().flatten());
     }
     report
 }

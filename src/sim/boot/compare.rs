@@ -89,11 +89,12 @@ impl Experiment {
                 let mut total = Outcome::default();
                 for (index, boot) in test.iter().enumerate() {
                     let mut running = training.start(policy, index, boot);
+                    let (pacing, guest) = (self.pacing, self.settings);
                     total.absorb(replay::run(
                         boot,
                         &mut *running,
-                        self.pacing,
-                        self.settings,
+                        pacing,
+                        guest,
                         link,
                         &sizes,
                     ));

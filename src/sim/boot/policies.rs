@@ -154,7 +154,6 @@ impl<'a> Training<'a> {
     pub fn start(&self, name: PolicyName, index: usize, test: &Boot) -> Box<dyn Policy> {
         let fixed = |order: Option<Vec<Block>>| Box::new(Fixed::new(order.unwrap_or_default()));
         let scored = |weights| fixed(self.scores().map(|(scores, _)| scores.order(weights)));
-        let even = |count, mean_time| scored(Weights { count, mean_time });
         match name {
             PolicyName::Foreblk => daemon(self.groups().to_vec()),
             PolicyName::NoPlan => daemon(Vec::new()),
@@ -169,8 +168,8 @@ impl<'a> Training<'a> {
             PolicyName::VmtMin => scored(Weights::FIRST_TIME),
             PolicyName::VmtAvg => scored(Weights::MEAN_TIME),
             PolicyName::Iocnt => scored(Weights::COUNT),
-            PolicyName::Iocntt => even(1.0 / 2.0, 1.0 / 2.0),
-            PolicyName::Iocnt2t => even(1.0 / 3.0, 1.0 / 3.0),
+            PolicyName::Iocntt => scored(Weights::new(1.0 / 2.0, 1.0 / 2.0)),
+            PolicyName::Iocnt2t => scored(Weights::new(1.0 / 3.0, 1.0 / 3.0)),
             PolicyName::HistoryBased => fixed(Some(test.order.clone())),
             PolicyName::NoPreprocessing => {
                 let tune = || self.tune(self.everything().as_slice());

@@ -34,18 +34,17 @@ pub struct KeySource {
 }
 
 impl KeySource {
+    fn new(origin: Origin) -> Self {
+        let last = Mutex::default();
+        Self { origin, last }
+    }
+
     pub fn file(path: PathBuf) -> Self {
-        Self {
-            origin: Origin::File(path),
-            last: Mutex::default(),
-        }
+        Self::new(Origin::File(path))
     }
 
     pub fn command(program: String, arguments: Vec<String>) -> Self {
-        Self {
-            origin: Origin::Command(program, arguments),
-            last: Mutex::default(),
-        }
+        Self::new(Origin::Command(program, arguments))
     }
 
     #[cfg(test)]
@@ -138,13 +137,9 @@ async fn run(program: &str, arguments: &[String]) -> Result<Zeroizing<Vec<u8>>> 
 fn parse(bytes: &[u8]) -> Option<Key> {
     let text = Zeroizing::new(crate::util::text::decode(bytes).ok()?);
     let (text, mut key) = (text.trim(), Zeroizing::new(Vec::with_capacity(MOST_BYTES)));
-    if let (pairs, []) = text.as_bytes().as_chunks::<2>()
-        && pairs.len() == 32
-    {
-        let digit = |byte: u8| char::from(byte).to_digit(16);
-        for &[high, low] in pairs {
-            key.push(u8::try_from(digit(high)? * 16 + digit(low)?).ok()?);
-        }
+    if text.len() == 64 {
+        key.resize(32, 0);
+        hex::decode_to_slice(text, &mut key).ok()?;
     } else {
         BASE64.decode_vec(text, &mut key).ok()?;
     }

@@ -1,5 +1,7 @@
 //! Lists and deletes, which S3 does a thousand keys at a time.
 
+use std::time::Duration;
+
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use rusty_s3::Method;
@@ -9,7 +11,7 @@ use rusty_s3::actions::{
 
 use super::S3;
 use super::client::{Request, read_document};
-use super::failure::{ErrorDocument, Failure, Outlook, Tries, root_element};
+use super::failure::{ErrorDocument, Failure, Outlook, root_element};
 use crate::store::{Entry, check_key};
 
 const KEYS_PER_REQUEST: usize = 1000;
@@ -100,17 +102,11 @@ impl S3 {
         // No `encoding-type`: some servers claim to honour it and do not, which garbles `+` and `%`.
         request.query = vec![("list-type", "2".into()), ("prefix", self.object(prefix))];
         request.query.extend(parameter);
-        let mut tries = self.0.client.tries();
-        loop {
-            let parse = |text: &str| ListObjectsV2::parse_response(text).ok();
-            match (self.document(&request, &tries, "ListBucketResult", parse)).await {
-                Ok(page) => {
-                    let _ = self.0.bucket_exists.set(());
-                    return Ok(page);
-                }
-                Err(failure) => tries.pause(failure).await?,
-            }
-        }
+        let parse = |text: &str| ListObjectsV2::parse_response(text).ok();
+        let attempt = |idle| self.document(&request, idle, "ListBucketResult", parse);
+        let page = self.0.client.retry(attempt).await?;
+        let _ = self.0.bucket_exists.set(());
+        Ok(page)
     }
 
     pub(super) async fn delete_all(&self, keys: &[String]) -> Result<(), Failure> {
@@ -118,7 +114,7 @@ impl S3 {
             let objects: Vec<String> = batch.iter().map(|key| self.object(key)).collect();
             if objects.len() > 1 {
                 match self.delete_batch(objects.clone()).await {
-                    Err(failure) if failure.is_not_implemented() || failure.status == 405 => {}
+                    Err(failure) if failure.is_not_offered() => {}
                     Err(failure) => return Err(failure),
                     Ok(()) => continue,
                 }
@@ -132,21 +128,18 @@ impl S3 {
     }
 
     async fn delete_one(&self, object: String) -> Result<(), Failure> {
-        let request = Request::new(Method::Delete, object);
-        let mut tries = self.0.client.tries();
-        loop {
-            let attempt = async {
-                let mut response = self.0.client.send(&request, tries.idle_limit()).await?;
-                let body = read_document(&mut response, tries.idle_limit()).await?;
-                match body.trim_ascii() {
-                    [] => Ok(()),
-                    body => Err(Failure::unexpected(response.status().as_u16(), body)),
-                }
-            };
-            match attempt.await {
-                Err(failure) if !failure.is_no_such_key() => tries.pause(failure).await?,
-                _ => return Ok(()),
+        let request = &Request::new(Method::Delete, object);
+        let attempt = |idle| async move {
+            let mut response = self.0.client.send(request, idle).await?;
+            let body = read_document(&mut response, idle).await?;
+            match body.trim_ascii() {
+                [] => Ok(()),
+                body => Err(Failure::unexpected(response.status().as_u16(), body)),
             }
+        };
+        match self.0.client.retry(attempt).await {
+            Err(failure) if failure.is_no_such_key() => Ok(()),
+            outcome => outcome,
         }
     }
 
@@ -154,9 +147,9 @@ impl S3 {
     async fn delete_batch(&self, mut objects: Vec<String>) -> Result<(), Failure> {
         let mut tries = self.0.client.tries();
         loop {
-            let request = self.delete_request(&objects);
+            let (request, idle) = (self.delete_request(&objects), tries.idle_limit());
             let parse = |text: &str| DeleteObjectsResponse::parse(text).ok();
-            let mut errors = match self.document(&request, &tries, "DeleteResult", parse).await {
+            let mut errors = match self.document(&request, idle, "DeleteResult", parse).await {
                 Ok(result) => result.errors,
                 Err(failure) => {
                     tries.pause(failure).await?;
@@ -205,12 +198,12 @@ impl S3 {
     pub(super) async fn document<T>(
         &self,
         request: &Request,
-        tries: &Tries,
+        idle: Duration,
         root: &str,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<T, Failure> {
-        let mut response = self.0.client.send(request, tries.idle_limit()).await?;
-        let body = read_document(&mut response, tries.idle_limit()).await?;
+        let mut response = self.0.client.send(request, idle).await?;
+        let body = read_document(&mut response, idle).await?;
         let parsed = in_s3_namespace(&body, root).and_then(|text| parse(&text));
         parsed.ok_or_else(|| Failure::unexpected(response.status().as_u16(), &body))
     }

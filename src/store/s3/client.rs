@@ -110,6 +110,21 @@ impl Client {
         Tries::new(self.patience)
     }
 
+    /// Repeats `attempt`, which is given its idle limit, until it succeeds or the tries run out.
+    pub async fn retry<T, F>(&self, attempt: impl Fn(Duration) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let mut tries = self.tries();
+        loop {
+            let failure = match attempt(tries.idle_limit()).await {
+                Ok(answer) => return Ok(answer),
+                Err(failure) => failure,
+            };
+            tries.pause(failure).await?;
+        }
+    }
+
     /// Returns an answer whose status is a success, with its body unread.
     pub async fn send(&self, request: &Request, idle: Duration) -> Result<Response, Failure> {
         let throttle = match request.method {
@@ -193,17 +208,11 @@ impl Client {
     }
 
     fn correct_region(&self, used: &Bucket, headers: &HeaderMap, error: &ErrorDocument) -> bool {
-        let in_message = || {
-            error
-                .message
-                .split_once("expecting '")?
-                .1
-                .split('\'')
-                .next()
-        };
+        let expected = error.message.split_once("expecting '");
+        let in_message = expected.and_then(|(_, rest)| rest.split('\'').next());
         let region = header(headers, "x-amz-bucket-region")
             .or(error.region.as_deref())
-            .or_else(in_message)
+            .or(in_message)
             .filter(|region| is_region(region) && *region != used.region());
         let Some(Ok(bucket)) = region.map(|region| self.settings.bucket_in(region)) else {
             return false;
@@ -231,15 +240,9 @@ impl Client {
         let now = shifted_now(self.skew_seconds());
         let renewed = self.credentials.renew(Some(Arc::clone(&used)), now).await;
         renewed.is_ok_and(|new| {
-            (
-                &new.access_key_id,
-                &new.secret_access_key,
-                &new.session_token,
-            ) != (
-                &used.access_key_id,
-                &used.secret_access_key,
-                &used.session_token,
-            )
+            new.access_key_id != used.access_key_id
+                || new.secret_access_key != used.secret_access_key
+                || new.session_token != used.session_token
         })
     }
 }

@@ -28,7 +28,8 @@ pub enum Outlook {
     Final,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{detail}")]
 pub struct Failure {
     pub outlook: Outlook,
     /// Zero if the server did not answer.
@@ -96,37 +97,20 @@ impl Failure {
 
     /// An answer that is an error, or that claims success and is not what was asked for.
     pub fn answer(status: u16, error: &ErrorDocument) -> Self {
-        let transient = match error.code.as_str() {
-            "InternalError"
-            | "ServiceUnavailable"
-            | "RequestTimeout"
-            | "IncompleteBody"
-            | "BadDigest"
-            | "XAmzContentChecksumMismatch" => true,
-            "AccessDenied" | "NoSuchBucket" | "NotImplemented" => false,
-            code if is_full(status, code) => false,
-            code if is_busy(status, code) => true,
-            _ => matches!(status, 200..300 | 307 | 408 | 409 | 429 | 500 | 502..),
-        };
-        let mut detail = match (error.code.as_str(), error.message.trim_end_matches('.')) {
+        let detail = match (error.code.as_str(), error.message.trim_end_matches('.')) {
             ("", _) => format!("HTTP {status}, with a body that is not S3's"),
             (code, "") => format!("{code} (HTTP {status})"),
             (code, message) => format!("{code} (HTTP {status}): {message}"),
         };
-        detail = printable(&detail);
-        if let Some(advice) = advice(status, &error.code) {
-            detail = format!("{detail}; {advice}");
+        let mut failure = Self::refused(printable(&detail));
+        (failure.status, failure.code) = (status, error.code.clone());
+        if failure.may_pass() {
+            failure.outlook = Outlook::Transient(None);
         }
-        Self {
-            outlook: if transient {
-                Outlook::Transient(None)
-            } else {
-                Outlook::Final
-            },
-            status,
-            code: error.code.clone(),
-            detail,
+        if let Some(advice) = failure.advice() {
+            failure.detail += &format!("; {advice}");
         }
+        failure
     }
 
     /// Like [`Self::answer`], from the raw body.
@@ -140,67 +124,72 @@ impl Failure {
     }
 
     pub fn is_about_credentials(&self) -> bool {
-        is_about_credentials(&self.code)
+        matches!(
+            self.code.as_str(),
+            "InvalidAccessKeyId"
+                | "SignatureDoesNotMatch"
+                | "NotSignedUp"
+                | "ExpiredToken"
+                | "InvalidToken"
+                | "TokenRefreshRequired"
+        )
     }
 
+    /// The codes are Ceph's and MinIO's for a quota.
     pub fn is_full(&self) -> bool {
-        is_full(self.status, &self.code)
+        let code = self.code.as_str();
+        self.status == 507 || matches!(code, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded")
     }
 
-    /// Whether the server asks for fewer requests.
+    /// Whether the server asks for fewer requests. With SSE-KMS, S3 passes on the key service's own
+    /// throttling, as a 400.
     pub fn is_busy(&self) -> bool {
-        is_busy(self.status, &self.code)
+        let (status, code) = (self.status, self.code.as_str());
+        matches!(status, 429 | 503) || code == "SlowDown" || code.ends_with("ThrottlingException")
     }
 
     pub fn is_not_implemented(&self) -> bool {
         self.status == 501 || self.code == "NotImplemented"
     }
-}
 
-/// With SSE-KMS, S3 passes on the key service's own throttling, as a 400.
-fn is_busy(status: u16, code: &str) -> bool {
-    matches!(status, 429 | 503) || code == "SlowDown" || code.ends_with("ThrottlingException")
-}
+    /// Whether the server lacks the whole request, and not just one of its headers.
+    pub fn is_not_offered(&self) -> bool {
+        self.is_not_implemented() || self.status == 405
+    }
 
-/// The codes are Ceph's and MinIO's for a quota.
-fn is_full(status: u16, code: &str) -> bool {
-    status == 507 || matches!(code, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded")
-}
-
-fn is_about_credentials(code: &str) -> bool {
-    matches!(
-        code,
-        "InvalidAccessKeyId"
-            | "SignatureDoesNotMatch"
-            | "NotSignedUp"
-            | "ExpiredToken"
-            | "InvalidToken"
-            | "TokenRefreshRequired"
-    )
-}
-
-fn advice(status: u16, code: &str) -> Option<&'static str> {
-    Some(match (status, code) {
-        (_, "NoSuchBucket") => "the bucket does not exist: create it, or correct --store",
-        _ if is_full(status, code) => "the store is full: remove a volume, a snapshot or an image",
-        _ if is_about_credentials(code) => "the credentials are wrong or have expired",
-        (_, "InvalidStorageClass") => "check AWS_STORAGE_CLASS",
-        (_, "InvalidObjectState") => "it is archived: restore it, and remove the lifecycle rule",
-        (400, _) if code.starts_with("KMS.") => "check AWS_SSE_KMS_KEY_ID",
-        (401 | 403, _) => {
-            "the credentials need s3:GetObject, s3:PutObject, s3:DeleteObject and s3:ListBucket \
-             (without the last, a missing key is denied too), and the bucket may need \
-             AWS_REQUEST_PAYER or AWS_SSE_KMS_KEY_ID"
+    fn may_pass(&self) -> bool {
+        match self.code.as_str() {
+            "InternalError"
+            | "ServiceUnavailable"
+            | "RequestTimeout"
+            | "IncompleteBody"
+            | "BadDigest"
+            | "XAmzContentChecksumMismatch" => true,
+            "AccessDenied" | "NoSuchBucket" | "NotImplemented" => false,
+            _ if self.is_full() => false,
+            _ => self.is_busy() || matches!(self.status, 200..300 | 307 | 408 | 409 | 500 | 502..),
         }
-        (300..400, _) => "check AWS_REGION and AWS_ENDPOINT_URL",
-        (..500, "") => "check that AWS_ENDPOINT_URL is an S3 server",
-        _ => return None,
-    })
-}
+    }
 
-impl fmt::Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.detail)
+    fn advice(&self) -> Option<&'static str> {
+        Some(match (self.status, self.code.as_str()) {
+            (_, "NoSuchBucket") => "the bucket does not exist: create it, or correct --store",
+            _ if self.is_full() => "the store is full: remove a volume, a snapshot or an image",
+            _ if self.is_about_credentials() => "the credentials are wrong or have expired",
+            (_, "InvalidStorageClass") => "check AWS_STORAGE_CLASS",
+            (_, "InvalidObjectState") => {
+                "it is archived: restore it, and remove the lifecycle rule"
+            }
+            (400, code) if code.starts_with("KMS.") => "check AWS_SSE_KMS_KEY_ID",
+            (401 | 403, _) => {
+                "the credentials need s3:GetObject, s3:PutObject, s3:DeleteObject and s3:ListBucket \
+                 (without the last, a missing key is denied too), and the bucket may need \
+                 AWS_REQUEST_PAYER or AWS_SSE_KMS_KEY_ID"
+            }
+            (300..400, _) => "check AWS_REGION and AWS_ENDPOINT_URL",
+            (..500, "") => "check that AWS_ENDPOINT_URL is an S3 server",
+            _ => return None,
+        })
     }
 }
 
@@ -261,6 +250,7 @@ impl Default for Patience {
 }
 
 /// The retry budget of one call.
+#[derive(Default)]
 pub struct Tries {
     patience: Patience,
     failed: u32,
@@ -274,10 +264,7 @@ impl Tries {
     pub fn new(patience: Patience) -> Self {
         Self {
             patience,
-            failed: 0,
-            first_failure: None,
-            turned_away: 0,
-            first_turned_away: None,
+            ..Self::default()
         }
     }
 

@@ -148,25 +148,19 @@ impl S3 {
     ) -> Result<Option<T>, StoreError> {
         let mut request = Request::new(Method::Get, String::new());
         request.query.push((name, String::new()));
-        let mut tries = self.0.client.tries();
-        loop {
-            let parse = |text: &str| quick_xml::de::from_str(text).ok();
-            let failure = match self.document(&request, &tries, root, parse).await {
-                Ok(setting) => return Ok(Some(setting)),
-                Err(failure) if failure.code == format!("NoSuch{root}") => {
-                    return Ok(Some(T::default()));
-                }
-                Err(failure) if failure.is_not_implemented() || failure.status == 405 => {
-                    return Ok(None);
-                }
-                // The usual advice is about other permissions.
-                Err(failure) if failure.code == "AccessDenied" => Failure::refused("access denied"),
-                Err(failure) => failure,
-            };
-            if let Err(failure) = tries.pause(failure).await {
-                return Err(self.error(&format!("read the {name} setting of"), "", failure));
+        let parse = |text: &str| quick_xml::de::from_str(text).ok();
+        let attempt = |idle| self.document(&request, idle, root, parse);
+        let failure = match self.0.client.retry(attempt).await {
+            Ok(setting) => return Ok(Some(setting)),
+            Err(failure) if failure.code == format!("NoSuch{root}") => {
+                return Ok(Some(T::default()));
             }
-        }
+            Err(failure) if failure.is_not_offered() => return Ok(None),
+            // The usual advice is about other permissions.
+            Err(failure) if failure.code == "AccessDenied" => Failure::refused("access denied"),
+            Err(failure) => failure,
+        };
+        Err(self.error(&format!("read the {name} setting of"), "", failure))
     }
 }
 

@@ -13,7 +13,7 @@ use url::{Host, Url};
 
 use super::policies::is_archive;
 
-pub const DEFAULT_REGION: &str = "us-east-1";
+const DEFAULT_REGION: &str = "us-east-1";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Below the 20 s after which Amazon S3 closes an idle connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(18);
@@ -36,13 +36,7 @@ impl Settings {
     pub fn load(bucket: String, context: &Context) -> Result<Self, String> {
         // The context reads files in place, so this never waits.
         let profile = futures::executor::block_on(load_profile(context, None))?;
-        let setting = |variable, key| {
-            let in_profile = || profile.get(key).map(str::to_owned);
-            context.env_var(variable).or_else(in_profile)
-        };
-
-        let region = profile.region().filter(|region| !region.is_empty());
-        let region = region.unwrap_or(DEFAULT_REGION).to_owned();
+        let region = region_of(&profile);
         if !is_region(&region) {
             return Err(format!("{region:?} is not a region: check AWS_REGION"));
         }
@@ -77,7 +71,11 @@ impl Settings {
                 ));
             }
         };
-        let extra_roots = setting("AWS_CA_BUNDLE", "ca_bundle").map(|path| read_roots(&path));
+        let bundle = context.env_var("AWS_CA_BUNDLE");
+        let extra_roots = bundle
+            .as_deref()
+            .or(profile.get("ca_bundle"))
+            .map(read_roots);
         Ok(Self {
             bucket,
             region,
@@ -187,6 +185,11 @@ pub async fn load_profile(context: &Context, name: Option<&str>) -> Result<Profi
     profile.map_err(|error| format!("{error}: check {}", present.join(" and ")))
 }
 
+pub fn region_of(profile: &Profile) -> String {
+    let region = profile.region().filter(|region| !region.is_empty());
+    region.unwrap_or(DEFAULT_REGION).to_owned()
+}
+
 pub fn is_region(text: &str) -> bool {
     let allowed = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     (1..=64).contains(&text.len()) && text.chars().all(allowed)
@@ -224,12 +227,16 @@ fn read_roots(path: &str) -> Result<Vec<Certificate>, String> {
         .ok_or_else(|| format!("{path}, which AWS_CA_BUNDLE names, holds no PEM certificate"))
 }
 
-/// A client for the server at `url`. It follows no redirect, which would leak a session token.
-pub fn http_client(url: &Url, extra_roots: &[Certificate]) -> ClientBuilder {
+/// What every HTTP client of ours starts from.
+pub fn client_builder() -> ClientBuilder {
     // Fails only if a provider is installed already.
     let _ = tls_provider().install_default();
-    let client = reqwest::Client::builder()
-        .user_agent(concat!("foreblk/", env!("CARGO_PKG_VERSION")))
+    reqwest::Client::builder().user_agent(concat!("foreblk/", env!("CARGO_PKG_VERSION")))
+}
+
+/// A client for the server at `url`. It follows no redirect, which would leak a session token.
+pub fn http_client(url: &Url, extra_roots: &[Certificate]) -> ClientBuilder {
+    let client = client_builder()
         .redirect(redirect::Policy::none())
         .connect_timeout(CONNECT_TIMEOUT)
         .pool_idle_timeout(POOL_IDLE_TIMEOUT);

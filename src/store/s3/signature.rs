@@ -6,6 +6,7 @@ use std::fmt::Write;
 
 use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqsign_aws_v4::Credential;
 use ring::{digest, hmac};
 use url::{Position, Url};
@@ -13,24 +14,19 @@ use url::{Position, Url};
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 /// A body is covered by its checksum instead, which is in a signed header and is cheaper.
 const PAYLOAD: &str = "UNSIGNED-PAYLOAD";
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// A query string, encoded and ordered as a signature needs it. `None` if it is empty.
 pub fn canonical_query(pairs: &[(&str, String)]) -> Option<String> {
+    let encode = |value: &str| utf8_percent_encode(value, RESERVED).to_string();
     let mut pairs = Vec::from_iter(pairs.iter().map(|(name, value)| (*name, encode(value))));
     pairs.sort_unstable();
     let pairs = pairs.iter().map(|(name, value)| format!("{name}={value}"));
     Some(Vec::from_iter(pairs).join("&")).filter(|query| !query.is_empty())
-}
-
-fn encode(text: &str) -> String {
-    text.bytes().fold(String::new(), |mut encoded, byte| {
-        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-            encoded.push(byte.into());
-        } else {
-            let _ = write!(encoded, "%{byte:02X}");
-        }
-        encoded
-    })
 }
 
 /// The given headers, and those that sign them all. The URL's query must be a [`canonical_query`].
@@ -59,7 +55,7 @@ pub fn signed_headers(
         let _ = writeln!(request, "{name}:{value}");
     }
     let _ = write!(request, "\n{names}\n{PAYLOAD}");
-    let request = hex(digest::digest(&digest::SHA256, request.as_bytes()).as_ref());
+    let request = hex::encode(digest::digest(&digest::SHA256, request.as_bytes()));
 
     let day = now.strftime("%Y%m%d").to_string();
     let scope = [day.as_str(), region, "s3", "aws4_request"];
@@ -74,7 +70,7 @@ pub fn signed_headers(
         "{ALGORITHM} Credential={}/{}, SignedHeaders={names}, Signature={}",
         credential.access_key_id,
         scope.join("/"),
-        hex(&signature)
+        hex::encode(signature)
     );
     headers.push(("authorization", authorization));
 
@@ -86,11 +82,4 @@ pub fn signed_headers(
         map.insert(name, value);
     }
     Ok(map)
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
 }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use super::context::PROFILE_ONLY;
 use super::failure::{Failure, printable};
-use super::settings::{DEFAULT_REGION, load_profile};
+use super::settings::{load_profile, region_of};
 
 const SESSION_NAME: &str = "foreblk";
 
@@ -91,8 +91,7 @@ async fn from_profile(
     context: &Context,
     mut profile: Profile,
 ) -> Result<Option<Credential>, Failure> {
-    let region = profile.region().filter(|region| !region.is_empty());
-    let region = region.unwrap_or(DEFAULT_REGION).to_owned();
+    let region = region_of(&profile);
     let mut roles: Vec<(String, Profile)> = Vec::new();
     let mut credential = loop {
         let is_in_chain = |name: &str| roles.iter().any(|(_, role)| role.name() == name);

@@ -57,11 +57,8 @@ impl S3 {
             outcome = self.put_with(key, &data, existing, Checksum::Md5).await;
         }
         outcome.map_err(|failure| {
-            let names_condition = failure.status == 400
-                && failure
-                    .detail
-                    .to_ascii_lowercase()
-                    .contains("if-none-match");
+            let detail = failure.detail.to_ascii_lowercase();
+            let names_condition = failure.status == 400 && detail.contains("if-none-match");
             match existing {
                 // Older MinIO answers a failed condition as it would on a GET.
                 Existing::Keep if matches!(failure.status, 304 | 412) => {
@@ -93,32 +90,24 @@ impl S3 {
             request.headers.push(("if-none-match", "*".to_owned()));
         }
 
-        let mut tries = self.0.client.tries();
-        loop {
-            let idle = tries.idle_limit();
-            let attempt = async {
-                let mut response = self.0.client.send(&request, idle).await?;
-                let body = read_document(&mut response, idle).await?;
-                let answer = std::mem::take(response.headers_mut());
-                let has = |name| answer.contains_key(name);
-                // Any web server can say 200. Only a store that took the object names its ETag.
-                if !has("etag") || ErrorDocument::parse(&body).is_some() {
-                    return Err(Failure::unexpected(response.status().as_u16(), &body));
-                }
-                self.note_answer(key, &answer).await;
-                Ok(checksum != Checksum::Md5 && has(CRC_HEADER))
-            };
-            match attempt.await {
-                Ok(verified_crc) => {
-                    *self.0.checksum.lock() = if verified_crc {
-                        Checksum::Crc32
-                    } else {
-                        Checksum::Md5
-                    };
-                    return Ok(());
-                }
-                Err(failure) => tries.pause(failure).await?,
+        let request = &request;
+        let attempt = |idle| async move {
+            let mut response = self.0.client.send(request, idle).await?;
+            let body = read_document(&mut response, idle).await?;
+            let answer = std::mem::take(response.headers_mut());
+            // Any web server can say 200. Only a store that took the object names its ETag.
+            if !answer.contains_key("etag") || ErrorDocument::parse(&body).is_some() {
+                return Err(Failure::unexpected(response.status().as_u16(), &body));
             }
-        }
+            Ok(answer)
+        };
+        let answer = self.0.client.retry(attempt).await?;
+        self.note_answer(key, &answer).await;
+        *self.0.checksum.lock() = match checksum != Checksum::Md5 && answer.contains_key(CRC_HEADER)
+        {
+            true => Checksum::Crc32,
+            false => Checksum::Md5,
+        };
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ use crate::format::MAX_DISK_BYTES;
 pub use crate::format::trace::{Event, Op, Trace};
 use crate::util::csv;
 
-const COLUMNS: [&str; 4] = ["time_us", "op", "offset", "length"];
+const HEADER: &str = "time_us,op,offset,length";
 
 /// No guest issues a longer request; a row that claims to would cost memory for every frame.
 const MAX_LENGTH: u64 = 1 << 30;
@@ -45,7 +45,7 @@ fn read_file(path: &Path) -> Result<Trace> {
 
 /// Writes `trace` in the canonical form.
 pub fn write_csv(trace: &Trace, mut out: impl Write) -> io::Result<()> {
-    writeln!(out, "{}", COLUMNS.join(","))?;
+    writeln!(out, "{HEADER}")?;
     for event in &trace.events {
         let op = match event.op {
             Op::Read => 'R',
@@ -90,7 +90,7 @@ pub fn parse_csv(input: impl Read) -> Result<Trace> {
     bad_title.map_or(Ok(()), Err)?;
     ensure!(
         !events.is_empty(),
-        "it holds no requests; a trace is rows of time_us,op,offset,length"
+        "it holds no requests; a trace is rows of {HEADER}"
     );
     let total: u64 = events.iter().map(|event| u64::from(event.length)).sum();
     ensure!(
@@ -127,7 +127,7 @@ fn delimiter_of(sample: &str) -> u8 {
     b"|\t;,".iter().copied().max_by_key(uses).unwrap_or(b',')
 }
 
-/// Where each of [`COLUMNS`] stands in a row.
+/// Where each column of [`HEADER`] stands in a row.
 struct Layout {
     positions: [usize; 4],
     width: usize,
@@ -145,17 +145,12 @@ impl Layout {
             name.chars().filter(char::is_ascii_alphanumeric).collect()
         };
         let mut positions = [0; 4];
-        for (position, column) in positions.iter_mut().zip(COLUMNS) {
+        for (position, column) in positions.iter_mut().zip(HEADER.split(',')) {
             let mut found = (0..fields.len()).filter(|&i| letters(fields[i]) == letters(column));
             *position = match (found.next(), found.next()) {
                 (Some(index), None) => index,
                 (Some(_), Some(_)) => bail!("the header names {column} twice"),
-                (None, _) => {
-                    bail!(
-                        "the header has no column {column}; it needs {}",
-                        COLUMNS.join(",")
-                    );
-                }
+                (None, _) => bail!("the header has no column {column}; it needs {HEADER}"),
             };
         }
         Ok(Self {
@@ -166,12 +161,8 @@ impl Layout {
 
     fn event(&self, fields: &[&str]) -> Result<Event> {
         if fields.len() > self.width || self.positions.iter().any(|&at| at >= fields.len()) {
-            bail!(
-                "expected {} fields ({}), found {}",
-                self.width,
-                COLUMNS.join(","),
-                fields.len()
-            );
+            let (width, found) = (self.width, fields.len());
+            bail!("expected {width} fields ({HEADER}), found {found}");
         }
         let [time_us, op, offset, length] = self.positions.map(|at| fields[at]);
         let time_us = number("time_us", time_us)?;

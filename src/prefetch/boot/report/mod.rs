@@ -6,11 +6,11 @@ mod svg;
 
 use super::Settings;
 use super::reads::Boot;
-use super::record::csv::Op;
-use super::similarity::{ALIKE, Footprint};
+
+use super::similarity::Footprint;
 use crate::format::plan::{BLOCK_BYTES, Group, Plan, Tuning, Weights};
 use crate::format::record::ImageRecord;
-use crate::format::trace::Recording;
+use crate::format::trace::{Op, Recording};
 use crate::util::size::Size;
 use svg::{Axis, Chart, escape};
 
@@ -146,12 +146,7 @@ fn memberships(boots: &[Recording], groups: &[Group]) -> Vec<Option<usize>> {
     let membership = |recording: &Recording| {
         let mut order = Boot::of(&recording.trace).order;
         order.retain(|block| known.contains(block));
-        let footprint = Footprint::new(&order);
-        let likeness = centroids
-            .iter()
-            .map(|centroid| footprint.correlation(centroid));
-        let (group, likeness) = likeness.enumerate().max_by(|a, b| a.1.total_cmp(&b.1))?;
-        (likeness > ALIKE).then_some(group)
+        Footprint::new(&order).most_alike(centroids.iter())
     };
     boots.iter().map(membership).collect()
 }
@@ -174,7 +169,7 @@ fn stalls(boots: &[Recording], groups: &[Group]) -> Option<String> {
     for ((number, boot), group) in (1u32..).zip(boots).zip(memberships(boots, groups)) {
         let (class, group) = group.map_or_else(loner, group_key);
         let reads = boot.trace.reads().count();
-        let hits = reads.saturating_sub(boot.missed.iter().filter(|&&missed| missed).count());
+        let hits = reads.saturating_sub(boot.misses());
         let mut measured = ["imported", "-", "-"].map(String::from);
         if let Some(preload) = &boot.about.preload {
             let stall = format!("{:.2} s", seconds(boot));

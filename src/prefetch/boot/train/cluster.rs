@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 
 use crate::format::plan::Block;
 use crate::prefetch::boot::reads::Boot;
-use crate::prefetch::boot::similarity::{ALIKE, Footprint, medoid, sample};
+use crate::prefetch::boot::similarity::{Footprint, medoid, sample};
 
 /// One boot in this many is trimmed from each end: 2.5%.
 const TRIM_ONE_IN: usize = 40;
@@ -159,24 +159,20 @@ fn groups<'a>(category: &[(&'a Boot, Footprint)]) -> Vec<Vec<&'a Boot>> {
 fn gather(category: &[(&Boot, Footprint)], mut leaders: Vec<usize>) -> Vec<Vec<usize>> {
     let mut groups = vec![Vec::new(); leaders.len()];
     for (index, (_, footprint)) in category.iter().enumerate() {
-        let likeness = leaders
-            .iter()
-            .map(|&leader| footprint.correlation(&category[leader].1));
-        match likeness.enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
-            Some((group, likeness)) if likeness > ALIKE => groups[group].push(index),
-            _ => {
-                // Make room by dropping the oldest leader whose group has no other member.
-                if leaders.len() == MAX_LEADERS {
-                    let Some(lonely) = groups.iter().position(|group| group.len() == 1) else {
-                        continue;
-                    };
-                    leaders.remove(lonely);
-                    groups.remove(lonely);
-                }
-                leaders.push(index);
-                groups.push(vec![index]);
-            }
+        if let Some(group) = footprint.most_alike(leaders.iter().map(|&at| &category[at].1)) {
+            groups[group].push(index);
+            continue;
         }
+        // Make room by dropping the oldest leader whose group has no other member.
+        if leaders.len() == MAX_LEADERS {
+            let Some(lonely) = groups.iter().position(|group| group.len() == 1) else {
+                continue;
+            };
+            leaders.remove(lonely);
+            groups.remove(lonely);
+        }
+        leaders.push(index);
+        groups.push(vec![index]);
     }
     groups.retain(|group| !group.is_empty());
     groups

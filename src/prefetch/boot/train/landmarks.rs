@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::format::MAX_DISK_BYTES;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Landmarks};
+use crate::util::bytes::has;
 
 const SECTOR_BYTES: usize = 512;
 /// The partition table, and what a BIOS boot loader keeps before and in the first partition.
@@ -63,10 +64,6 @@ impl LandmarkFinder {
         };
         (landmarks != Landmarks::default()).then_some(landmarks)
     }
-}
-
-fn has(data: &[u8], at: usize, magic: &[u8]) -> bool {
-    data.get(at..).is_some_and(|rest| rest.starts_with(magic))
 }
 
 fn le32(data: &[u8], at: usize) -> Option<u32> {

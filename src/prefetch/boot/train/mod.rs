@@ -54,31 +54,22 @@ pub async fn retrain(
     let latency_us = latencies.get(latencies.len() / 2).copied();
     settings.latency = latency_us.map_or(settings.latency, |micros| micros as f64 / 1e6);
     let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
-    publish(
-        catalog,
-        image,
-        stored,
-        (Basis::Trained, latency_us),
-        blocks,
-        move |stored| {
-            let mut clusters = clusters(&boots);
-            if current.is_some_and(|plan| clusters.iter().all(|cluster| is_known(cluster, &plan))) {
-                clusters.clear();
-            }
-            let tune = |cluster| order::tune(cluster, settings, &|block| stored.size(block));
-            clusters.iter().map(tune).collect()
-        },
-    )
-    .await
+    let make_groups = move |stored: &StoredImage| {
+        let mut clusters = clusters(&boots);
+        if current.is_some_and(|plan| clusters.iter().all(|cluster| is_known(cluster, &plan))) {
+            clusters.clear();
+        }
+        let tune = |cluster| order::tune(cluster, settings, &|block| stored.size(block));
+        clusters.iter().map(tune).collect()
+    };
+    let basis = (Basis::Trained, latency_us);
+    publish(catalog, image, stored, basis, blocks, make_groups).await
 }
 
 fn is_known(cluster: &Cluster, plan: &Plan) -> bool {
     let blocks = Footprint::new(&cluster.blocks);
-    let mut planned = plan
-        .groups
-        .iter()
-        .map(|group| Footprint::new(group.blocks()));
-    planned.any(|planned| planned.jaccard(&blocks) >= UNCHANGED_FROM)
+    let overlap = |group: &Group| Footprint::new(group.blocks()).jaccard(&blocks);
+    (plan.groups.iter()).any(|group| overlap(group) >= UNCHANGED_FROM)
 }
 
 /// Gives a committed image its parent's plan, with a pack of its own frames.

@@ -78,12 +78,8 @@ pub async fn with_boots<T>(
             |id| async move { BootStore::of(catalog, id).boots(ENOUGH_BOOTS, digest).await };
         let ids: Vec<StreamId> = step.iter().map(|relative| relative.id).collect();
         let boots = try_join_all(ids.into_iter().map(boots_of)).await?;
-        found.extend(
-            step.iter()
-                .cloned()
-                .zip(boots)
-                .filter(|(_, boots)| !boots.is_empty()),
-        );
+        found.extend(step.iter().cloned().zip(boots));
+        found.retain(|(_, boots)| !boots.is_empty());
     }
     Ok(found)
 }

@@ -5,7 +5,7 @@
 //! A tree that has used all its leaves starts again when its errors grow.
 
 use super::drift::Adwin;
-use super::tree::{Tree, best_two, hoeffding_bound};
+use super::tree::{Split, Tree, best_two, hoeffding_bound};
 
 const MAX_LEAVES: usize = 96;
 const GRACE_PERIOD: u32 = 100;
@@ -53,12 +53,7 @@ impl<const N: usize, const C: usize> HoeffdingTree<N, C> {
             && leaf.seen.is_multiple_of(GRACE_PERIOD)
             && let Some(split) = leaf.split(self.split_confidence)
         {
-            self.tree.split(
-                features,
-                split.feature,
-                split.threshold,
-                split.sides.map(Leaf::new),
-            );
+            self.tree.split(features, split, Leaf::new);
         }
         if self.drift.worsened(f32::from(u8::from(!was_right))) && full {
             *self = Self::new(self.split_confidence);
@@ -68,12 +63,6 @@ impl<const N: usize, const C: usize> HoeffdingTree<N, C> {
     pub fn memory(&self) -> usize {
         self.tree.memory()
     }
-}
-
-struct Split<const C: usize> {
-    feature: u8,
-    threshold: u8,
-    sides: [[f32; C]; 2],
 }
 
 #[derive(Debug)]
@@ -158,7 +147,7 @@ impl<const N: usize, const C: usize> Leaf<N, C> {
         was_right
     }
 
-    fn split(&self, confidence: f32) -> Option<Split<C>> {
+    fn split(&self, confidence: f32) -> Option<Split<[f32; C]>> {
         if entropy(&self.weights) < MIN_GAIN {
             return None;
         }
@@ -168,7 +157,7 @@ impl<const N: usize, const C: usize> Leaf<N, C> {
         (best >= MIN_GAIN && (best - second > bound || bound < TIE_THRESHOLD)).then_some(split)
     }
 
-    fn best_split_on(&self, feature: usize) -> Option<(f32, Split<C>)> {
+    fn best_split_on(&self, feature: usize) -> Option<(f32, Split<[f32; C]>)> {
         let span = self.highest[feature]
             .checked_sub(self.lowest[feature])
             .filter(|&span| span > 0)?;
@@ -186,14 +175,12 @@ impl<const N: usize, const C: usize> Leaf<N, C> {
                 .iter()
                 .map(|side| side.iter().sum::<f32>() / total * entropy(side))
                 .sum();
-            (
-                before - after,
-                Split {
-                    feature: feature as u8,
-                    threshold,
-                    sides,
-                },
-            )
+            let split = Split {
+                feature: feature as u8,
+                threshold,
+                sides,
+            };
+            (before - after, split)
         });
         best_two(candidates).map(|(split, gain, _)| (gain, split))
     }

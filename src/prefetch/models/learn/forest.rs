@@ -64,21 +64,15 @@ impl<const N: usize> Forest<N> {
 
     /// Learns a target between 0 and 1.
     pub fn learn(&mut self, features: &[u8; N], target: f32) {
-        let Self {
-            members,
-            estimate,
-            rng,
-        } = self;
-        for member in members {
+        let (estimate, rng) = (self.estimate, &mut self.rng);
+        for member in &mut self.members {
             let error = (member.tree.predict(features) - target).abs();
             if member.warning.worsened(error) {
-                member.successor = Some(RegressionTree::new(N, *estimate, rng));
+                member.successor = Some(RegressionTree::new(N, estimate, rng));
             }
             if member.drift.worsened(error) {
-                let successor = member.successor.take();
-                *member = Member::new(
-                    successor.unwrap_or_else(|| RegressionTree::new(N, *estimate, rng)),
-                );
+                let fresh = || RegressionTree::new(N, estimate, rng);
+                *member = Member::new(member.successor.take().unwrap_or_else(fresh));
             }
             let weight = poisson(rng);
             if weight > 0.0 {

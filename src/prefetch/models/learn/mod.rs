@@ -5,6 +5,7 @@
 mod classifier;
 mod drift;
 mod forest;
+pub mod logistic;
 mod regressor;
 mod score;
 #[cfg(test)]

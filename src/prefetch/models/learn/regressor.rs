@@ -5,7 +5,7 @@
 
 use fastrand::Rng;
 
-use super::tree::{Tree, best_two, hoeffding_bound};
+use super::tree::{Split, Tree, best_two, hoeffding_bound};
 
 const MAX_LEAVES: usize = 40;
 const WATCHED: usize = 12;
@@ -55,9 +55,9 @@ impl RegressionTree {
         if full || !leaf.record(features, target, weight) {
             return;
         }
-        if let Some((feature, threshold, means)) = leaf.split() {
-            let sides = means.map(|mean| Leaf::new(mean, GRACE_PERIOD / 4.0, features.len(), rng));
-            self.tree.split(features, feature, threshold, sides);
+        if let Some(split) = leaf.split() {
+            let new_leaf = |mean| Leaf::new(mean, GRACE_PERIOD / 4.0, features.len(), rng);
+            self.tree.split(features, split, new_leaf);
         } else if leaf.total.weight > PATIENCE {
             *leaf = Leaf {
                 scatter: leaf.scatter,
@@ -87,9 +87,6 @@ impl Bin {
         self.sum / self.weight
     }
 }
-
-/// The feature, the threshold and the mean on each side of it.
-type Split = (u8, u8, [f32; 2]);
 
 #[derive(Debug)]
 struct Leaf {
@@ -152,7 +149,8 @@ impl Leaf {
         due
     }
 
-    fn split(&self) -> Option<Split> {
+    /// Its sides are their means.
+    fn split(&self) -> Option<Split<f32>> {
         let spread = self.squares - self.total.sum * self.total.mean();
         let (split, best, second) =
             best_two((0..WATCHED).filter_map(|index| self.best_split_on(index)))?;
@@ -161,7 +159,7 @@ impl Leaf {
         (worthwhile && (second / best < 1.0 - bound || bound < TIE_THRESHOLD)).then_some(split)
     }
 
-    fn best_split_on(&self, index: usize) -> Option<(f32, Split)> {
+    fn best_split_on(&self, index: usize) -> Option<(f32, Split<f32>)> {
         let mut below = Bin::default();
         let candidates = (1..BINS).filter_map(|bin| {
             below.add(self.histograms[index][bin - 1]);
@@ -172,14 +170,12 @@ impl Leaf {
             (below.weight.min(above.weight) >= GRACE_PERIOD / 8.0).then(|| {
                 let explained = below.weight * above.weight / self.total.weight
                     * (below.mean() - above.mean()).powi(2);
-                (
-                    explained,
-                    (
-                        self.watched[index],
-                        (bin * BIN_WIDTH) as u8,
-                        [below.mean(), above.mean()],
-                    ),
-                )
+                let split = Split {
+                    feature: self.watched[index],
+                    threshold: (bin * BIN_WIDTH) as u8,
+                    sides: [below.mean(), above.mean()],
+                };
+                (explained, split)
             })
         });
         best_two(candidates).map(|(split, explained, _)| (explained, split))

@@ -11,6 +11,13 @@ enum Node {
     },
 }
 
+/// A way to divide a leaf, and what is known of each side: below the threshold, and from it up.
+pub struct Split<S> {
+    pub feature: u8,
+    pub threshold: u8,
+    pub sides: [S; 2],
+}
+
 #[derive(Debug)]
 pub struct Tree<L> {
     nodes: Vec<Node>,
@@ -41,17 +48,15 @@ impl<L> Tree<L> {
     }
 
     /// Replaces the leaf that `features` reach with a split.
-    pub fn split(&mut self, features: &[u8], feature: u8, threshold: u8, [below, above]: [L; 2]) {
-        let (node, leaf) = self.find(features);
+    pub fn split<S>(&mut self, features: &[u8], split: Split<S>, new_leaf: impl FnMut(S) -> L) {
+        let ((node, leaf), [below, above]) = (self.find(features), split.sides.map(new_leaf));
         self.nodes[node] = Node::Split {
-            feature,
-            threshold,
+            feature: split.feature,
+            threshold: split.threshold,
             below: self.nodes.len() as u16,
         };
-        self.nodes.extend([
-            Node::Leaf(leaf as u16),
-            Node::Leaf(self.leaves.len() as u16),
-        ]);
+        let children = [leaf, self.leaves.len()].map(|leaf| Node::Leaf(leaf as u16));
+        self.nodes.extend(children);
         self.leaves[leaf] = below;
         self.leaves.reserve_exact(1);
         self.leaves.push(above);
