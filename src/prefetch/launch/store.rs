@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::sequences::MIN_BLOCKS;
 use super::{LaunchSet, Learned};
 use crate::catalog::{self, Catalog, keys};
 use crate::format::launches::Launches;
@@ -110,6 +111,10 @@ impl LaunchStore {
     }
 
     pub async fn learn(&self, burst: Vec<Block>) {
+        // Most bursts of a quiet guest are this short, and are not worth waking a thread for.
+        if burst.len() < MIN_BLOCKS {
+            return;
+        }
         let mut unsaved = self.unsaved.lock().await;
         if let Some(launches) = with_bursts(self.launches(), vec![burst.clone()]).await {
             *self.launches.lock() = launches;

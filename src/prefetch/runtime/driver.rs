@@ -21,7 +21,7 @@ const BUSY_TICK: Duration = Duration::from_millis(4);
 const DEADLINES_US: [u64; 4] = [CLOSE_AFTER_US, QUIET_US, HORIZON_US, IDLE_US];
 
 pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: CancellationToken) {
-    let (mut dispatcher, mut active) = (Dispatcher::default(), false);
+    let (mut dispatcher, mut active, mut learning) = (Dispatcher::default(), false, false);
     let (tap, target, store) = (&state.tap, &state.target, state.launch_store.as_deref());
     let arbiter = &state.arbiter;
     let known_launches = || {
@@ -48,13 +48,16 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
             (status.memory_bytes, status.steering) = Default::default();
         }
         active = (active || orders.had_requests) && !orders.idle;
-        let job = Job {
-            state: Arc::downgrade(&state),
-            requests: orders.samples,
-            now_us: tap.now_us(),
-        };
-        // If the learner has fallen behind, read-around takes over from the models.
-        let learning = active && learner.as_ref().is_some_and(|learner| learner.offer(job));
+        // The pass that finds a guest's reads over has no news for the models.
+        if orders.had_requests || orders.quiet_us >= CLOSE_AFTER_US {
+            let job = Job {
+                state: Arc::downgrade(&state),
+                requests: orders.samples,
+                now_us: tap.now_us(),
+            };
+            // If the learner has fallen behind, read-around takes over from the models.
+            learning = active && learner.as_ref().is_some_and(|learner| learner.offer(job));
+        }
         let useful = {
             let mut status = state.status.lock();
             status.launch_frames += launch_frames;

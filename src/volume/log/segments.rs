@@ -27,6 +27,8 @@ const ADDRESS_BITS: u32 = 23;
 const RETRY: Duration = Duration::from_millis(20);
 /// A file is removed once it has not been needed for this long.
 const KEEP_FOR: Duration = Duration::from_secs(30);
+/// How often a file that is still in use after that is looked at. A reader lets go of one silently.
+const RECHECK: Duration = Duration::from_secs(8);
 /// How long writers have to use a new segment before another log may have its room.
 const FIRST_USE: Duration = Duration::from_secs(1);
 /// A new file is written once beforehand if the last one was synced this often. For fewer syncs,
@@ -98,6 +100,15 @@ impl Pool {
         let free = (self.segments.iter())
             .rposition(|(segment, _)| Arc::strong_count(segment) == 1 && segment.reusable)?;
         Some(self.segments.remove(free).0)
+    }
+
+    /// How soon a file will have been unneeded for long enough, if no record comes after `active_at`.
+    fn next_expiry(&self, active_at: Instant) -> Option<Duration> {
+        let unneeded_from =
+            |(_, free): &(_, Option<Instant>)| free.unwrap_or(active_at).min(active_at);
+        let earliest = self.segments.iter().map(unneeded_from).min()?;
+        let left = KEEP_FOR.saturating_sub(earliest.elapsed());
+        Some(if left.is_zero() { RECHECK } else { left })
     }
 
     /// Takes the files that have been free for this long, and those that cannot be reused.
@@ -181,7 +192,7 @@ impl Log {
         }
         match short {
             true => Some(RETRY),
-            false => (!pool.segments.is_empty()).then_some(KEEP_FOR / 4),
+            false => pool.next_expiry(activity.at),
         }
     }
 

@@ -26,6 +26,8 @@ pub struct Recorder {
     log: Mutex<Log>,
     /// Notified at each miss, so that the plan is checked at once.
     pub missed: Notify,
+    /// Notified at each request, for the one task that sleeps while the guest is idle.
+    pub requested: Notify,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ impl Observer for Recorder {
             self.close();
         }
         drop(log);
+        self.requested.notify_one();
         if accesses.iter().any(|access| access.missed) {
             // Both the plan and the guesses may be waiting.
             self.missed.notify_waiters();

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::choose::Choice;
 use super::selector::PlanSelector;
-use super::{IDLE_TICK, Opened, Shared, State, TICK, when_open};
+use super::{Opened, Shared, State, TICK, when_open};
 use crate::cache::Priority;
 use crate::format::Layout;
 use crate::format::object::FrameRef;
@@ -60,16 +60,15 @@ impl<'a> PlanFollower<'a> {
         };
         self.packed = HashMap::new();
         self.selector.repeat_queue();
-        let mut pause = TICK;
         loop {
             let accesses_seen = self.accesses_seen;
             self.step(&layout());
             let plan = self.shared.client.progress(Priority::Plan);
             let idle = self.accesses_seen == accesses_seen && plan.done == plan.total;
-            pause = if idle { IDLE_TICK.min(2 * pause) } else { TICK };
             tokio::select! {
                 () = self.shared.recorder.missed.notified() => {}
-                () = sleep(pause) => {}
+                () = self.shared.recorder.requested.notified(), if idle => {}
+                () = sleep(TICK), if !idle => {}
             }
         }
     }

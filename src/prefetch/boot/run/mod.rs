@@ -45,12 +45,10 @@ pub use status::Status;
 
 /// How often the guest's reads are looked at while they all hit.
 const TICK: Duration = Duration::from_millis(200);
-/// How often they are looked at when there are none.
-const IDLE_TICK: Duration = Duration::from_secs(5);
 /// A boot is stored with the image only if this share of the data that it read is still the image's.
 const IMAGE_SHARE: f64 = 0.8;
 const STORE_RETRIES: usize = 2;
-const STORE_BACKOFF: Backoff = Backoff::new(TICK, IDLE_TICK);
+const STORE_BACKOFF: Backoff = Backoff::new(TICK, Duration::from_secs(5));
 
 #[derive(Debug, Clone, Copy)]
 pub struct BootOptions {
