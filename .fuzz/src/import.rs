@@ -34,7 +34,21 @@ const MAX_UNPACKED_BYTES: usize = 4 << 20;
 
 /// Any outcome will do but a panic, a hang or exhausted memory.
 pub fn image(bytes: &[u8]) {
-    let _ = input(bytes);
+    let _ = input(&with_tar_checksums(bytes));
+}
+
+/// Hardly any change to a tar header would get past its checksum. One that does not end in a space,
+/// as GNU tar's do, is left wrong.
+fn with_tar_checksums(bytes: &[u8]) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    for block in bytes.chunks_exact_mut(512) {
+        if block[257..].starts_with(b"ustar") && block[155] == b' ' {
+            block[148..156].fill(b' ');
+            let sum: u32 = block.iter().copied().map(u32::from).sum();
+            block[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
+        }
+    }
+    bytes
 }
 
 fn input(bytes: &[u8]) -> Result<()> {

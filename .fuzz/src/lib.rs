@@ -1,6 +1,7 @@
-//! The stored formats and the parsers of image files and of NBD, compiled here on their own so that
-//! foreblk need not make them public.
+//! The stored formats and the parsers of image files, NBD and virtio, compiled here on their own so
+//! that foreblk need not make them public.
 
+mod allocator;
 #[path = "../../src/format/tests/decoders.rs"]
 pub mod decoders;
 #[path = "../../src/format/mod.rs"]
@@ -8,6 +9,7 @@ pub mod format;
 pub mod import;
 #[path = "../../src/nbd/fuzz.rs"]
 pub mod nbd;
+pub mod virtio;
 #[path = "../../src/nbd/wire/mod.rs"]
 pub mod wire;
 #[path = "../../src/util"]
@@ -19,4 +21,22 @@ pub mod util {
 /// Import's errors include the catalog's, and there is no catalog here.
 mod catalog {
     pub type Error = std::convert::Infallible;
+}
+
+mod uring {
+    #[derive(Clone, Copy)]
+    pub struct IoVec {
+        pub base: *mut u8,
+        pub len: usize,
+    }
+}
+
+/// A queue's journal has room for a bookmark, and there is no volume here to keep one.
+mod volume {
+    pub struct Bookmark;
+    pub type SharedBookmark = std::sync::Arc<dyn AsRef<Bookmark>>;
+
+    impl Bookmark {
+        pub fn forget_position(&self) {}
+    }
 }
