@@ -3,11 +3,19 @@
 //! A creation takes four round trips: it finds the source, writes the intent and the hold, writes
 //! the stream while it finds the source again, and writes the name. Nothing has a name before it
 //! is whole and its source is safe.
+//!
+//! A snapshot takes three round trips to find, unless its volume's manifest is where this process
+//! last saw it. A [`Reservation`] is then made meanwhile, so five are enough. The name cannot go
+//! beside the stream: a removal takes a name with no manifest for its own leftover, and deletes it.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::lease::{Lease, Moment};
 use super::remove::{discard, holds_of};
+use super::reservation::Reservation;
 use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys, mirror};
 use crate::format::device::{SectorSize, Serial};
 use crate::format::envelope::Record;
@@ -80,12 +88,13 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
     }
 }
 
-/// A volume that is about to be made. Nothing of it is in the store yet.
+/// A volume that is about to be made. It must be either stored or [abandoned](Self::abandon).
 #[derive(Clone)]
 pub struct Draft {
     pub record: VolumeRecord,
     pub size: u64,
     source: Option<Resolved>,
+    reservation: Arc<Mutex<Option<Reservation>>>,
 }
 
 /// What a new volume's guest is told, where that is not the default.
@@ -112,7 +121,10 @@ pub async fn create_volume_with(
         let record = &mut draft.record;
         record.serial = device.serial.or(record.serial.take());
         record.sector_size = device.sector_size.unwrap_or(record.sector_size);
-        require_whole_sectors(draft.size, record.sector_size)?;
+        if let Err(error) = require_whole_sectors(draft.size, record.sector_size) {
+            draft.abandon(catalog).await;
+            return Err(error);
+        }
         let manifest = first_manifest(Phase::Released, draft.size);
         let key = keys::manifest(draft.record.id, Epoch(0), 0);
         let stream = vec![(key, manifest.encode())];
@@ -136,10 +148,44 @@ impl Draft {
         if matches!(base, Base::Blank { .. }) {
             catalog.store.recheck_plain();
         }
-        let (source, existing) = futures::try_join!(
-            find_source(catalog, base),
-            catalog.names().find_volume(name)
-        )?;
+        let names = catalog.names();
+        let (found, existing) =
+            futures::try_join!(find_source(catalog, base), names.find_volume(name))?;
+        let is_taken = existing.is_some();
+        let draft = |source| Self::of(catalog, (name, id), base, source, is_taken);
+        let (volume, snapshot) = match found {
+            Found::Source(source) => return draft(source),
+            Found::VolumeOf(volume, snapshot) => (volume, snapshot),
+        };
+        let reserve = async {
+            if is_taken || id.is_ephemeral() {
+                return Ok(None);
+            }
+            let made = Reservation::make(catalog, (name, id), (volume.id, snapshot));
+            made.await.map(Some)
+        };
+        let (snapshot, reserved) = futures::join!(names.snapshot(&volume, snapshot), reserve);
+        match snapshot.and_then(|snapshot| draft(Some(Resolved::Snapshot(volume, snapshot)))) {
+            Ok(draft) => {
+                *draft.reservation.lock() = reserved?;
+                Ok(draft)
+            }
+            Err(error) => {
+                if let Ok(Some(reservation)) = reserved {
+                    reservation.cancel(catalog).await;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn of(
+        catalog: &Catalog,
+        (name, id): (&Name, StreamId),
+        base: &Base,
+        source: Option<Resolved>,
+        is_taken: bool,
+    ) -> Result<Self> {
         let (ancestry, image, least) = source.clone().map_or(Ok(Default::default()), inherit)?;
         let size = match *base {
             Base::Blank { size } => size,
@@ -156,7 +202,7 @@ impl Draft {
                 "{size} bytes is less than the {least} bytes of the volume's source"
             )));
         }
-        if existing.is_some() {
+        if is_taken {
             return Err(Error::taken("volume", name));
         }
         let record = VolumeRecord {
@@ -172,7 +218,16 @@ impl Draft {
             record,
             size,
             source,
+            reservation: Arc::default(),
         })
+    }
+
+    /// Lets go of the source, for a volume that is not to be made after all.
+    pub async fn abandon(&self, catalog: &Catalog) {
+        let reservation = self.reservation.lock().take();
+        if let Some(reservation) = reservation {
+            reservation.cancel(catalog).await;
+        }
     }
 
     /// What the manifest of the first epoch starts as.
@@ -227,12 +282,25 @@ impl Draft {
         });
         // A hold that has been without its intent for too long may have been taken for a leftover.
         let began = Moment::now(catalog).await?;
+        let reservation = self.reservation.lock().take();
+        let is_reserved = reservation.is_some();
         let held = async {
-            put_all(catalog, hold.as_slice()).await?;
-            self.require_source(catalog).await
+            let (hold, found) = (
+                put_all(catalog, hold.as_slice()),
+                self.require_source(catalog),
+            );
+            if is_reserved {
+                let (hold, found) = futures::join!(hold, found);
+                return hold.and(found);
+            }
+            hold.await?;
+            found.await
         };
         let written = async {
-            let lease = announce_since(catalog, began, record.id, &intent).await?;
+            let lease = match reservation {
+                Some(reservation) => reservation.lease,
+                None => announce_since(catalog, began, record.id, &intent).await?,
+            };
             Ok((lease, put_all(catalog, &stream).await))
         };
         let (held, written, ready, usable) =
@@ -263,11 +331,9 @@ impl Draft {
             None => true,
             Some(Resolved::Image(image)) => names.image(&image.name).await?.id == image.id,
             Some(Resolved::Snapshot(volume, snapshot)) => {
-                let (named, found) = futures::try_join!(
-                    names.volume(&volume.name),
-                    names.snapshot(volume, &snapshot.name)
-                )?;
-                named.id == volume.id && found == *snapshot
+                let (named, manifest) = names.volume_and_manifest(&volume.name).await?;
+                named.id == volume.id
+                    && names.snapshot_in(volume, manifest, &snapshot.name).await? == *snapshot
             }
             Some(Resolved::Volume(_)) => false,
         };
@@ -288,23 +354,35 @@ async fn put_all(catalog: &Catalog, writes: &[(String, Vec<u8>)]) -> Result<()> 
     futures::future::join_all(puts).await.into_iter().collect()
 }
 
+/// What one round trip tells of a new volume's source.
+enum Found<'a> {
+    Source(Option<Resolved>),
+    /// This snapshot is still to be looked for in the volume's manifest.
+    VolumeOf(VolumeRecord, &'a Name),
+}
+
 /// A bare name means the image, if there is one.
-async fn find_source(catalog: &Catalog, base: &Base) -> Result<Option<Resolved>> {
-    let names = catalog.names();
-    Ok(Some(match base {
-        Base::Blank { .. } => return Ok(None),
-        Base::Clone {
-            from: Source::Either(name),
-            ..
-        } => match names.find_image(name).await? {
+async fn find_source<'a>(catalog: &Catalog, base: &'a Base) -> Result<Found<'a>> {
+    let (Base::Clone { from, .. }, names) = (base, catalog.names()) else {
+        return Ok(Found::Source(None));
+    };
+    Ok(Found::Source(Some(match from {
+        Source::Either(name) => match names.find_image(name).await? {
             Some(image) => Resolved::Image(image),
             None => match names.find_volume(name).await? {
                 Some(volume) => Resolved::Volume(volume),
                 None => return Err(Error::unknown("image", name)),
             },
         },
-        Base::Clone { from, .. } => names.resolve(from).await?,
-    }))
+        Source::Snapshot(volume, name) => match names.volume_and_manifest(volume).await? {
+            (volume, None) => return Ok(Found::VolumeOf(volume, name)),
+            (volume, manifest) => {
+                let snapshot = names.snapshot_in(&volume, manifest, name).await?;
+                Resolved::Snapshot(volume, snapshot)
+            }
+        },
+        _ => names.resolve(from).await?,
+    })))
 }
 
 /// The ancestry, the image and the least size of a clone.

@@ -24,10 +24,12 @@ mod names;
 mod objects;
 mod owner;
 mod prune;
+mod recent;
 mod recover;
 mod remove;
 mod repair;
 mod replicate;
+mod reservation;
 mod roots;
 mod sweep;
 mod view;
@@ -79,6 +81,7 @@ pub struct Catalog {
     clock: Arc<dyn Clock>,
     assume_single_writer: bool,
     create_only_works: Arc<OnceCell<bool>>,
+    recent: recent::Recent,
 }
 
 impl Catalog {
@@ -89,6 +92,7 @@ impl Catalog {
             clock: Arc::new(SystemClock),
             assume_single_writer,
             create_only_works: Arc::default(),
+            recent: recent::Recent::default(),
         }
     }
 

@@ -12,7 +12,9 @@ use tokio::sync::OnceCell;
 use super::inventory::{NameFiles, Nameless};
 use super::{Catalog, Error, Result, VolumeInfo, keys};
 use crate::format::device::SectorSize;
-use crate::format::record::{ImageRecord, NameRecord, Snapshot, StreamKind, VolumeRecord};
+use crate::format::record::{
+    ImageRecord, Manifest, NameRecord, Snapshot, StreamKind, VolumeRecord,
+};
 use crate::format::{Name, NameError, StreamId};
 use crate::store::StoreError;
 
@@ -102,7 +104,8 @@ pub struct Names<'a> {
 
 impl<'a> Names<'a> {
     pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
-        self.find(name).await
+        let found = self.find(name).await?;
+        Ok(found.inspect(|image| self.catalog.recent.note_image(image)))
     }
 
     pub async fn find_volume(self, name: &Name) -> Result<Option<VolumeRecord>> {
@@ -238,7 +241,21 @@ impl<'a> Names<'a> {
     }
 
     pub async fn snapshot(self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
-        let manifest = self.manifest(volume).await?;
+        self.snapshot_in(volume, None, name).await
+    }
+
+    /// Like [`Self::snapshot`], with no request if the manifest in force is given.
+    pub(super) async fn snapshot_in(
+        self,
+        volume: &VolumeRecord,
+        manifest: Option<Manifest>,
+        name: &Name,
+    ) -> Result<Snapshot> {
+        let manifest = match manifest {
+            Some(manifest) => manifest,
+            None => self.manifest(volume).await?,
+        };
+        self.catalog.recent.note_manifest(volume, &manifest);
         let found = manifest.snapshot(name).cloned();
         found.ok_or_else(|| Error::unknown("snapshot", format!("{}@{name}", volume.name)))
     }

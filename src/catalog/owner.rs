@@ -116,6 +116,13 @@ async fn win(catalog: &Catalog, volume: &VolumeRecord, key: &str, claim: &Claim)
     }
 }
 
+fn overtaken(volume: &VolumeRecord) -> Error {
+    let name = &volume.name;
+    Error::Invalid(format!(
+        "another host has just claimed volume {name}; try again"
+    ))
+}
+
 fn new_claim(catalog: &Catalog, host: &HostId, replicating: bool) -> Claim {
     Claim {
         host: host.clone(),
@@ -188,6 +195,37 @@ impl Owner {
         Ok(Some(owner))
     }
 
+    /// Claims a volume whose manifest was `mark`, to finish its removal. A host that has claimed it
+    /// since may have read the manifest before that, so it counts as the holder.
+    pub(super) async fn claim_marked(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        host: &HostId,
+        takeover: Takeover,
+        mark: Manifest,
+    ) -> Result<Self> {
+        let names = catalog.names();
+        let later = names.newest_claim(volume.id).await?;
+        let (epoch, holder) = later.filter(|(epoch, _)| *epoch > mark.epoch).unzip();
+        let info = VolumeInfo {
+            record: volume.clone(),
+            epoch: epoch.unwrap_or(mark.epoch),
+            manifest: mark,
+            holder,
+        };
+        require_available(&info, host, takeover)?;
+        let mut owner =
+            Self::seize(catalog, volume, host, info.epoch.next(), info.manifest).await?;
+        match names.newest_manifest(volume.id).await {
+            Ok(Some(newest)) if newest.epoch >= owner.epoch => return Err(overtaken(volume)),
+            Ok(Some(newest)) => owner.committed.get_mut().manifest = newest,
+            // The first removal has got that far.
+            Ok(None) | Err(Error::Missing { .. }) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(owner)
+    }
+
     /// The owner of a volume that has no name yet, and the keys that make it so once they are
     /// written. No other host knows the stream, so none can race for them.
     pub(super) fn first(
@@ -206,7 +244,7 @@ impl Owner {
         (owner, writes)
     }
 
-    /// For `repair`: claims an epoch without reading a manifest, and starts from this one.
+    /// Claims an epoch without reading a manifest, and starts from this one.
     pub(super) async fn seize(
         catalog: &Catalog,
         volume: &VolumeRecord,
@@ -217,10 +255,7 @@ impl Owner {
         let key = keys::claim(volume.id, epoch);
         let claim = new_claim(catalog, host, manifest.phase == Phase::Replica);
         if !win(catalog, volume, &key, &claim).await? {
-            let name = &volume.name;
-            return Err(Error::Invalid(format!(
-                "another host has just claimed volume {name}; try again"
-            )));
+            return Err(overtaken(volume));
         }
         mirror::add(catalog, &keys::mirror(&key), &claim).await;
         Ok(Self::new(catalog, volume, epoch, &claim, manifest))
@@ -329,6 +364,7 @@ impl Owner {
             write.await?;
             self.verify().await?;
         }
+        self.catalog.recent.note_manifest(&self.volume, &manifest);
         committed.manifest = manifest;
         (committed.in_doubt, committed.unconfirmed) = (false, None);
         Ok(())

@@ -3,6 +3,21 @@
 //! A removal writes an intent, takes away the name, and then deletes the stream unless something
 //! holds it. A clone that raced with the removal thus keeps its data, which goes with the clone.
 //!
+//! A volume is first claimed, and *marked* by a manifest that says it is removed. Whoever sees a
+//! mark may finish the removal, and a write that failed may still land, so no mark is taken back.
+//! Release 0.1 does take its own back, so a second removal claims the volume and marks it again.
+//!
+//! A released volume takes eight round trips, each of which needs the one before:
+//! 1. Read the name, which gives the stream.
+//! 2. List the manifests, claims and holds.
+//! 3. Read the manifest. A claim made without it could fence a running guest.
+//! 4. Claim the volume, and write the intent.
+//! 5. Mark it. Only the claim's winner may write that key.
+//! 6. Verify, and list the holds. Only now is a forced claimant or a reader sure to see the mark.
+//! 7. Delete the name and the data, in any order: the mark keeps everyone out of what is left.
+//! 8. Delete the claims, the mark and the intent. Any sooner, a claim could be won again or an older
+//!    manifest come into force while there is a name, or data be left with no intent.
+//!
 //! A full store takes no intent, claim or manifest. A removal then uses deletes alone: it deletes
 //! what a racing clone or claimant reads last, and only then looks for their holds and claims.
 
@@ -118,70 +133,58 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
         // The intent stays for the sweep, since it may be that of a rival removal by now.
         (owner, lease) => return owner.and(lease).map(|_| false),
     };
+    mark(&owner).await?;
     // With the volume marked, no reader can open it, so the holds are final.
-    let mut marked = false;
-    let mark = async {
-        let mark = owner.commit(|manifest| {
-            manifest.phase = Phase::Removed;
-            Ok(())
-        });
-        mark.await?;
-        marked = true;
-        let listed = keys::stream(stream);
-        futures::try_join!(
-            catalog.list(&listed, None),
-            catalog.holds().live(stream),
-            is_own_name(catalog, stream, &intent),
-            owner.verify()
-        )
-    };
-    let (listed, holds, named, ()) = match mark.await {
-        Ok(found) => found,
-        Err(error @ (Error::Outdated(_) | Error::Unknown { .. })) => return Err(error),
-        Err(error @ Error::Fenced { .. }) if is_purged(catalog, volume).await? => {
-            return Err(error);
-        }
-        // Another removal may be finishing it already, so the mark stays.
-        Err(error) if marked && !matches!(error, Error::Fenced { .. }) => return Err(error),
-        Err(error) => {
-            let restore = owner.commit(|manifest| {
-                manifest.phase = Phase::Released;
-                Ok(())
-            });
-            if let Err(error) = restore.await {
-                tracing::warn!(volume = %volume.name, %error, "cannot take back a removal");
-            }
-            return Err(error);
-        }
-    };
+    let (prefix, key) = (keys::stream(stream), keys::intent(stream));
+    let (listed, holds, named, announced, ()) = futures::try_join!(
+        catalog.list(&prefix, None),
+        catalog.holds().live(stream),
+        is_own_name(catalog, stream, &intent),
+        catalog.get(&key),
+        owner.verify()
+    )?;
     lease.stop().await;
-    let (data, mut last) = split_off_newest_manifest(stream, listed);
-    let mut steps = vec![Vec::new()];
-    if named {
-        steps[0].push(keys::name(intent.kind, &intent.name));
-    }
-    steps[0].push(keys::name_mirror(stream));
-    if holds.is_empty() {
-        let data = [data, holds_of(stream, &intent)].concat();
-        steps.extend(data.chunks(PURGE_STEP).map(<[_]>::to_vec));
-        last.push(keys::intent(stream));
+    let (rest, newest) = split_off_newest_manifest(stream, listed);
+    let (claims, data): (Vec<_>, Vec<_>) =
+        (rest.into_iter()).partition(|key| is_claim(stream, key));
+    let mut first = Vec::from_iter(named.then(|| keys::name(intent.kind, &intent.name)));
+    first.push(keys::name_mirror(stream));
+    let purges = holds.is_empty() && announced.as_ref().is_some_and(is_own);
+    if purges {
+        let data = (data.into_iter()).filter(|key| *key != keys::name_mirror(stream));
+        first.extend(data.chain(holds_of(stream, &intent)));
     }
     let purge = async {
-        let key = keys::intent(stream);
-        for keys in &steps {
+        for keys in first.chunks(PURGE_STEP) {
             let delete = async { Ok(catalog.store.delete(keys).await?) };
             let ((), now) = futures::try_join!(delete, catalog.get(&key))?;
-            if !now.as_ref().is_some_and(is_own) {
+            if !(purges && now.as_ref().is_some_and(is_own)) {
                 return Ok(false);
             }
         }
-        if holds.is_empty() {
-            catalog.store.delete(&last).await?;
-        }
-        Ok(holds.is_empty())
+        let last = [claims, newest, vec![key.clone()]].concat();
+        catalog.store.delete(&last).await?;
+        Ok(true)
     };
     let purged = purge.await;
     (leave_rest_to_sweep(catalog, stream, &intent, purged).await).map(|()| true)
+}
+
+pub(super) fn is_claim(stream: StreamId, key: &str) -> bool {
+    key.starts_with(&keys::claims(stream)) || key.starts_with(&keys::claim_mirrors(stream))
+}
+
+async fn mark(owner: &Owner) -> Result<()> {
+    let marked = owner.commit(|manifest| {
+        manifest.phase = Phase::Removed;
+        Ok(())
+    });
+    marked.await.inspect_err(|error| {
+        if matches!(error, Error::Store(_)) && !error.is_full() {
+            let volume = &owner.volume().name;
+            tracing::warn!(%volume, "the removal may still take effect; run it again to finish it");
+        }
+    })
 }
 
 async fn remove_announced(
@@ -200,7 +203,10 @@ async fn remove_announced(
         }
         other => other?,
     };
-    let owner = match manifest.filter(|manifest| manifest.phase != Phase::Removed) {
+    let owner = match manifest {
+        Some(mark) if mark.phase == Phase::Removed => {
+            Some(Owner::claim_marked(catalog, volume, host, takeover, mark).await?)
+        }
         Some(manifest) => {
             let users = catalog.holds().users(volume.id, None).await?;
             require_no_dependents(volume, &manifest, users)?;
@@ -211,14 +217,11 @@ async fn remove_announced(
     let intent = Intent::for_volume(volume);
     let lease = announce(catalog, volume.id, &intent).await?;
     if let Some(owner) = owner {
-        let mark = owner.commit(|manifest| {
-            manifest.phase = Phase::Removed;
-            require_no_dependents(volume, manifest, Vec::new())
-        });
-        if let Err(error) = mark.await {
+        if let Err(error) = require_no_dependents(volume, &owner.manifest().await, Vec::new()) {
             owner.abandon().await;
             return Err(error);
         }
+        mark(&owner).await?;
     }
     unname_looked_up(catalog, volume.id, &intent).await?;
     purge_announced(catalog, volume.id, &intent, lease).await

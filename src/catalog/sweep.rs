@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
-use super::remove::{purge, stream_named, unname};
+use super::remove::{is_claim, purge, stream_named, unname};
 use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Intent, Phase, StreamKind, VolumeRecord};
@@ -114,6 +114,29 @@ async fn may_be_renamed(catalog: &Catalog, stream: StreamId, intent: &Intent) ->
     Ok(!(claims?.is_empty() && same_name))
 }
 
+async fn has_only_claims(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+    let listed = catalog.list(&keys::stream(stream), None).await?;
+    Ok(listed.iter().all(|entry| is_claim(stream, &entry.key)))
+}
+
+/// A host that took a volume by force may have read it before it was marked, and be about to serve it.
+async fn require_unclaimed_since(
+    catalog: &Catalog,
+    stream: StreamId,
+    intent: &Intent,
+    marked: Epoch,
+) -> Result<()> {
+    match catalog.names().newest_claim(stream).await? {
+        Some((epoch, claim)) if epoch > marked => Err(Error::Invalid(format!(
+            "{} claimed volume {name} during its removal; `foreblk volume rm {name} --force` \
+             finishes that",
+            claim.host.name,
+            name = intent.name
+        ))),
+        _ => Ok(()),
+    }
+}
+
 /// Finishes or drops an abandoned intent. True if the stream is gone.
 async fn settle(
     catalog: &Catalog,
@@ -122,22 +145,33 @@ async fn settle(
     all_named: &NamedStreams,
 ) -> Result<bool> {
     let named = stream_named(catalog, intent).await? == Some(stream);
+    let has_any_name = async {
+        let search = all_named.get_or_init(|| catalog.names().named_streams());
+        Ok::<_, Error>((search.await.as_ref().map_err(Error::clone)?).contains(&stream))
+    };
     let in_use = match intent.kind {
         StreamKind::Image => named,
-        StreamKind::Volume => match catalog.names().newest_manifest(stream).await? {
-            None => false,
-            Some(manifest) if manifest.phase == Phase::Removed => false,
-            Some(_) if named => true,
-            Some(manifest)
+        StreamKind::Volume => match catalog.names().newest_manifest(stream).await {
+            // A creation writes its claim beside its manifest, and a removal deletes both at once.
+            Err(Error::Missing { .. }) if !named && has_only_claims(catalog, stream).await? => {
+                has_any_name.await?
+            }
+            Err(error) => return Err(error),
+            Ok(None) => false,
+            Ok(Some(mark)) if mark.phase == Phase::Removed => {
+                if named {
+                    require_unclaimed_since(catalog, stream, intent, mark.epoch).await?;
+                }
+                false
+            }
+            Ok(Some(_)) if named => true,
+            Ok(Some(manifest))
                 if manifest.epoch == Epoch(0)
                     && !may_be_renamed(catalog, stream, intent).await? =>
             {
                 false
             }
-            Some(_) => {
-                let search = all_named.get_or_init(|| catalog.names().named_streams());
-                (search.await.as_ref().map_err(Error::clone)?).contains(&stream)
-            }
+            Ok(Some(_)) => has_any_name.await?,
         },
     };
     // Each renewal changes the record, and a `replicate` that is run again writes its own.

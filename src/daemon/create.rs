@@ -37,6 +37,9 @@ impl Daemon {
             self.bind(&disk, &path, &options),
             Draft::new(&self.catalog, &name, &new.base, id)
         );
+        if let (Ok(draft), Err(_)) = (&draft, &socket) {
+            draft.abandon(&self.catalog).await;
+        }
         let (draft, socket) = (draft?, socket?);
         let volume = draft.record.clone();
         let record = AttachmentRecord {

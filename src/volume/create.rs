@@ -142,7 +142,11 @@ async fn store(
         opening.confirm(host, &manifest, LogSeq(0), LogSeq(0))?;
         Ok(manifest)
     });
-    let (manifest, state) = (marked.await?, Mutex::new(None));
+    let marked = marked.await;
+    if marked.is_err() {
+        draft.abandon(&host.catalog).await;
+    }
+    let (manifest, state) = (marked?, Mutex::new(None));
     let ready = async {
         let unopened = |_| catalog::Error::Invalid("the disk could not be opened".into());
         let sent = is_open.await.map_err(unopened)?;

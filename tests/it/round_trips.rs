@@ -114,12 +114,39 @@ fn a_new_volume_listens_after_two_round_trips_and_exists_after_four() {
 }
 
 #[test]
-fn a_clone_of_a_snapshot_listens_after_four_round_trips() {
+fn an_images_record_is_read_only_to_find_it_and_to_see_that_it_stayed() {
+    let rig = Rig::new();
+    rig.proxy.clear_log();
+    // With no plan, the preload would read every image's record to find a relative.
+    rig.run("attach web --from base --preload off");
+    rig.run("detach web");
+    let is_read = |request: &Request| request.is_get() && request.key.ends_with("/images/base");
+    assert_eq!(rig.proxy.count(is_read), 2);
+}
+
+#[test]
+fn a_clone_of_a_snapshot_takes_four_round_trips_if_the_daemon_has_seen_its_manifest() {
     let rig = Rig::new();
     rig.use_volume("web");
     rig.run("snapshot create web@s");
-    rig.at_most(4, |name| format!("attach {name} --from web@s --no-wait"));
-    rig.at_most(7, |name| format!("attach {name} --from web@s"));
+    rig.run("detach web");
+    rig.at_most(2, |name| format!("attach {name} --from web@s --no-wait"));
+    rig.at_most(4, |name| format!("attach {name} --from web@s"));
+    rig.at_most(3, |name| format!("attach {name} --from web@s --ephemeral"));
+}
+
+#[test]
+fn a_clone_of_any_other_snapshot_exists_after_five_round_trips() {
+    let rig = Rig::new();
+    let clone = |command: &str, name: &str| {
+        rig.run(&format!("volume create {name}-source --from base"));
+        rig.run(&format!("snapshot create {name}-source@s"));
+        format!("{command} {name} --from {name}-source@s")
+    };
+    let rounds = rig.at_most(6, |name| clone("volume create", name));
+    assert!(rounds.iter().skip(5).flatten().all(Request::is_delete));
+    rig.at_most(5, |name| clone("attach", name));
+    rig.at_most(4, |name| clone("attach --no-wait", name));
 }
 
 #[test]
@@ -143,9 +170,9 @@ fn create_attach_and_detach_take_five_round_trips_each() {
 }
 
 #[test]
-fn a_removal_takes_effect_in_five_round_trips_and_has_deleted_all_in_nine() {
+fn a_removal_takes_effect_in_five_round_trips_and_has_deleted_all_in_eight() {
     let rig = Rig::new();
-    let rounds = rig.at_most(9, |name| {
+    let rounds = rig.at_most(8, |name| {
         rig.use_volume(name);
         rig.run(&format!("detach {name}"));
         format!("volume rm {name}")

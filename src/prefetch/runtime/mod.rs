@@ -31,8 +31,8 @@ use super::launch::store::{LaunchStore, LaunchStores};
 use super::models::{Advisor, Identity};
 use crate::cache::Observer;
 use crate::catalog::Catalog;
-use crate::format::record::VolumeRecord;
-use crate::format::{Name, checksum};
+use crate::format::checksum;
+use crate::format::record::{ImageRef, VolumeRecord};
 use learner::Learner;
 pub use status::Status;
 use tap::Tap;
@@ -124,7 +124,7 @@ impl Predictor {
         if let Some(image) = volume.image.as_ref().filter(|_| self.config.models) {
             tokio::spawn(find_family(
                 self.catalog.clone(),
-                image.name.clone(),
+                image.clone(),
                 Arc::downgrade(&state),
             ));
         }
@@ -140,8 +140,14 @@ impl Predictor {
 }
 
 /// An image that names no family, or whose record cannot be read, is a family of its own.
-async fn find_family(catalog: Catalog, image: Name, state: Weak<VolumeState>) -> Option<()> {
-    let family = catalog.names().image(&image).await.ok()?.labels.family?;
+async fn find_family(catalog: Catalog, image: ImageRef, state: Weak<VolumeState>) -> Option<()> {
+    let family = catalog
+        .names()
+        .recent_image(&image)
+        .await
+        .ok()?
+        .labels
+        .family?;
     state.upgrade()?.identity.lock().family = hash(&family) as u8;
     Some(())
 }

@@ -92,6 +92,10 @@ impl World {
             (0..2, Some(snapshot)) => self.outsiders.spawn(async move {
                 let clone = name(&format!("c{}", fastrand::u32(..)));
                 let from = Source::Snapshot(name(VOLUME), snapshot.clone());
+                // A process that has seen the manifest holds the snapshot in another way.
+                if chance(0.5) {
+                    let _ = catalog.names().resolve(&from).await;
+                }
                 let made =
                     catalog::create_volume(&catalog, &clone, &Base::Clone { from, size: None })
                         .await;

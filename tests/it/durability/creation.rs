@@ -229,3 +229,134 @@ fn repair_leaves_the_hold_of_a_clone_whose_intent_is_still_on_its_way() {
     drop(intent);
     succeeds(create);
 }
+
+#[test]
+fn a_creation_that_stored_its_claim_and_no_manifest_is_swept() {
+    let rig = Rig::new();
+    rig.host.run(&["volume", "create", "idle", "--size", "1M"]);
+    let denied = rig.proxy.inject(Fault::error(403, "AccessDenied"), |r| {
+        r.is_delete() || r.is_put() && r.key.contains("/manifests/")
+    });
+    (rig.host).refuse(&["attach", "web", "--from", "base"], "AccessDenied");
+    drop(denied);
+    assert_eq!(rig.host.json(&["volume", "gc", "idle"])["leftovers"], 1);
+    rig.host.run(&["image", "rm", "base"]);
+}
+
+/// Gives a running host the volume `web`, with a snapshot `s` whose data nothing else needs.
+fn overwritten_snapshot(owner: &Host) -> Vec<u8> {
+    let (mut disk, mut history) = new_volume(owner, "web", MIB);
+    history.fill(&mut disk);
+    owner.run(&["snapshot", "create", "web@s"]);
+    let snapshot = history.now();
+    history.fill(&mut disk);
+    owner.run(&["volume", "sync", "web"]);
+    snapshot
+}
+
+fn is_hold_put(request: &Request) -> bool {
+    request.is_put() && request.key.contains("/holds/")
+}
+
+#[test]
+fn a_snapshot_that_is_removed_before_it_is_held_fails_the_attach() {
+    let rig = Rig::new();
+    let owner = started(rig.other());
+    overwritten_snapshot(&owner);
+    // The first clone has to find the manifest, and the second knows where it is.
+    for knows_manifest in [false, true] {
+        if knows_manifest {
+            owner.run(&["snapshot", "create", "web@s"]);
+            rig.host.attach(&["a", "--from", "web@s", "--ephemeral"]);
+            rig.host.run(&["detach", "a"]);
+        }
+        rig.proxy.clear_log();
+        let hold = rig.proxy.stall(is_hold_put);
+        let mut attach = spawn(&rig.host, &["attach", "db", "--from", "web@s"]);
+        hold.wait_for_hits(1);
+        wait_for_manifest_reads(&rig.proxy, 1);
+        owner.run(&["snapshot", "rm", "web@s"]);
+        drop(hold);
+        assert!(!attach.wait().unwrap().success());
+        assert_eq!(rig.proxy.count(is_naming), 0);
+        assert_eq!(rig.streams(), 2);
+        let files = files_in(&rig.server.objects_dir());
+        let is_hold = |file: &PathBuf| file.parent().unwrap().ends_with("holds");
+        assert!(!files.iter().any(is_hold));
+    }
+}
+
+/// Waits until so many lists of manifests have been answered, and as many reads of one.
+fn wait_for_manifest_reads(proxy: &Proxy, reads: usize) {
+    wait_until("the manifest to be read", || {
+        [Request::is_list, Request::is_get].iter().all(|is_kind| {
+            let is_answered = |r: &Request| is_kind(r) && r.bytes_down > 0;
+            proxy.count(|r| is_answered(r) && r.head.target().contains("manifests")) >= reads
+        })
+    });
+}
+
+#[test]
+fn a_clones_first_hold_keeps_a_snapshot_whose_removal_came_too_early_to_see_it() {
+    for is_release in [false, true] {
+        let rig = Rig::new();
+        let link = Proxy::start(&rig.server);
+        let owner = Host::on_s3(link.env());
+        let owner = started(if is_release { released(owner) } else { owner });
+        let snapshot = overwritten_snapshot(&owner);
+        let forgetting = link.stall(|r| r.is_put() && r.key.contains("/manifests/"));
+        let removal = spawn(&owner, &["snapshot", "rm", "web@s"]);
+        forgetting.wait_for_hits(1);
+
+        rig.proxy.clear_log();
+        let lasting_hold = rig.proxy.stall(|r| is_hold_put(r) && !r.is_create_only());
+        let attach = spawn(&rig.host, &["attach", "db", "--from", "web@s"]);
+        wait_for_manifest_reads(&rig.proxy, 2);
+        drop(forgetting);
+        succeeds(removal);
+        owner.run(&["volume", "gc", "web"]);
+        drop(lasting_hold);
+        succeeds(attach);
+        owner.run(&["volume", "gc", "web"]);
+        assert_same(&rig.other().export("db"), &snapshot);
+    }
+}
+
+#[test]
+fn a_daemon_clones_the_snapshot_that_has_the_name_now() {
+    let host = started(Host::new());
+    let owner = started(host.sibling());
+    let (mut disk, mut history) = new_volume(&owner, "web", MIB);
+    for name in ["a", "b"] {
+        history.scatter(&mut disk, 5);
+        owner.run(&["snapshot", "create", "web@s"]);
+        let mut clone = connect(&host, &[name, "--from", "web@s"]);
+        assert_same(&read_all(&mut clone), &history.now());
+        host.run(&["detach", name]);
+        host.run(&["volume", "rm", name]);
+        owner.run(&["snapshot", "rm", "web@s"]);
+    }
+    host.refuse(&["attach", "c", "--from", "web@s"], "no snapshot named");
+}
+
+#[test]
+fn a_clone_of_a_snapshot_that_is_refused_leaves_no_hold() {
+    let host = started(Host::new());
+    new_clone(&host, "web", MIB);
+    host.run(&["snapshot", "create", "web@s"]);
+    let before = keys_in(&host);
+    fs::write(host.path("file"), "").unwrap();
+    for (command, cause) in [
+        ("attach db --from web@s --socket file/db.sock", "file"),
+        ("volume create db --from web@s --size 512", "is less than"),
+        ("volume create db --from web@typo", "no snapshot named"),
+        ("volume create web --from web@s", "already exists"),
+        (
+            "volume create db --from web@s --size 1049088 --sector-size 4096",
+            "4096-byte sectors",
+        ),
+    ] {
+        host.refuse(&Vec::from_iter(command.split(' ')), cause);
+        assert_eq!(keys_in(&host), before, "{command}");
+    }
+}

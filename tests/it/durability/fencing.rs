@@ -175,6 +175,41 @@ fn repair_takes_a_log_back_if_nothing_has_been_written_since() {
 }
 
 #[test]
+fn repair_keeps_a_log_out_if_other_writes_have_filled_a_hole_up_to_its_first() {
+    let mut old = started(Host::new());
+    let (mut disk, mut lost) = new_volume(&old, "web", MIB);
+    lost.write(&mut disk, 0, BLOCK);
+    old.run(&["volume", "sync", "web"]);
+    let mut history = lost.fork();
+    lost.write(&mut disk, BLOCK, BLOCK);
+    old.run(&["volume", "sync", "web"]);
+    let objects = files_in(&stream_of(&old, "volume", "web").join("objects"));
+    let outage = unmount(&old);
+    lost.write(&mut disk, 2 * BLOCK, BLOCK);
+    disk.flush();
+    // The log's marks lag.
+    std::thread::sleep(2 * A_WHILE);
+    old.kill();
+    drop((disk, outage));
+    fs::remove_file(objects.last().unwrap()).unwrap();
+
+    // This write gets the number of the one that was lost.
+    let new = started(old.sibling());
+    history.write(&mut connect(&new, &["web", "--force"]), 3 * BLOCK, BLOCK);
+    new.run(&["detach", "web"]);
+    old.restart();
+    wait_for_state(&old, "web", "failed");
+    old.attach(&["web"]);
+    old.run(&["detach", "web"]);
+    let repair = old.output(&["repair"]);
+    assert_says(
+        &String::from_utf8_lossy(&repair.stdout),
+        &["has changed since"],
+    );
+    assert_same(&new.export("web"), &history.now());
+}
+
+#[test]
 fn a_log_left_behind_is_set_aside_and_never_replayed_or_deleted() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);

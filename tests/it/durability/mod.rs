@@ -16,6 +16,7 @@ mod merging;
 mod metadata;
 mod offline;
 mod outage;
+mod removal;
 mod repair;
 mod replicate;
 mod restored_source;

@@ -261,6 +261,29 @@ fn a_destination_that_dies_as_it_claims_is_displaced() {
 }
 
 #[test]
+fn a_source_that_has_waited_long_does_not_displace_a_claim_that_is_new() {
+    let mut it = Move::begin();
+    let base = it.stop();
+    wait_for_state(&it.source.host, "handed_over");
+    let outage = it.source.proxy.outage();
+    it.go_back(base);
+    // Longer than a claim is given to begin its epoch.
+    std::thread::sleep(11 * A_WHILE);
+    let opening = it.target_proxy.stall(is_manifest_put);
+    let mut arrived = it.arrive(base);
+    opening.wait_for_hits(1);
+    it.source.proxy.clear_log();
+    drop(outage);
+    let claims = || it.source.proxy.count(Request::is_create_only);
+    let requests = || (it.source.proxy).count(|r| r.key.ends_with("/migration/request"));
+    wait_until("the source to meet the claim", || claims() + requests() > 0);
+    std::thread::sleep(2 * A_WHILE);
+    assert_eq!(claims(), 0);
+    drop(opening);
+    assert_eq!(finish_read(&mut arrived), 2);
+}
+
+#[test]
 fn a_destination_that_dies_after_its_claim_gives_the_volume_back_when_it_returns() {
     let mut it = Move::begin();
     let base = it.stop();
