@@ -475,7 +475,9 @@ impl Naming {
         named: impl FnOnce(),
     ) -> Result<()> {
         let (stream, intent, lease) = (self.stream, self.intent, self.lease);
-        if let Err(error) = prepared.and(lease.require_unbroken().await) {
+        // A second `replicate` may have named the stream meanwhile, so it is left to the sweep.
+        lease.require_unbroken().await?;
+        if let Err(error) = prepared {
             discard(catalog, stream, &intent, lease).await;
             return Err(error);
         }

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 
 use jiff::SignedDuration;
 
-use super::{Catalog, Error, Resolved, Result, UPLOAD_WINDOW, View, keys};
+use super::{Catalog, Error, Resolved, Result, UPLOAD_WINDOW, View, keys, mirror};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Claim, CopiedFrom, Manifest, Phase, VolumeRecord};
 use crate::format::{Epoch, Position, Seq, StreamId};
@@ -69,12 +69,11 @@ impl<'a> Descent<'a> {
             None => from.names().manifest(volume).await?,
         };
         // After the view: whoever claims later sees every object that the view did.
-        let listed = from.store.list(&keys::claims(volume.id), None).await?;
-        let claims = Vec::from_iter(listed.iter().filter_map(|e| keys::claim_epoch(&e.key)));
+        let claims = Vec::from_iter(from.names().claimed_epochs(volume.id).await?);
         // A damaged claim is passed over, so that it does not stop the copy.
         let mut claim = None;
         for &epoch in claims.iter().rev() {
-            let read = from.get::<Claim>(&keys::claim(volume.id, epoch)).await;
+            let read = mirror::get::<Claim>(from, &keys::claim(volume.id, epoch)).await;
             if let Some(found) = if_intact(read)?.flatten() {
                 claim = Some((epoch, found.write_id));
                 break;
@@ -88,6 +87,8 @@ impl<'a> Descent<'a> {
             }
             _ if claims.last() > Some(&manifest.epoch) => unsure,
             Resolved::Snapshot(_, snapshot) if !manifest.snapshots.contains(snapshot) => unsure,
+            // Its next owner reads it before claiming, and may miss a collector's late object.
+            _ if manifest.phase == Phase::Released => manifest.floor.min(head),
             _ => head,
         };
         Ok(Self {
@@ -108,8 +109,9 @@ impl<'a> Descent<'a> {
     /// The note to leave in a replica that [`Self::require`] has passed.
     pub fn note_for(&self, replica: &Manifest) -> CopiedFrom {
         let before = replica.copied_from.as_ref().map(|seen| seen.settled);
+        let before = before.unwrap_or_default().min(self.head.position.seq);
         CopiedFrom {
-            settled: self.seen.settled.max(before.unwrap_or_default()),
+            settled: self.seen.settled.max(before),
             ..self.seen
         }
     }
@@ -158,7 +160,7 @@ impl<'a> Descent<'a> {
     }
 
     async fn claim(&self, epoch: Epoch) -> Result<Option<Claim>> {
-        let read = self.from.get(&keys::claim(self.stream, epoch)).await;
+        let read = mirror::get(self.from, &keys::claim(self.stream, epoch)).await;
         Ok(if_intact(read)?.flatten())
     }
 

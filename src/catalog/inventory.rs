@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::sweep::is_named;
 use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys};
-use crate::format::record::NameRecord;
+use crate::format::record::{Intent, NameRecord, Phase};
 use crate::format::{Name, StreamId};
 
 /// The files in the folder of images or of volumes, less copies that were saved under another name.
@@ -56,6 +57,44 @@ pub(super) async fn streams(catalog: &Catalog) -> Result<BTreeMap<StreamId, BTre
 pub(super) fn has_any(keys: &BTreeSet<String>, prefix: &str) -> bool {
     let first = keys.range(prefix.to_owned()..).next();
     first.is_some_and(|key| key.starts_with(prefix))
+}
+
+/// Whether a stream is an image or a volume with no intent, which should therefore have a name.
+pub(super) async fn is_established(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+    let intent = match catalog.get::<Intent>(&keys::intent(stream)).await {
+        Err(error) if error.is_repairable() => None,
+        other => other?,
+    };
+    let listed = catalog.list(&keys::stream(stream), None).await?;
+    let has = |prefix: &str| listed.iter().any(|entry| entry.key.starts_with(prefix));
+    Ok(intent.is_none() && keys::kind_of(stream, has).is_some())
+}
+
+pub(super) async fn is_removed(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+    match catalog.names().newest_manifest(stream).await {
+        Err(error) if error.is_repairable() => Ok(false),
+        found => Ok(found?.is_some_and(|manifest| manifest.phase == Phase::Removed)),
+    }
+}
+
+/// For a stream that is about to get an intent. With one, a stream that has lost its name would pass
+/// for unfinished work: `repair` would leave it nameless, and the sweep would delete it.
+pub(super) async fn require_name_not_lost(
+    catalog: &Catalog,
+    stream: StreamId,
+    name: &Name,
+) -> Result<()> {
+    // In this order, since a new stream has its intent until it has its name.
+    if !is_established(catalog, stream).await?
+        || is_removed(catalog, stream).await?
+        || is_named(catalog, stream).await?
+    {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "the copy of {name} in {} has lost its name; run `foreblk repair` on that store",
+        catalog.store.describe()
+    )))
 }
 
 /// The streams of one kind that no readable name leads to, and that no one is making or removing.

@@ -59,7 +59,7 @@ pub use recover::{Recovered, UPLOAD_WINDOW, recover};
 pub use remove::{remove_image, remove_volume};
 pub use repair::{Outcome, RepairOptions, Step, repair};
 pub use replicate::{Replicated, Replicator};
-pub use roots::Reading;
+pub use roots::{Kept, Reading};
 pub use sweep::{sweep, sweep_thoroughly};
 pub use view::View;
 

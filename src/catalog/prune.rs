@@ -53,8 +53,7 @@ impl Pruner {
         self.condemned.insert(object.position, condemned);
     }
 
-    /// Condemns whatever earlier owners left dead or stranded. `newest` is in the store, and not
-    /// older than this owner's claim.
+    /// Condemns whatever earlier owners left dead or stranded. `newest` is in the store.
     pub async fn survey(&mut self, owner: &Owner, newest: &Checkpoint) -> Result<()> {
         let listed = Self::list_objects(owner).await?;
         self.survey_listed(owner, newest, listed).await;
@@ -190,6 +189,8 @@ impl Pruner {
 /// Whether recovery from the checkpoint `newest` will never look at this position.
 fn is_behind(at: Position, newest: Position, manifest: &Manifest) -> bool {
     // In a replica, what lies beyond the checkpoint is not stranded, but a copy under way.
-    let stranded = at.epoch < manifest.epoch && manifest.phase != Phase::Replica;
+    let stranded = at.epoch < manifest.epoch
+        && manifest.position_of(at.seq) != Some(at)
+        && manifest.phase != Phase::Replica;
     at.epoch <= manifest.epoch && (at.seq <= newest.seq || stranded)
 }

@@ -16,6 +16,7 @@ use serde::Serialize;
 use super::check::inspect;
 use super::create::{announce, first_manifest, publish};
 use super::descent::{Descent, if_intact, live_sectors, reached};
+use super::inventory::require_name_not_lost;
 use super::lease::Lease;
 use super::sweep::{is_named, require_whole, sweep};
 use super::{
@@ -123,7 +124,10 @@ impl Replicator {
             return Err(in_the_way("volume", &volume.name));
         }
         // What an interrupted first copy left is no replica yet. One that was renamed still is.
-        let exists = named.is_some() || is_named(&to, volume.id).await?;
+        let mut exists = named.is_some() || is_named(&to, volume.id).await?;
+        if !exists {
+            require_name_not_lost(&to, volume.id, &volume.name).await?;
+        }
         let descent = Descent::observe(&from, &to, volume, view).await?;
         // Before the claim, so that a wrong source does not fence a follower of the right one.
         let mut checked = None;
@@ -147,6 +151,8 @@ impl Replicator {
             None => self.claim(volume, head, exists).await?,
         };
         owner.verify().await?;
+        // Another `replicate` may have made the replica since this one looked.
+        exists = exists || is_named(&to, volume.id).await?;
 
         let before = match exists {
             true => owner.manifest().await,
@@ -169,8 +175,10 @@ impl Replicator {
             kept.retain(|old| snapshots.iter().all(|new| new.name != old.name));
             snapshots.splice(..0, kept);
         }
+        // A snapshot has the size that its volume had then.
+        let size = view.size.max(before.size);
         let changed = lease.is_some()
-            || (reached, before.size, &before.snapshots) != (head, view.size, &snapshots);
+            || (reached, before.size, &before.snapshots) != (head, size, &snapshots);
         for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
             let checkpoint = from.objects().checkpoint(volume.id, new.position).await?;
             self.copier.state(&checkpoint, Some(reached)).await?;
@@ -181,7 +189,7 @@ impl Replicator {
             self.copier.known = live_sectors(&view.state).into_keys().collect();
         }
         if changed {
-            advance(&owner, view, snapshots, note).await?;
+            advance(&owner, view, size, snapshots, note).await?;
             self.copier.done.changed = true;
         } else if before.copied_from != Some(note) {
             let noted = owner.commit(|manifest| {
@@ -274,6 +282,7 @@ fn above(source: Epoch) -> Epoch {
 async fn advance(
     owner: &Owner,
     view: &View,
+    size: u64,
     snapshots: Vec<Snapshot>,
     note: CopiedFrom,
 ) -> Result<()> {
@@ -288,7 +297,7 @@ async fn advance(
             .filter(|at| at.seq > Seq(0))
             .collect();
         manifest.floor = head.seq;
-        manifest.size = view.size;
+        manifest.size = size;
         manifest.snapshots = snapshots;
         manifest.copied_from = Some(note);
         Ok(())
@@ -457,7 +466,10 @@ impl Copier {
             origin: parent.map(|parent| parent.stream),
             heartbeat: None,
         };
-        self.to.put(&keys::intent(origin.stream), &intent).await?;
+        if super::remove::stream_named(&self.to, &intent).await? != Some(origin.stream) {
+            require_name_not_lost(&self.to, origin.stream, &origin.name).await?;
+            self.to.put(&keys::intent(origin.stream), &intent).await?;
+        }
         self.state(&checkpoint, None).await
     }
 

@@ -38,6 +38,7 @@ pub struct Auditor<'a> {
     /// What the store holds once the findings so far are carried out, where it did not before.
     checkpoints: BTreeMap<(StreamId, Position), Checkpoint>,
     manifests: BTreeMap<StreamId, Manifest>,
+    names: BTreeSet<String>,
     /// The keys that were examined for earlier targets, and for this one. Clones share some.
     examined: BTreeSet<String>,
     examining: BTreeSet<String>,
@@ -57,11 +58,13 @@ fn decode<R: Record>(bytes: &Bytes) -> Result<R, FormatError> {
 }
 
 impl<'a> Auditor<'a> {
-    pub fn new(catalog: &'a Catalog) -> Self {
+    /// `pending` are the findings on names that are not carried out.
+    pub fn new(catalog: &'a Catalog, pending: &[Finding]) -> Self {
         Self {
             catalog,
             checkpoints: BTreeMap::new(),
             manifests: BTreeMap::new(),
+            names: pending.iter().map(|finding| finding.key.clone()).collect(),
             examined: BTreeSet::new(),
             examining: BTreeSet::new(),
             volumes: OnceCell::new(),
@@ -93,6 +96,17 @@ impl<'a> Auditor<'a> {
         }
     }
 
+    /// Whether it has been removed or renamed since the names were read. A removal deletes the name
+    /// before what would be missed, so this is asked after looking.
+    pub async fn is_gone<R: NameRecord>(&self, record: &R) -> Result<bool> {
+        let key = keys::name(R::KIND, record.name());
+        match self.catalog.get::<R>(&key).await {
+            _ if self.names.contains(&key) => Ok(false),
+            Err(error) if error.is_damage() => Ok(false),
+            named => Ok(named?.is_none_or(|named| named.id() != record.id())),
+        }
+    }
+
     /// A writer or a pruner at work leaves a key without its mirror for a moment, so damage counts
     /// only if a second look finds it too.
     pub async fn audit(&mut self, target: &Target) -> Result<Vec<Finding>> {
@@ -101,6 +115,13 @@ impl<'a> Auditor<'a> {
             let first = BTreeSet::from_iter(findings.into_iter().map(|finding| finding.key));
             findings = self.look(target).await?;
             findings.retain(|finding| first.contains(&finding.key));
+        }
+        let is_gone = async || match target {
+            Target::Image(image) => self.is_gone(image).await,
+            Target::Volume(volume) => self.is_gone(volume).await,
+        };
+        if !findings.is_empty() && is_gone().await? {
+            return Ok(Vec::new());
         }
         self.examined.append(&mut self.examining);
         Ok(findings)
@@ -383,7 +404,7 @@ impl<'a> Auditor<'a> {
             Err(pair) => pair,
         };
         let manifest = self.manifest(stream).await?;
-        let history = History::list(self, stream, manifest.as_ref()).await?;
+        let history = History::leading_to(self, stream, manifest.as_ref(), Some(at)).await?;
         let Some((checkpoint, gaps)) = history.rebuild(self, at, origin).await? else {
             let action = "objects are lost too; restore it from a backup or a replica";
             let finding = Finding::new(source, &pair.key, &pair.original, Remedy::None, action);

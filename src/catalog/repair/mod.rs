@@ -62,7 +62,7 @@ pub async fn repair(
 ) -> Result<()> {
     let run = Token::random();
     let (mut findings, targets) = names::audit(catalog, only).await?;
-    let mut auditor = Auditor::new(catalog);
+    let mut auditor = Auditor::new(catalog, if options.dry_run { &findings } else { &[] });
     let first = steps.len();
     carry_out(catalog, findings, run, options, steps).await?;
     for target in &targets {
@@ -128,8 +128,8 @@ pub(super) struct Audited {
 
 pub(super) async fn audit_only(catalog: &Catalog, only: Option<&Source>) -> Result<Audited> {
     let (findings, targets) = names::audit(catalog, only).await?;
+    let mut auditor = Auditor::new(catalog, &findings);
     let mut found = Vec::from_iter(findings.into_iter().map(Finding::into_problem));
-    let mut auditor = Auditor::new(catalog);
     for target in &targets {
         found.extend((auditor.audit(target).await?.into_iter()).map(Finding::into_problem));
     }

@@ -7,12 +7,12 @@ use bytes::Bytes;
 use super::audit::Target;
 use super::finding::{Finding, Remedy, Stored};
 use super::restart::used_size;
-use crate::catalog::inventory::{self, NameFiles, has_any};
+use crate::catalog::inventory::{self, NameFiles, has_any, is_established, is_removed};
 use crate::catalog::{Catalog, Error, Result, Source, keys, lease, mirror};
 use crate::format::device::SectorSize;
 use crate::format::envelope::Record;
 use crate::format::record::{
-    Hold, ImageRecord, ImageRef, Intent, Keeps, Labels, NameRecord, Origin, Phase, StreamKind,
+    Hold, ImageRecord, ImageRef, Intent, Keeps, Labels, NameRecord, Origin, StreamKind,
     VolumeRecord,
 };
 use crate::format::{Name, SECTOR_BYTES, StreamId};
@@ -155,24 +155,6 @@ impl<'a> Survey<'a> {
         self.streams.iter().find(held).map(|(stream, _)| *stream)
     }
 
-    /// Whether a stream that had no name is still there, with no one making or removing it.
-    async fn is_lost(&self, stream: StreamId) -> Result<bool> {
-        let intent = match self.catalog.get::<Intent>(&keys::intent(stream)).await {
-            Err(error) if error.is_repairable() => None,
-            other => other?,
-        };
-        let listed = self.catalog.list(&keys::stream(stream), None).await?;
-        let has = |prefix: &str| listed.iter().any(|entry| entry.key.starts_with(prefix));
-        Ok(intent.is_none() && keys::kind_of(stream, has).is_some())
-    }
-
-    async fn is_removed(&self, stream: StreamId) -> Result<bool> {
-        match self.catalog.names().newest_manifest(stream).await {
-            Err(error) if error.is_repairable() => Ok(false),
-            found => Ok(found?.is_some_and(|manifest| manifest.phase == Phase::Removed)),
-        }
-    }
-
     /// Returns every record of one kind, as it is after the repair.
     async fn name_all<R: Rebuild>(&mut self, files: NameFiles<R>) -> Result<Vec<R>> {
         let (mut records, mut damaged) = (files.records, Vec::new());
@@ -199,6 +181,11 @@ impl<'a> Survey<'a> {
         }
 
         let mut nameless = self.nameless::<R>(&damaged).await?;
+        if !nameless.is_empty() {
+            // A volume that was renamed as the names were read was missed under both.
+            let named = NameFiles::<R>::read(self.catalog).await?.records;
+            nameless.retain(|(record, _)| named.iter().all(|other| other.id() != record.id()));
+        }
         let anonymous = nameless.iter().filter(|(_, lost)| lost.is_some()).count();
         // Those with a mirror choose first.
         nameless.sort_by_key(|(_, lost)| lost.is_some());
@@ -297,9 +284,9 @@ impl<'a> Survey<'a> {
                     self.known_as.insert(stream, intent.name.clone());
                     &mut announced
                 }
-                _ if !self.is_lost(stream).await? => continue,
+                _ if !is_established(self.catalog, stream).await? => continue,
                 // Its removal has lost its intent.
-                _ if self.is_removed(stream).await? => {
+                _ if is_removed(self.catalog, stream).await? => {
                     self.intents.entry(stream).or_insert(Stored::Absent);
                     continue;
                 }
@@ -335,7 +322,8 @@ impl<'a> Survey<'a> {
 
     async fn mend_intents(&mut self) -> Result<()> {
         for (&stream, stored) in &self.intents {
-            let removed = !self.named.contains_key(&stream) && self.is_removed(stream).await?;
+            let removed =
+                !self.named.contains_key(&stream) && is_removed(self.catalog, stream).await?;
             let key = keys::intent(stream);
             let kept = match stored {
                 Stored::Good(..) => true,

@@ -8,7 +8,7 @@ use super::audit::Auditor;
 use crate::catalog::{Catalog, PARALLEL_REQUESTS, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::{Change, Extent, Header};
-use crate::format::record::{Manifest, Origin};
+use crate::format::record::{Manifest, Origin, Phase};
 use crate::format::{Epoch, Layout, LogSeq, Position, Seq, StreamId};
 
 /// What the store has of one stream.
@@ -18,26 +18,47 @@ pub struct History {
     pub checkpoints: BTreeSet<Position>,
     /// Where each epoch starts, as in a manifest.
     lineage: Vec<Position>,
+    /// It ends in objects that the volume has given up, as it does those after a hole.
+    given_up: bool,
 }
 
 impl History {
-    /// An epoch that the manifest does not cover starts at its first key that is still there.
     pub async fn list(
         auditor: &Auditor<'_>,
         stream: StreamId,
         manifest: Option<&Manifest>,
     ) -> Result<Self> {
+        Self::leading_to(auditor, stream, manifest, None).await
+    }
+
+    /// Leaves out all that follows `end`, since a later epoch may have used its numbers again. An
+    /// epoch that the manifest does not cover starts at its first key that is still there.
+    pub async fn leading_to(
+        auditor: &Auditor<'_>,
+        stream: StreamId,
+        manifest: Option<&Manifest>,
+        end: Option<Position>,
+    ) -> Result<Self> {
         let catalog = auditor.catalog;
-        let checkpoints = auditor.checkpoints(stream).await?;
-        let objects = (catalog.objects().positions(&keys::objects(stream), None)).await?;
-        let known = manifest.map_or(&[][..], |manifest| &manifest.lineage);
+        let mut checkpoints = auditor.checkpoints(stream).await?;
+        let mut objects = (catalog.objects().positions(&keys::objects(stream), None)).await?;
+        let mut known = manifest.map_or_else(Vec::new, |manifest| manifest.lineage.clone());
+        let is_early = |at: &Position| end.is_none_or(|end| *at <= end);
+        checkpoints.retain(is_early);
+        objects.retain(is_early);
+        known.retain(is_early);
+        let given_up = manifest.zip(end).is_some_and(|(manifest, end)| {
+            manifest.phase != Phase::Replica
+                && manifest.position_of(end.seq).is_some_and(|at| at != end)
+        });
+        // The lineage of a replica, or of a volume that was repaired, starts within an epoch.
         let covered = |at: &&Position| {
             let ends = known.first().zip(known.last());
-            ends.is_some_and(|(first, last)| (first.epoch..=last.epoch).contains(&at.epoch))
+            ends.is_some_and(|(first, last)| *at >= first && at.epoch <= last.epoch)
         };
         let others = objects.union(&checkpoints).filter(|at| !covered(at));
         let mut lineage: Vec<Position> = Vec::new();
-        for &at in BTreeSet::from_iter(others.chain(known)) {
+        for &at in BTreeSet::from_iter(others.chain(&known)) {
             if at.seq > Seq(0) && lineage.last().is_none_or(|last| last.epoch < at.epoch) {
                 lineage.retain(|start| start.seq < at.seq);
                 lineage.push(at);
@@ -48,6 +69,7 @@ impl History {
             objects,
             checkpoints,
             lineage,
+            given_up,
         })
     }
 
@@ -147,7 +169,8 @@ impl History {
         let listed = self.current(&self.objects).into_iter();
         let listed = listed.filter(|object| after < object.seq && object.seq <= at.seq);
         let gaps = at.seq.0 - after.0 - headers.len() as u64;
-        if listed.count() > headers.len() || (gaps > 0 && at.epoch == Epoch(0)) {
+        let is_damaged = listed.count() > headers.len() && !self.given_up;
+        if is_damaged || (gaps > 0 && at.epoch == Epoch(0)) {
             return Ok(None);
         }
         apply_across_gaps(&mut state, &headers);

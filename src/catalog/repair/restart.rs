@@ -56,6 +56,9 @@ pub async fn repair(
     let Some(mut planned) = plan(auditor, volume, replica).await? else {
         return Ok(None);
     };
+    if auditor.is_gone(volume).await? {
+        return Ok(None);
+    }
 
     let is_free = |m: &Manifest| m.phase != Phase::Held && m.epoch >= claimed;
     let free = replica
@@ -96,9 +99,8 @@ async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> 
         }
     }
     let head = plan.head.position;
-    let written = Some(&plan.head).filter(|_| head.seq > Seq(0));
-    for checkpoint in written.into_iter().chain(&plan.beyond) {
-        catalog.objects().put_checkpoint(checkpoint).await?;
+    if head.seq > Seq(0) {
+        catalog.objects().put_checkpoint(&plan.head).await?;
     }
     let next = Position {
         epoch: owner.epoch(),
@@ -115,6 +117,11 @@ async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> 
         Ok(())
     });
     restarted.await?;
+    // Under the old manifest, recovery would start from this. While its snapshot lacks it, nothing
+    // is pruned, and another repair rebuilds it.
+    if let Some(beyond) = &plan.beyond {
+        catalog.objects().put_checkpoint(beyond).await?;
+    }
     Ok(Step {
         outcome: Outcome::Done,
         ..plan.step
@@ -224,6 +231,12 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
     }
     lost.push("a host's log of writes that it had not uploaded is set aside, not replayed".into());
     damaged.extend(unreadable.into_iter().map(|at| keys::object_at(stream, at)));
+    // Recovery did not start from these, so they cannot be read.
+    let passed_over = history.current(&history.checkpoints).into_iter();
+    for at in passed_over.filter(|at| at.seq > after && !replica) {
+        let key = keys::checkpoint(stream, at);
+        damaged.extend([keys::mirror(&key), key]);
+    }
     Ok(Some(Plan {
         step: Step {
             source: Source::Volume(volume.name.clone()),
@@ -283,7 +296,7 @@ async fn inherited_size(catalog: &Catalog, origin: Option<&Origin>) -> Result<u6
     })
 }
 
-/// Any checkpoint that is whole may be a snapshot's. An older manifest or a hold may have its name.
+/// Any checkpoint may be a snapshot's. An older manifest or a hold may have its name.
 async fn find_snapshots(
     auditor: &Auditor<'_>,
     volume: &VolumeRecord,
@@ -298,8 +311,12 @@ async fn find_snapshots(
     let mut known = std::mem::take(&mut manifest.snapshots);
     for &at in &history.checkpoints {
         let checkpoint = auditor.checkpoint(volume.id, at).await?;
-        // The objects of a snapshot that has been removed may be gone.
-        if checkpoint.is_some_and(|checkpoint| !history.is_whole(&checkpoint)) {
+        // A replicator writes a checkpoint before its objects, and release 0.1 deletes those and
+        // leaves its mirror. Any other that lacks an object is damaged, and keeps the rest.
+        let key = keys::checkpoint(volume.id, at);
+        if checkpoint.is_some_and(|checkpoint| !history.is_whole(&checkpoint))
+            && (manifest.phase == Phase::Replica || catalog.load(&key, |_| Ok(())).await?.is_none())
+        {
             known.retain(|snapshot| snapshot.position != at);
             continue;
         }

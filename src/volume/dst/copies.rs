@@ -2,6 +2,7 @@
 //! second machine, and a replica, whose stream has the same id.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -9,12 +10,17 @@ use tokio::time::sleep;
 use super::audit::{VOLUME, contents_of, name};
 use super::daemon::{self, ATTACH, Daemon, FORCE, RESUME};
 use super::disk::SimDisk;
-use super::model::Promise;
+use super::events::Events;
+use super::model::{self, Promise, SECTOR_BYTES};
 use super::process::Process;
 use super::store::{Bucket, LATEST_LANDING, SimStore};
 use super::world::World;
-use super::{Check, chance};
-use crate::catalog::{self, Replicator, Source};
+use super::{Check, STACK_BYTES, chance, simulate};
+use crate::catalog::{
+    self, Base, EncodedFrame, ImageWriter, Owner, Replicator, Source, Takeover, View,
+};
+use crate::format::record::HostId;
+use crate::format::{Sector, Token};
 use crate::volume::Error;
 
 impl World {
@@ -145,5 +151,78 @@ impl World {
             "after a visit to a second store",
         )
         .await
+    }
+}
+
+/// A first copy is suspended after so many calls. Meanwhile the volume grows, and a second copy
+/// runs to its end. False if the first ended before that.
+async fn copy_twice(source: &Source, calls: u32) -> catalog::Result<bool> {
+    const SECTOR: u64 = SECTOR_BYTES as u64;
+    let (store, second) = (Bucket::named("the store"), Bucket::named("a second store"));
+    let (from, to) = (SimStore::direct(&store), SimStore::direct(&second));
+    let (data, image) = (model::bytes(1, 0..1), name("image"));
+    let mut writer = ImageWriter::begin(&from, &image).await?;
+    writer.push(EncodedFrame::new(0, &data)).await?;
+    (writer.seal(SECTOR, Default::default(), Default::default(), None)).await?;
+    let base = Base::Clone {
+        from: Source::Image(image),
+        size: None,
+    };
+    let volume = catalog::create_volume(&from, &name(VOLUME), &base).await?;
+
+    let process = Process::new(&Arc::default());
+    process.pause_after(calls);
+    let slow = SimStore::catalog(&second, &process);
+    let mut first = Replicator::new(from.clone(), slow, source.clone(), drop);
+    let mut first = tokio::spawn(async move { first.pass().await });
+    tokio::select! {
+        biased;
+        () = process.until(Process::is_paused) => {}
+        done = &mut first => return done.unwrap().map(|_| false),
+    }
+    sleep(Duration::from_secs(45 * 60)).await;
+    let host = HostId {
+        id: Token::random(),
+        name: "host".into(),
+    };
+    let owner = Owner::claim(&from, &volume, &host, Takeover::Never).await?;
+    let grown = owner.commit(|manifest| {
+        manifest.size = 2 * SECTOR;
+        Ok(())
+    });
+    grown.await?;
+    let mut again = Replicator::new(from.clone(), to.clone(), source.clone(), drop);
+    again.pass().await?;
+    process.wake();
+    drop(first.await.unwrap());
+
+    sleep(Duration::from_secs(2 * 3600)).await;
+    catalog::sweep_thoroughly(&to).await?;
+    let copy = View::open(&to, source).await?;
+    assert_eq!(copy.read(Sector(0)..Sector(1)).await?, data);
+    let size = View::open(&from, source).await?.size;
+    assert_eq!(copy.size, size, "{source} went back, after {calls} calls");
+    Ok(true)
+}
+
+#[test]
+fn a_first_copy_that_wakes_after_a_second_has_ended_neither_deletes_nor_undoes_that() {
+    let at_every_call = |source: Source| {
+        simulate(0, async || {
+            let mut calls = 1;
+            while (Box::pin(copy_twice(&source, calls)).await)
+                .map_err(|error| format!("{source}, after {calls} calls: {error}"))?
+            {
+                calls += 1;
+            }
+            Ok(Events::from([("calls", calls.into())]))
+        })
+    };
+    let outcomes = [Source::Image(name("image")), Source::Volume(name(VOLUME))].map(|source| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        thread.spawn(move || at_every_call(source)).unwrap().join()
+    });
+    for outcome in outcomes {
+        assert!(outcome.unwrap().unwrap()["calls"] > 20);
     }
 }

@@ -8,7 +8,7 @@ use super::census::{Census, Tags};
 use super::governor::Governor;
 use super::pace::Pace;
 use super::plan::{Plan, Unreadable, sectors};
-use crate::catalog::Pruner;
+use crate::catalog::{Kept, Pruner};
 use crate::format::Layout;
 use crate::format::object::Object;
 use crate::uring::blocking;
@@ -67,17 +67,17 @@ impl Copier {
     }
 
     pub async fn census(&self, pruner: &Pruner) -> Census {
-        self.look(pruner, |_, census| census).await
+        self.look(pruner.roots.kept(), |_, census| census).await
     }
 
     /// Looks at the stored layout and its census, on a thread that may block.
     async fn look<T: Send + 'static>(
         &self,
-        pruner: &Pruner,
+        kept: Arc<Kept>,
         look: impl FnOnce(&Layout, Census) -> T + Send + 'static,
     ) -> T {
         let (layout, stream) = (self.layout(), self.uploader.owner.volume().id);
-        let (damaged, kept, room) = (self.damaged.clone(), pruner.roots.kept(), self.room());
+        let (damaged, room) = (self.damaged.clone(), self.room());
         blocking(move || {
             let kept = |object: &Object| kept.get(&object.position).copied().unwrap_or(0);
             look(&layout, Census::take(&layout, stream, &damaged, kept, room))
@@ -86,10 +86,10 @@ impl Copier {
     }
 
     /// Merges or collects one object's worth. False if there is nothing to do.
-    pub async fn collect(&mut self, pruner: &Pruner, work: Work) -> Result<bool> {
+    pub async fn collect(&mut self, kept: Arc<Kept>, work: Work) -> Result<bool> {
         let host = Arc::clone(&self.uploader.disk.host);
         let _memory = host.collectors.acquire().await;
-        let chosen = self.look(pruner, move |layout, census| {
+        let chosen = self.look(kept, move |layout, census| {
             let small = census.first_small(layout, work.settled);
             let plan = match small.is_empty() && work.garbage {
                 true => Plan::moving(layout, &census.emptiest(), &census.unkept()),

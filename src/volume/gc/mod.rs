@@ -1,7 +1,8 @@
 //! A volume's housekeeping: checkpoints, deletes, garbage collection and snapshots.
 //!
-//! They all run under one lock. So between a snapshot's checkpoint and the manifest that names it,
-//! nothing is deleted. Long work gives the lock up after each object, and a detach interrupts it.
+//! All but copying run under one lock. So between a snapshot's checkpoint and the manifest that
+//! names it, nothing is deleted. A copy has a lock of its own, which is taken first: in a full store
+//! it waits for room that only a delete can make. A detach interrupts it.
 
 mod census;
 mod copy;
@@ -49,6 +50,7 @@ const EAGER_CHECKPOINT_OBJECTS: u64 = 6;
 pub struct Collector {
     uploader: Arc<Uploader>,
     governor: Arc<Governor>,
+    copier: tokio::sync::Mutex<Copier>,
     state: tokio::sync::Mutex<State>,
     /// There may be work, though no object has been stored.
     wake: Notify,
@@ -56,7 +58,6 @@ pub struct Collector {
 }
 
 pub struct State {
-    copier: Copier,
     pruner: Pruner,
     /// The newest checkpoint that is known to be stored.
     checkpointed: Position,
@@ -99,8 +100,8 @@ impl Collector {
     /// `checkpointed` is the checkpoint that recovery started from.
     pub fn new(uploader: Arc<Uploader>, checkpointed: Position) -> Self {
         let governor = Arc::new(Governor::new(Arc::clone(&uploader)));
+        let copier = Copier::new(Arc::clone(&uploader), Arc::clone(&governor));
         let state = State {
-            copier: Copier::new(Arc::clone(&uploader), Arc::clone(&governor)),
             pruner: Pruner::default(),
             checkpointed,
             uploaded_then: 0,
@@ -112,6 +113,7 @@ impl Collector {
         Self {
             uploader,
             governor,
+            copier: copier.into(),
             state: state.into(),
             wake: Notify::new(),
             closing: CancellationToken::new(),
@@ -175,15 +177,16 @@ impl Collector {
 
     /// One round: rewrites, merges or collects if that is due, then checkpoints if that is due.
     async fn tend(&self, idle: bool) -> Result<Due> {
-        let state = &mut *self.state.lock().await;
+        let copier = &mut *self.copier.lock().await;
         // A rewrite leaves garbage, so the collection has its turn in the same round.
-        let rewrote = state.copier.rewrite().await?;
-        let mut census = state.copier.census(&state.pruner).await;
+        let rewrote = copier.rewrite().await?;
+        let mut state = self.state.lock().await;
+        let mut census = copier.census(&state.pruner).await;
         if !state.collecting && census.has_much_garbage() {
             // What looks like garbage may belong to a snapshot.
             match state.pruner.refresh(&self.uploader.owner).await {
                 Ok(()) => {
-                    census = state.copier.census(&state.pruner).await;
+                    census = copier.census(&state.pruner).await;
                     state.collecting = census.has_much_garbage();
                 }
                 // Checkpoints must go on. The prune after the next one reports the damage.
@@ -197,17 +200,20 @@ impl Collector {
         };
         let mut pending = work.garbage || census.has_small_objects(work.settled);
         // A hand-over would have to wait for the collector's object.
-        if pending && !self.uploader.log.is_eager() && state.copier.has_turn() {
-            pending = state.copier.collect(&state.pruner, work).await?;
+        if pending && !self.uploader.log.is_eager() && copier.has_turn() {
+            let kept = state.pruner.roots.kept();
+            drop(state);
+            pending = copier.collect(kept, work).await?;
+            state = self.state.lock().await;
             state.collecting &= pending;
             state.copied |= pending;
-            census = state.copier.census(&state.pruner).await;
+            census = copier.census(&state.pruner).await;
         }
         state.copied |= rewrote;
 
         let finished = state.copied && !pending && !rewrote;
-        if self.is_checkpoint_due(state, &census, idle || finished) {
-            self.checkpoint_and_prune(state).await?;
+        if self.is_checkpoint_due(&state, &census, idle || finished) {
+            self.checkpoint_and_prune(&mut state).await?;
         }
         state.copied &= !finished;
         Ok(if rewrote {
@@ -265,8 +271,27 @@ impl Collector {
     }
 
     async fn checkpoint_and_prune(&self, state: &mut State) -> Result<Pruned> {
-        let position = self.checkpoint_and_survey(state).await?;
+        let position = match self.checkpoint_and_survey(state).await {
+            Err(Error::Catalog(error)) if error.is_full() => {
+                self.prune_by_last_checkpoint(state).await?;
+                self.checkpoint_and_survey(state).await?
+            }
+            other => other?,
+        };
         self.prune(state, position, Reading::All).await
+    }
+
+    /// Makes room in a store that has none for a new checkpoint.
+    async fn prune_by_last_checkpoint(&self, state: &mut State) -> Result<()> {
+        let (owner, last) = (&self.uploader.owner, state.checkpointed);
+        if !state.surveyed && last != Position::default() {
+            let objects = self.uploader.disk.host.catalog.objects();
+            let checkpoint = objects.checkpoint(owner.volume().id, last).await?;
+            state.pruner.survey(owner, &checkpoint).await?;
+        }
+        self.prune(state, last, Reading::All).await?;
+        state.unfinished = true;
+        Ok(())
     }
 
     /// Returns only the checkpoint's position, since its copy of the layout would count as a reader.
@@ -308,12 +333,12 @@ impl Collector {
     async fn collect_all(&self) -> Result<Collected> {
         let uploader = &self.uploader;
         uploader.sync().await?;
-        let mut state = self.state.lock().await;
+        let (copier, mut state) = self.lock_both().await;
         let before = *uploader.traffic.lock();
         state.pruner.refresh(&uploader.owner).await?;
         // A guest that goes on writing makes work for ever. This is enough to rewrite the disk, and
         // then to merge and collect all of it.
-        let mut allowance = state.copier.census(&state.pruner).await.sectors() * SECTOR_BYTES * 2;
+        let mut allowance = copier.census(&state.pruner).await.sectors() * SECTOR_BYTES * 2;
         if self.governor.map_size().needs_rewriting(true) {
             allowance += 2 * uploader.disk.size.load(SeqCst);
         }
@@ -321,18 +346,19 @@ impl Collector {
             garbage: true,
             settled: true,
         };
+        drop((copier, state));
         while uploader.traffic.lock().moved_bytes - before.moved_bytes <= allowance {
-            // Snapshots and the daemon's own housekeeping get a turn.
-            drop(state);
-            state = self.state.lock().await;
-            let State { copier, pruner, .. } = &mut *state;
-            if !copier.rewrite().await? && !copier.collect(pruner, work).await? {
+            // The daemon's own housekeeping gets a turn after each object.
+            let copier = &mut *self.copier.lock().await;
+            let kept = self.state.lock().await.pruner.roots.kept();
+            if !copier.rewrite().await? && !copier.collect(kept, work).await? {
                 break;
             }
         }
+        let (copier, mut state) = self.lock_both().await;
         (state.collecting, state.surveyed) = (false, false);
         let pruned = self.checkpoint_and_prune(&mut state).await?;
-        let usage = state.copier.census(&state.pruner).await.usage();
+        let usage = copier.census(&state.pruner).await.usage();
         let after = *uploader.traffic.lock();
         Ok(Collected {
             moved_bytes: after.moved_bytes - before.moved_bytes,
@@ -345,7 +371,8 @@ impl Collector {
 
     /// Ends all housekeeping, stores the last checkpoint, and prunes beside the `release`.
     pub async fn finish(&self, release: impl Future<Output = Result<()>>) -> Result<()> {
-        let state = &mut *self.interrupt().await;
+        let (_copier, mut state) = self.interrupt().await;
+        let state = &mut *state;
         let checkpointed = match self.checkpoint_and_survey(state).await {
             Err(reason) if reason.is_fenced() => return Err(reason),
             other => other,
@@ -359,10 +386,14 @@ impl Collector {
         released
     }
 
-    /// Interrupts long work. No more housekeeping runs while the guard is held.
-    pub async fn interrupt(&self) -> MutexGuard<'_, State> {
+    /// Interrupts long work. No more housekeeping runs while the guards are held.
+    pub async fn interrupt(&self) -> (MutexGuard<'_, Copier>, MutexGuard<'_, State>) {
         self.closing.cancel();
-        self.state.lock().await
+        self.lock_both().await
+    }
+
+    async fn lock_both(&self) -> (MutexGuard<'_, Copier>, MutexGuard<'_, State>) {
+        (self.copier.lock().await, self.state.lock().await)
     }
 
     /// Checkpoints and prunes. All data is safe without that, so only a fence is an error.

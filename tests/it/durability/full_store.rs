@@ -78,3 +78,36 @@ fn a_removal_without_writes_gives_way_to_a_clone_or_an_attach_that_it_raced() {
     assert_same(&remover.export("base"), &image);
     assert_says(&remover.run(&["check"]), &["2 sources", "0 problems"]);
 }
+
+#[test]
+fn a_snapshot_of_a_served_volume_is_freed_while_a_copy_and_a_checkpoint_wait_for_room() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = started_small(Host::on_s3(proxy.env()));
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.fill(&mut disk);
+    host.run(&["snapshot", "create", "web@old"]);
+    history.fill(&mut disk);
+    drop(disk);
+    host.run(&["detach", "web"]);
+
+    // The next owner has yet to learn what is dead, and has written since the last checkpoint.
+    let mut disk = connect(&host, &["web"]);
+    for length in [3 * FRAME, 3 * FRAME, 3 * FRAME - BLOCK] {
+        history.write(&mut disk, 0, length);
+        host.run(&["volume", "sync", "web"]);
+    }
+    let quota = || Fault::error(403, "QuotaExceeded");
+    let copies = proxy.inject(quota(), is_upload);
+    let checkpoints = proxy.inject(quota(), |r| r.is_put() && r.key.contains("/checkpoints/"));
+    let collection = spawn(&host, &["volume", "gc", "web"]);
+    copies.wait_for_hits(1);
+
+    let before = bytes_in(&server.objects_dir());
+    succeeds(spawn(&host, &["snapshot", "rm", "web@old"]));
+    assert!(bytes_in(&server.objects_dir()) < before - MIB / 2);
+    assert_same(&host.sibling().export("web"), &history.now());
+    drop((checkpoints, copies));
+    succeeds(collection);
+    assert_same(&host.sibling().export("web"), &history.now());
+}

@@ -235,3 +235,141 @@ fn an_unreadable_hold_or_intent_keeps_data_before_and_after_its_repair() {
     assert_ne!(collected["deferred_objects"], 0);
     host.run(&["check"]);
 }
+
+/// The originals in one of a stream's folders, in a server's bucket.
+fn originals_in(server: &S3Server, folder: &str) -> Vec<PathBuf> {
+    let mut files = files_in(&server.objects_dir());
+    files.retain(|file| file.parent().unwrap().ends_with(folder) && file.extension().is_none());
+    files
+}
+
+#[test]
+fn a_repair_that_is_cut_short_never_opens_the_volume_across_its_hole() {
+    for (harm, cut_at) in [
+        (Harm::Delete, "/manifests/"),
+        (Harm::Delete, "-000000000000000c"),
+        (Harm::Overwrite, "-000000000000000c"),
+    ] {
+        let server = S3Server::start();
+        let proxy = Proxy::start(&server);
+        let mut host = started_small(Host::on_s3(proxy.env()));
+        let (mut disk, mut history) = new_volume(&host, "web", 16 * MIB);
+        // Objects of this size are not merged.
+        for part in 0..12 {
+            history.write(&mut disk, part * MIB, MIB / 2);
+            host.run(&["volume", "sync", "web"]);
+        }
+        host.kill();
+        harm.apply(&originals_in(&server, "objects")[2]);
+
+        let (other, denied) = (host.sibling(), Fault::error(403, "AccessDenied"));
+        let cut = proxy.inject(denied, move |r| r.is_put() && r.key.contains(cut_at));
+        other.refuse(&["repair", "--force"], "AccessDenied");
+        drop(cut);
+        other.run(&["repair"]);
+        other.run(&["volume", "gc", "web"]);
+        assert_same(&other.export("web"), &history.after(2));
+        let mut rest = history.now();
+        rest[2 * MIB..3 * MIB].fill(0);
+        assert_same(&other.export("web@after-hole-1-12"), &rest);
+    }
+}
+
+#[test]
+fn a_checkpoint_is_rebuilt_from_all_of_its_own_history_and_no_other() {
+    let (source, target) = (started_small(Host::new()), started_small(Host::new()));
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    let mut append = |frames: std::ops::Range<usize>| {
+        for frame in frames {
+            history.write(&mut disk, frame * FRAME, FRAME);
+            source.run(&["volume", "sync", "web"]);
+        }
+    };
+    let lose_checkpoint = |ending: &str| {
+        let files = files_in(&stream_of(&target, "volume", "web").join("checkpoints"));
+        let name = format!("{:016x}-{ending:0>16}", 1);
+        let lost = files.iter().filter(|f| f.file_stem().unwrap() == &*name);
+        assert_eq!(lost.map(|file| Harm::Overwrite.apply(file)).count(), 2);
+        target.run(&["repair"]);
+    };
+
+    // A replica's lineage starts at its last object.
+    append(0..3);
+    source.run(&["replicate", "web", target.store()]);
+    lose_checkpoint("3");
+    let replica = target.export("web");
+
+    // After the failover, other objects have the numbers of those that the clone starts from.
+    append(3..5);
+    assert_same(&replica, &history.after(3));
+    source.run(&["snapshot", "create", "web@s"]);
+    source.run(&["volume", "create", "db", "--from", "web@s"]);
+    source.run(&["replicate", "db", target.store()]);
+    let (mut disk, mut failed_over) = (connect(&target, &["web"]), History::over(replica));
+    failed_over.write(&mut disk, 8 * FRAME, FRAME);
+    target.run(&["volume", "sync", "web"]);
+    lose_checkpoint("5");
+    assert_same(&target.export("db"), &history.now());
+    assert_same(&target.export("web"), &failed_over.now());
+}
+
+#[test]
+fn what_is_removed_during_a_check_or_a_repair_is_no_damage_and_stays_removed() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (host, slow) = (Host::on_s3(server.env()), Host::on_s3(proxy.env()));
+    host.import("base", &random_bytes(1, MIB));
+    for command in ["check", "repair"] {
+        new_clone(&host, "web", MIB);
+        host.run(&["volume", "create", "db", "--from", "base"]);
+        // It has read the names, and is at the first of them.
+        let pause = proxy.stall(|request| request.key.ends_with("/mirror/name"));
+        let running = spawn(&slow, &[command]);
+        pause.wait_for_hits(1);
+        for removal in ["volume rm db", "volume rm web", "image rm web-image"] {
+            host.run(&Vec::from_iter(removal.split(' ')));
+        }
+        let left = files_in(&server.objects_dir());
+        drop(pause);
+        succeeds(running);
+        assert_eq!(files_in(&server.objects_dir()), left);
+    }
+}
+
+#[test]
+fn a_volume_that_gets_its_name_during_a_repair_gets_no_second_one() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (host, slow) = (Host::on_s3(server.env()), Host::on_s3(proxy.env()));
+    host.run(&["volume", "create", "web", "--size", "1M"]);
+    Harm::Delete.apply(&server.objects_dir().join("volumes/web"));
+    let pause = proxy.stall(|request| request.key.ends_with("/mirror/name"));
+    let running = spawn(&slow, &["repair"]);
+    pause.wait_for_hits(1);
+    host.run(&["repair"]);
+    drop(pause);
+    succeeds(running);
+    assert_eq!(originals_in(&server, "volumes").len(), 1);
+}
+
+#[test]
+fn a_snapshot_that_has_lost_an_object_keeps_the_rest_when_its_manifest_is_lost_too() {
+    let host = started_small(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    for frame in 0..2 {
+        history.write(&mut disk, frame * FRAME, FRAME);
+        host.run(&["volume", "sync", "web"]);
+    }
+    host.run(&["snapshot", "create", "web@s"]);
+    history.fill(&mut disk);
+    host.run(&["detach", "web"]);
+    let stream = stream_of(&host, "volume", "web");
+    let objects = files_in(&stream.join("objects"));
+    Harm::Delete.apply(&objects[0]);
+    fs::remove_dir_all(stream.join("manifests")).unwrap();
+
+    host.refuse(&["repair"], "not repaired");
+    host.run(&["volume", "gc", "web"]);
+    assert!(objects[1].exists());
+    assert_same(&host.export("web"), &history.now());
+}

@@ -174,6 +174,12 @@ fn replicating_one_snapshot_keeps_the_replicas_others() {
         assert_same(&target.export(snapshot), &state);
     }
     target.refuse(&["volume", "gc", "web"], "is a replica");
+
+    source.run(&["volume", "resize", "web", "2M"]);
+    for what in ["web", "web@tuesday"] {
+        source.run(&["replicate", what, target.store()]);
+        assert_eq!(target.export("web").len(), 2 * MIB);
+    }
 }
 
 #[test]
@@ -205,4 +211,26 @@ fn a_host_that_slept_through_its_replicas_removal_and_return_is_fenced() {
     source.run(&replicate);
     source.run(&replicate);
     sleeper.refuse(&["volume", "sync", "web"], "fenced");
+}
+
+#[test]
+fn a_failed_over_volume_that_has_lost_its_name_is_not_taken_for_an_unfinished_copy() {
+    let (source, target) = (started_small(Host::new()), started_small(Host::new()));
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    history.fill(&mut disk);
+    source.run(&["snapshot", "create", "web@s"]);
+    source.run(&["volume", "create", "db", "--from", "web@s"]);
+    source.run(&["replicate", "web", target.store()]);
+    history.scatter(&mut connect(&target, &["web"]), 10);
+    target.run(&["detach", "web"]);
+    target.run(&["volume", "create", "idle", "--size", "1M"]);
+
+    for what in ["web", "db"] {
+        fs::remove_file(Path::new(target.store()).join("volumes/web")).unwrap();
+        let refusal = source.fail(&["replicate", what, target.store()]);
+        target.run(&["volume", "gc", "idle"]);
+        target.run(&["repair"]);
+        assert_same(&target.export("web"), &history.now());
+        assert_says(&refusal, &["has lost its name", "foreblk repair"]);
+    }
 }

@@ -271,3 +271,51 @@ fn a_paused_host_from_a_drill_cannot_touch_the_real_failover() {
     history.write(&mut connect(&source, &["web"]), 0, BLOCK);
     source.refuse(&["replicate", "web", drill.store()], "no longer a replica");
 }
+
+#[test]
+fn a_source_that_has_only_the_mirror_of_a_claim_is_followed() {
+    let ((source, mut history), target) = (with_one_write(), Host::new());
+    replicate(&source, &target, false);
+    let claims = files_in(&stream_of(&source, "volume", "web").join("epochs"));
+    fs::remove_file(claims.last().unwrap()).unwrap();
+    write_once(&source, &mut history, BLOCK);
+    replicate(&source, &target, false);
+    assert_same(&target.export("web"), &history.now());
+}
+
+#[test]
+fn a_collectors_object_that_lands_after_a_detach_may_be_copied_and_then_cut_off() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (host, target) = (started_small(Host::on_s3(proxy.env())), Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    for length in [2 * FRAME, 2 * FRAME - BLOCK] {
+        history.write(&mut disk, 0, length);
+        host.run(&["volume", "sync", "web"]);
+    }
+    drop(disk);
+    let late = proxy.inject(Fault::Defer, is_upload);
+    let mut collection = spawn(&host, &["volume", "gc", "web"]);
+    late.wait_for_hits(1);
+    host.run(&["detach", "web"]);
+    collection.wait().unwrap();
+    drop(late);
+
+    // The next owner reads a released volume beside its claim.
+    let claim = proxy.stall(|r| r.is_put() && r.key.contains("/epochs/"));
+    proxy.clear_log();
+    let attach = spawn(&host, &["attach", "web", "--preload", "off"]);
+    claim.wait_for_hits(1);
+    wait_until("the objects to be listed", || {
+        proxy.bytes_down(|r| r.is_list() && r.head.target().contains("objects")) > 0
+    });
+    proxy.land_deferred(is_upload);
+    replicate(&host, &target, false);
+    drop(claim);
+    succeeds(attach);
+
+    history.write(&mut reconnect(&host, "web"), FRAME, BLOCK);
+    host.run(&["volume", "sync", "web"]);
+    replicate(&host, &target, false);
+    assert_same(&target.export("web"), &history.now());
+}
