@@ -91,7 +91,7 @@ impl Objects<'_> {
     }
 
     /// An object's header, from whichever of its two copies is intact.
-    pub(super) async fn header(self, stream: StreamId, at: Position) -> Result<Header> {
+    pub async fn header(self, stream: StreamId, at: Position) -> Result<Header> {
         let key = keys::object_at(stream, at);
         let expected = |header: Header| {
             let right = (header.object.stream, header.object.position) == (stream, at);

@@ -48,6 +48,24 @@ impl Daemon {
         }
     }
 
+    /// For a disk that was opened only to be detached, which may have set its log aside.
+    pub(super) async fn finish_detach_of_reopened(
+        &self,
+        disk: &DiskName,
+        served: &Served,
+    ) -> Result<()> {
+        let set_aside = served.volume.set_aside();
+        self.finish_detach(disk, Some(served)).await?;
+        match set_aside.first() {
+            Some(path) => bail!(
+                "{NOT_ALL_STORED}: another host has served it since, so they are in {}; \
+                 `foreblk repair` may take them back",
+                path.display()
+            ),
+            None => Ok(()),
+        }
+    }
+
     /// Closes the disk, if it is open, and forgets it even if that fails.
     pub(super) async fn finish_detach(&self, disk: &DiskName, open: Option<&Served>) -> Result<()> {
         let mut closed = Ok(());

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Daemon, StateDir, require_own, unless_stopped};
+use super::{Daemon, StateDir, require_own, store_identity, unless_stopped};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
-use crate::format::record::{HostId, Phase, VolumeRecord};
+use crate::format::record::{HostId, Manifest, Phase, VolumeRecord};
 use crate::format::{Name, StreamId};
 use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
@@ -115,6 +115,7 @@ impl Offline {
                 "volume {name} is a replica, which only `replicate` changes; attach it to fail over"
             );
         }
+        self.require_logs_store(&record, &info.manifest).await?;
         let attached = self.is_attached(&record)?;
         let client = self.fetcher.client();
         // A guest may be waiting for the daemon, which must find the very log that it left.
@@ -135,6 +136,23 @@ impl Offline {
             false => unless_stopped(volume.close()).await,
         };
         outcome.and_then(|outcome| ended.map(|()| outcome))
+    }
+
+    /// A backup of the store names the same log, and opening it would move that log's writes there.
+    /// Only the daemon takes another place to mean that the store has moved.
+    async fn require_logs_store(&self, volume: &VolumeRecord, manifest: &Manifest) -> Result<()> {
+        let Some(own) = self.host.store_of_log(volume, manifest).await? else {
+            return Ok(());
+        };
+        let here = self.catalog.store().describe();
+        let is_link = || own.starts_with('/') && store_identity(&own) == store_identity(&here);
+        ensure!(
+            own == here || is_link(),
+            "this host's write log for volume {} was written for the store {own}; use that store, \
+             or if it has moved to {here}, start the daemon and attach the volume",
+            volume.name
+        );
+        Ok(())
     }
 
     /// `force` takes the volume from another host, or from a daemon here that is not running.

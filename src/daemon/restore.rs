@@ -87,7 +87,7 @@ impl Daemon {
                 let leaving = record.leaving;
                 self.set(record, State::Open(Arc::clone(&served)));
                 if leaving {
-                    return self.finish_detach(&disk, Some(&served)).await;
+                    return self.finish_detach_of_reopened(&disk, &served).await;
                 }
                 tracing::info!(volume = %disk, "serving again");
                 Ok(())
@@ -99,6 +99,8 @@ impl Daemon {
                 } else if record.leaving {
                     self.finish_detach(&disk, None).await?;
                 } else {
+                    let snapshot = disk.snapshot.as_ref();
+                    self.host.remove_local_map(record.id, snapshot).await;
                     let advice = "stop any guest that had it here, then attach or detach it";
                     self.set(
                         record,

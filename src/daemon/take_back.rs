@@ -66,12 +66,13 @@ impl Offline {
                 )
             }
         };
+        let damage = log.damage(stored).filter(|_| fit != Fit::Diverged);
         Ok(Some(Step {
             source,
             key: log.folder.display().to_string(),
             problem: "has writes that were set aside".to_owned(),
             action,
-            lost: None,
+            lost: damage.map(|cause| format!("its writes from the damage on: {cause}")),
             outcome,
         }))
     }

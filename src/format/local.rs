@@ -24,6 +24,9 @@ pub struct Marks {
     pub openings: Vec<Token>,
     pub stored: LogSeq,
     pub durable: LogSeq,
+    /// The last record in an object that this epoch has sent, and that the store may thus have.
+    #[serde(default)]
+    pub sent: LogSeq,
     /// The disk's size in bytes.
     pub size: u64,
 }

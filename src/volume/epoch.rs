@@ -88,6 +88,7 @@ impl Opening {
             (marks.epoch, marks.size) = (manifest.epoch, manifest.size);
             marks.openings = self.token.into_iter().collect();
             (marks.stored, marks.durable) = (stored, marks.durable.min(last));
+            marks.sent = stored;
         });
         confirmed.map(drop)
     }

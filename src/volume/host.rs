@@ -177,6 +177,12 @@ impl Host {
         (map.label == current).then_some(map)
     }
 
+    /// For a disk that is not open, and must not be resumed without the store.
+    pub async fn remove_local_map(&self, stream: StreamId, snapshot: Option<&Name>) {
+        let file = LocalMapFile::new(&self.disk, self.map_path(stream, snapshot));
+        file.remove().await;
+    }
+
     pub(super) fn aside(&self) -> PathBuf {
         self.state_dir.join("set-aside")
     }

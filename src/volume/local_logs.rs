@@ -1,7 +1,8 @@
 //! The write logs that a host has for one stream, and which of them feeds the volume.
 //!
-//! A replica has the same stream id as its source, so a log may belong to another store. Such a log
-//! is left as it is. Replicas count their epochs in another generation, which tells them apart.
+//! A replica or a backup has the same stream id as its source, so a log may belong to another store.
+//! Such a log is left as it is. Its marks name its store, and a replica also counts its epochs in
+//! another generation than its source. A store that has moved is known by its manifest's log.
 
 use std::io;
 use std::path::PathBuf;
@@ -46,10 +47,16 @@ impl LocalLog {
         self.marks.get().filter(|marks| !outdated(marks))
     }
 
-    fn belongs_with(&self, manifest: &Manifest) -> bool {
+    /// Where its store was when it last fed the volume, if that is known.
+    fn store(&self) -> Option<String> {
+        Some(self.marks.get()?.store).filter(|store| !store.is_empty())
+    }
+
+    fn belongs_with(&self, store: &str, manifest: &Manifest) -> bool {
         let epoch = self.marks.get().map(|marks| marks.epoch);
-        manifest.log == Some(self.token)
-            || epoch.unwrap_or_default().generation() == manifest.epoch.generation()
+        self.store().is_none_or(|own| own == store)
+            && (manifest.log == Some(self.token)
+                || epoch.unwrap_or_default().generation() == manifest.epoch.generation())
     }
 
     /// Why the store is not as this log left it. `stored` is the store's last record, once known.
@@ -128,6 +135,8 @@ impl LocalLog {
 pub struct LocalLogs {
     pub volume: Name,
     pub all: Vec<LocalLog>,
+    /// Where the host's store is.
+    store: String,
     /// Logs whose folders are gone, and whose marks know of flushed writes that may not be stored.
     lost: Vec<LocalLog>,
 }
@@ -159,13 +168,17 @@ impl LocalLogs {
         for log in all.iter().filter(|log| marked.contains(&log.token)) {
             log.marks.load()?;
         }
-        let volume = volume.name.clone();
-        Ok(Self { volume, all, lost })
+        Ok(Self {
+            volume: volume.name.clone(),
+            all,
+            store: host.catalog.store().describe(),
+            lost,
+        })
     }
 
     /// The logs that were written for the store that has this manifest.
     pub fn of_store<'a>(&'a self, manifest: &'a Manifest) -> impl Iterator<Item = &'a LocalLog> {
-        self.all.iter().filter(|log| log.belongs_with(manifest))
+        (self.all.iter()).filter(|log| log.belongs_with(&self.store, manifest))
     }
 
     /// The log to replay, if there is one. It is an error if the store is not as this host left it.
@@ -204,6 +217,18 @@ impl LocalLogs {
 }
 
 impl Host {
+    /// Where the store was when this host last served the volume, if it has the manifest's log.
+    pub async fn store_of_log(
+        self: &Arc<Self>,
+        volume: &VolumeRecord,
+        manifest: &Manifest,
+    ) -> Result<Option<String>> {
+        let _lock = self.lock(volume).await?;
+        let logs = LocalLogs::find(self, volume).await?;
+        let own = logs.all.iter().find(|log| manifest.log == Some(log.token));
+        Ok(own.and_then(LocalLog::store))
+    }
+
     /// Removes a volume that no process here has open, with the logs that this host wrote for it in
     /// this store. `force` takes it from another host. False if a log of another store remains.
     pub async fn remove(self: &Arc<Self>, volume: &VolumeRecord, force: bool) -> Result<bool> {
@@ -223,13 +248,13 @@ impl Host {
         };
         catalog::remove_volume(&self.catalog, volume, self.id(), takeover).await?;
 
-        let (stream, store) = (volume.id, self.catalog.store().describe());
+        let stream = volume.id;
         self.on_disk(move |host| {
             let mut all_gone = true;
             for log in logs.all {
                 // A plain copy of a store has the same manifest, so only its place tells it apart.
-                let ours = match log.marks.get().filter(|marks| !marks.store.is_empty()) {
-                    Some(marks) => marks.store == store,
+                let ours = match log.store() {
+                    Some(store) => store == logs.store,
                     None => {
                         manifest.as_ref().is_some_and(|m| m.log == Some(log.token))
                             || host.disk.list(&log.folder)?.is_empty() && log.marks.get().is_some()

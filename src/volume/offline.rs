@@ -23,6 +23,7 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::migration::GuestStop;
 use crate::format::record::VolumeRecord;
+use crate::format::{LogSeq, Seq};
 
 impl Volume {
     /// `None` if what this host has is not certain to be the whole disk. `outage` says why the
@@ -46,9 +47,12 @@ impl Volume {
         volume.disk.reset(&head.layout, label.size, Some(label));
         let maps = Arc::clone(&volume.disk.maps);
         let log = host.on_disk(move |host| {
-            let current = own.marks.get().is_none_or(|marks| marks.stored <= stored);
+            let marks = own.marks.get().unwrap_or_default();
             let scanned = Scanned::read(host, own.folder, own.marks)?;
-            let whole = current && scanned.damage(stored).is_none();
+            // New writes must not take the numbers of lost records that the store may have.
+            let whole = marks.stored <= stored
+                && marks.sent <= scanned.scan.end_of_run(stored)
+                && scanned.damage(stored).is_none();
             (whole.then(|| Log::open(host, scanned, maps, stored))).transpose()
         });
         let Some(log) = log.await? else {
@@ -58,6 +62,7 @@ impl Volume {
         let offline = Offline {
             disk: Arc::clone(&volume.disk),
             log: Arc::clone(&log),
+            replayed: log.written(),
             stops: Arc::clone(&volume.stops),
             logs,
             record,
@@ -77,6 +82,8 @@ impl Volume {
 struct Offline {
     disk: Arc<VirtualDisk>,
     log: Arc<Log>,
+    /// The last record from before the restart.
+    replayed: LogSeq,
     stops: Arc<Mutex<Vec<GuestStop>>>,
     logs: LocalLogs,
     record: VolumeRecord,
@@ -103,8 +110,8 @@ impl Offline {
         }
     }
 
-    /// The epoch begins at this host's own head. Any object beyond that was never reported as
-    /// stored, and the log still has its writes.
+    /// Objects beyond this host's own head landed before the restart, and are kept, since a replica
+    /// may have them. Only if they hold writes that the guest's disk lacks are they cut off.
     async fn begin_epoch(&self) -> Result<Writer> {
         let (host, record, head) = (&self.disk.host, &self.record, &self.head);
         let manifest = host.catalog.names().manifest(record).await?;
@@ -126,7 +133,17 @@ impl Offline {
                 cause: "the store is not as this host left it".into(),
             });
         }
-        opening.commit(&owner, from, at).await?;
+        let end = match found.log_seq <= self.replayed {
+            true => found.position,
+            false => at,
+        };
+        let mut landed = Vec::new();
+        for seq in at.seq.0 + 1..=end.seq.0 {
+            let position = manifest.position_of(Seq(seq)).unwrap_or_default();
+            let header = host.catalog.objects().header(record.id, position).await?;
+            landed.push(Arc::new(header));
+        }
+        opening.commit(&owner, from, end).await?;
 
         let (manifest, last) = (owner.manifest().await, self.log.written());
         self.disk.grow(manifest.size).await;
@@ -135,6 +152,7 @@ impl Offline {
         let head = head.clone();
         let (disk, log) = (Arc::clone(&self.disk), Arc::clone(&self.log));
         let uploader = Uploader::new(disk, log, owner, &Recovered { head, from });
+        uploader.catch_up(landed).await;
         Ok(Writer::new(uploader, from))
     }
 }

@@ -216,7 +216,8 @@ async fn start(
         Some(prepared) => prepared,
         None => prepare(host, log, &manifest).await?,
     };
-    let damage = scanned.damage(stored);
+    // An adopted log is a copy, and `repair` tells of the damage in its original.
+    let damage = scanned.damage(stored).filter(|_| options.adopt.is_none());
     if let Some(cause) = damage.clone().filter(|_| !options.force) {
         let path = scanned.folder;
         return Err(Error::LogDamaged { path, cause });

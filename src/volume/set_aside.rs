@@ -49,6 +49,11 @@ impl AsideLog {
             records => Fit::Continues(records),
         }
     }
+
+    /// Why the records that go on from `stored` may not be all that was flushed.
+    pub fn damage(&self, stored: LogSeq) -> Option<String> {
+        self.scan.damage(stored, self.marks.durable)
+    }
 }
 
 impl Host {

@@ -165,3 +165,8 @@ impl Drop for Attendance<'_> {
 pub fn no_space() -> io::Error {
     io::Error::from_raw_os_error(libc::ENOSPC)
 }
+
+pub fn is_disk_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded)
+}

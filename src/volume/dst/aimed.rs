@@ -2,14 +2,21 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use tokio::time::timeout;
 
-use super::daemon::{boot, some_tuning};
+use super::audit::{Ledger, VOLUME, name};
+use super::daemon::{ATTACH, boot, open, some_tuning};
 use super::disk::SimDisk;
+use super::guest::Guest;
 use super::machine::{Machine, PAGE};
+use super::model::{SECTOR_BYTES, SECTORS};
 use super::process::Process;
-use super::store::Bucket;
+use super::store::{Bucket, SimStore};
+use super::{STACK_BYTES, simulate};
+use crate::catalog::{Base, create_volume};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::envelope::Record;
 use crate::format::local::{LocalMap, MapContents, MapLabel};
@@ -17,10 +24,10 @@ use crate::format::log::{Nonce, RecordHeader};
 use crate::format::record::{HostId, VolumeRecord};
 use crate::format::{Layout, LogSeq, Position, StreamId, Token};
 use crate::uring::{Disk, IoMode, LocalFile};
-use crate::volume::Host;
 use crate::volume::host::identity;
 use crate::volume::log::{Log, Maps, Scanned};
 use crate::volume::marks::MarksFile;
+use crate::volume::{Error, Host, Tuning};
 
 const LOG: &str = "/state/logs/log";
 
@@ -126,6 +133,68 @@ async fn a_reused_segments_header_is_made_durable_although_its_first_record_is_s
     assert!(rig.segment.sync().is_err());
     rig.scan();
     assert_eq!(rig.records_after_a_power_cut(), [2]);
+}
+
+#[tokio::test]
+async fn a_record_that_was_given_up_as_unreadable_does_not_return_with_its_sector() {
+    let rig = Rig::new(Nonce(1));
+    rig.append(Nonce(1), 1, 0);
+    rig.append(Nonce(1), 2, 0);
+    rig.segment.sync().unwrap();
+    let file = rig.disk.machine.lock().files(LOG)[0];
+    for page in [0, 2] {
+        (rig.disk.machine.lock().inode(file)).spoil_sector(page * PAGE);
+    }
+    let maps = Arc::new(RwLock::new(Maps::new(Layout::default())));
+    let log = Log::open(&rig.host, rig.scan(), maps, LogSeq(0)).unwrap();
+    assert_eq!(log.written(), LogSeq(1));
+    rig.disk.machine.lock().inode(file).recover_sectors();
+    assert_eq!(rig.records_after_a_power_cut(), [1]);
+}
+
+/// What `sync` gives when the first record that waits for upload is unreadable for so long.
+async fn sync_over_a_bad_sector(lasts: Duration) -> Result<(), Error> {
+    let (disk, bucket) = (new_process(&Arc::default()), Bucket::named("the store"));
+    let size = (SECTORS * SECTOR_BYTES) as u64;
+    let (catalog, base) = (SimStore::direct(&bucket), Base::Blank { size });
+    let record = create_volume(&catalog, &name(VOLUME), &base).await?;
+    let host = boot(&disk, &bucket, Tuning::new(0, IoMode::Buffered))?;
+    let (volume, _) = open(&host, &record, ATTACH).await?;
+    let (mut guest, mut ledger) = (
+        Guest::new(&volume, &disk),
+        Ledger::new(vec![0; SECTORS], size),
+    );
+    while volume.stats().unstored_bytes == 0 {
+        guest.round(&mut ledger.history).await.unwrap();
+    }
+    let files = disk.machine.lock().files("/state/logs");
+    for &file in &files {
+        disk.machine.lock().inode(file).spoil_sector(PAGE);
+    }
+    if let Ok(synced) = timeout(lasts, volume.sync()).await {
+        return synced;
+    }
+    for &file in &files {
+        disk.machine.lock().inode(file).recover_sectors();
+    }
+    volume.sync().await
+}
+
+#[test]
+fn an_upload_waits_out_a_failing_read_and_stops_the_volume_at_a_bad_sector() {
+    let story = async || {
+        let synced = sync_over_a_bad_sector(Duration::from_secs(3)).await;
+        assert!(synced.is_ok(), "{synced:?}");
+        let synced = sync_over_a_bad_sector(Duration::from_secs(300)).await;
+        assert!(
+            matches!(synced, Err(Error::LogDamaged { .. })),
+            "{synced:?}"
+        );
+        Ok(Default::default())
+    };
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+    let running = thread.spawn(move || simulate(0, story)).unwrap();
+    running.join().unwrap().unwrap();
 }
 
 #[tokio::test]

@@ -162,6 +162,11 @@ impl Inode {
     pub fn spoil_sector(&mut self, offset: usize) {
         self.bad.insert(offset / PAGE);
     }
+
+    /// As marginal sectors may, they give what they held before.
+    pub fn recover_sectors(&mut self) {
+        self.bad.clear();
+    }
 }
 
 fn parent(path: &str) -> &str {

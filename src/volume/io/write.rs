@@ -22,6 +22,7 @@ use crate::format::{LogSeq, SECTOR_BYTES};
 use crate::uring::{IoVec, Ring};
 use crate::volume::Error;
 use crate::volume::log::{Doorbell, Log, Record, Refusal, SyncJob};
+use crate::volume::space::is_disk_full;
 
 const RECORDS_IN_FLIGHT: usize = 4;
 const SMALL_RECORD_BYTES: usize = 256 << 10;
@@ -284,8 +285,7 @@ impl Writes {
             self.spare_buffers.push(append.buffer);
             return (self.log).appended(append.record.seq, append.entries, &self.doorbell);
         };
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
-        append.failures += u32::from(!matches!(error.kind(), StorageFull | QuotaExceeded));
+        append.failures += u32::from(!is_disk_full(&error));
         if append.failures < WRITE_TRIES && !self.log.is_dead() {
             append.retry_at = Some(Instant::now() + RETRY_AFTER);
         } else {

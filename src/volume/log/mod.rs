@@ -30,7 +30,7 @@ use tokio::time::Instant;
 pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
-pub use scan::Scan;
+pub use scan::{Scan, read_pages};
 pub use segments::Segment;
 
 use super::error::Error;
@@ -222,6 +222,12 @@ impl Log {
             });
         })
         .await;
+    }
+
+    /// Notes that an object with the records up to `last` is about to be sent. It blocks.
+    pub fn save_sent(&self, last: LogSeq) {
+        self.marks
+            .advance(|marks| marks.sent = marks.sent.max(last));
     }
 
     /// Notes that the store has the disk at a new size.
@@ -433,6 +439,17 @@ impl Log {
         state.unbatched_cost -= cost;
         state.batched_since.push_back(since);
         Ok(Batch { records, cost })
+    }
+
+    /// Takes the records up to `last` as one batch, for an object that has them already.
+    pub fn cut_batch_at(&self, last: LogSeq) -> Batch {
+        let mut state = self.state.lock();
+        let count = state.unbatched.partition_point(|record| record.seq <= last);
+        let records: Vec<Record> = state.unbatched.drain(..count).collect();
+        let cost: u64 = records.iter().map(|record| record.cost).sum();
+        state.unbatched_cost -= cost;
+        state.batched_since.push_back(Instant::now());
+        Batch { records, cost }
     }
 
     /// Notes that the oldest batch is in the store for good, and that no read will look for it here.

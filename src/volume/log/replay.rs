@@ -107,6 +107,11 @@ impl Log {
         // A file is filled once and then left, so its records are together in the run.
         for together in run.chunk_by(|a, b| a.file == b.file) {
             let scanned = unused.remove(&together[0].file);
+            // A disk that cannot replace the sector must not keep the volume from opening.
+            if let Some(Err(error)) = scanned.as_ref().map(ScannedFile::overwrite_bad_pages) {
+                let path = self.folder.display();
+                tracing::warn!(%error, %path, "cannot overwrite a bad sector in a write log");
+            }
             let segment = scanned.and_then(|file| pool.adopt(file, &self.host.tuning));
             let segment = segment.ok_or_else(|| io::Error::other("records are out of order"))?;
             for found in together {

@@ -34,6 +34,22 @@ pub struct ScannedFile {
     newest: Option<LogSeq>,
 }
 
+impl ScannedFile {
+    /// Makes its bad pages what they were taken for. One that could be read again would otherwise
+    /// bring back a record whose number has been reused.
+    pub fn overwrite_bad_pages(&self) -> io::Result<()> {
+        for &offset in &self.bad_pages {
+            let header = self.nonce.filter(|_| offset == 0);
+            let page = header.map_or_else(|| vec![0; PAGE_BYTES], Nonce::encode);
+            self.file.write_at(&page, offset)?;
+        }
+        match self.bad_pages.is_empty() {
+            true => Ok(()),
+            false => self.file.sync(),
+        }
+    }
+}
+
 pub struct FoundRecord {
     pub header: RecordHeader,
     /// An index into the scanned files.
@@ -196,16 +212,24 @@ fn nonce_of(path: &Path, bytes: &[u8]) -> io::Result<Option<Nonce>> {
 /// Reads a file, with zeros for the pages that cannot be read. Returns the offsets of those.
 fn read_all(file: &dyn LocalFile, bytes: &mut Vec<u8>) -> io::Result<Vec<u64>> {
     bytes.resize(to_usize(file.size()?.min(MAX_FILE_BYTES)), 0);
+    Ok(read_pages(file, bytes, 0))
+}
+
+/// Reads whole pages, with zeros for those that cannot be read. Returns the offsets of those.
+pub fn read_pages(file: &dyn LocalFile, bytes: &mut [u8], start: u64) -> Vec<u64> {
     let mut bad_pages = Vec::new();
-    if file.read_at(bytes, 0).is_err() {
-        for (offset, page) in (0..).step_by(PAGE_BYTES).zip(bytes.chunks_mut(PAGE_BYTES)) {
+    if file.read_at(bytes, start).is_err() {
+        for (offset, page) in (start..)
+            .step_by(PAGE_BYTES)
+            .zip(bytes.chunks_mut(PAGE_BYTES))
+        {
             if (0..PAGE_READ_TRIES).all(|_| file.read_at(page, offset).is_err()) {
                 page.fill(0);
                 bad_pages.push(offset);
             }
         }
     }
-    Ok(bad_pages)
+    bad_pages
 }
 
 /// `None` for bytes that are not what was looked for, but an error for a newer format: treating

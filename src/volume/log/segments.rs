@@ -19,7 +19,7 @@ use crate::format::{LogSeq, SECTOR_BYTES, Token, random_bits};
 use crate::uring::{Disk, LocalFile, blocking};
 use crate::volume::error::{Error, Result};
 use crate::volume::host::Tuning;
-use crate::volume::space::{Share, no_space};
+use crate::volume::space::{Share, is_disk_full, no_space};
 
 /// Log addresses count sectors, and give each segment 4 GiB of them.
 const ADDRESS_BITS: u32 = 23;
@@ -183,8 +183,9 @@ impl Log {
             let path = self.folder.display();
             tracing::warn!(%error, %path, "the write log cannot grow; writes wait for room");
         }
-        self.share
-            .report(pool.bytes(), state.starved && failure.is_some());
+        // Other logs stop growing for one that waits, which is of no use against any other fault.
+        let lacks_room = supplied.as_ref().is_err_and(is_disk_full);
+        self.share.report(pool.bytes(), state.starved && lacks_room);
         state.cannot_grow = failure;
         // Only an upload frees a file, and a batch may be short of its size.
         if short && (yielding || state.starved) && state.batched_since.is_empty() {
@@ -310,6 +311,9 @@ fn create(
     nonce: Nonce,
     recent_syncs: u32,
 ) -> io::Result<(Arc<dyn LocalFile>, u64)> {
+    // An idle log's folder is empty, and may have been tidied away.
+    let folder = path.parent().unwrap_or(path);
+    disk.create_folder(folder)?;
     let file = disk.open(path, tuning.log_mode)?;
     let len = share.allocate(&*file, tuning.segment_bytes.min(room))?;
     if recent_syncs >= PREWRITE_AFTER_SYNCS {
@@ -317,7 +321,7 @@ fn create(
     }
     file.write_at(&nonce.encode(), 0)?;
     file.sync()?;
-    disk.sync_folder(path.parent().unwrap_or(path))?;
+    disk.sync_folder(folder)?;
     Ok((file, len))
 }
 

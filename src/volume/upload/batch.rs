@@ -9,8 +9,7 @@ use crate::format::frame::{self, Effort};
 use crate::format::log::RecordHeader;
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
 use crate::format::{FRAME_BYTES, SECTOR_BYTES};
-use crate::volume::log::Record;
-use crate::volume::log::mappings;
+use crate::volume::log::{Record, mappings, read_pages};
 use crate::volume::{Error, Result};
 
 /// How much data is gathered for one write to the cache.
@@ -24,16 +23,21 @@ pub struct Contents {
     pub runs: Vec<std::ops::Range<usize>>,
 }
 
-/// Reads records back, verified, and merges their overwrites.
-pub fn read_records(records: &[Record]) -> Result<Contents> {
+/// Reads records back, verified, and merges their overwrites. With `last_try`, a page that
+/// cannot be read is damage, and no longer an error that may pass.
+pub fn read_records(records: &[Record], last_try: bool) -> Result<Contents> {
     let mut buffer = vec![0; records.iter().map(|record| record.len).sum()];
     let (mut merged, mut end) = (ExtentMap::default(), 0);
     // Records that follow each other in a segment are read with one call.
     for together in records.chunk_by(|a, b| Arc::ptr_eq(&a.segment, &b.segment)) {
         let (segment, offset) = (&together[0].segment, together[0].offset);
         let len: usize = together.iter().map(|record| record.len).sum();
-        (segment.file.read_at(&mut buffer[end..end + len], offset))
-            .map_err(Error::local(segment.path()))?;
+        let bytes = &mut buffer[end..end + len];
+        if last_try {
+            read_pages(&*segment.file, bytes, offset);
+        } else {
+            (segment.file.read_at(bytes, offset)).map_err(Error::local(segment.path()))?;
+        }
         for record in together {
             let header = RecordHeader::open(segment.nonce, &buffer[end..end + record.len]);
             let header = header.map_err(|cause| Error::LogDamaged {

@@ -39,6 +39,8 @@ const _: () = assert!(OBJECTS_IN_FLIGHT as u64 <= UPLOAD_WINDOW);
 /// How many extents are applied under one hold of the maps' lock, which guest I/O needs too.
 const APPLY_STEP: usize = 64;
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(3));
+/// How often a read of the log may fail before it is taken for a bad sector: for about a minute.
+const LOG_READ_TRIES: u32 = 30;
 
 #[derive(Default)]
 struct Status {
@@ -194,11 +196,12 @@ impl Uploader {
             return Ok(());
         }
         let verified = self.verify().await.map_err(Error::from);
-        verified.inspect_err(|reason| {
-            if reason.is_fenced() {
-                self.halt(reason.clone());
-            }
-        })
+        if let Some(reason) = verified.as_ref().err().filter(|why| why.is_fenced()) {
+            self.halt(reason.clone());
+            // A restart must not serve it as if nothing had happened.
+            self.disk.local_map.remove().await;
+        }
+        verified
     }
 
     async fn verify(&self) -> catalog::Result<()> {
@@ -297,6 +300,17 @@ impl Uploader {
         }
     }
 
+    /// Applies the objects that an earlier epoch uploaded from this log, and that this one has kept.
+    pub async fn catch_up(&self, headers: Vec<Arc<Header>>) {
+        let local_map = &self.disk.local_map;
+        local_map.refresh(|| self.stored_state()).await;
+        for header in headers {
+            local_map.append(&header).await;
+            let batch = self.log.cut_batch_at(header.log_seq);
+            self.apply(Job::Writes(Arc::new(batch)), &header);
+        }
+    }
+
     /// Runs until the volume is fenced, or its log is found damaged.
     pub async fn run(&self) -> Error {
         let mut in_flight = FuturesOrdered::new();
@@ -338,11 +352,15 @@ impl Uploader {
 
     /// Uploads one object, however long that takes.
     async fn store(&self, job: Job, at: Head) -> Result<(Job, Arc<Header>)> {
-        let (mut header, mut retries) = (None, 0);
+        let (mut header, mut retries, mut failed_reads) = (None, 0, 0);
         let header = loop {
-            match self.try_store(&job, at, &mut header).await {
+            let last_read = failed_reads >= LOG_READ_TRIES;
+            match self.try_store(&job, at, &mut header, last_read).await {
                 Ok(header) => break header,
-                Err(error) if error.may_pass() => self.back_off(&error, &mut retries).await,
+                Err(error) if error.may_pass() => {
+                    failed_reads += u32::from(!error.is_outage());
+                    self.back_off(&error, &mut retries).await;
+                }
                 Err(reason) => return Err(reason),
             }
         };
@@ -357,6 +375,7 @@ impl Uploader {
         job: &Job,
         at: Head,
         kept: &mut Option<Arc<Header>>,
+        last_read: bool,
     ) -> Result<Arc<Header>> {
         let host = &self.disk.host;
         let _memory = host.uploads.acquire().await;
@@ -377,8 +396,11 @@ impl Uploader {
         };
         let (header, bytes) = match job {
             Job::Writes(batch) => {
-                let batch = Arc::clone(batch);
-                let read = move || batch::read_records(&batch.records);
+                let (batch, log) = (Arc::clone(batch), Arc::clone(&self.log));
+                let read = move || {
+                    log.save_sent(at.log_seq);
+                    batch::read_records(&batch.records, last_read)
+                };
                 blocking(move || read().map(|contents| encode(&contents, true))).await?
             }
             Job::Relocation(job) => {

@@ -171,3 +171,24 @@ fn the_cache_gives_space_back_to_a_log_that_has_none() {
     disk.flush();
     assert_same(&read_all(&mut disk), &history.now());
 }
+
+#[test]
+fn a_log_whose_folder_is_unusable_holds_up_no_neighbour_and_makes_it_again() {
+    let host = started(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    let logs = fs::read_dir(host.state_dir().join("logs")).unwrap();
+    let mut logs = logs.map(|entry| entry.unwrap().path());
+    let folder = logs.find(|path| path.is_dir()).unwrap();
+    fs::remove_dir(&folder).unwrap();
+    fs::write(&folder, "").unwrap();
+    let held = disk.start_write(0, &history.next(0, BLOCK));
+    wait_until("status to tell", || problem(&host, "web").is_some());
+
+    let (mut other, mut other_history) = new_volume(&host, "other", MIB);
+    other_history.scatter(&mut other, 5);
+    other.flush();
+
+    fs::remove_file(&folder).unwrap();
+    disk.wait(held).unwrap();
+    assert_same(&host.export("web"), &history.now());
+}

@@ -1,5 +1,6 @@
 //! A host's write log is replayed, refused or kept: never dropped, and never given to another store.
 
+use std::io::Read;
 use std::os::unix::fs::FileExt;
 
 use super::*;
@@ -27,6 +28,15 @@ fn segment(host: &Host) -> fs::File {
         .write(true)
         .open(path)
         .unwrap()
+}
+
+/// Wipes the first block of a write, in a log of one segment.
+pub fn damage_record_of(host: &Host, data: &[u8]) {
+    let (mut segment, mut bytes) = (segment(host), Vec::new());
+    segment.read_to_end(&mut bytes).unwrap();
+    let page = bytes.chunks(BLOCK).position(|page| *page == data[..BLOCK]);
+    let offset = (page.unwrap() * BLOCK) as u64;
+    segment.write_all_at(&[0; BLOCK], offset).unwrap();
 }
 
 fn assert_whole(host: &Host, history: &History) {
@@ -125,6 +135,112 @@ fn commands_in_a_replica_or_a_copy_of_the_store_leave_the_log_alone() {
     host.set_store(&primary);
     host.restart();
     assert_whole(&host, &history);
+}
+
+#[test]
+fn reading_a_backup_of_the_store_does_not_move_the_log_into_it() {
+    let (mut host, history) = dirty_host(|host| copy_folder(host.store(), host.path("copy")));
+    let primary = host.store().to_owned();
+    host.set_store(host.path("copy").to_str().unwrap());
+    for command in [
+        &["check"][..],
+        &["export", "web", "out.raw"],
+        &["snapshot", "create", "web@s"],
+    ] {
+        assert_says(&host.fail(command), &["was written for", &primary]);
+    }
+
+    // A link to the store is no copy.
+    std::os::unix::fs::symlink(&primary, host.path("link")).unwrap();
+    host.set_store(host.path("link").to_str().unwrap());
+    assert_same(&host.export("web"), &history.now());
+    host.set_store(&primary);
+    host.restart();
+    assert_whole(&host, &history);
+}
+
+#[test]
+fn an_attach_in_an_older_backup_leaves_the_log_alone() {
+    let (mut host, history) = dirty_host(|host| {
+        copy_folder(host.store(), host.path("backup"));
+        host.run(&["volume", "resize", "web", "2M"]);
+    });
+    let primary = host.store().to_owned();
+    host.set_store(host.path("backup").to_str().unwrap());
+    host.restart();
+    assert_says(&wait_for_state(&host, "web", "failed"), &["back in time"]);
+    host.attach(&["web", "--force"]);
+    host.run(&["detach", "web"]);
+
+    host.set_store(&primary);
+    host.restart();
+    assert_same(&host.export("web")[..MIB], &history.now());
+}
+
+#[test]
+fn an_attach_in_one_replica_leaves_the_log_of_another_alone() {
+    let (source, mut host) = (Host::new(), Host::new());
+    source.run(&["volume", "create", "web", "--size", "1M"]);
+    let (first, second) = (host.store().to_owned(), host.path("second"));
+    source.run(&["replicate", "web", &first]);
+    source.run(&["replicate", "web", second.to_str().unwrap()]);
+    host.start();
+    let (mut disk, mut history) = (connect(&host, &["web"]), History::blank(MIB));
+    let outage = unmount(&host);
+    history.scatter(&mut disk, 5);
+    disk.flush();
+    host.kill();
+    drop(outage);
+
+    host.set_store(second.to_str().unwrap());
+    host.restart();
+    wait_for_state(&host, "web", "failed");
+    host.attach(&["web"]);
+    host.run(&["detach", "web"]);
+
+    host.set_store(&first);
+    host.restart();
+    assert_same(&read_all(&mut connect(&host, &["web"])), &history.now());
+}
+
+/// Another host takes the volume of a dirty one, and releases it.
+fn take_and_release(host: &Host) {
+    let other = started(host.sibling());
+    other.attach(&["web", "--force"]);
+    other.run(&["detach", "web"]);
+}
+
+#[test]
+fn a_detach_that_has_to_set_the_log_aside_fails() {
+    let (mut host, _) = dirty_host(|_| ());
+    take_and_release(&host);
+    // This keeps the attachment waiting, so that it does not learn of the takeover.
+    let sockets = host.state_dir().join("sockets");
+    drop(fs::remove_file(sockets.join("web.sock")));
+    fs::create_dir(sockets.join("web.sock")).unwrap();
+    host.restart();
+    wait_for_state(&host, "web", "waiting");
+    assert_says(
+        &host.fail(&["detach", "web"]),
+        &["may not be in the store", "set-aside"],
+    );
+}
+
+#[test]
+fn repair_takes_back_a_damaged_log_as_far_as_it_goes_and_says_what_is_lost() {
+    let (mut host, history) = dirty_host(|_| ());
+    take_and_release(&host);
+    damage_record_of(&host, &history.writes[5].1);
+    host.restart();
+    wait_for_state(&host, "web", "failed");
+    host.attach(&["web"]);
+    host.run(&["detach", "web"]);
+
+    for command in [&["repair", "--dry-run"][..], &["repair"]] {
+        let words = ["its last 5 records", "lost: ", "record 6"];
+        assert_says(&host.run(command), &words);
+    }
+    assert_same(&host.export("web"), &history.after(5));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A daemon that restarts during an outage goes on with hits and writes, and trusts nothing else.
 
+use super::local_log::damage_record_of;
 use super::*;
 
 fn restarts_in<Outage>(mut host: Host, begin: impl FnOnce(&Host) -> Outage, cause: &str) {
@@ -124,5 +125,80 @@ fn without_a_sound_copy_of_its_map_a_disk_waits_for_the_store() {
     host.restart();
     assert_says(&wait_for_state(&host, "web", "waiting"), &["mounted"]);
     drop(outage);
+    assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
+}
+
+#[test]
+fn an_object_that_landed_just_before_the_restart_stays_and_its_replica_goes_on() {
+    let server = S3Server::start();
+    let (cut, other) = (Proxy::start(&server), Proxy::start(&server));
+    let mut host = started(Host::on_s3(cut.env()));
+    let (copier, replica) = (Host::on_s3(other.env()), Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 5);
+    host.run(&["volume", "sync", "web"]);
+
+    let denied = || Fault::error(403, "AccessDenied");
+    let unverified = cut.inject(denied(), |request| request.key.contains("/epochs/"));
+    history.scatter(&mut disk, 5);
+    wait_until("the upload", || copier.export("web") == history.now());
+    copier.run(&["replicate", "web", replica.store()]);
+    let outage = cut.inject(denied(), |_| true);
+    host.restart();
+    let mut disk = reconnect(&host, "web");
+    history.scatter(&mut disk, 5);
+
+    drop((unverified, outage));
+    host.run(&["volume", "sync", "web"]);
+    assert_same(&read_all(&mut disk), &history.now());
+    copier.run(&["replicate", "web", replica.store()]);
+    assert_same(&replica.export("web"), &history.now());
+}
+
+#[test]
+fn a_volume_that_is_known_to_be_taken_is_not_served_again_in_an_outage() {
+    for learns_by_restarting in [true, false] {
+        let mut old = started(Host::new());
+        let (mut disk, mut history) = new_volume(&old, "web", MIB);
+        history.scatter(&mut disk, 5);
+        old.run(&["volume", "sync", "web"]);
+        started(old.sibling()).attach(&["web", "--force"]);
+        if learns_by_restarting {
+            old.restart();
+            wait_for_state(&old, "web", "failed");
+        } else {
+            old.refuse(&["volume", "sync", "web"], "fenced");
+        }
+        old.kill();
+
+        let _outage = unmount(&old);
+        old.restart();
+        wait_until("the first try", || {
+            problem(&old, "web").is_some_and(|problem| problem.contains("mounted"))
+        });
+        assert_eq!(old.volume_status("web")["state"], "waiting");
+    }
+}
+
+#[test]
+fn a_log_that_has_lost_a_record_which_the_store_may_have_waits_for_the_store() {
+    let server = S3Server::start();
+    let (cut, other) = (Proxy::start(&server), Proxy::start(&server));
+    let (mut host, reader) = (started(Host::on_s3(cut.env())), Host::on_s3(other.env()));
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    let denied = || Fault::error(403, "AccessDenied");
+    let unverified = cut.inject(denied(), |request| request.key.contains("/epochs/"));
+    history.scatter(&mut disk, 5);
+    wait_until("the upload", || reader.export("web") == history.now());
+    host.kill();
+    damage_record_of(&host, &history.writes[2].1);
+
+    let outage = cut.inject(denied(), |_| true);
+    host.restart();
+    wait_until("the first try", || {
+        problem(&host, "web").is_some_and(|problem| problem.contains("AccessDenied"))
+    });
+    assert_eq!(host.volume_status("web")["state"], "waiting");
+    drop((unverified, outage));
     assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
 }
