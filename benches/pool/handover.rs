@@ -11,7 +11,7 @@ use crate::common::host::{Host, wait_until};
 use crate::common::pool::{Pool, converse, signal};
 use crate::verdict;
 
-const IMAGE: &str = "guest";
+pub const IMAGE: &str = "guest";
 /// The standard fast link.
 const LINK: &str = "20ms,100MB/s";
 
@@ -140,14 +140,14 @@ impl Subject<'_> {
     }
 }
 
-fn take(pool: &Pool, flags: &[&str]) -> (Value, Duration) {
+pub fn take(pool: &Pool, flags: &[&str]) -> (Value, Duration) {
     let started = Instant::now();
     let vm = pool.host.json(&[&["pool", "take", IMAGE], flags].concat());
     converse(&vm, "console", "echo $((6 * 7))up\n", "42up");
     (vm, started.elapsed())
 }
 
-fn end(pool: &Pool, vm: &Value) {
+pub fn end(pool: &Pool, vm: &Value) {
     let pid = vm["pid"].as_u64().unwrap();
     signal(pid, Signal::SIGKILL);
     wait_until("QEMU to end", || !pool.processes().contains(&pid));

@@ -8,6 +8,7 @@
 mod common;
 mod handover;
 mod policies;
+mod restore;
 mod synthetic;
 #[path = "../support/verdict.rs"]
 mod verdict;
@@ -38,6 +39,7 @@ enum Part {
     Policies,
     Tiny,
     Debian,
+    Restore,
 }
 
 fn main() -> ExitCode {
@@ -51,6 +53,9 @@ fn main() -> ExitCode {
     }
     if wants(Part::Debian) {
         handover::debian(options.hits_only);
+    }
+    if wants(Part::Restore) {
+        restore::debian();
     }
     verdict::finish()
 }

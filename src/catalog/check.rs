@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use super::repair::{self, Audited};
-use super::{Catalog, Error, READ_TRIES, Result, Source, View, keys};
+use super::{Catalog, Error, READ_TRIES, Resolved, Result, Source, View, keys};
 use crate::format::object::{Header, Object, damaged_frames};
 use crate::format::{Layout, Piece};
 use crate::store::StoreError;
@@ -253,7 +253,15 @@ struct Checker<'a> {
 
 impl Checker<'_> {
     async fn check(&mut self, source: &Source, view: &View) -> Result<()> {
-        let (catalog, objects) = (self.catalog, view.layout().live_objects());
+        let catalog = self.catalog;
+        let with_memory = match &view.source {
+            // The audit reports a checkpoint that is lost.
+            Resolved::Image(image) => (catalog.memory_checkpoint(image).await)
+                .or_else(|error| ignore_damage(error).map(|()| None))?,
+            _ => None,
+        };
+        let layout = &with_memory.as_ref().unwrap_or(&view.state).layout;
+        let objects = layout.live_objects();
         let mut new = objects.clone();
         new.retain(|object| !self.seen.contains_key(&object.tag));
         let mut inspected = stream::iter(new)
@@ -276,7 +284,7 @@ impl Checker<'_> {
                     key: keys::object(object),
                     fault: damage.fault,
                     detail: damage.detail.clone(),
-                    ranges: Some(damage.ranges(object, view.layout())),
+                    ranges: Some(damage.ranges(object, layout)),
                 });
             }
         }

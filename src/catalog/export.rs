@@ -5,20 +5,17 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::View;
 use crate::format::{SECTOR_BYTES, Sector};
-use crate::util::is_zero;
 use crate::util::progress::Progress;
+use crate::util::write_sparse;
 
-/// The smallest run of zeros that is worth a hole.
-const HOLE_BYTES: usize = 4096;
 /// A sequential export reads this much of the disk at a time, this many times at once.
 const WINDOW_BYTES: u64 = 8 << 20;
 const WINDOWS: usize = 4;
@@ -122,7 +119,10 @@ impl View {
                 Arc::clone(&file),
                 runs.iter().map(|run| run.1.len() as u64).sum(),
             );
-            blocking(move || runs.iter().try_for_each(|run| write_sparse(&file, run))).await?;
+            let write = move |(at, data): (Sector, bytes::Bytes)| {
+                write_sparse(&file, at.byte_offset(), &data)
+            };
+            blocking(move || runs.into_iter().try_for_each(write)).await?;
             progress.advance(bytes);
         }
         if let Some(old) = old {
@@ -135,19 +135,6 @@ impl View {
         temporary.persist(path).map_err(io::Error::from)?;
         Ok(folder_handle.sync_all()?)
     }
-}
-
-fn write_sparse(file: &File, (start, data): &(Sector, Bytes)) -> io::Result<()> {
-    let zero: Vec<bool> = data.chunks(HOLE_BYTES).map(is_zero).collect();
-    let mut from = 0;
-    for alike in zero.chunk_by(PartialEq::eq) {
-        let to = data.len().min(from + alike.len() * HOLE_BYTES);
-        if !alike[0] {
-            file.write_all_at(&data[from..to], start.byte_offset() + from as u64)?;
-        }
-        from = to;
-    }
-    Ok(())
 }
 
 async fn blocking<T: Send + 'static>(

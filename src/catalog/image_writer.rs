@@ -3,9 +3,10 @@
 
 use tokio::task::JoinSet;
 
-use super::create::{announce, publish};
+use super::create::announce;
 use super::lease::Lease;
 use super::remove::discard;
+use super::saved::publish_image;
 use super::sweep::require_whole;
 use super::{Catalog, Error, Result, keys, require_valid_size};
 use crate::format::checkpoint::Checkpoint;
@@ -13,6 +14,7 @@ use crate::format::device::SectorSize;
 use crate::format::frame::{self, Effort};
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
 use crate::format::record::{ImageRecord, ImageRef, Intent, Labels};
+use crate::format::saved::{SavedState, SavedVm};
 use crate::format::{
     FRAME_SECTORS, FrameId, Layout, LogSeq, Name, Position, SECTOR_BYTES, Sector, StreamId,
 };
@@ -55,6 +57,17 @@ pub struct ImageWriter {
     end: Sector,
     data_bytes: u64,
     stored_bytes: u64,
+    /// Set once a saved state's disk is complete.
+    disk: Option<(Totals, SavedVm)>,
+}
+
+/// How far the stream has come.
+#[derive(Clone, Copy)]
+struct Totals {
+    position: Position,
+    end: Sector,
+    data_bytes: u64,
+    stored_bytes: u64,
 }
 
 impl ImageWriter {
@@ -62,6 +75,11 @@ impl ImageWriter {
         if catalog.names().find_image(name).await?.is_some() {
             return Err(Error::taken("image", name));
         }
+        Self::begin_replacing(catalog, name).await
+    }
+
+    /// For a saved state, whose name may be taken until it is sealed.
+    pub async fn begin_replacing(catalog: &Catalog, name: &Name) -> Result<Self> {
         catalog.require_create_only().await?;
         let (stream, intent) = (StreamId::random(), Intent::for_image(name));
         Ok(Self {
@@ -80,6 +98,7 @@ impl ImageWriter {
             end: Sector(0),
             data_bytes: 0,
             stored_bytes: 0,
+            disk: None,
         })
     }
 
@@ -137,6 +156,32 @@ impl ImageWriter {
         Ok(())
     }
 
+    /// Stores all that has been pushed, and a checkpoint of it.
+    async fn checkpoint(&mut self) -> Result<()> {
+        if !self.batch.is_empty() {
+            self.upload_batch().await?;
+        }
+        self.wait_for_uploads(0).await?;
+        self.catalog.objects().put_checkpoint(&self.written).await?;
+        Ok(())
+    }
+
+    fn totals(&self) -> Totals {
+        Totals {
+            position: self.written.position,
+            end: self.end,
+            data_bytes: self.data_bytes,
+            stored_bytes: self.stored_bytes,
+        }
+    }
+
+    /// Ends the disk of a saved state. The frames that follow are this VM's memory and devices.
+    pub async fn begin_memory(&mut self, vm: SavedVm) -> Result<()> {
+        self.checkpoint().await?;
+        self.disk = Some((self.totals(), vm));
+        Ok(())
+    }
+
     /// Makes the image exist, padded with zeros to whole sectors. If that fails, what was written is removed.
     pub async fn seal(
         mut self,
@@ -145,39 +190,35 @@ impl ImageWriter {
         labels: Labels,
         parent: Option<ImageRef>,
     ) -> Result<ImageRecord> {
-        assert!(size >= self.end.byte_offset(), "a frame is beyond the disk");
         let size = size.next_multiple_of(sector_size.bytes());
         let prepare = async {
             require_valid_size(size)?;
-            if !self.batch.is_empty() {
-                self.upload_batch().await?;
-            }
-            self.wait_for_uploads(0).await?;
-            self.catalog.objects().put_checkpoint(&self.written).await?;
+            self.checkpoint().await?;
             require_whole(&self.catalog, &self.written).await
         };
         let prepared = prepare.await;
+        let all = self.totals();
+        let disk = self.disk.as_ref().map_or(all, |(disk, _)| *disk);
+        assert!(size >= disk.end.byte_offset(), "a frame is beyond the disk");
+        let saved = self.disk.map(|(_, vm)| SavedState {
+            position: all.position,
+            stored_bytes: all.stored_bytes - disk.stored_bytes,
+            vm,
+        });
         let record = ImageRecord {
             name: self.intent.name.clone(),
             id: self.written.stream,
             created: self.catalog.clock().wall(),
             size,
-            data_bytes: self.data_bytes,
-            stored_bytes: self.stored_bytes,
-            position: self.written.position,
+            data_bytes: disk.data_bytes,
+            stored_bytes: all.stored_bytes,
+            position: disk.position,
             labels,
             parent,
             sector_size,
+            saved: saved.map(Box::new),
         };
-        publish(
-            &self.catalog,
-            record.id,
-            self.intent,
-            self.lease,
-            prepared,
-            &record,
-        )
-        .await?;
+        publish_image(&self.catalog, self.intent, self.lease, prepared, &record).await?;
         // A sweep that decided before the name was written may have been deleting meanwhile.
         match require_whole(&self.catalog, &self.written).await {
             Ok(()) => Ok(record),

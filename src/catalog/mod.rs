@@ -31,6 +31,7 @@ mod repair;
 mod replicate;
 mod reservation;
 mod roots;
+mod saved;
 mod sweep;
 mod view;
 
@@ -60,6 +61,7 @@ pub use remove::{remove_image, remove_volume};
 pub use repair::{Outcome, RepairOptions, Step, repair};
 pub use replicate::{Replicated, Replicator};
 pub use roots::{Kept, Reading};
+pub use saved::remove_image_and_state;
 pub use sweep::{sweep, sweep_thoroughly};
 pub use view::View;
 

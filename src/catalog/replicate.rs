@@ -18,6 +18,7 @@ use super::create::{announce, first_manifest, publish};
 use super::descent::{Descent, if_intact, live_sectors, reached};
 use super::inventory::require_name_not_lost;
 use super::lease::Lease;
+use super::saved::publish_image;
 use super::sweep::{is_named, require_whole, sweep};
 use super::{
     Catalog, Error, Owner, PARALLEL_REQUESTS, Pruner, READ_TRIES, Reading, Resolved, Result,
@@ -90,7 +91,7 @@ impl Replicator {
         loop {
             let view = View::open(&self.copier.from, &self.source).await?;
             let outcome = match &view.source {
-                Resolved::Image(image) => self.copier.image(image, &view.state).await,
+                Resolved::Image(image) => self.copier.image_and_state(image, &view.state).await,
                 Resolved::Volume(volume) => {
                     let manifest = view.manifest.iter();
                     let snapshots = manifest.flat_map(|m| m.snapshots.clone()).collect();
@@ -308,6 +309,12 @@ async fn advance(
     pruner.prune(owner, head, Reading::All).await.map(drop)
 }
 
+/// Only a later saved state takes the name of another image.
+fn may_replace(image: &ImageRecord, there: &ImageRecord) -> bool {
+    let are_states = image.saved.is_some() && there.saved.is_some();
+    image.id == there.id || (are_states && image.created > there.created)
+}
+
 fn in_the_way(kind: &str, name: &impl std::fmt::Display) -> Error {
     Error::Invalid(format!(
         "the target store has another {kind} named {name}; remove it there, or use another store"
@@ -412,19 +419,50 @@ impl Copier {
         Ok(())
     }
 
+    async fn image_and_state(&mut self, image: &ImageRecord, disk: &Checkpoint) -> Result<()> {
+        self.image(image, disk).await?;
+        let state = self.from.names().find_saved_state(&image.name).await?;
+        let Some(state) = state.filter(|state| state.is_saved_from(image)) else {
+            return Ok(());
+        };
+        let there = self.to.names().find_image(&state.name).await?;
+        if there.is_some_and(|there| !may_replace(&state, &there)) {
+            tracing::warn!("the target store keeps its own {}", state.name);
+            return Ok(());
+        }
+        let view = View::open(&self.from, &Source::Image(state.name)).await?;
+        let copied = match &view.source {
+            Resolved::Image(state) => self.image(state, &view.state).await,
+            _ => Ok(()),
+        };
+        view.close().await;
+        copied
+    }
+
     async fn image(&mut self, image: &ImageRecord, checkpoint: &Checkpoint) -> Result<()> {
-        match self.to.names().find_image(&image.name).await? {
-            Some(other) if other.id != image.id => return Err(in_the_way("image", &image.name)),
-            Some(_) => self.state(checkpoint, None).await?,
-            None => {
-                let intent = Intent::for_image(&image.name);
-                let lease = announce(&self.to, image.id, &intent).await?;
-                self.state(checkpoint, None).await?;
-                require_whole(&self.to, checkpoint).await?;
-                (publish(&self.to, image.id, intent, lease, Ok(()), image)).await?;
-                require_whole(&self.to, checkpoint).await?;
-                self.done.changed = true;
-            }
+        let there = self.to.names().find_image(&image.name).await?;
+        if there
+            .as_ref()
+            .is_some_and(|there| !may_replace(image, there))
+        {
+            return Err(in_the_way("image", &image.name));
+        }
+        let intent = Intent::for_image(&image.name);
+        let lease = match there.is_some_and(|there| there.id == image.id) {
+            true => None,
+            false => Some(announce(&self.to, image.id, &intent).await?),
+        };
+        self.state(checkpoint, None).await?;
+        let with_memory = self.from.memory_checkpoint(image).await?;
+        if let Some(with_memory) = &with_memory {
+            self.state(with_memory, None).await?;
+        }
+        if let Some(lease) = lease {
+            let whole = with_memory.as_ref().unwrap_or(checkpoint);
+            require_whole(&self.to, whole).await?;
+            publish_image(&self.to, intent, lease, Ok(()), image).await?;
+            require_whole(&self.to, whole).await?;
+            self.done.changed = true;
         }
         self.learned(image.id).await
     }

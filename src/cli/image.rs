@@ -31,7 +31,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Remove an image that no volume depends on
+    /// Remove an image that no volume depends on, and its saved state
     Rm {
         /// The image
         name: Name,
@@ -54,7 +54,9 @@ impl Command {
             Self::Commit(command) => command.run(context).await,
             Self::List(format) => list(context, format).await,
             Self::Show { name, format } => show(context, &name, format).await,
-            Self::Rm { name } => Ok(catalog::remove_image(&context.catalog()?, &name).await?),
+            Self::Rm { name } => {
+                Ok(catalog::remove_image_and_state(&context.catalog()?, &name).await?)
+            }
             Self::Train(command) => command.run(context).await,
             Self::Pretrain(command) => command.run(context).await,
             Self::Report(command) => command.run(context).await,

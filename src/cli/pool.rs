@@ -3,15 +3,19 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
+use serde::Serialize;
 
 use super::Context;
 use super::output::{self, Format, Table};
+use super::progress::Stages;
 use crate::daemon;
-use crate::format::Name;
+use crate::format::{Name, StreamId};
 use crate::pool::{self, Backend, Handover, Model, Outcome, Period, Policy, Status, Tuning};
+use crate::util::size::Size;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -19,13 +23,22 @@ pub enum Command {
     ///
     /// Standby VMs outlive this command, and the next one adopts them. `pool drain` removes them.
     Run,
-    /// Hand over a running VM: a standby if there is one, or else one that is booted now
+    /// Hand over a running VM: a standby if there is one, or else one that is started now
     Take {
         /// An image that has a [pool.images.IMAGE] table
         image: Name,
         /// What to call the VM's volume [default: pool-ID]
         #[arg(long, value_name = "VOLUME")]
         name: Option<Name>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Boot an image and store the running VM, so that every host's pool can restore it
+    ///
+    /// It replaces any earlier state. VMs that were restored from that keep running.
+    Save {
+        /// An image whose [pool.images.IMAGE] table has `saved-state = true`
+        image: Name,
         #[command(flatten)]
         format: Format,
     },
@@ -74,6 +87,9 @@ pub struct Simulate {
     /// The service time of a miss
     #[arg(long, value_name = "TIME", default_value = "18m")]
     miss_time: Period,
+    /// Also simulate saved states, with which a refill and a miss take this long
+    #[arg(long, value_name = "TIME")]
+    restore_time: Option<Period>,
     #[command(flatten)]
     format: Format,
 }
@@ -83,21 +99,79 @@ impl Command {
         let client = pool::Client::new(&context.state_dir);
         match self {
             Self::Run => {
-                let config = context.config.pool.clone();
-                let config = config.context("the configuration has no [pool] table; write one, and pass its file as --config")?;
-                let stop = daemon::stop_requested()?;
+                let (config, stop) = (settings(context)?.clone(), daemon::stop_requested()?);
+                remove_abandoned_save(context).await;
                 pool::run(config, &context.state_dir, backend(context)?, stop).await
             }
+            Self::Save { image, format } => save(context, &image, format).await,
             Self::Take {
                 image,
                 name,
                 format,
             } => format.print(&client.take(image, name).await?, handover_table),
             Self::Status { format } => format.print(&client.status().await?, status_text),
-            Self::Drain => pool::drain(&context.state_dir, || backend(context)).await,
+            Self::Drain => {
+                remove_abandoned_save(context).await;
+                pool::drain(&context.state_dir, || backend(context)).await
+            }
             Self::Simulate(simulate) => simulate.run(),
         }
     }
+}
+
+fn settings(context: &Context) -> Result<&pool::Config> {
+    let missing = "the configuration has no [pool] table; write one, and pass its file as --config";
+    context.config.pool.as_ref().context(missing)
+}
+
+pub async fn remove_abandoned_save(context: &Context) {
+    pool::remove_abandoned_save(&context.state_dir, || backend(context)).await;
+}
+
+/// A saved state, as `--json` promises it.
+#[derive(Serialize)]
+struct Saved<'a> {
+    image: &'a Name,
+    name: &'a Name,
+    id: StreamId,
+    memory: u64,
+    /// What a restore downloads, and what the disk takes beside that.
+    memory_stored_bytes: u64,
+    disk_stored_bytes: u64,
+}
+
+async fn save(context: &Context, image: &Name, format: Format) -> Result<()> {
+    let (config, backend) = (settings(context)?, backend(context)?);
+    let (progress, stop) = (Arc::new(Stages::default()), daemon::stop_requested()?);
+    let made = pool::save(
+        config,
+        image,
+        &context.state_dir,
+        &backend,
+        progress.clone(),
+        stop,
+    )
+    .await;
+    progress.clear();
+    let record = made.with_context(|| format!("cannot save {image}"))?;
+    let state = record.saved.as_ref().context("no state was saved")?;
+    let saved = Saved {
+        image,
+        name: &record.name,
+        id: record.id,
+        memory: state.vm.memory_bytes,
+        memory_stored_bytes: state.stored_bytes,
+        disk_stored_bytes: record.stored_bytes - state.stored_bytes,
+    };
+    format.print(&saved, |saved| {
+        format!(
+            "saved {image} as {}: {} of memory stored as {}, and its disk as {}",
+            saved.name,
+            Size(saved.memory),
+            Size(saved.memory_stored_bytes),
+            Size(saved.disk_stored_bytes)
+        )
+    })
 }
 
 fn backend(context: &Context) -> Result<Backend> {
@@ -115,16 +189,23 @@ fn handover_table(vm: &Handover) -> Table {
     table.field("pid", vm.pid);
     table.field("qmp", vm.qmp.display());
     table.field("console", vm.console.display());
-    table.field("source", if vm.hit { "standby" } else { "booted now" });
+    let source = match (vm.hit, vm.restored) {
+        (true, false) => "standby",
+        (true, true) => "restored standby",
+        (false, false) => "booted now",
+        (false, true) => "restored now",
+    };
+    table.field("source", source);
     table
 }
 
 fn status_text(status: &Status) -> String {
     let mut images = Table::new(&[
-        "IMAGE", "TARGET", "READY", "BOOTING", "PACK", "HITS", "MISSES",
+        "IMAGE", "TARGET", "READY", "BOOTING", "PACK", "HITS", "MISSES", "RESTORES",
     ]);
     let mut problems = Vec::new();
     for image in &status.images {
+        let saved = image.saved_state.as_ref();
         images.row([
             image.name.to_string(),
             image.target.to_string(),
@@ -133,7 +214,11 @@ fn status_text(status: &Status) -> String {
             output::or_dash(image.pack_kept.then_some("kept")),
             image.hits.to_string(),
             image.misses.to_string(),
+            output::or_dash(saved.map(|saved| saved.restores)),
         ]);
+        if let Some(error) = saved.and_then(|saved| saved.error.as_ref()) {
+            problems.push(format!("{} is booted, not restored: {error}", image.name));
+        }
         if let Some(error) = &image.error {
             let retry = image
                 .retry_at
@@ -185,6 +270,7 @@ impl Simulate {
             discard_time: self.discard_time.0,
             hit_time: self.hit_time.0,
             miss_time: self.miss_time.0,
+            restore_time: self.restore_time.map(|time| time.0),
         };
         self.format
             .print(&pool::compare(&self.file, &model)?, outcome_table)
@@ -202,9 +288,13 @@ fn outcome_table(outcomes: &BTreeMap<Policy, Outcome>) -> Table {
         "NO SLOT",
         "STILL BOOTING",
     ]);
-    for (policy, outcome) in outcomes {
+    let plain = (outcomes.iter()).map(|(policy, outcome)| (policy.to_string(), outcome));
+    let restored = outcomes.iter().filter_map(|(policy, outcome)| {
+        Some((format!("{policy}, restored"), outcome.restored.as_deref()?))
+    });
+    for (policy, outcome) in plain.chain(restored) {
         table.row([
-            policy.to_string(),
+            policy,
             format!("{:.1}%", 100.0 * outcome.hit_rate),
             format!("{:.1} s", outcome.mean_service_seconds),
             format!("{} of {}", outcome.wasted_boots, outcome.boots),

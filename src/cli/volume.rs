@@ -134,6 +134,7 @@ async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
     }
     let spinner = progress::spinner("collecting");
     let collected = context.run_job(name, Job::Collect).await?;
+    super::pool::remove_abandoned_save(context).await;
     let report = Report {
         collected: collected.unwrap_or_default(),
         leftovers: catalog::sweep_thoroughly(&context.catalog()?).await?,

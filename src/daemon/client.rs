@@ -1,5 +1,6 @@
 //! The client end of the control socket. The daemon finishes a request even if its client leaves.
 
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -9,6 +10,7 @@ use super::protocol::*;
 use super::{AttachOptions, DiskName, Job, StateDir, Status};
 use crate::format::Name;
 use crate::format::limits::{LimitChange, Limits};
+use crate::format::saved::MemoryImage;
 use crate::store::Location;
 use crate::util::control::{Connection, is_not_running};
 use crate::volume::Collected;
@@ -131,7 +133,25 @@ impl Client {
         self.call(Request::KeepPacks { images }).await
     }
 
+    /// Returns when a volume that was created without waiting exists.
+    pub async fn await_creation(&self, volume: Name) -> Result<()> {
+        self.call(Request::AwaitCreation { volume }).await
+    }
+
+    /// Fills a file of zeros with a saved state's memory and devices.
+    pub async fn load_memory(&self, image: MemoryImage, standby: bool, file: &File) -> Result<()> {
+        (self.call_with(Request::LoadMemory { image, standby }, Some(file))).await
+    }
+
     async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        self.call_with(request, None).await
+    }
+
+    async fn call_with<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        file: Option<&File>,
+    ) -> Result<T> {
         let state_dir = self.state_dir.path().to_owned();
         let message = Message {
             store: self.store.clone(),
@@ -140,6 +160,9 @@ impl Client {
         };
         let exchange = async {
             let mut daemon = self.state_dir.with_control_socket(Connection::open)??;
+            if let Some(file) = file {
+                daemon.pass(file)?;
+            }
             daemon.call::<Reply<T>>(&message).await
         };
         match exchange.await {

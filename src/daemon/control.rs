@@ -1,11 +1,11 @@
 //! The daemon's end of the control socket, which only its own user and root can open.
 //!
 //! A request runs in a task of its own, which does not watch the connection. So a client that
-//! leaves cancels nothing.
+//! leaves cancels nothing, except the loading of its own memory.
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, to_value};
 use tokio::net::UnixListener;
 
@@ -24,7 +24,10 @@ pub async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
 }
 
 async fn answer(mut client: Connection, daemon: Arc<Daemon>) {
-    let outcome = async { daemon.handle(client.request("daemon").await?).await };
+    let outcome = async {
+        let message = client.request("daemon").await?;
+        daemon.handle(message, &mut client).await
+    };
     let reply: Reply<Value> = outcome.await.map_err(|error| {
         let failed = |error| Refusal::Failed(explain(&error));
         error.downcast().unwrap_or_else(failed)
@@ -35,7 +38,7 @@ async fn answer(mut client: Connection, daemon: Arc<Daemon>) {
 }
 
 impl Daemon {
-    async fn handle(self: &Arc<Self>, message: Message) -> Result<Value> {
+    async fn handle(self: &Arc<Self>, message: Message, client: &mut Connection) -> Result<Value> {
         let Message {
             store,
             has_key,
@@ -71,6 +74,20 @@ impl Daemon {
             Request::Rename { volume, to } => to_value(self.rename(volume, to).await?),
             Request::KeepPacks { images } => {
                 self.prefetcher.keep_packs(images);
+                Ok(Value::Null)
+            }
+            Request::AwaitCreation { volume } => {
+                let disk = volume.into();
+                let served = self.require(&disk)?.state.served(&disk)?;
+                served.volume.created().await?;
+                Ok(Value::Null)
+            }
+            Request::LoadMemory { image, standby } => {
+                let file = client.passed().context("no file came with the request")?;
+                tokio::select! {
+                    loaded = self.load_memory(image, standby, file) => loaded?,
+                    () = client.closed() => {}
+                }
                 Ok(Value::Null)
             }
         }?)

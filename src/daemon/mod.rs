@@ -15,6 +15,7 @@ mod front_end;
 mod http;
 mod job;
 mod limit;
+mod memory;
 mod metrics;
 mod migration;
 mod protocol;

@@ -10,6 +10,7 @@ use super::{AttachOptions, DiskName, Job};
 use crate::catalog::Base;
 use crate::format::Name;
 use crate::format::limits::LimitChange;
+use crate::format::saved::MemoryImage;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Message {
@@ -60,6 +61,14 @@ pub enum Request {
     },
     KeepPacks {
         images: Vec<Name>,
+    },
+    AwaitCreation {
+        volume: Name,
+    },
+    /// It comes with the file to fill, and ends if its client leaves.
+    LoadMemory {
+        image: MemoryImage,
+        standby: bool,
     },
 }
 

@@ -1,6 +1,7 @@
 //! How QEMU and libvirt are told about a volume's socket.
 
 use std::fmt;
+use std::os::fd::RawFd;
 use std::path::Path;
 use std::process::Command;
 use std::str::FromStr;
@@ -126,12 +127,24 @@ pub fn private_memory_args(bytes: u64) -> Vec<String> {
     vec!["-m".to_owned(), mebibytes(bytes)]
 }
 
+pub const MEMORY_ID: &str = "foreblk.ram";
+
 /// The arguments that give a guest memory that the daemon can map, as vhost-user requires.
 pub fn memory_args(bytes: u64) -> Vec<String> {
+    shared_memory_args("memory-backend-memfd", bytes)
+}
+
+/// Like [`memory_args`], with the start of a file that QEMU inherits as the memory.
+pub fn inherited_memory_args(bytes: u64, descriptor: RawFd) -> Vec<String> {
+    let backend = format!("memory-backend-file,mem-path=/proc/self/fd/{descriptor}");
+    shared_memory_args(&backend, bytes)
+}
+
+fn shared_memory_args(backend: &str, bytes: u64) -> Vec<String> {
     let size = mebibytes(bytes);
-    let backend = format!("memory-backend-memfd,id=foreblk.ram,size={size},share=on");
-    let machine = "memory-backend=foreblk.ram";
-    let args = ["-m", &size, "-object", &backend, "-machine", machine];
+    let backend = format!("{backend},id={MEMORY_ID},size={size},share=on");
+    let machine = format!("memory-backend={MEMORY_ID}");
+    let args = ["-m", &size, "-object", &backend, "-machine", &machine];
     args.map(str::to_owned).into()
 }
 

@@ -31,6 +31,7 @@ pub mod peer;
 pub mod plan;
 pub mod pool;
 pub mod record;
+pub mod saved;
 #[cfg(test)]
 mod tests;
 pub mod trace;

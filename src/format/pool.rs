@@ -16,6 +16,9 @@ pub struct VmRecord {
     pub volume: Name,
     /// The name that a caller asked for. It is recorded before the volume is renamed.
     pub renamed: Option<Renamed>,
+    /// The saved state that it came from, unless it was booted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored_from: Option<StreamId>,
 }
 
 impl Record for VmRecord {

@@ -10,6 +10,7 @@ use super::attachment::DiskName;
 use super::device::{SectorSize, Serial};
 use super::envelope::{Magic, Record};
 use super::migration::GuestStop;
+use super::saved::SavedState;
 use super::{Epoch, Name, Position, Seq, StreamId, Token};
 
 /// Stands for a host's name where the record that gave it is lost.
@@ -34,13 +35,16 @@ pub struct ImageRecord {
     /// The bytes of the frames that are not all zeros, and what they take in the store.
     pub data_bytes: u64,
     pub stored_bytes: u64,
-    /// Where its only checkpoint is.
+    /// Where the checkpoint of its disk is.
     pub position: Position,
     pub labels: Labels,
     /// For a committed image, the image that its volume came from. It is a hint, not a dependency.
     pub parent: Option<ImageRef>,
     #[serde(default, skip_serializing_if = "SectorSize::is_default")]
     pub sector_size: SectorSize,
+    /// Present for a saved state, which is an ordinary image to release 0.1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub saved: Option<Box<SavedState>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -20,6 +20,7 @@ mod qemu;
 mod ranges;
 mod raw;
 mod read;
+mod saved;
 mod sector_size;
 mod signatures;
 mod spool;
@@ -36,6 +37,7 @@ pub use detect::{Compression, Format};
 pub use error::{Error, Result};
 pub use input::Input;
 pub use meter::Digest;
+pub use saved::{StoppedVm, save_state};
 
 use crate::catalog::{self, Catalog, Source, View};
 use crate::format::device::SectorSize;

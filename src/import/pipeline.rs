@@ -90,13 +90,34 @@ pub async fn run<T>(
         () = &mut stop => return Err(Error::Interrupted),
         writer = ImageWriter::begin(catalog, &image.name) => writer?,
     };
+    match feed(&mut writer, &image.progress, matcher, produce, stop).await {
+        Ok(((size, result), detector)) => {
+            let sector_size = image.sector_size.unwrap_or_else(|| detector.conclude(size));
+            let sealed = writer.seal(size, sector_size, image.labels, parent);
+            Ok((sealed.await?, result))
+        }
+        Err(error) => {
+            writer.abort().await;
+            Err(error)
+        }
+    }
+}
+
+/// Pushes what `produce` submits to the writer.
+pub async fn feed<T>(
+    writer: &mut ImageWriter,
+    progress: &Arc<dyn Progress>,
+    matcher: Option<Arc<Matcher>>,
+    produce: impl AsyncFnOnce(Sink) -> Result<T>,
+    stop: impl Future<Output = ()>,
+) -> Result<(T, Arc<Detector>)> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let (jobs, mut queue) = mpsc::channel((2 * cores).min(MAX_QUEUED_JOBS));
     let detector = Arc::new(Detector::default());
     let sink = Sink {
         jobs,
         runtime: Handle::current(),
-        progress: image.progress,
+        progress: Arc::clone(progress),
         matcher,
         detector: Arc::clone(&detector),
     };
@@ -111,21 +132,9 @@ pub async fn run<T>(
         Ok(())
     };
     // Ctrl-C also ends our child processes, whose errors would only mislead.
-    let outcome = tokio::select! {
+    tokio::select! {
         biased;
         () = stop => Err(Error::Interrupted),
-        both = futures::future::try_join(produce(sink), consume) => both,
-    };
-    drop(queue);
-    match outcome {
-        Ok(((size, result), ())) => {
-            let sector_size = image.sector_size.unwrap_or_else(|| detector.conclude(size));
-            let sealed = writer.seal(size, sector_size, image.labels, parent);
-            Ok((sealed.await?, result))
-        }
-        Err(error) => {
-            writer.abort().await;
-            Err(error)
-        }
+        both = futures::future::try_join(produce(sink), consume) => Ok((both?.0, detector)),
     }
 }

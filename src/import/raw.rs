@@ -121,7 +121,7 @@ fn judge_content(head: &[u8], length: u64, options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn find_data(file: &File, length: u64) -> io::Result<DataRanges> {
+pub fn find_data(file: &File, length: u64) -> io::Result<DataRanges> {
     let seek = |from: u64, whence| lseek(file, from.cast_signed(), whence).map(i64::cast_unsigned);
     let (mut data, mut end) = (DataRanges::new(length), 0);
     while end < length {
@@ -137,13 +137,13 @@ fn find_data(file: &File, length: u64) -> io::Result<DataRanges> {
     Ok(data)
 }
 
-fn read_range(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+pub fn read_range(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
     let mut data = vec![0; (range.end - range.start) as usize];
     file.read_exact_at(&mut data, range.start)?;
     Ok(data)
 }
 
-fn whole_sectors(mut chunk: Vec<u8>) -> Vec<u8> {
+pub fn whole_sectors(mut chunk: Vec<u8>) -> Vec<u8> {
     chunk.resize(chunk.len().next_multiple_of(SECTOR), 0);
     chunk
 }

@@ -11,13 +11,17 @@ use serde::{Deserialize, Deserializer, de};
 use super::policy::{Capacity, Policy, Tuning};
 use crate::format::Name;
 use crate::format::pool::Recipe;
+use crate::format::saved::state_name;
 use crate::util::size::Size;
 
 /// QEMU options that would undo what the pool sets up, and what to do instead.
 const RESERVED_OPTIONS: [(&str, &str); 3] = [
     ("m", "set `memory` instead"),
     ("daemonize", "the pool runs QEMU in the background itself"),
-    ("incoming", "the pool boots its VMs"),
+    (
+        "incoming",
+        "set `saved-state` to have the pool restore its VMs",
+    ),
 ];
 
 #[derive(Debug, Clone, Deserialize)]
@@ -74,10 +78,23 @@ impl Config {
         );
         for (name, image) in &self.images {
             image
-                .validate(self.memory)
+                .validate(name, self.memory)
                 .with_context(|| format!("[pool.images.{name}]"))?;
         }
         Ok(())
+    }
+
+    /// The settings of an image that is to be saved, which needs no pool.
+    pub fn to_save(&self, name: &Name) -> Result<&ImageConfig> {
+        let image = (self.images.get(name))
+            .with_context(|| format!("the configuration has no [pool.images.{name}] table"))?;
+        ensure!(
+            image.saved_state,
+            "restored guests share what they have in memory, so [pool.images.{name}] must opt in \
+             with `saved-state = true`"
+        );
+        (image.validate(name, None)).with_context(|| format!("[pool.images.{name}]"))?;
+        Ok(image)
     }
 
     pub fn capacity(&self) -> Capacity {
@@ -114,6 +131,9 @@ pub struct ImageConfig {
     /// Its VMs' volumes are ephemeral.
     #[serde(default)]
     pub ephemeral: bool,
+    /// Its VMs are restored from what `pool save` stored, where that is possible.
+    #[serde(default)]
+    pub saved_state: bool,
 }
 
 fn usual_qemu() -> String {
@@ -125,7 +145,7 @@ fn usual_boot_timeout() -> Period {
 }
 
 impl ImageConfig {
-    fn validate(&self, pool_memory: Option<Size>) -> Result<()> {
+    fn validate(&self, name: &Name, pool_memory: Option<Size>) -> Result<()> {
         let memory = self.memory;
         ensure!(
             memory.0 >= 1 << 20,
@@ -153,6 +173,13 @@ impl ImageConfig {
             !self.boot_timeout.0.is_zero(),
             "`boot-timeout` must not be zero"
         );
+        if self.saved_state {
+            state_name(name).context("the image's name is too long for `saved-state`")?;
+            ensure!(
+                !(self.args.iter()).any(|arg| arg.split(',').next() == Some("vmgenid")),
+                "`args` may not hold a vmgenid device: with `saved-state` the pool adds its own"
+            );
+        }
         for option in self.args.iter().filter(|arg| arg.starts_with('-')) {
             ensure!(
                 !option.contains(' '),
@@ -166,6 +193,11 @@ impl ImageConfig {
             }
         }
         Ok(())
+    }
+
+    /// What QEMU gives the guest.
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory.0.div_ceil(1 << 20).saturating_mul(1 << 20)
     }
 
     pub fn recipe(&self) -> Recipe {

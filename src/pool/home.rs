@@ -19,24 +19,39 @@ const KEPT_REQUESTS: usize = 100_000;
 
 /// Only its owner may enter it, so only that user can take a VM or reach a monitor.
 #[derive(Debug, Clone)]
-pub struct Home(PathBuf);
+pub struct Home {
+    path: PathBuf,
+    /// Who locks it, for messages.
+    user: &'static str,
+}
 
 impl Home {
     pub fn in_state_dir(state_dir: &Path) -> Self {
-        Self(state_dir.join("pool"))
+        Self {
+            path: state_dir.join("pool"),
+            user: "pool manager",
+        }
+    }
+
+    /// Where `pool save` keeps its one VM.
+    pub fn of_saves(state_dir: &Path) -> Self {
+        Self {
+            path: state_dir.join("save"),
+            user: "`pool save`",
+        }
     }
 
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     pub fn socket(&self) -> PathBuf {
-        self.0.join("manager.sock")
+        self.path.join("manager.sock")
     }
 
     /// Makes this process the only manager, until the returned file is closed.
     pub async fn lock(&self) -> Result<File> {
-        let shown = self.0.display();
+        let shown = self.path.display();
         let excess = self
             .new_vm()
             .console()
@@ -51,8 +66,8 @@ impl Home {
             DirBuilder::new()
                 .recursive(true)
                 .mode(0o700)
-                .create(&self.0)?;
-            File::create(self.0.join("manager.lock"))
+                .create(&self.path)?;
+            File::create(self.path.join("manager.lock"))
         };
         let file = open().with_context(|| format!("cannot use {shown}"))?;
         // A killed manager's child shares its lock for the instant until it has become QEMU.
@@ -65,21 +80,21 @@ impl Home {
                 Err(TryLockError::Error(error)) => bail!("cannot lock {shown}: {error}"),
             }
         }
-        bail!("another pool manager is already running on {shown}")
+        bail!("another {} is already running on {shown}", self.user)
     }
 
     /// A directory for a new VM, not yet created. Its id has 40 random bits, as its MAC address does.
     pub fn new_vm(&self) -> VmDir {
-        VmDir::at(self.0.join(format!("{:010x}", random_bits() >> 88)))
+        VmDir::at(self.path.join(format!("{:010x}", random_bits() >> 88)))
     }
 
     pub fn vms(&self) -> Result<Vec<VmDir>> {
         let list = || -> io::Result<Vec<PathBuf>> {
-            fs::read_dir(&self.0)?
+            fs::read_dir(&self.path)?
                 .map(|entry| Ok(entry?.path()))
                 .collect()
         };
-        let paths = list().with_context(|| format!("cannot list {}", self.0.display()))?;
+        let paths = list().with_context(|| format!("cannot list {}", self.path.display()))?;
         let is_id = |id: String| id.len() == 10 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
         let mut vms: Vec<VmDir> = paths
             .into_iter()
@@ -93,7 +108,7 @@ impl Home {
     /// Opens the history for appending, and returns what it holds.
     pub fn history(&self, window: usize) -> Result<(HistoryFile, Vec<HistoryLine>)> {
         let mut file = HistoryFile {
-            path: self.0.join("history.csv"),
+            path: self.path.join("history.csv"),
             keep: window.max(KEPT_REQUESTS),
             lines: 0,
         };

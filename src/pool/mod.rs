@@ -9,6 +9,7 @@ mod home;
 mod manager;
 mod policy;
 mod protocol;
+mod save;
 mod simulate;
 mod vm;
 
@@ -17,5 +18,6 @@ pub use config::{Config, Period};
 pub use manager::{drain, run};
 pub use policy::{Policy, Tuning};
 pub use protocol::{Handover, Status};
+pub use save::{remove_abandoned_save, save};
 pub use simulate::{Model, Outcome, compare};
 pub use vm::Backend;

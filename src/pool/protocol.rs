@@ -41,8 +41,14 @@ pub struct Handover {
     pub console: PathBuf,
     /// What `{id}` stood for in its arguments.
     pub id: String,
-    /// True for a standby VM, false for one that was booted for this request.
+    /// True for a standby VM, false for one that was started for this request.
     pub hit: bool,
+    /// True if it came from a saved state, false if it was booted.
+    #[serde(default)]
+    pub restored: bool,
+    /// What `{mac}` stood for, if its arguments use that.
+    #[serde(default)]
+    pub mac: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,6 +76,19 @@ pub struct ImageStatus {
     pub failures: u32,
     pub error: Option<String>,
     pub retry_at: Option<Timestamp>,
+    /// Absent unless the image has `saved-state`.
+    #[serde(default)]
+    pub saved_state: Option<SavedStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SavedStatus {
+    /// When the state that suits the image's settings was saved.
+    pub saved_at: Option<Timestamp>,
+    /// It counts from the manager's start.
+    pub restores: u64,
+    /// Why its VMs are booted instead.
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -78,6 +97,8 @@ pub struct VmStatus {
     pub image: Name,
     pub volume: Name,
     pub state: Stage,
+    #[serde(default)]
+    pub restored: bool,
     pub pid: Option<u32>,
     /// Why it could not be removed yet.
     pub error: Option<String>,

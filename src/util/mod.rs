@@ -13,8 +13,10 @@ pub mod random;
 pub mod retry;
 pub mod secrets;
 pub mod size;
+mod sparse;
 pub mod spin;
 pub mod text;
 pub mod wakeup;
 
 pub use bytes::is_zero;
+pub use sparse::write_sparse;

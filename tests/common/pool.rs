@@ -10,7 +10,27 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
+use super::guest::write_seed;
 use super::host::{Host, PATIENCE, die_with_thread, wait_until};
+
+/// The settings for saving the Debian guest, with [`debian_args`].
+pub const DEBIAN_SAVED: &str = "memory = '1G'\nready-text = 'foreblk guest ready'\n\
+    boot-timeout = '15m'\nsaved-state = true";
+
+/// A network card that leads nowhere, and a seed with which cloud-init ends after the shell starts.
+pub fn debian_args(host: &Host) -> Vec<String> {
+    let wait = "#cloud-config\nruncmd: ['until pgrep -t ttyS0 -x bash; do sleep 1; done']\n";
+    let seed = write_seed(&host.path(""), wait).display().to_string();
+    let drive = format!("if=none,id=seed,format=raw,readonly=on,file={seed}");
+    let devices = [
+        "virtio-blk-pci,drive=seed",
+        "virtio-rng-pci",
+        "virtio-net-pci,mac={mac},romfile=",
+    ];
+    let devices = devices.into_iter().flat_map(|device| ["-device", device]);
+    let args = ["-drive", &drive].into_iter().chain(devices);
+    args.map(str::to_owned).collect()
+}
 
 pub struct Pool {
     pub host: Host,
@@ -20,9 +40,10 @@ pub struct Pool {
 impl Pool {
     /// `host` must have a running daemon.
     pub fn on(host: Host) -> Self {
-        // The pool's VMs outlive their manager by design. These must not outlive a killed test run.
+        // The pool's VMs outlive their manager by design. These must not outlive a killed test run,
+        // nor the watchdog, which has inherited its memory, a VM.
         let watchdog = format!(
-            "(tail --pid={} -f /dev/null; kill -KILL 0)",
+            "(while kill -0 {} && kill -0 $$; do sleep 1; done; kill -KILL 0) 2>/dev/null",
             std::process::id()
         );
         let script = format!(

@@ -51,6 +51,19 @@ fn every_policy_is_reported_and_accounts_for_every_request() {
 }
 
 #[test]
+fn a_restore_time_shortens_refills_and_misses() {
+    let host = Host::new();
+    fs::write(host.path("log.csv"), "0,web\n10,web\n").unwrap();
+    let command = "pool simulate log.csv --size 1 --boot-time 30 --miss-time 30 --hit-time 1 \
+                   --restore-time 3";
+    let command = Vec::from_iter(command.split(' '));
+    let outcome = &host.json(&command)["mfu"];
+    assert_eq!(outcome["mean_service_seconds"], 30.0);
+    assert_eq!(outcome["restored"]["mean_service_seconds"], 2.0);
+    assert!(host.run(&command).contains("mfu, restored"));
+}
+
+#[test]
 fn bad_input_is_refused_with_its_cause() {
     let host = Host::new();
     fs::write(host.path("log.csv"), "0,web\nnoon,web\n").unwrap();

@@ -212,6 +212,9 @@ impl<'a> Auditor<'a> {
     async fn image(&mut self, source: &Source, image: &ImageRecord) -> Result<()> {
         self.name_mirror(source, image).await?;
         (self.needed_checkpoint(source, image.id, image.position, None)).await?;
+        if let Some(saved) = &image.saved {
+            (self.needed_checkpoint(source, image.id, saved.position, None)).await?;
+        }
         self.holds_on(source, image.id).await
     }
 

@@ -374,7 +374,8 @@ impl<'a> Survey<'a> {
 impl Rebuild for ImageRecord {
     async fn rebuild(survey: &Survey<'_>, id: StreamId) -> Result<Option<(Self, &'static str)>> {
         let catalog = survey.catalog;
-        let Some(&position) = catalog.objects().checkpoints(id).await?.last() else {
+        // A saved state's disk comes first.
+        let Some(&position) = catalog.objects().checkpoints(id).await?.first() else {
             return Ok(None);
         };
         let layout = match catalog.objects().checkpoint(id, position).await {
@@ -397,6 +398,7 @@ impl Rebuild for ImageRecord {
             labels: Labels::default(),
             parent: None,
             sector_size: SectorSize::default(),
+            saved: None,
         };
         let lost = "its labels, its date, and any zeros at its end, for which a clone needs --size, or \
             sectors of 4096 bytes, for which it needs --sector-size";

@@ -5,6 +5,7 @@
 //! adopts them.
 
 mod recover;
+mod saved;
 mod server;
 mod state;
 mod status;
@@ -74,6 +75,7 @@ pub async fn run(
         () = manager.keep_filled() => {}
         () = manager.keep_packs() => {}
         () = manager.replace_stranded() => {}
+        () = manager.follow_saved_states() => {}
     }
     manager.stopping.cancel();
     let at_rest = |state: &State| {
@@ -111,6 +113,11 @@ async fn drain_unmanaged(state_dir: &Path, backend: Backend) -> Result<()> {
     // A pool with no room adopts nothing.
     let manager = Manager::open(Config::default(), home, lock, backend).await?;
     manager.drain().await
+}
+
+/// Such a failure is no fault of an image or of its saved state.
+fn lacks_daemon(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(ClientError::NotRunning(_)))
 }
 
 impl Manager {
@@ -188,13 +195,10 @@ impl Manager {
     }
 
     async fn fill(self: Arc<Self>, dir: VmDir, image: ImageIndex, cancel: CancellationToken) {
-        let (name, config) = &self.images[image.0];
+        let name = &self.images[image.0].0;
         let started = Instant::now();
         let prepared = async {
-            let vm = self
-                .backend
-                .launch(&dir, name, config, true, &cancel)
-                .await?;
+            let vm = self.launch(&dir, image, true, &cancel).await?;
             vm.pause().await?;
             Ok(vm)
         };
@@ -224,8 +228,7 @@ impl Manager {
         };
         let reason = explain(error);
         warn!(image = %self.images[image.0].0, reason, "a boot failed");
-        let own_fault = !matches!(error.downcast_ref(), Some(ClientError::NotRunning(_)));
-        state.images[image.0].back_off(reason, own_fault, Instant::now());
+        state.images[image.0].back_off(reason, !lacks_daemon(error), Instant::now());
     }
 
     /// Makes a paused VM available, for as long as its process lives.
@@ -326,7 +329,8 @@ impl Manager {
         }
     }
 
-    /// The cheaper tier: has the daemon cache the boot packs of likely images that got no VM.
+    /// The cheaper tier: has the daemon cache the boot packs or saved states of likely images that
+    /// got no VM.
     async fn keep_packs(&self) {
         let mut changed = self.changed.subscribe();
         let mut remind = true;
@@ -354,7 +358,7 @@ impl Manager {
         let bootable = images.filter(|image| state.images[image.0].backoff.is_none());
         bootable
             .take(count)
-            .map(|image| self.images[image.0].0.clone())
+            .map(|image| (state.images[image.0].saved.source(&self.images[image.0].0)).clone())
             .collect()
     }
 }

@@ -72,7 +72,8 @@ impl Manager {
             ensure!(stage == Stage::Standby, "it was not standing by");
             let config = &self.images[image.context("its image is not in the pool")?.0].1;
             ensure!(
-                record.recipe == config.recipe(),
+                record.recipe == config.recipe()
+                    && (config.saved_state || record.restored_from.is_none()),
                 "its image's settings have changed"
             );
             let vm = Vm::adopt(dir.clone(), record).await?;

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
-use crate::format::Name;
+use crate::format::{Name, StreamId};
 use crate::pool::config::Config;
 use crate::pool::policy::{ImageIndex, Inventory, Planner};
+use crate::pool::protocol::SavedStatus;
 use crate::pool::vm::{Vm, VmDir};
 use crate::util::retry::Backoff;
 
@@ -28,7 +30,7 @@ pub struct Slot {
     pub phase: Phase,
 }
 
-/// A run of failed boots.
+/// A run of failed boots, or of failed restores.
 pub struct FailedBoots {
     pub failures: u32,
     pub reason: String,
@@ -41,18 +43,88 @@ pub struct ImageState {
     pub hits: u64,
     pub misses: u64,
     pub backoff: Option<FailedBoots>,
+    pub saved: SavedStates,
 }
 
-impl ImageState {
-    /// Holds the image back, for twice as long each time that the fault may be its own.
-    pub fn back_off(&mut self, reason: String, own_fault: bool, now: Instant) {
-        let failures =
-            self.backoff.as_ref().map_or(0, |backoff| backoff.failures) + u32::from(own_fault);
-        self.backoff = Some(FailedBoots {
+impl FailedBoots {
+    /// The wait is twice as long each time that the fault may be the image's own.
+    fn after(earlier: Option<&Self>, reason: String, own_fault: bool, now: Instant) -> Self {
+        let failures = earlier.map_or(0, |backoff| backoff.failures) + u32::from(own_fault);
+        Self {
             failures,
             reason,
             until: now + BOOT_BACKOFF.ceiling(failures.saturating_sub(1)),
-        });
+        }
+    }
+}
+
+impl ImageState {
+    /// Holds the image back.
+    pub fn back_off(&mut self, reason: String, own_fault: bool, now: Instant) {
+        self.backoff = Some(FailedBoots::after(
+            self.backoff.as_ref(),
+            reason,
+            own_fault,
+            now,
+        ));
+    }
+}
+
+#[derive(PartialEq)]
+pub struct KnownState {
+    pub id: StreamId,
+    pub name: Name,
+    pub created: Timestamp,
+}
+
+/// What the manager has learned of an image's saved state.
+#[derive(Default)]
+pub struct SavedStates {
+    current: Option<KnownState>,
+    /// Why the last look at the store found none to use.
+    pub unusable: Option<String>,
+    /// The current state's failures since it was last restored.
+    backoff: Option<FailedBoots>,
+    restores: u64,
+}
+
+impl SavedStates {
+    pub fn found(&mut self, current: Option<KnownState>, unusable: Option<String>) {
+        if current != self.current {
+            self.backoff = None;
+        }
+        (self.current, self.unusable) = (current, unusable);
+    }
+
+    pub fn is_due(&self, now: Instant) -> bool {
+        (self.backoff.as_ref()).is_none_or(|backoff| backoff.until <= now)
+    }
+
+    pub fn restored(&mut self) {
+        self.backoff = None;
+        self.restores += 1;
+    }
+
+    pub fn failed(&mut self, state: StreamId, reason: String) {
+        if self.current.as_ref().is_some_and(|known| known.id == state) {
+            let earlier = self.backoff.as_ref();
+            self.backoff = Some(FailedBoots::after(earlier, reason, true, Instant::now()));
+        }
+    }
+
+    /// The image that the next VM of `image` is likely to be a clone of.
+    pub fn source<'a>(&'a self, image: &'a Name) -> &'a Name {
+        let working = self.current.as_ref().filter(|_| self.backoff.is_none());
+        working.map_or(image, |state| &state.name)
+    }
+
+    pub fn status(&self) -> SavedStatus {
+        let failure = self.backoff.as_ref().map(|backoff| &backoff.reason);
+        SavedStatus {
+            saved_at: self.current.as_ref().map(|state| state.created),
+            restores: self.restores,
+            error: self.unusable.as_ref().or(failure).cloned(),
+        }
     }
 }
 

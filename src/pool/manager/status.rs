@@ -17,7 +17,7 @@ impl Manager {
         let inventory = state.inventory(now);
         let targets = state.planner.targets(&inventory);
         let images = self.images.iter().zip(&state.images).enumerate();
-        let images = images.map(|(index, ((name, _), image))| {
+        let images = images.map(|(index, ((name, config), image))| {
             let backoff = image.backoff.as_ref();
             let wait = backoff.and_then(|backoff| backoff.until.checked_duration_since(now));
             ImageStatus {
@@ -25,12 +25,13 @@ impl Manager {
                 target: targets[index],
                 ready: inventory[index].ready,
                 booting: inventory[index].booting,
-                pack_kept: state.kept_packs.contains(name),
+                pack_kept: state.kept_packs.contains(image.saved.source(name)),
                 hits: image.hits,
                 misses: image.misses,
                 failures: backoff.map_or(0, |backoff| backoff.failures),
                 error: backoff.map(|backoff| backoff.reason.clone()),
                 retry_at: wait.map(|wait| Timestamp::now() + wait),
+                saved_state: config.saved_state.then(|| image.saved.status()),
             }
         });
         Ok(Status {
@@ -58,6 +59,7 @@ fn vm_status(state: &State, dir: &VmDir) -> Option<VmStatus> {
     (stage != Stage::Taken || pid.is_some()).then(|| VmStatus {
         id: dir.id(),
         volume: record.current_volume().clone(),
+        restored: record.restored_from.is_some(),
         image: record.image,
         state: stage,
         pid,

@@ -1,4 +1,4 @@
-//! Serving a request: from a standby VM if one works, and otherwise by booting one.
+//! Serving a request: from a standby VM if one works, and otherwise by starting one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,6 +46,7 @@ impl Manager {
             Some(vm) => vm,
             None => self.offer_new(index, name, cancel).await?,
         };
+        let has_mac = (vm.record.recipe.args.iter()).any(|arg| arg.contains("{mac}"));
         let handover = Handover {
             image: image.clone(),
             volume: vm.record.current_volume().clone(),
@@ -54,6 +55,8 @@ impl Manager {
             console: vm.dir.console(),
             id: vm.dir.id(),
             hit,
+            restored: vm.record.restored_from.is_some(),
+            mac: has_mac.then(|| vm.dir.mac()),
         };
         Ok(Offer {
             dir: vm.dir,
@@ -133,7 +136,7 @@ impl Manager {
         name: Option<&Name>,
         cancel: &CancellationToken,
     ) -> Result<Vm> {
-        let (image_name, config) = &self.images[image.0];
+        let image_name = &self.images[image.0].0;
         let dir = self.home.new_vm();
         self.change(|state| {
             state.slots.insert(
@@ -145,10 +148,7 @@ impl Manager {
             )
         });
         let offer = async {
-            let launched = self
-                .backend
-                .launch(&dir, image_name, config, false, cancel)
-                .await;
+            let launched = self.launch(&dir, image, false, cancel).await;
             if !cancel.is_cancelled() {
                 self.change(|state| self.note_boot(state, image, &launched));
             }

@@ -30,6 +30,22 @@ pub struct Model {
     pub discard_time: Duration,
     pub hit_time: Duration,
     pub miss_time: Duration,
+    /// If given, the pool is also simulated with saved states.
+    pub restore_time: Option<Duration>,
+}
+
+impl Model {
+    /// The same pool, where a restore takes the place of every boot.
+    fn restoring(&self) -> Option<Self> {
+        let restore_time = self.restore_time?;
+        Some(Self {
+            boot_time: restore_time,
+            miss_time: restore_time,
+            hit_time: self.hit_time.min(restore_time),
+            restore_time: None,
+            ..*self
+        })
+    }
 }
 
 /// Why requests found no VM ready.
@@ -57,6 +73,9 @@ pub struct Outcome {
     /// Those of them that were discarded unused.
     pub wasted_boots: u64,
     pub misses: Misses,
+    /// How it fared with saved states.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Box<Outcome>>,
 }
 
 /// Replays the log in a file through each policy.
@@ -83,6 +102,7 @@ fn simulate(log: &RequestLog, policy: Policy, model: &Model) -> Outcome {
     outcome.hit_rate = outcome.hits as f64 / outcome.requests.max(1) as f64;
     outcome.mean_service_seconds = outcome.hit_rate * model.hit_time.as_secs_f64()
         + (1.0 - outcome.hit_rate) * model.miss_time.as_secs_f64();
+    outcome.restored = (model.restoring()).map(|model| Box::new(simulate(log, policy, &model)));
     outcome
 }
 
@@ -204,6 +224,7 @@ mod tests {
             discard_time: Duration::from_secs(120),
             hit_time: Duration::from_secs(120),
             miss_time: Duration::from_secs(1080),
+            restore_time: None,
         };
         simulate(
             &RequestLog::parse(csv.as_bytes()).unwrap(),

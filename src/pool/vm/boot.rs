@@ -1,61 +1,143 @@
 //! Runs QEMU on an attached volume, and waits until its guest is ready.
 
 use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::{prctl, signal::Signal};
 use tokio::io::AsyncReadExt;
-use tokio::net::UnixStream;
 use tokio::process::Command;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::{Process, VmDir, qmp};
+use super::qmp::{self, connect_when_listening};
+use super::{Process, VmDir};
+use crate::daemon::explain;
 use crate::daemon::qemu::{self, Version};
 use crate::pool::config::ImageConfig;
 
 /// How much of the console, or of QEMU's own output, explains a failure.
 const TAIL_BYTES: usize = 300;
 
-/// Returns the running QEMU. If this fails or is dropped, QEMU may live on: `dir` identifies it.
-pub async fn boot(dir: &VmDir, image: &ImageConfig, disk: &Path) -> Result<Process> {
-    let program = image.qemu.clone();
-    let version = tokio::task::spawn_blocking(move || Version::of(Path::new(&program))).await??;
-    let mut command = Command::new(&image.qemu);
-    command.args(arguments(dir, image, disk, version));
-    qemu::hide_secrets(&mut command);
-    let log = File::create(dir.qemu_log())?;
-    command
-        .stdin(Stdio::null())
-        .stdout(log.try_clone()?)
-        .stderr(log);
-    let (process, mut child) = Process::spawn(command, &dir.process())
-        .with_context(|| format!("cannot run {}", image.qemu))?;
-    let mut exit = tokio::spawn(async move { child.wait().await });
+/// Where a guest's memory comes from.
+#[derive(Clone, Copy)]
+pub enum Memory<'a> {
+    /// QEMU makes it.
+    Fresh,
+    /// A file of zeros. QEMU dies with the thread that starts it.
+    ToSave(&'a File),
+    /// A file with a saved state. QEMU waits for its devices.
+    Saved(&'a File),
+}
 
-    let mut console = Vec::new();
-    let limit = image.boot_timeout.0;
-    let status = tokio::select! {
-        status = &mut exit => status,
-        outcome = timeout(limit, wait_until_ready(dir, image, &mut console)) => match outcome {
-            Ok(Ok(())) => return Ok(process),
-            // A socket that closed is usually the first sign of an exit, which says more.
-            Ok(Err(error)) => timeout(Duration::from_secs(2), exit).await.map_err(|_| error)?,
-            Err(_) => bail!("the guest was not ready after {limit:?}{}", quote("its console ended with", &console)),
-        },
-    };
-    let log = fs::read(dir.qemu_log()).unwrap_or_default();
-    bail!(
-        "QEMU ended ({}) before the guest was ready{}{}",
-        status??,
-        quote("it said", &log),
-        quote("the console ended with", &console)
-    )
+/// A QEMU that has just been started. If this is dropped, it lives on: its directory identifies it.
+pub struct Qemu<'a> {
+    dir: &'a VmDir,
+    process: Process,
+    exit: JoinHandle<io::Result<ExitStatus>>,
+}
+
+/// Returns the running QEMU.
+pub async fn boot(dir: &VmDir, image: &ImageConfig, disk: &Path) -> Result<Process> {
+    let mut qemu = Qemu::start(dir, image, disk, version_of(image).await?, Memory::Fresh)?;
+    qemu.boot(image).await?;
+    Ok(qemu.into_process())
+}
+
+pub async fn version_of(image: &ImageConfig) -> Result<Version> {
+    let program = image.qemu.clone();
+    tokio::task::spawn_blocking(move || Version::of(Path::new(&program))).await?
+}
+
+impl<'a> Qemu<'a> {
+    /// The guest does not run yet.
+    pub fn start(
+        dir: &'a VmDir,
+        image: &ImageConfig,
+        disk: &Path,
+        version: Version,
+        memory: Memory,
+    ) -> Result<Self> {
+        let mut command = Command::new(&image.qemu);
+        command.args(arguments(dir, image, disk, version, memory));
+        qemu::hide_secrets(&mut command);
+        let log = File::create(dir.qemu_log())?;
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log);
+        if let Memory::ToSave(file) | Memory::Saved(file) = memory {
+            let (file, is_saving) = (file.as_raw_fd(), matches!(memory, Memory::ToSave(_)));
+            let inherit = move || {
+                // SAFETY: `memory` keeps the descriptor open until the process has been spawned.
+                let file = unsafe { BorrowedFd::borrow_raw(file) };
+                fcntl(file, FcntlArg::F_SETFD(FdFlag::empty()))?;
+                Ok(prctl::set_pdeathsig(is_saving.then_some(Signal::SIGKILL))?)
+            };
+            // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
+            unsafe { command.pre_exec(inherit) };
+        }
+        let (process, mut child) = Process::spawn(command, &dir.process())
+            .with_context(|| format!("cannot run {}", image.qemu))?;
+        let exit = tokio::spawn(async move { child.wait().await });
+        Ok(Self { dir, process, exit })
+    }
+
+    pub fn into_process(self) -> Process {
+        self.process
+    }
+
+    /// Runs the guest until it is ready.
+    pub async fn boot(&mut self, image: &ImageConfig) -> Result<()> {
+        let (dir, limit, mut console) = (self.dir, image.boot_timeout.0, Vec::new());
+        let ready = timeout(
+            limit,
+            self.watch(wait_until_ready(dir, image, &mut console)),
+        )
+        .await;
+        let error = match ready {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(error)) => explain(&error),
+            Err(_) => format!("the guest was not ready after {limit:?}"),
+        };
+        Err(anyhow!(
+            "{error}{}",
+            quote("its console ended with", &console)
+        ))
+    }
+
+    /// Does `work`, unless QEMU ends first. After an error, it must not be called again.
+    pub async fn watch<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let status = tokio::select! {
+            status = &mut self.exit => status,
+            outcome = work => match outcome {
+                Ok(value) => return Ok(value),
+                // A socket that closed is usually the first sign of an exit, which says more.
+                Err(error) => timeout(Duration::from_secs(2), &mut self.exit).await.map_err(|_| error)?,
+            },
+        };
+        let log = fs::read(self.dir.qemu_log()).unwrap_or_default();
+        bail!(
+            "QEMU ended ({}) before the guest was ready{}",
+            status??,
+            quote("it said", &log)
+        )
+    }
 }
 
 /// The pool's arguments come first, so that its disk is the first disk and its console is ttyS0.
-fn arguments(dir: &VmDir, image: &ImageConfig, disk: &Path, version: Version) -> Vec<String> {
+fn arguments(
+    dir: &VmDir,
+    image: &ImageConfig,
+    disk: &Path,
+    version: Version,
+    memory: Memory,
+) -> Vec<String> {
     let listen = |path: &Path| {
         format!(
             "unix:{},server=on,wait=off",
@@ -73,7 +155,20 @@ fn arguments(dir: &VmDir, image: &ImageConfig, disk: &Path, version: Version) ->
         &listen(&dir.console()),
     ];
     let mut arguments = own.map(str::to_owned).to_vec();
-    arguments.extend(qemu::memory_args(image.memory.0));
+    match memory {
+        Memory::Fresh => arguments.extend(qemu::memory_args(image.memory.0)),
+        Memory::ToSave(file) | Memory::Saved(file) => {
+            arguments.extend(qemu::inherited_memory_args(
+                image.memory.0,
+                file.as_raw_fd(),
+            ));
+            // The id is not among the saved devices' state, so each QEMU draws a new one.
+            arguments.extend(["-device", "vmgenid,guid=auto"].map(str::to_owned));
+        }
+    }
+    if let Memory::Saved(_) = memory {
+        arguments.extend(["-incoming", "defer"].map(str::to_owned));
+    }
     arguments.extend(qemu::disk_args(&"root", disk, version));
     arguments.extend(image.args.iter().map(|argument| expand(argument, dir)));
     arguments
@@ -81,11 +176,9 @@ fn arguments(dir: &VmDir, image: &ImageConfig, disk: &Path, version: Version) ->
 
 /// Fills in what differs from one VM to the next. Other braces, as in JSON, are left alone.
 fn expand(argument: &str, dir: &VmDir) -> String {
-    let id = dir.id();
-    let octets: Vec<&str> = (0..5).filter_map(|at| id.get(2 * at..2 * at + 2)).collect();
     argument
-        .replace("{id}", &id)
-        .replace("{mac}", &format!("02:{}", octets.join(":")))
+        .replace("{id}", &dir.id())
+        .replace("{mac}", &dir.mac())
         .replace("{dir}", &dir.path().to_string_lossy())
 }
 
@@ -116,15 +209,6 @@ async fn wait_until_ready(dir: &VmDir, image: &ImageConfig, tail: &mut Vec<u8>) 
         }
     }
     Ok(())
-}
-
-async fn connect_when_listening(socket: &Path) -> UnixStream {
-    loop {
-        match UnixStream::connect(socket).await {
-            Ok(stream) => return stream,
-            Err(_) => sleep(Duration::from_millis(10)).await,
-        }
-    }
 }
 
 /// Reads until `text` has gone by. `tail` keeps the last of what was read, and stays small.

@@ -79,6 +79,13 @@ impl VmDir {
             .into_owned()
     }
 
+    /// A locally administered MAC address, made from the id.
+    pub fn mac(&self) -> String {
+        let id = self.id();
+        let octets: Vec<&str> = (0..5).filter_map(|at| id.get(2 * at..2 * at + 2)).collect();
+        format!("02:{}", octets.join(":"))
+    }
+
     pub fn path(&self) -> &Path {
         &self.0
     }
@@ -89,6 +96,11 @@ impl VmDir {
 
     pub fn console(&self) -> PathBuf {
         self.0.join("console.sock")
+    }
+
+    /// Where a saved state's devices pass between the pool and QEMU.
+    pub fn migration(&self) -> PathBuf {
+        self.0.join("devices.sock")
     }
 
     pub fn qemu_log(&self) -> PathBuf {
@@ -192,6 +204,7 @@ mod tests {
             recipe: Default::default(),
             volume: name,
             renamed: None,
+            restored_from: None,
         };
         for round in 0..50 {
             let dir = VmDir::at(root.path().join(round.to_string()));

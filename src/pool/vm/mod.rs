@@ -5,9 +5,12 @@
 
 mod boot;
 mod dir;
+mod fit;
 mod process;
 mod qmp;
+mod saved;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,13 +19,14 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
 pub use dir::{Stage, VmDir};
+pub use fit::NoUsableState;
 pub use process::Process;
 
 use super::config::ImageConfig;
 use crate::catalog::{self, Base, Catalog, Source};
 use crate::daemon::{self, AttachOptions, NewVolume, Offline};
-use crate::format::Name;
 use crate::format::pool::{Renamed, VmRecord};
+use crate::format::{Name, StreamId};
 
 /// A healthy, paused QEMU answers in a millisecond.
 const RESUME_PATIENCE: Duration = Duration::from_secs(10);
@@ -94,30 +98,8 @@ impl Backend {
         standby: bool,
         cancel: &CancellationToken,
     ) -> Result<Vm> {
-        // Without a daemon, the clone could be neither used nor safely removed.
-        self.daemon.status().await?;
-        let volume: Name = format!("pool-{}", dir.id()).parse()?;
-        let record = VmRecord {
-            image: image.clone(),
-            recipe: config.recipe(),
-            volume: volume.clone(),
-            renamed: None,
-        };
-        block_in_place(|| dir.create(&record))?;
-        let new = NewVolume {
-            base: Base::Clone {
-                from: Source::Image(image.clone()),
-                size: None,
-            },
-            ephemeral: config.ephemeral,
-            wait: true,
-        };
-        let options = AttachOptions {
-            standby,
-            preload: true,
-            ..AttachOptions::default()
-        };
-        let disk = self.daemon.create(volume, new, options).await?.socket;
+        let record = self.begin(dir, image, config, None).await?;
+        let disk = (self.clone_disk(&record.volume, image, config, standby, true)).await?;
         // Only the boot is cut short: a request to the store could land after the clean-up.
         let Some(process) = cancel
             .run_until_cancelled(boot::boot(dir, config, &disk))
@@ -130,6 +112,56 @@ impl Backend {
             record,
             process: Arc::new(process?),
         })
+    }
+
+    /// Makes the VM's directory and record.
+    async fn begin(
+        &self,
+        dir: &VmDir,
+        image: &Name,
+        config: &ImageConfig,
+        restored_from: Option<StreamId>,
+    ) -> Result<VmRecord> {
+        // Without a daemon, the clone could be neither used nor safely removed.
+        self.daemon.status().await?;
+        let record = VmRecord {
+            image: image.clone(),
+            recipe: config.recipe(),
+            volume: format!("pool-{}", dir.id()).parse()?,
+            renamed: None,
+            restored_from,
+        };
+        block_in_place(|| dir.create(&record))?;
+        Ok(record)
+    }
+
+    /// Returns the socket: with `wait` when the volume exists, and otherwise as soon as it listens.
+    async fn clone_disk(
+        &self,
+        volume: &Name,
+        image: &Name,
+        config: &ImageConfig,
+        standby: bool,
+        wait: bool,
+    ) -> Result<PathBuf> {
+        let new = NewVolume {
+            base: Base::Clone {
+                from: Source::Image(image.clone()),
+                size: None,
+            },
+            ephemeral: config.ephemeral,
+            wait,
+        };
+        let options = AttachOptions {
+            standby,
+            preload: true,
+            ..AttachOptions::default()
+        };
+        Ok(self
+            .daemon
+            .create(volume.clone(), new, options)
+            .await?
+            .socket)
     }
 
     pub async fn require_unused(&self, name: &Name) -> Result<()> {

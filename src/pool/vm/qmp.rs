@@ -16,8 +16,7 @@ const MAX_MESSAGE: u64 = 1 << 20;
 /// Runs `commands` in order, and returns the run state that they leave, such as `paused`.
 pub async fn run(socket: &Path, commands: &[&str], patience: Duration) -> Result<String> {
     let exchange = async {
-        let mut monitor = Monitor(BufReader::new(UnixStream::connect(socket).await?));
-        monitor.execute("qmp_capabilities").await?;
+        let mut monitor = Monitor::greet(UnixStream::connect(socket).await?).await?;
         for command in commands {
             monitor.execute(command).await?;
         }
@@ -32,15 +31,38 @@ pub async fn run(socket: &Path, commands: &[&str], patience: Duration) -> Result
     answer.with_context(|| format!("QEMU's monitor at {}", socket.display()))
 }
 
-struct Monitor(BufReader<UnixStream>);
+/// For a socket that QEMU is about to make. It waits for ever.
+pub async fn connect_when_listening(socket: &Path) -> UnixStream {
+    loop {
+        match UnixStream::connect(socket).await {
+            Ok(stream) => return stream,
+            Err(_) => tokio::time::sleep(Duration::from_millis(5)).await,
+        }
+    }
+}
+
+pub struct Monitor(BufReader<UnixStream>);
 
 impl Monitor {
-    async fn execute(&mut self, command: &str) -> Result<Value> {
+    pub async fn when_listening(socket: &Path) -> Result<Self> {
+        Self::greet(connect_when_listening(socket).await).await
+    }
+
+    async fn greet(stream: UnixStream) -> Result<Self> {
+        let mut monitor = Self(BufReader::new(stream));
+        monitor.execute("qmp_capabilities").await?;
+        Ok(monitor)
+    }
+
+    pub async fn execute(&mut self, command: &str) -> Result<Value> {
+        self.call(command, json!({})).await
+    }
+
+    pub async fn call(&mut self, command: &str, arguments: Value) -> Result<Value> {
         // The id tells our reply from one that QEMU still owed to a client that was killed.
         let id = fastrand::u32(..);
-        self.0
-            .write_all(format!("{}\n", json!({ "execute": command, "id": id })).as_bytes())
-            .await?;
+        let request = json!({ "execute": command, "arguments": arguments, "id": id });
+        self.0.write_all(format!("{request}\n").as_bytes()).await?;
         loop {
             let mut line = String::new();
             (&mut self.0).take(MAX_MESSAGE).read_line(&mut line).await?;

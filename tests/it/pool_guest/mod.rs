@@ -4,6 +4,8 @@
 
 mod handover;
 mod recovery;
+mod saved;
+mod twins;
 
 use std::collections::BTreeSet;
 

@@ -14,6 +14,7 @@ use super::{Opened, Shared, when_open};
 use crate::cache::{Cache, GUESSED_FRAMES, Priority};
 use crate::format::object::FrameRef;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Landmarks};
+use crate::format::saved::is_state_name;
 use crate::format::{Layout, SECTOR_BYTES};
 use crate::prefetch::boot::BootStore;
 use crate::uring::blocking;
@@ -106,6 +107,10 @@ pub(super) async fn run(shared: &Shared, mut opened: Opened) {
     let (client, fetcher) = (&shared.client, &shared.preloader.fetcher);
     let mut landmarks = None;
     if let Some(image) = &shared.volume.image {
+        // A restored guest has booted already, and its memory needs the link.
+        if is_state_name(&image.name) {
+            return;
+        }
         let store = BootStore::of(&shared.preloader.catalog, image.id);
         landmarks = shared.or_warn(store.landmarks().await);
     }

@@ -1,4 +1,5 @@
-//! Keeps chosen images' packs in the host's cache, using only bandwidth that no guest needs.
+//! Keeps chosen images' packs, and the memory of those that are saved states, in the host's cache.
+//! It uses only bandwidth that no guest needs.
 //!
 //! It looks again every minute, which picks up a new plan and fetches whatever has been evicted.
 
@@ -10,6 +11,7 @@ use tokio::sync::watch;
 use crate::cache::{Client, Fetcher, PackSource, Priority};
 use crate::catalog::{Catalog, Result};
 use crate::format::Name;
+use crate::format::object::FrameRef;
 use crate::prefetch::boot::pack;
 use crate::prefetch::boot::store::BootStore;
 
@@ -48,10 +50,9 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     let mut room = fetcher.cache().capacity() / CACHE_PARTS;
     let mut clients = Vec::new();
     for name in images {
-        match pack_of(catalog, &name).await {
-            Ok(Some(parts)) => {
-                let fitting = parts.iter().flat_map(|part| &part.frames).take(room);
-                let frames: Vec<_> = fitting.map(|(frame, _)| frame.clone()).collect();
+        match wanted_of(catalog, &name).await {
+            Ok((mut frames, parts)) if !frames.is_empty() => {
+                frames.truncate(room);
                 room -= frames.len();
                 let client = fetcher.client();
                 client.set_background(true);
@@ -59,7 +60,7 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
                 client.set_queue(Priority::Plan, frames);
                 clients.push(client);
             }
-            Ok(None) => {}
+            Ok(_) => {}
             Err(error) => {
                 tracing::warn!(image = %name, %error, "cannot keep its pack in the cache")
             }
@@ -68,8 +69,18 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     clients
 }
 
-async fn pack_of(catalog: &Catalog, name: &Name) -> Result<Option<Vec<PackSource>>> {
-    let boot_store = BootStore::of(catalog, catalog.names().image(name).await?.id);
+/// The frames to keep, and the parts of the pack that has some of them.
+async fn wanted_of(catalog: &Catalog, name: &Name) -> Result<(Vec<FrameRef>, Vec<PackSource>)> {
+    let image = catalog.names().image(name).await?;
+    let mut frames = Vec::new();
+    if let Some(memory) = image.memory_image() {
+        let whole = catalog.objects().checkpoint(image.id, memory.checkpoint);
+        frames.extend(whole.await?.layout.frames(memory.bytes));
+    }
+    let boot_store = BootStore::of(catalog, image.id);
     let plan = boot_store.plan().await?;
-    Ok(plan.map(|plan| pack::sources(&boot_store, &plan.pack)))
+    let parts = plan.map_or_else(Vec::new, |plan| pack::sources(&boot_store, &plan.pack));
+    let packed = parts.iter().flat_map(|part| &part.frames);
+    frames.extend(packed.map(|(frame, _)| frame.clone()));
+    Ok((frames, parts))
 }

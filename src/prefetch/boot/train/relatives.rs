@@ -120,6 +120,7 @@ mod tests {
 
     fn image(name: &str, family: &str, owner: &str, tags: &[&str]) -> ImageRecord {
         ImageRecord {
+            saved: None,
             sector_size: Default::default(),
             name: name.parse().unwrap(),
             id: StreamId::random(),
