@@ -23,7 +23,11 @@ mod catalog {
     pub type Error = std::convert::Infallible;
 }
 
+#[path = "../../src/uring"]
 mod uring {
+    #[expect(dead_code, reason = "no request is served here")]
+    pub mod sigbus;
+
     #[derive(Clone, Copy)]
     pub struct IoVec {
         pub base: *mut u8,

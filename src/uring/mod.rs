@@ -5,6 +5,8 @@
 
 mod kernel;
 mod locked_memory;
+mod mapping;
+pub mod sigbus;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -17,6 +19,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 pub use locked_memory::{LOCKED_MEMORY_ADVICE, LockedMemory};
+pub use mapping::{Mapping, major_faults};
 pub use system::SystemDisk;
 
 /// A range of memory, laid out as the kernel's `iovec`.
@@ -48,6 +51,10 @@ pub trait LocalFile: Send + Sync {
     /// Gives a range's blocks back to the file system. It then reads as zeros.
     fn punch(&self, _range: Range<u64>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Maps the first `length` bytes, if the file is read through the page cache.
+    fn map(&self, _length: u64) -> Option<Mapping> {
+        None
     }
     /// Takes an exclusive lock that lasts until the file is closed. False if someone else has it.
     fn try_lock(&self) -> io::Result<bool>;

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::FallocateFlags;
 
 use super::kernel::Uring;
-use super::{Disk, IoMode, LocalFile, Ring};
+use super::{Disk, IoMode, LocalFile, Mapping, Ring};
 
 const RING_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -175,6 +175,11 @@ impl LocalFile for SystemFile {
             offset,
             length,
         )?)
+    }
+
+    fn map(&self, length: u64) -> Option<Mapping> {
+        let length = usize::try_from(length).ok().filter(|&length| length > 0);
+        Mapping::new(&self.buffered, length.filter(|_| self.direct.is_none())?).ok()
     }
 
     fn try_lock(&self) -> io::Result<bool> {

@@ -3,6 +3,7 @@
 pub mod bytes;
 pub mod clock;
 pub mod control;
+pub mod counter;
 pub mod csv;
 pub mod keyed_mutex;
 pub mod paged_vec;

@@ -22,9 +22,9 @@ use super::peer::Peer;
 use super::problem::Problem;
 use super::queue::{self, Queue, Settings};
 use super::server::Options;
-use super::sigbus::Faults;
 use super::transfer::Context;
 use super::worker::Worker;
+use crate::uring::sigbus::Faults;
 use crate::volume::{Bookmark, SharedBookmark, StaleGuest, Volume};
 
 /// The silence after which a burst of messages is taken to be over.

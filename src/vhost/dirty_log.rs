@@ -11,9 +11,9 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::memory::Mapping;
-use super::sigbus::Faults;
 use crate::format::cast::to_usize;
 use crate::uring::IoVec;
+use crate::uring::sigbus::Faults;
 
 /// The protocol fixes this, whatever size the guest's pages have.
 const PAGE_BYTES: u64 = 4096;

@@ -19,7 +19,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::config::{MAX_QUEUE_SIZE, MAX_QUEUES};
 use super::memory::Mapping;
-use super::sigbus::Faults;
+use crate::uring::sigbus::Faults;
 use crate::volume::{Bookmark, SharedBookmark};
 
 const VERSION: u16 = 1;

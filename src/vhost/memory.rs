@@ -8,8 +8,8 @@ use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
-use super::sigbus::{Faults, Watch};
 use crate::format::cast::to_usize;
+use crate::uring::sigbus::{Faults, Watch};
 
 /// As many as KVM has slots for a guest.
 pub const MAX_REGIONS: usize = 509;

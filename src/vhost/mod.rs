@@ -27,7 +27,6 @@ mod protocol;
 mod queue;
 mod request;
 mod server;
-mod sigbus;
 mod transfer;
 mod worker;
 

@@ -13,10 +13,10 @@ use super::chain::{self, Chain, Table, total_bytes};
 use super::dirty_log::DirtyLog;
 use super::problem::{Problem, UNSHARED_MEMORY};
 use super::request::{self, Command, Limits, Status};
-use super::sigbus::Faults;
 use crate::format::cast::{narrow, to_usize};
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::IoVec;
+use crate::uring::sigbus::Faults;
 use crate::volume::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError, Volume};
 
 /// The most requests that a worker has in flight. Others wait in their queues.

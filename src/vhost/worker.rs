@@ -19,8 +19,8 @@ use vm_memory::GuestMemoryMmap;
 
 use super::problem::UNBACKED_MEMORY;
 use super::queue::Queue;
-use super::sigbus::Faults;
 use super::transfer::{Context, Transfers};
+use crate::uring::sigbus::Faults;
 use crate::util::spin::Spin;
 
 /// Small enough that the guest refills a deep queue while we work on the rest of it.

@@ -15,6 +15,7 @@ use crate::cache::{Client, Observer};
 use crate::format::local::MapLabel;
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
+use crate::util::counter::Counter;
 
 pub struct VirtualDisk {
     pub host: Arc<Host>,
@@ -30,8 +31,8 @@ pub struct VirtualDisk {
     pub observers: RwLock<Vec<Arc<dyn Observer>>>,
     pub counters: Counters,
     pub limiter: Limiter,
-    /// Each demand for a frame has a clone until it is answered, even if its channel has gone.
-    pub demands: Arc<()>,
+    /// Each demand for a frame counts until it is answered, even if its channel has gone.
+    pub demands: Counter,
 }
 
 impl VirtualDisk {
@@ -58,7 +59,7 @@ impl VirtualDisk {
             observers: RwLock::default(),
             counters: Counters::default(),
             limiter: Limiter::default(),
-            demands: Arc::default(),
+            demands: Counter::default(),
         })
     }
 

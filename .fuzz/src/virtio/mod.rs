@@ -21,8 +21,6 @@ mod memory;
 mod queue;
 #[path = "../../../src/vhost/request/mod.rs"]
 mod request;
-#[path = "../../../src/vhost/sigbus.rs"]
-mod sigbus;
 
 mod problem {
     pub const UNSHARED_MEMORY: &str = "unshared memory";

@@ -26,6 +26,11 @@ impl FreeSlots {
         self.count += 1;
     }
 
+    /// Makes the next run start no later than this.
+    pub fn rewind(&mut self, slot: u32) {
+        self.cursor = self.cursor.min(slot);
+    }
+
     /// Takes the slot after `previous` if it is free. Otherwise starts a new run, and leaves a gap
     /// for the frames `following`. A gap that stays empty is used when the cursor comes round again.
     pub fn take(&mut self, previous: Option<u32>, following: u32) -> Option<u32> {

@@ -65,7 +65,8 @@ impl Hit {
         self.seen & VERIFIED != 0
     }
 
-    pub(super) fn was_read(&self) -> bool {
+    /// Whether a guest had read it before.
+    pub fn was_read(&self) -> bool {
         self.seen & READ != 0
     }
 

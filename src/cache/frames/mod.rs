@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use super::evict::{Admission, Hint, Policy};
 use crate::format::cache::Label;
 use crate::format::{FRAME_BYTES, FrameId};
-use crate::uring::{Disk, IoMode, LocalFile};
+use crate::uring::{Disk, IoMode, LocalFile, Mapping};
 use files::Files;
 use hit_buffer::HitBuffer;
 pub use index::Hit;
@@ -35,6 +35,7 @@ const UPLOAD_RUN: u32 = 63;
 
 pub struct Cache {
     files: Files,
+    mapping: Option<Mapping>,
     index: Index,
     space: Mutex<Space>,
     hit_buffer: HitBuffer,
@@ -103,6 +104,7 @@ impl Cache {
             None => space.release(slot),
         });
         Arc::new(Self {
+            mapping: files.frames.map(index::data_offset(capacity)),
             files,
             index,
             space: Mutex::new(space),
@@ -115,6 +117,11 @@ impl Cache {
     /// The file that hits are read from.
     pub fn file(&self) -> &dyn LocalFile {
         &*self.files.frames
+    }
+
+    /// The same file in memory, for as long as that can be trusted.
+    pub fn mapping(&self) -> Option<&Mapping> {
+        self.mapping.as_ref().filter(|mapping| mapping.is_sound())
     }
 
     /// The hit path: no allocation, no I/O. A frame that is not yet verified is not found.
@@ -180,6 +187,7 @@ impl Cache {
                 Some((_, _, grant)) => Some(grant.slot),
                 None => self.index.find(FrameId(id.0.wrapping_sub(1))),
             };
+            let following = following.saturating_sub(number as u32);
             if let Some(grant) = self.place(id, previous, admission, following) {
                 let label = Label::new(id, frame, admission == Admission::Protected);
                 placed.push((number, label, grant));
@@ -289,7 +297,7 @@ impl Cache {
         for slot in slots {
             // At worst the frame comes back after a restart, to be checked like any other.
             let _ = self.files.clear_label(slot);
-            self.space.lock().release(slot);
+            self.space.lock().release_for_reuse(slot);
         }
     }
 }

@@ -146,6 +146,12 @@ impl Space {
         self.free.add(slot);
     }
 
+    /// Frees a slot that has its blocks, and likely its pages, so it is cheaper than a new one.
+    pub fn release_for_reuse(&mut self, slot: u32) {
+        self.free.add(slot);
+        self.free.rewind(slot);
+    }
+
     pub fn retire(&mut self, index: &Index, id: FrameId) {
         if let Some(slot) = index.find(id) {
             index.withdraw(slot);

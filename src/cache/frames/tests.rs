@@ -68,6 +68,17 @@ fn the_cache_never_outgrows_its_size() {
 }
 
 #[test]
+fn the_slots_of_dead_frames_are_used_before_the_file_grows() {
+    let folder = TempDir::new().unwrap();
+    let cache = open(&folder, 10_000);
+    for round in 0..20 {
+        fill(&cache, round * 1000..round * 1000 + 64);
+        (0..64).for_each(|n| cache.forget(id(round * 1000 + n)));
+    }
+    assert!(cache.file().size().unwrap() <= 64 * FRAME_BYTES as u64);
+}
+
+#[test]
 fn a_pinned_frame_stays_put_even_when_forgotten() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 4);

@@ -4,8 +4,10 @@
 //! no other. A channel owns its ring, and takes no lock that is held across I/O.
 
 mod flush_predictor;
+mod mapped;
 mod memory;
 mod read;
+mod tag;
 mod write;
 
 use std::io;
@@ -23,6 +25,7 @@ use crate::cache::Access;
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::{Completion, IoVec, Ring};
 use read::Reads;
+use tag::Tag;
 use write::Writes;
 
 /// The most data in one read or write. Split larger ones.
@@ -76,9 +79,6 @@ struct Requests {
     free: Vec<usize>,
     finished: Vec<(usize, Result<(), RequestError>)>,
 }
-
-/// The bit of a ring tag that is set for the log's I/O, and clear for reads.
-const LOG_TAG: u64 = 1 << 63;
 
 /// Nothing wakes a channel when another channel's demands make room for its own.
 const PARKED_RETRY: Duration = Duration::from_millis(20);
@@ -232,7 +232,7 @@ impl IoChannel {
     }
 
     /// Starts what has been submitted, and appends the results that are ready. It waits for nothing
-    /// but, at times, the page cache taking a small commit.
+    /// but, at times, the page cache taking a small commit, or reading back a page that it has dropped.
     /// Afterwards it is safe to sleep until [`Self::ready_fd`] is readable or [`Self::timeout`] ends.
     pub fn poll(&mut self, results: &mut Vec<(u64, Result<(), RequestError>)>) {
         self.batch_time = None;
@@ -247,14 +247,19 @@ impl IoChannel {
                 writes.advance(requests, ring);
             }
             self.reads.start_parked(requests, ring);
+            self.reads.copy_mapped_hits(requests, ring);
             ring.poll(&mut self.completions);
             if self.completions.is_empty() {
                 break;
             }
             for Completion { tag, result } in self.completions.drain(..) {
-                match &mut self.writes {
-                    Some(writes) if tag & LOG_TAG != 0 => writes.completed(tag & !LOG_TAG, result),
-                    _ => self.reads.completed(requests, tag, result, ring),
+                match (Tag::from(tag), &mut self.writes) {
+                    (tag @ (Tag::CacheRead(slot) | Tag::LogRead(slot)), _) => {
+                        let from_cache = matches!(tag, Tag::CacheRead(_));
+                        (self.reads).completed(requests, slot, from_cache, result, ring);
+                    }
+                    (tag, Some(writes)) => writes.completed(tag, result),
+                    (_, None) => {}
                 }
             }
         }
@@ -322,9 +327,7 @@ impl Drop for IoChannel {
             std::thread::yield_now();
             self.ring.poll(&mut self.completions);
             for Completion { tag, result } in self.completions.drain(..) {
-                if tag & LOG_TAG != 0 {
-                    writes.completed(tag & !LOG_TAG, result);
-                }
+                writes.completed(tag.into(), result);
             }
         }
     }

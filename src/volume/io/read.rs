@@ -1,5 +1,6 @@
 //! The read path. Data in the log or the cache is read by the ring straight into the request's
-//! buffers. A missing frame is demanded from the fetcher, and copied when it arrives.
+//! buffers, except that a short hit on a frame that was read before is copied from the cache's
+//! mapping. A missing frame is demanded from the fetcher, and copied when it arrives.
 
 use std::collections::VecDeque;
 use std::io;
@@ -9,17 +10,17 @@ use std::task::Waker;
 
 use parking_lot::Mutex;
 
+use super::mapped::{MAX_MAPPED_BYTES, MappedHits};
+use super::tag::Tag;
 use super::{Op, RequestError, Requests, memory};
 use crate::cache::{Delivered, Hit, Lost};
 use crate::format::cast::to_usize;
 use crate::format::object::FrameRef;
 use crate::format::{FrameId, SECTOR_BYTES, Sector};
 use crate::uring::{IoVec, Ring};
+use crate::util::counter::Counted;
 use crate::volume::disk::VirtualDisk;
 use crate::volume::log::{Found, Segment};
-
-/// The bit of a read's ring tag that says that it is from the cache. The rest is the slot.
-const CACHE_TAG: u64 = 1 << 62;
 
 /// A read of a fragmented range has thousands of parts. Beyond this many in a channel's ring, or this
 /// many demands for a volume, further reads wait their turn.
@@ -56,7 +57,7 @@ struct Delivery {
     bytes: Range<usize>,
     offset: usize,
     outcome: Result<Delivered, Lost>,
-    _counted: Arc<()>,
+    _counted: Counted,
 }
 
 struct Mailbox {
@@ -74,6 +75,9 @@ pub struct Reads {
     parked: VecDeque<(usize, Sector)>,
     parts: Vec<(Range<usize>, Part)>,
     vectors: Vec<IoVec>,
+    mapped_hits: MappedHits,
+    /// Reads to copy from the mapping at the next poll, each with its offset there.
+    to_copy: Vec<(usize, u64)>,
 }
 
 impl Reads {
@@ -89,6 +93,8 @@ impl Reads {
             parked: VecDeque::new(),
             parts: Vec::new(),
             vectors: Vec::new(),
+            mapped_hits: MappedHits::default(),
+            to_copy: Vec::new(),
         }
     }
 
@@ -112,12 +118,28 @@ impl Reads {
         }
         // One for this function, so that a read of nothing but zeros also ends in `settle`.
         progress.outstanding = 1;
+        if let [(bytes, Part::Cache { offset })] = &self.parts[..]
+            && bytes.len() <= MAX_MAPPED_BYTES
+            && progress.frames.iter().all(|(_, hit)| hit.was_read())
+            && self.mapped_hits.are_allowed(request.since)
+            && self.disk.host.fetcher.cache().mapping().is_some()
+        {
+            self.to_copy.push((slot, *offset));
+            self.parts.clear();
+            return false;
+        }
         for (bytes, part) in self.parts.drain(..) {
             let (file, offset, tag) = match part {
-                Part::Log { segment, offset } => (&*progress.segments[segment].file, offset, 0),
-                Part::Cache { offset } => {
-                    (self.disk.host.fetcher.cache().file(), offset, CACHE_TAG)
-                }
+                Part::Log { segment, offset } => (
+                    &*progress.segments[segment].file,
+                    offset,
+                    Tag::LogRead(slot),
+                ),
+                Part::Cache { offset } => (
+                    self.disk.host.fetcher.cache().file(),
+                    offset,
+                    Tag::CacheRead(slot),
+                ),
                 Part::Zeros => {
                     // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result.
                     unsafe { memory::zero(&request.buffers, bytes) };
@@ -131,7 +153,7 @@ impl Reads {
                     }
                     // An outage can outlast the channel, and must not keep its ring's descriptor open.
                     let mailbox = Arc::downgrade(&self.mailbox);
-                    let _counted = Arc::clone(&self.disk.demands);
+                    let _counted = self.disk.demands.add();
                     let deliver = move |outcome| {
                         let Some(mailbox) = mailbox.upgrade() else {
                             return;
@@ -157,15 +179,41 @@ impl Reads {
             // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result, which
             // follows this completion. `progress` keeps the segment open as long, the volume keeps
             // the cache open, and the channel drops its ring before either.
-            unsafe { ring.read(file, offset, &self.vectors, tag | slot as u64) };
+            unsafe { ring.read(file, offset, &self.vectors, tag.into()) };
         }
         let missed = progress.waiting;
         self.settle(requests, slot, ring);
         missed
     }
 
+    /// Copies one hit right after another, so that the processor waits for their memory together.
+    pub fn copy_mapped_hits(&mut self, requests: &mut Requests, ring: &mut dyn Ring) {
+        if self.to_copy.is_empty() {
+            return;
+        }
+        let (cache, since) = (self.disk.host.fetcher.cache(), tokio::time::Instant::now());
+        if let Some(mapping) = cache.mapping() {
+            for &(slot, offset) in &self.to_copy {
+                let mut offset = to_usize(offset);
+                for &buffer in &requests.slots[slot].buffers {
+                    // SAFETY: `IoChannel::submit`'s caller keeps the buffers writable until the result.
+                    unsafe { mapping.copy(offset, buffer) };
+                    offset += buffer.len;
+                }
+            }
+        }
+        self.mapped_hits.copied(since);
+        let (sound, mut copied) = (cache.mapping().is_some(), std::mem::take(&mut self.to_copy));
+        for (slot, _) in copied.drain(..) {
+            // Such a read starts again, without the cache.
+            requests.slots[slot].read.cache_failed = !sound;
+            self.settle(requests, slot, ring);
+        }
+        self.to_copy = copied;
+    }
+
     fn demands_are_full(&self) -> bool {
-        Arc::strong_count(&self.disk.demands) > MAX_PARTS
+        self.disk.demands.get() >= MAX_PARTS
     }
 
     pub fn has_parked(&self) -> bool {
@@ -226,16 +274,16 @@ impl Reads {
     pub fn completed(
         &mut self,
         requests: &mut Requests,
-        tag: u64,
+        slot: usize,
+        from_cache: bool,
         result: io::Result<()>,
         ring: &mut dyn Ring,
     ) {
         self.in_ring -= 1;
-        let slot = to_usize(tag & !CACHE_TAG);
         let progress = &mut requests.slots[slot].read;
         match result {
             Ok(()) => {}
-            Err(_) if tag & CACHE_TAG != 0 => progress.cache_failed = true,
+            Err(_) if from_cache => progress.cache_failed = true,
             Err(error) => {
                 progress.lost = true;
                 self.complain(&format_args!("cannot read the write log: {error}"));

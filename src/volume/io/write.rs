@@ -15,7 +15,8 @@ use memmap2::MmapMut;
 use tokio::time::Instant;
 
 use super::flush_predictor::FlushPredictor;
-use super::{LOG_TAG, MAX_REQUEST_BYTES, Op, RequestError, Requests, memory};
+use super::tag::Tag;
+use super::{MAX_REQUEST_BYTES, Op, RequestError, Requests, memory};
 use crate::format::cast::to_usize;
 use crate::format::log::{Entry, MAX_ENTRIES, PAGE_BYTES, RecordHeader, record_len};
 use crate::format::{LogSeq, SECTOR_BYTES};
@@ -26,8 +27,6 @@ use crate::volume::space::is_disk_full;
 
 const RECORDS_IN_FLIGHT: usize = 4;
 const SMALL_RECORD_BYTES: usize = 256 << 10;
-/// A sync's ring tag. A record's is its sequence number, which is never 0.
-const SYNC_TAG: u64 = 0;
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 /// How often a record is tried before the log is given up. A full disk is waited out.
 const WRITE_TRIES: u32 = 5;
@@ -150,7 +149,7 @@ impl Writes {
         if (flush_is_coming || !self.undurable.is_empty()) && self.syncing.is_none() {
             self.syncing = self.log.begin_sync().map(|job| {
                 for segment in &job.segments {
-                    ring.sync(&*segment.file, LOG_TAG | SYNC_TAG);
+                    ring.sync(&*segment.file, Tag::Sync.into());
                 }
                 let outstanding = job.segments.len();
                 Syncing {
@@ -272,11 +271,13 @@ impl Writes {
         }
     }
 
-    pub fn completed(&mut self, tag: u64, result: io::Result<()>) {
-        if tag == SYNC_TAG {
+    /// Ignores a read's completion.
+    pub fn completed(&mut self, tag: Tag, result: io::Result<()>) {
+        if tag == Tag::Sync {
             return self.sync_completed(result);
         }
-        let Some(index) = self.appends.iter().position(|a| a.record.seq.0 == tag) else {
+        let is_done = |append: &Append| tag == Tag::Append(append.record.seq);
+        let Some(index) = self.appends.iter().position(is_done) else {
             return;
         };
         let append = &mut self.appends[index];
@@ -337,7 +338,7 @@ impl Append {
         };
         // SAFETY: this `Append` owns the mapping and keeps the file open. It is dropped only after
         // its completion, or after the channel's ring.
-        unsafe { ring.write(&*segment.file, *offset, buffer, LOG_TAG | seq.0) };
+        unsafe { ring.write(&*segment.file, *offset, buffer, Tag::Append(*seq).into()) };
     }
 
     fn give_up(self, log: &Log, error: io::Error) {

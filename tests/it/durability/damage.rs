@@ -132,6 +132,25 @@ fn a_missing_or_cut_object_fails_exactly_the_ranges_that_check_names() {
 }
 
 #[test]
+fn a_cache_that_cannot_be_read_through_its_mapping_costs_only_a_download() {
+    let mut host = started(Host::new());
+    let history = new_clone(&host, "web", 2 * MIB);
+    let mut disk = connect(&host, &["web"]);
+    let mut read_pages = || {
+        for at in (0..2 * MIB).step_by(FRAME + 4096) {
+            assert_same(&disk.read(at as u64, 4096), &history.base[at..][..4096]);
+        }
+    };
+    // The third time, each page is copied from the mapping.
+    (0..3).for_each(|_| read_pages());
+    let frames = host.state_dir().join("cache/frames");
+    let frames = fs::OpenOptions::new().write(true).open(frames).unwrap();
+    frames.set_len(0).unwrap();
+    read_pages();
+    assert!(host.is_running());
+}
+
+#[test]
 fn a_corrupt_cache_is_fetched_again() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);

@@ -1,9 +1,9 @@
-//! Survives shared memory that the kernel cannot back: an empty hugepage pool, a full tmpfs, a file
-//! that was cut short.
+//! Survives a mapping that the kernel cannot back: an empty hugepage pool, a full tmpfs, a file that
+//! was cut short, a bad sector.
 //!
 //! Touching such a page raises SIGBUS. The handler puts a private page of zeros in its place, so
-//! that the access completes, and counts a fault for the connection. What was read from that page
-//! is false, and what was written is lost, so after a fault no request may be started or answered.
+//! that the access completes, and counts a fault for the mapping's owner. What was read from that
+//! page is false, and what was written is lost, so after a fault the mapping must not be trusted.
 
 use std::collections::BTreeMap;
 use std::ffi::{c_int, c_void};
@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction, signal};
 
-use crate::uring::IoVec;
+use super::IoVec;
 
 const PAGE_BYTES: usize = 4 << 10;
 /// A mapping of huge pages refuses the sizes below its own.
@@ -24,7 +24,7 @@ const PAGE_SIZES: [usize; 6] = [PAGE_BYTES, 16 << 10, 64 << 10, 2 << 20, 512 << 
 /// Each replaced page uses up one of the process's mappings. After this many, a whole region goes.
 const MAX_REPLACED_PAGES: usize = 256;
 
-/// The end and the connection of each mapping, by its start. No thread touches shared memory while
+/// The end and the owner of each mapping, by its start. No thread touches shared memory while
 /// it holds this lock, so the handler may take it.
 static WATCHED: Mutex<BTreeMap<usize, (usize, Faults)>> = Mutex::new(BTreeMap::new());
 
@@ -32,7 +32,7 @@ fn watched() -> MutexGuard<'static, BTreeMap<usize, (usize, Faults)>> {
     WATCHED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Counts the faults in one connection's memory.
+/// Counts the faults in one owner's mappings.
 #[derive(Clone, Default)]
 pub struct Faults(Arc<AtomicUsize>);
 
@@ -101,7 +101,7 @@ extern "C" fn on_sigbus(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     Errno::set_raw(errno);
 }
 
-/// False if the address is not a guest's, or its page cannot be replaced.
+/// False if the address is not watched, or its page cannot be replaced.
 fn absorb(address: usize) -> bool {
     let watched = watched();
     let found = watched.range(..=address).next_back();
