@@ -19,13 +19,15 @@ use super::link::Estimator;
 use super::meter::{Meter, Traffic};
 use super::source::Pack;
 use crate::catalog::{Hedger, keys};
-use crate::format::frame;
 use crate::format::object::{FrameRef, FrameTable, Object};
+use crate::format::{FRAME_BYTES, frame};
 use crate::store::{Body, Store, StoreError};
 use crate::uring::blocking;
 
 /// The most frames unpacked in one go: few, since the first may be a miss.
 const BATCH: usize = 4;
+/// The same on a wide link, while no guest waits. Whole batches take less CPU, and fill in a moment.
+const UNHURRIED_BATCH: usize = 16;
 /// Bytes that arrive damaged this often are taken to be damaged in the store, not by the link.
 pub const TRIES: u8 = 5;
 
@@ -205,13 +207,13 @@ impl Transfer {
         let wide = self.estimator().estimate().is_wide();
         let (mut frames, mut buffer, mut flow) = (frames.into_iter(), BytesMut::new(), None);
         while !frames.as_slice().is_empty() {
-            // Whole batches take less CPU, and on a wide link they fill in a moment.
-            let unhurried = wide && !self.awaited.initialized();
-            let due = frames
-                .as_slice()
-                .iter()
-                .take(if unhurried { BATCH } else { 1 });
-            if buffer.len() < due.map(|&(_, len)| len).sum::<usize>() {
+            let (least, most) = match wide && !self.awaited.initialized() {
+                true => (UNHURRIED_BATCH, UNHURRIED_BATCH),
+                false => (1, BATCH),
+            };
+            let due = frames.as_slice().iter().take(least);
+            let missing = (due.map(|&(_, len)| len).sum::<usize>()).saturating_sub(buffer.len());
+            if missing > 0 {
                 let chunk = self.next_chunk(&mut body, &key, &mut rest).await?;
                 match flow {
                     Some(_) => self.estimator().received(chunk.len(), Instant::now()),
@@ -220,22 +222,28 @@ impl Transfer {
                 if rest.is_empty() {
                     drop(flow.take());
                 }
+                // Room for the batch and for the chunk that ends it, so that the buffer moves once.
+                if buffer.capacity() - buffer.len() < chunk.len() {
+                    buffer.reserve(missing + 2 * chunk.len());
+                }
                 buffer.extend_from_slice(&chunk);
                 continue;
             }
             let mut batch = Vec::new();
-            while batch.len() < BATCH
+            while batch.len() < most
                 && (frames.as_slice().first()).is_some_and(|&(_, len)| len <= buffer.len())
                 && let Some((want, len)) = frames.next()
             {
-                batch.push((want, buffer.split_to(len), frames.len() as u32));
+                batch.push(Arrived {
+                    want,
+                    stored: buffer.split_to(len),
+                    following: frames.len() as u32,
+                });
             }
             let (cache, key) = (Arc::clone(&self.shared.cache), Arc::clone(&key));
             let unpacked: Vec<_> = blocking(move || {
-                let frames = batch.iter();
-                frames
-                    .map(|(want, stored, following)| unpack(&cache, &key, want, stored, *following))
-                    .collect()
+                let runs = batch.chunk_by(Arrived::is_followed_by);
+                runs.flat_map(|run| unpack(&cache, &key, run)).collect()
             })
             .await;
             let good = unpacked.iter().flatten().count();
@@ -313,19 +321,43 @@ impl Transfer {
     }
 }
 
-/// Verifies and decompresses a stored frame, and offers it to the cache.
-fn unpack(
-    cache: &Cache,
-    key: &str,
-    want: &Want,
-    stored: &[u8],
+/// A stored frame, and how many more its request brings.
+struct Arrived {
+    want: Want,
+    stored: BytesMut,
     following: u32,
-) -> Result<Bytes, Failure> {
-    let (id, index) = (want.frame.id(), want.frame.index);
-    let mut data = vec![0; want.frame.data_len()];
-    frame::decode(id, stored, &mut data).map_err(|error| {
-        Failure::Damaged(format!("frame {index} of {key} is unreadable: {error}"))
-    })?;
-    cache.admit(id, &data, want.admission, following);
-    Ok(data.into())
+}
+
+impl Arrived {
+    fn is_followed_by(&self, next: &Self) -> bool {
+        self.want.frame.id().0.wrapping_add(1) == next.want.frame.id().0
+            && self.want.frame.data_len() == FRAME_BYTES
+            && self.want.admission == next.want.admission
+    }
+}
+
+/// Verifies and decompresses consecutive frames, and offers them to the cache.
+fn unpack(cache: &Cache, key: &str, run: &[Arrived]) -> Vec<Result<Bytes, Failure>> {
+    let mut data = vec![0; run.iter().map(|it| it.want.frame.data_len()).sum()];
+    let decoded = (run.iter().zip(data.chunks_mut(FRAME_BYTES)))
+        .try_for_each(|(it, out)| frame::decode(it.want.frame.id(), &it.stored, out));
+    let Arrived {
+        want, following, ..
+    } = &run[0];
+    match decoded {
+        Ok(()) => {
+            cache.admit(want.frame.id(), &data, want.admission, *following);
+            let data = Bytes::from(data);
+            let frames = data.chunks(FRAME_BYTES);
+            frames.map(|frame| Ok(data.slice_ref(frame))).collect()
+        }
+        Err(_) if run.len() > 1 => (run.chunks(1))
+            .flat_map(|alone| unpack(cache, key, alone))
+            .collect(),
+        Err(error) => {
+            let index = want.frame.index;
+            let cause = format!("frame {index} of {key} is unreadable: {error}");
+            vec![Err(Failure::Damaged(cause))]
+        }
+    }
 }

@@ -107,17 +107,24 @@ fn notify_systemd(state: NotifyState) {
 
 /// glibc makes up to eight heaps a core, and each keeps the buffers of the objects that it once
 /// held. With few heaps they are reused instead, and memory does not grow with the host's cores.
-fn limit_heaps() {
+///
+/// It also returns any large buffer to the kernel at once, until it has seen one of an object's size.
+/// A download would then fault in new pages for each batch of frames.
+fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: this sets one of the allocator's parameters, under the allocator's own lock.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 2)
-    };
+    for (parameter, value) in [
+        (libc::M_ARENA_MAX, 2),
+        (libc::M_MMAP_THRESHOLD, 32 << 20),
+        (libc::M_TRIM_THRESHOLD, 48 << 20),
+    ] {
+        // SAFETY: this sets one of the allocator's parameters, under the allocator's own lock.
+        unsafe { libc::mallopt(parameter, value) };
+    }
 }
 
 impl Daemon {
     fn open(catalog: Catalog, options: Options, capacity: Capacity) -> Result<Arc<Self>> {
-        limit_heaps();
+        tune_allocator();
         let catalog = catalog.with_ephemeral_streams(ephemeral_folder(options.state_dir.path()))?;
         let (folder, mode) = (options.state_dir.cache(), options.io_mode);
         let cache = Cache::open_with(

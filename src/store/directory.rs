@@ -17,6 +17,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::stat::futimens;
 use nix::sys::time::TimeSpec;
 use parking_lot::Mutex;
@@ -30,6 +31,8 @@ const STALE_AFTER: Duration = Duration::from_secs(3600);
 const CHUNK_BYTES: u64 = 1 << 20;
 /// How often a put makes its folders again after a delete pruned them under it.
 const PLACE_TRIES: u32 = 32;
+/// From this size, an object leaves the page cache once it is written. Reads use the host's cache.
+const LARGE_OBJECT_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Directory(Arc<Files>);
@@ -268,6 +271,14 @@ impl Files {
             .tempfile_in(self.root.join(STAGING))?;
         staged.as_file_mut().write_all(data)?;
         staged.as_file().sync_all()?;
+        if data.len() >= LARGE_OBJECT_BYTES {
+            let _ = posix_fadvise(
+                staged.as_file(),
+                0,
+                0,
+                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+            );
+        }
         Ok(staged)
     }
 

@@ -27,6 +27,8 @@ pub struct Files {
     labels: Arc<dyn LocalFile>,
     hot: Arc<dyn LocalFile>,
     saved_hot: Mutex<HotSlots>,
+    /// The kernel takes one write to a file at a time. Writers that wait there spin; here they sleep.
+    writing: Mutex<()>,
 }
 
 impl Files {
@@ -38,6 +40,7 @@ impl Files {
             labels: disk.open(&folder.join("labels"), IoMode::Buffered)?,
             hot: disk.open(&folder.join("hot"), IoMode::Buffered)?,
             saved_hot: Mutex::default(),
+            writing: Mutex::default(),
         };
         let mut header = [0; LABEL_BYTES];
         let understood =
@@ -60,6 +63,7 @@ impl Files {
             labels: Arc::new(NoFile),
             hot: Arc::new(NoFile),
             saved_hot: Mutex::default(),
+            writing: Mutex::default(),
         }
     }
 
@@ -132,7 +136,9 @@ impl Files {
         labels: impl Iterator<Item = &'a Label>,
         data: &[u8],
     ) -> io::Result<()> {
+        let writing = self.writing.lock();
         self.frames.write_at(data, data_offset(first))?;
+        drop(writing);
         let labels: Vec<u8> = labels.flat_map(Label::encode).collect();
         self.labels.write_at(&labels, label_offset(first))
     }
