@@ -4,8 +4,8 @@
 //! |---|---|
 //! | Boot plan | It has proved wrong |
 //! | Launch | (always) |
-//! | Sequential detector | The plan is loading, or a launch is being followed |
-//! | Models | The same, or the guest is booting and its reads have not yet paused |
+//! | Sequential detector | The plan is loading, or the plan or a launch holds the latest reads |
+//! | Models | The plan is loading, a launch holds the latest reads, or a boot has not yet paused |
 //! | Read-around | The plan or a launch holds the latest reads, or the models replace it |
 
 use parking_lot::Mutex;
@@ -86,13 +86,18 @@ impl Arbiter {
         matches!(self.boot, Boot::Paused | Boot::Over)
     }
 
-    pub fn detector_fetches(&self) -> bool {
+    fn is_link_free(&self) -> bool {
         !self.plan_loading && !self.in_launch
+    }
+
+    /// While a boot follows its plan, what lies between the plan's frames will not be read.
+    pub fn detector_fetches(&self) -> bool {
+        self.is_link_free() && self.plan != Some(PlanFit::Exact)
     }
 
     /// In the dense reads at the start of a boot, read-around does better than the models.
     pub fn models_fetch(&self) -> bool {
-        self.detector_fetches() && self.has_booted()
+        self.is_link_free() && self.has_booted()
     }
 
     pub fn read_around(&self) -> ReadAround {
@@ -134,6 +139,16 @@ impl SharedArbiter {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_detector_fetches_only_once_a_boot_leaves_its_plan() {
+        let mut arbiter = Arbiter::new(true);
+        let fetches = [PlanFit::Exact, PlanFit::Partial].map(|fit| {
+            arbiter.set_plan_fit(fit);
+            arbiter.detector_fetches()
+        });
+        assert_eq!(fetches, [false, true]);
+    }
 
     #[test]
     fn the_models_wait_for_a_pause_in_the_boot_however_late_the_guest_starts() {
