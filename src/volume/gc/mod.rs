@@ -77,6 +77,8 @@ pub struct State {
 enum Due {
     /// Without a rest, since the guest may be waiting.
     Now,
+    /// With a short rest, since no writer is there to make room for.
+    Next,
     Soon,
     /// Small objects are to be merged if the guest stops writing.
     WhenQuiet,
@@ -161,7 +163,7 @@ impl Collector {
         if due == Due::Now {
             return false;
         }
-        if due != Due::Soon && uploader.head().position == seen {
+        if !matches!(due, Due::Next | Due::Soon) && uploader.head().position == seen {
             tokio::select! {
                 biased;
                 () = progress => {}
@@ -171,7 +173,12 @@ impl Collector {
             }
         }
         let extents = u32::try_from(uploader.disk.maps.read().stored.extents()).unwrap_or(u32::MAX);
-        sleep(REST + REST_PER_EXTENT * extents).await;
+        let rest = if due == Due::Next {
+            Duration::ZERO
+        } else {
+            REST
+        };
+        sleep(rest + REST_PER_EXTENT * extents).await;
         idle
     }
 
@@ -200,10 +207,12 @@ impl Collector {
         };
         let mut pending = work.garbage || census.has_small_objects(work.settled);
         // A hand-over would have to wait for the collector's object.
-        if pending && !self.uploader.log.is_eager() && copier.has_turn() {
-            let kept = state.pruner.roots.kept();
+        let (log, mut undisturbed) = (&self.uploader.log, false);
+        if pending && !log.is_eager() && copier.has_turn() {
+            let (kept, written) = (state.pruner.roots.kept(), log.written());
             drop(state);
             pending = copier.collect(kept, work).await?;
+            undisturbed = log.stored() == written && log.written() == written;
             state = self.state.lock().await;
             state.collecting &= pending;
             state.copied |= pending;
@@ -218,6 +227,8 @@ impl Collector {
         state.copied &= !finished;
         Ok(if rewrote {
             Due::Now
+        } else if pending && undisturbed {
+            Due::Next
         } else if pending {
             Due::Soon
         } else if census.has_small_objects(true) {
@@ -338,16 +349,16 @@ impl Collector {
         state.pruner.refresh(&uploader.owner).await?;
         // A guest that goes on writing makes work for ever. This is enough to rewrite the disk, and
         // then to merge and collect all of it.
-        let mut allowance = copier.census(&state.pruner).await.sectors() * SECTOR_BYTES * 2;
+        let mut most_bytes = copier.census(&state.pruner).await.sectors() * SECTOR_BYTES * 2;
         if self.governor.map_size().needs_rewriting(true) {
-            allowance += 2 * uploader.disk.size.load(SeqCst);
+            most_bytes += 2 * uploader.disk.size.load(SeqCst);
         }
         let work = Work {
             garbage: true,
             settled: true,
         };
         drop((copier, state));
-        while uploader.traffic.lock().moved_bytes - before.moved_bytes <= allowance {
+        while uploader.traffic.lock().moved_bytes - before.moved_bytes <= most_bytes {
             // The daemon's own housekeeping gets a turn after each object.
             let copier = &mut *self.copier.lock().await;
             let kept = self.state.lock().await.pruner.roots.kept();

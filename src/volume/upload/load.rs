@@ -8,7 +8,8 @@ use crate::volume::Tuning;
 
 /// A guest that fills batches quicker than this, in bytes a second, is writing flat out.
 const BUSY_RATE: f64 = 50e6;
-const BUSY_FOR: Duration = Duration::from_secs(2);
+/// A little longer than the largest batch takes at that rate.
+const BUSY_FOR: Duration = Duration::from_millis(600);
 /// A guest has stopped when it has been silent for this many of its usual gaps between batches.
 const QUIET_GAPS: u32 = 8;
 /// Longer gaps count as this long.
