@@ -1,6 +1,6 @@
 //! Measures what encryption costs: the same work on a plain store and an encrypted one, in turns.
 //!
-//! `cargo bench --bench encryption` runs everything; docs/security.md gives the targets.
+//! `cargo bench --bench encryption` runs everything; docs/performance/encryption.md gives the targets.
 
 #![allow(clippy::unwrap_used)]
 
@@ -64,24 +64,24 @@ enum Part {
 /// An S3 server behind a link, and its key if it is encrypted.
 struct Store {
     link: Link,
-    keeper: Option<Host>,
+    key_holder: Option<Host>,
 }
 
 impl Store {
     fn start(encrypted: bool) -> Self {
         let link = Link::start();
-        let keeper = encrypted.then(|| link.host());
-        if let Some(host) = &keeper {
+        let key_holder = encrypted.then(|| link.host());
+        if let Some(host) = &key_holder {
             host.run(&["key", "generate", "key"]);
             host.run(&["key", "init", "--key-file", "key"]);
         }
-        Self { link, keeper }
+        Self { link, key_holder }
     }
 
     fn host(&self) -> Host {
         let mut host = self.link.host();
-        if let Some(keeper) = &self.keeper {
-            host.set_env("FOREBLK_KEY_FILE", keeper.path("key"));
+        if let Some(key_holder) = &self.key_holder {
+            host.set_env("FOREBLK_KEY_FILE", key_holder.path("key"));
         }
         host
     }

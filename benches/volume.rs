@@ -13,6 +13,7 @@ mod support;
 use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::{Parser, ValueEnum};
@@ -20,7 +21,7 @@ use clap::{Parser, ValueEnum};
 use common::blk::Client;
 use common::host::{Host, PATIENCE, random_bytes};
 use support::link::{Link, Speed};
-use support::median;
+use support::{median, verdict};
 
 const VOLUME: &str = "disk";
 const DEPTH: usize = 128;
@@ -55,7 +56,7 @@ enum Row {
     Extents,
 }
 
-fn main() {
+fn main() -> ExitCode {
     let options = Options::parse();
     let wanted = |row| options.rows.is_empty() || options.rows.contains(&row);
     match &options.trace {
@@ -78,6 +79,7 @@ fn main() {
             .iter()
             .for_each(|millions| extents(millions * 1_000_000));
     }
+    verdict::finish()
 }
 
 fn serve_new(host: &mut Host, size: &str) -> Client {
@@ -166,6 +168,8 @@ fn amplification(trace: &Path) {
         live >> 20,
         stored >> 20,
     );
+    verdict::at_most("Write amplification", uploaded as f64 / written as f64, 1.5);
+    verdict::at_least("Live share", live as f64 / stored as f64, 0.7);
 }
 
 /// Overwrites a volume three times at random, so that the collector's objects count too.
@@ -183,10 +187,8 @@ fn puts() {
     }
     settle(&host, &mut client);
     let puts = link.counts().requests - link.counts().gets;
-    println!(
-        "random 16 KiB writes: one PUT or DELETE per {} ({puts} for {writes})",
-        writes / puts
-    );
+    let what = "Random 16 KiB writes for each PUT or DELETE";
+    verdict::at_least(what, writes as f64 / puts as f64, 500.0);
 }
 
 /// Stores appends one at a time, as a quiet guest does, and compares reading them back with reading
@@ -299,10 +301,11 @@ fn extents(count: u64) {
         (took, resident)
     };
     let (took, resident) = median((0..3).map(timed).collect(), |run| run.0);
-    println!(
-        "{count} extents: attach {took:.2?} on the fast link; {grown:.1} bytes an extent as written, {:.1} resident after attach",
-        per_extent(resident)
-    );
+    let attach = format!("{count} extents: attach on the fast link, s");
+    verdict::at_most(attach, took.as_secs_f64(), 2.0 * count as f64 / 1e6);
+    for (which, bytes) in [("as written", grown), ("resident", per_extent(resident))] {
+        verdict::at_most(format!("{count} extents: bytes each, {which}"), bytes, 32.0);
+    }
 
     let (host, socket, ..) = cold_attach();
     let mut client = Client::connect(&socket);

@@ -14,7 +14,7 @@ use crate::process::cpu_time;
 
 const DISK_MIB: usize = 1024;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Run {
     /// Operations a second.
     pub rate: f64,
@@ -63,23 +63,34 @@ pub fn warm_volume(host: &Host, name: &str, mebibytes: usize) -> PathBuf {
     socket
 }
 
-/// The daemon with its default cache and log, on a directory store.
+/// The daemon with its default cache and log, on a directory store. Another host wrote the disk, so
+/// every cached frame is one that was downloaded.
 pub struct Foreblk {
     driver: Driver,
     host: Host,
+    _writer: Host,
     direct: bool,
 }
 
 impl Foreblk {
     pub fn start(direct: bool) -> Self {
-        let mut host = Host::new();
+        let mut writer = Host::new();
+        writer.start_with(&["--cache-size", "64M"]);
+        warm_volume(&writer, "disk", DISK_MIB);
+        writer.run(&["detach", "disk"]);
+        writer.stop();
+        let mut host = writer.sibling();
         if direct {
             host.configure("direct-io = true");
         }
         host.start_with(&[]);
+        let mut driver = Driver::connect(&host.attach(&["disk"]), 1);
+        driver.sweep(Kind::Read);
+        nix::unistd::sync();
         Self {
-            driver: Driver::connect(&warm_volume(&host, "disk", DISK_MIB), 1),
+            driver,
             host,
+            _writer: writer,
             direct,
         }
     }

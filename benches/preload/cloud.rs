@@ -1,6 +1,5 @@
 //! The scenarios on the cloud link. A boot's clock starts before its volume exists.
 
-use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{Read as _, Write};
 use std::net::TcpStream;
@@ -8,8 +7,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::common::blk::Client;
-use crate::common::host::{Host, random_bytes};
+use blkio::ReqFlags;
+
+use crate::common::blk::{Client, Connection, Options};
+use crate::common::host::{Host, PATIENCE, random_bytes};
 use crate::common::proxy::{Fault, Proxy, Request};
 use crate::common::s3::S3Server;
 use crate::support::link::{Link, Speed};
@@ -129,7 +130,7 @@ impl Bench {
         };
         let ours = |_| {
             let host = bench.cold_host();
-            scan(&mut Client::connect(&attach_clone(&host, "scan")), &data)
+            scan(&attach_clone(&host, "scan"), &data)
         };
         let plain = median((0..self.runs).map(plain).collect(), |&took| took);
         let ours = median((0..self.runs).map(ours).collect(), |&took| took);
@@ -170,19 +171,31 @@ fn attach_clone(host: &Host, image: &str) -> std::path::PathBuf {
     host.attach(&[&format!("clone-{:08x}", fastrand::u32(..)), "--from", image])
 }
 
-/// Reads the disk from start to end, 1 MiB at a time, and checks the start of each read.
-fn scan(disk: &mut Client, data: &[u8]) -> Duration {
-    let (started, mut asked) = (Instant::now(), VecDeque::new());
-    let mut offsets = (0..data.len()).step_by(MIB as usize);
-    loop {
-        for at in offsets.by_ref().take(SCAN_DEPTH - asked.len()) {
-            asked.push_back((at, disk.start_read(at as u64, MIB as usize)));
+/// Reads the disk from start to end, 1 MiB at a time, and checks the start of each read. Like the
+/// plain connections, it keeps nothing.
+fn scan(socket: &Path, data: &[u8]) -> Duration {
+    const STEP: usize = MIB as usize;
+    let mut disk = Connection::open(socket, Options::default()).unwrap();
+    let (started, memory) = (Instant::now(), disk.buffers.addr as *mut u8);
+    let buffer = |slot: usize| memory.wrapping_add(slot * STEP);
+    let (mut offsets, mut asked) = ((0..data.len()).step_by(STEP), [0; SCAN_DEPTH]);
+    let mut free = Vec::from_iter(0..SCAN_DEPTH);
+    while offsets.len() > 0 || free.len() < SCAN_DEPTH {
+        while let Some(&slot) = free.last()
+            && let Some(at) = offsets.next()
+        {
+            free.pop();
+            asked[slot] = at;
+            disk.queues[0].read(at as u64, buffer(slot), STEP, slot, ReqFlags::empty());
         }
-        let Some((at, ticket)) = asked.pop_front() else {
-            return started.elapsed();
-        };
-        assert!(disk.wait(ticket).unwrap()[..4096] == data[at..][..4096]);
+        disk.reap(0, PATIENCE, |slot, code| {
+            // SAFETY: the buffer lies in the connection's region, and its request has ended.
+            let page = unsafe { std::slice::from_raw_parts(buffer(slot), 4096) };
+            assert!(code == 0 && *page == data[asked[slot]..][..4096]);
+            free.push(slot);
+        });
     }
+    started.elapsed()
 }
 
 /// Each connection fetches its share of 1 GiB with one GET, and keeps nothing.
