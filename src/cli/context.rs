@@ -154,7 +154,10 @@ impl Context {
     /// Has the daemon do the job if it serves the volume, and otherwise does it here.
     pub async fn run_job(&self, volume: &Name, job: Job) -> Result<Option<Collected>> {
         match self.own_daemon().run(volume.clone(), job.clone()).await {
-            Err(error) if error.is_not_served() => self.offline()?.run(volume, &job).await,
+            Err(error) if error.is_not_served() => match self.offline()?.run(volume, &job).await {
+                Err(cause) if error.is_other_server() => Err(cause.context(error.to_string())),
+                outcome => outcome,
+            },
             done => Ok(done?),
         }
     }

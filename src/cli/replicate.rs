@@ -8,8 +8,7 @@ use clap::Args;
 use super::{Context, output, progress};
 use crate::catalog::{Catalog, Error, Replicated, Replicator, Source};
 use crate::daemon::{stop_requested, store_identity};
-use crate::doctor::store::are_same;
-use crate::store::{self, Location, Overrides};
+use crate::store::{self, Location, Overrides, are_same};
 use crate::util::size::Size;
 
 /// The pause between a follower's passes, which is about how often a volume uploads.

@@ -69,6 +69,7 @@ impl Command {
         let options = daemon::Options {
             state_dir: StateDir::new(&context.state_dir),
             store: daemon::store_identity(&context.store_location),
+            endpoint: crate::store::endpoint(&context.store_location),
             cache_bytes,
             eviction: config.eviction,
             preload: config.preload(),

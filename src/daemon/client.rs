@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 
 use super::protocol::*;
-use super::{AttachOptions, DiskName, Job, StateDir, Status};
+use super::{AttachOptions, DiskName, Job, StateDir, Status, same_store};
 use crate::format::Name;
 use crate::format::limits::{LimitChange, Limits};
 use crate::format::saved::MemoryImage;
@@ -34,9 +34,15 @@ impl ClientError {
         matches!(self, Self::Refused(Refusal::NotAttached(_)))
     }
 
+    /// The daemon's bucket has that name, and may be on another server.
+    pub fn is_other_server(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::OtherServer { .. }))
+    }
+
     /// No daemon here serves that volume of that store, so the caller may deal with it directly.
     pub fn is_not_served(&self) -> bool {
         self.is_not_attached()
+            || self.is_other_server()
             || matches!(
                 self,
                 Self::NotRunning(_) | Self::Refused(Refusal::OtherStore { .. })
@@ -51,6 +57,7 @@ type Result<T> = std::result::Result<T, ClientError>;
 pub struct Client {
     state_dir: StateDir,
     store: Option<String>,
+    endpoint: Option<String>,
     has_key: bool,
 }
 
@@ -60,6 +67,7 @@ impl Client {
         Self {
             state_dir: StateDir::new(state_dir),
             store: store.map(store_identity),
+            endpoint: store.and_then(crate::store::endpoint),
             has_key: false,
         }
     }
@@ -152,18 +160,35 @@ impl Client {
         request: Request,
         file: Option<&File>,
     ) -> Result<T> {
-        let state_dir = self.state_dir.path().to_owned();
-        let message = Message {
+        let mut message = self.message(request);
+        let outcome = self.send(&message, file).await;
+        let find = |request| async move { self.send(&self.message(request), None).await };
+        if let Err(ClientError::Refused(Refusal::OtherServer { store, serving, .. })) = &outcome
+            && same_store::is_daemons(store, find).await
+        {
+            message.endpoint = Some(serving.clone());
+            return self.send(&message, file).await;
+        }
+        outcome
+    }
+
+    fn message(&self, request: Request) -> Message {
+        Message {
             store: self.store.clone(),
+            endpoint: self.endpoint.clone(),
             has_key: self.has_key,
             request,
-        };
+        }
+    }
+
+    async fn send<T: DeserializeOwned>(&self, message: &Message, file: Option<&File>) -> Result<T> {
+        let state_dir = self.state_dir.path().to_owned();
         let exchange = async {
             let mut daemon = self.state_dir.with_control_socket(Connection::open)??;
             if let Some(file) = file {
                 daemon.pass(file)?;
             }
-            daemon.call::<Reply<T>>(&message).await
+            daemon.call::<Reply<T>>(message).await
         };
         match exchange.await {
             Ok(reply) => Ok(reply?),

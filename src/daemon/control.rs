@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, to_value};
 use tokio::net::UnixListener;
 
@@ -41,15 +41,11 @@ impl Daemon {
     async fn handle(self: &Arc<Self>, message: Message, client: &mut Connection) -> Result<Value> {
         let Message {
             store,
+            endpoint,
             has_key,
             request,
         } = message;
-        if let Some(asked) = store.filter(|asked| *asked != self.options.store)
-            && !matches!(request, Request::Status)
-        {
-            let serving = self.options.store.clone();
-            bail!(Refusal::OtherStore { serving, asked });
-        }
+        self.require_same_store(store, endpoint, &request)?;
         let attaches = matches!(
             request,
             Request::Attach { .. } | Request::AttachExtended { .. } | Request::Create { .. }
@@ -61,6 +57,7 @@ impl Daemon {
         );
         Ok(match request {
             Request::Status => to_value(self.status()),
+            Request::FindMarker { folder } => to_value(self.has_marker(&folder).await?),
             Request::Attach { disk, options } | Request::AttachExtended { disk, options } => {
                 to_value(self.attach(disk, options).await?)
             }

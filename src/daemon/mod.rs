@@ -21,6 +21,7 @@ mod migration;
 mod protocol;
 pub mod qemu;
 mod restore;
+mod same_store;
 mod served;
 mod service;
 mod signals;
@@ -63,6 +64,8 @@ pub struct Options {
     pub state_dir: StateDir,
     /// As [`store_identity`] spells it.
     pub store: String,
+    /// As [`crate::store::endpoint`] spells it.
+    pub endpoint: Option<String>,
     pub cache_bytes: u64,
     pub eviction: Policy,
     pub preload: boot::Config,

@@ -16,6 +16,8 @@ use crate::format::saved::MemoryImage;
 pub struct Message {
     /// The store that the sender means, if it was told one.
     pub store: Option<String>,
+    /// The S3 server that it means, if it was told one.
+    pub endpoint: Option<String>,
     /// The sender was given a key, and so expects its data to be encrypted.
     #[serde(default)]
     pub has_key: bool,
@@ -26,6 +28,10 @@ pub struct Message {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
+    /// Whether the daemon's store has a key in this scratch folder.
+    FindMarker {
+        folder: String,
+    },
     Attach {
         disk: DiskName,
         options: AttachOptions,
@@ -105,6 +111,15 @@ pub enum Refusal {
     NotAttached(DiskName),
     #[error("the daemon serves the store {serving}, not {asked}; use another --state-dir for that")]
     OtherStore { serving: String, asked: String },
+    #[error(
+        "the daemon has {store} at {serving}, and nothing shows that {asked} is the same server; \
+         set AWS_ENDPOINT_URL as the daemon has it, or use another --state-dir for that server"
+    )]
+    OtherServer {
+        store: String,
+        serving: String,
+        asked: String,
+    },
     #[error("{0}")]
     Failed(String),
 }

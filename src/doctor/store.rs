@@ -10,10 +10,9 @@ use futures::future::join_all;
 use jiff::Timestamp;
 
 use super::{Finding, Outcome, Verdict, advised, nearest_existing, policies};
-use crate::store::{Location, Remark, Store, StoreError, bucket_policies};
+use crate::store::{Location, Remark, SCRATCH, Store, StoreError, bucket_policies, scratch_prefix};
 use crate::util::size::Size;
 
-const SCRATCH: &str = "doctor/";
 /// Scratch keys this old belong to a run that was killed.
 const STALE_SECONDS: i64 = 3600;
 const SMALL_BYTES: usize = 1 << 20;
@@ -56,20 +55,6 @@ pub async fn examine(
     }
     let remarks = store.remarks().into_iter().filter_map(explain);
     exam.findings.into_iter().chain(remarks).collect()
-}
-
-fn scratch_prefix(now: i64) -> String {
-    format!("{SCRATCH}{now:016x}-{:016x}/", fastrand::u64(..))
-}
-
-/// Whether a write to `second` shows in `first`. Two endpoints can lead to one bucket.
-pub async fn are_same(first: &dyn Store, second: &dyn Store) -> Result<bool, StoreError> {
-    let prefix = scratch_prefix(Timestamp::now().as_second());
-    let key = format!("{prefix}mark");
-    second.put(&key, Bytes::new()).await?;
-    let seen = first.list(&prefix, None).await;
-    second.delete(&[key]).await?;
-    Ok(!seen?.is_empty())
 }
 
 /// A directory store that its first write will create.

@@ -72,6 +72,7 @@ impl Pretraining {
     fn daemon_options(&self, state_dir: StateDir) -> daemon::Options {
         daemon::Options {
             store: daemon::store_identity(&self.store),
+            endpoint: crate::store::endpoint(&self.store),
             cache_bytes: CACHE_BYTES,
             eviction: Default::default(),
             preload: boot::Config {

@@ -9,6 +9,7 @@ pub mod encryption;
 mod link;
 mod location;
 mod s3;
+mod scratch;
 mod split;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ pub use location::Location;
 pub use s3::context::Overrides;
 pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
 pub use s3::settings::client_builder;
+pub use scratch::{Marker, SCRATCH, are_same, scratch_prefix};
 pub use split::Split;
 
 /// Opens `s3://BUCKET/PREFIX` or a directory. Sends no request and creates nothing.
@@ -36,6 +38,14 @@ pub fn open(location: &str, overrides: &Overrides) -> Result<Arc<dyn Store>, Sto
         Location::Directory(root) => Arc::new(Directory::new(root)?),
         Location::S3 { bucket, prefix } => Arc::new(s3::S3::open(bucket, prefix, overrides)?),
     })
+}
+
+/// The server that this process's settings name for a bucket, if any. It holds no credentials.
+pub fn endpoint(location: &str) -> Option<String> {
+    let Ok(Location::S3 { .. }) = location.parse() else {
+        return None;
+    };
+    s3::settings::endpoint_name(&s3::context::of_this_process(&Overrides::default()).ok()?)
 }
 
 /// Opens a directory that answers as if it were at the far end of `link`.

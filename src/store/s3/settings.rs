@@ -40,9 +40,7 @@ impl Settings {
         if !is_region(&region) {
             return Err(format!("{region:?} is not a region: check AWS_REGION"));
         }
-        let endpoint = (context.env_var("AWS_ENDPOINT_URL_S3"))
-            .or_else(|| context.env_var("AWS_ENDPOINT_URL"))
-            .or_else(|| profile_endpoint(&profile));
+        let endpoint = endpoint_variable(context).or_else(|| profile_endpoint(&profile));
         if endpoint.is_none() && profile.get("services").is_some() {
             // Going on would send a private server's keys to Amazon.
             return Err(format!(
@@ -108,6 +106,20 @@ impl Settings {
             )
         })
     }
+}
+
+fn endpoint_variable(context: &Context) -> Option<String> {
+    (context.env_var("AWS_ENDPOINT_URL_S3")).or_else(|| context.env_var("AWS_ENDPOINT_URL"))
+}
+
+/// The endpoint that is set, in one spelling. No other setting has to be valid.
+pub fn endpoint_name(context: &Context) -> Option<String> {
+    let profile = || futures::executor::block_on(load_profile(context, None)).ok();
+    let text = endpoint_variable(context).or_else(|| profile_endpoint(&profile()?))?;
+    Some(match parse_endpoint(&text, "the endpoint") {
+        Ok(url) => url.origin().ascii_serialization() + url.path().trim_end_matches('/'),
+        Err(_) => "an invalid endpoint".to_owned(),
+    })
 }
 
 fn payer_header(payer: Option<String>) -> Result<Headers, String> {

@@ -15,6 +15,7 @@ mod map_limit;
 mod merging;
 mod metadata;
 mod offline;
+mod other_server;
 mod outage;
 mod removal;
 mod repair;
