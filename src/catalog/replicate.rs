@@ -18,6 +18,7 @@ use super::create::{announce, first_manifest, publish};
 use super::descent::{Descent, if_intact, live_sectors, reached};
 use super::inventory::require_name_not_lost;
 use super::lease::Lease;
+use super::roots::own_objects;
 use super::saved::publish_image;
 use super::sweep::{is_named, require_whole, sweep};
 use super::{
@@ -170,6 +171,13 @@ impl Replicator {
                 .collect();
             self.copier.ancestry(volume).await?;
         }
+        // An old snapshot that cannot be made whole does not hold the replica back.
+        let mut refilled = Ok(());
+        if is_first_pass {
+            let old = snapshots.iter().filter(|s| before.snapshots.contains(s));
+            let old = old.map(|snapshot| snapshot.position).collect();
+            refilled = self.copier.refill(volume.id, old, reached).await;
+        }
         if view.manifest.is_none() {
             // Copying one snapshot says nothing about the others.
             let mut kept = before.snapshots.clone();
@@ -206,6 +214,7 @@ impl Replicator {
             // A sweep that decided before the name was written may have been deleting meanwhile.
             require_whole(&to, &view.state).await?;
         }
+        refilled?;
         self.owner = Some(owner);
         Ok(())
     }
@@ -350,6 +359,38 @@ impl Copier {
         self.objects(missing, layout).await?;
         self.known.extend(live.keys());
         Ok(())
+    }
+
+    /// Copies again those of the target's checkpoints that it has lost, or lost an object of. It
+    /// goes on after one that fails.
+    async fn refill(
+        &mut self,
+        stream: StreamId,
+        checkpoints: BTreeSet<Position>,
+        reached: Position,
+    ) -> Result<()> {
+        if checkpoints.is_empty() {
+            return Ok(());
+        }
+        let (objects, prefix) = (self.to.objects(), keys::objects(stream));
+        let present = &objects.positions(&prefix, None).await?;
+        let if_broken = |at: Position| async move {
+            let there = if_intact(objects.checkpoint(stream, at).await)?;
+            let is_whole =
+                there.is_some_and(|it| own_objects(&it).all(|(at, _)| present.contains(&at)));
+            Result::<_>::Ok((!is_whole).then_some(at))
+        };
+        let checked = stream::iter(checkpoints).map(if_broken);
+        let broken: Vec<_> = checked.buffered(PARALLEL_COPIES).try_collect().await?;
+        let mut outcome = Ok(());
+        for at in broken.into_iter().flatten() {
+            let copied = match self.from.objects().checkpoint(stream, at).await {
+                Ok(checkpoint) => self.state(&checkpoint, Some(reached)).await,
+                Err(error) => Err(error),
+            };
+            outcome = outcome.and(copied);
+        }
+        outcome
     }
 
     /// Those of the objects whose keys in the target hold something else.

@@ -234,3 +234,36 @@ fn a_failed_over_volume_that_has_lost_its_name_is_not_taken_for_an_unfinished_co
         assert_says(&refusal, &["has lost its name", "foreblk repair"]);
     }
 }
+
+#[test]
+fn a_first_pass_puts_back_what_only_a_snapshot_needs() {
+    let (source, target) = (started_small(Host::new()), Host::new());
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    history.fill(&mut disk);
+    source.run(&["snapshot", "create", "web@s"]);
+    let snapshot = history.now();
+    history.fill(&mut disk);
+    let replicate = || source.output(&["replicate", "web", target.store()]).status;
+    let lose_oldest = |host: &Host, folder: &str| {
+        let files = files_in(&stream_of(host, "volume", "web").join(folder));
+        let copies = files
+            .iter()
+            .filter(|f| f.file_stem() == files[0].file_stem());
+        copies.for_each(|file| fs::remove_file(file).unwrap());
+    };
+    assert!(replicate().success());
+    for folder in ["objects", "checkpoints"] {
+        lose_oldest(&target, folder);
+        target.fail(&["export", "web@s", "s.raw"]);
+        assert!(replicate().success());
+        assert_same(&target.export("web@s"), &snapshot);
+    }
+
+    // What the source has lost matters only once the replica lacks it too. The volume still moves on.
+    for (host, is_whole) in [(&source, true), (&target, false)] {
+        lose_oldest(host, "objects");
+        history.scatter(&mut disk, 5);
+        assert_eq!(replicate().success(), is_whole);
+        assert_same(&target.export("web"), &history.now());
+    }
+}
