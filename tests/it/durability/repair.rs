@@ -373,3 +373,27 @@ fn a_snapshot_that_has_lost_an_object_keeps_the_rest_when_its_manifest_is_lost_t
     assert!(objects[1].exists());
     assert_same(&host.export("web"), &history.now());
 }
+
+#[test]
+fn a_checkpoint_that_is_passed_over_is_set_aside_before_it_is_replaced() {
+    let host = started_small(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 5);
+    host.run(&["detach", "web"]);
+    let stream = stream_of(&host, "volume", "web");
+    // With a manifest, the checkpoint would be rebuilt before the volume is looked at.
+    fs::remove_dir_all(stream.join("manifests")).unwrap();
+    let original = newest(&stream.join("checkpoints"));
+    let copies = [original.with_extension("mirror"), original];
+    for (copy, damage) in copies.iter().zip(["one", "another"]) {
+        assert!(copy.exists());
+        fs::write(copy, damage).unwrap();
+    }
+
+    assert_eq!(repair(&host, &["web"]).len(), 1);
+    let kept = files_in(&file(&host, "set-aside"));
+    let kept = Vec::from_iter(kept.iter().map(|file| fs::read_to_string(file).unwrap()));
+    assert_eq!(kept, ["another", "one"]);
+    host.run(&["volume", "resize", "web", "1M"]);
+    assert_same(&host.export("web"), &history.now());
+}
