@@ -79,6 +79,7 @@ pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
         size,
         lineage: Vec::new(),
         floor: Seq(0),
+        last_write: None,
         log: None,
         opening: None,
         snapshots: Vec::new(),

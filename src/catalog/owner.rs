@@ -53,6 +53,7 @@ pub struct Owner {
     volume: VolumeRecord,
     epoch: Epoch,
     claim_key: String,
+    host: Token,
     write_id: Token,
     committed: Mutex<Committed>,
 }
@@ -274,6 +275,7 @@ impl Owner {
             volume: volume.clone(),
             epoch: claim.raised_to.unwrap_or(won),
             claim_key: keys::claim(volume.id, won),
+            host: claim.host.id,
             write_id: claim.write_id,
             committed: Mutex::new(Committed {
                 manifest,
@@ -423,12 +425,27 @@ impl Owner {
     /// Gives back a claim that came to nothing, so that other hosts need no `--force`. A volume
     /// that was held before stays held, since a log somewhere may have writes for it.
     pub async fn abandon(&self) {
-        let manifest = self.manifest().await;
-        if (manifest.phase != Phase::Held || manifest.handed_over)
-            && let Err(error) = self.commit(|_| Ok(())).await
-        {
+        let give_back = async {
+            if self.was_free().await? {
+                self.commit(|_| Ok(())).await?;
+            }
+            Result::<()>::Ok(())
+        };
+        if let Err(error) = give_back.await {
             tracing::warn!(volume = %self.volume.name, %error, "cannot give back a claim");
         }
+    }
+
+    /// A host that claims a released volume does not verify its first manifest. So it may be serving
+    /// under one that landed after this owner had looked, and which a copy of the older must not hide.
+    async fn was_free(&self) -> Result<bool> {
+        let manifest = self.manifest().await;
+        let next = manifest.epoch.next();
+        if manifest.phase == Phase::Released && next < self.epoch {
+            let between = self.catalog.names().claim(self.volume.id, next).await?;
+            return Ok(between.is_none_or(|claim| claim.host.id == self.host));
+        }
+        Ok(manifest.phase != Phase::Held || manifest.handed_over)
     }
 
     /// Forgets a snapshot. The next prune deletes what only it needed.

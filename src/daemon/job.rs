@@ -3,13 +3,15 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::protocol::Refusal;
 use super::{Daemon, StateDir, require_own, store_identity, unless_stopped};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
-use crate::format::record::{HostId, Manifest, Phase, VolumeRecord};
+use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
 use crate::format::{Name, StreamId};
 use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
@@ -50,6 +52,10 @@ impl Daemon {
             "volume {disk} is ephemeral, so nothing of it goes to the store and it has no \
              snapshots; attach a volume without --ephemeral for that"
         );
+        // The command goes on as on any host that does not hold the volume.
+        if job == Job::Sync && self.may_be_elsewhere(&served.volume).await? {
+            bail!(Refusal::NotAttached(disk));
+        }
         if let Some(migration) = served.migration.as_ref().filter(|_| job != Job::Sync) {
             migration.reclaim().await?;
         }
@@ -59,6 +65,23 @@ impl Daemon {
         }
         Ok(outcome)
     }
+
+    /// Whether another host may have writes to an attached volume, as before or after a migration.
+    async fn may_be_elsewhere(&self, volume: &Volume) -> Result<bool> {
+        if !volume.is_unclaimed() {
+            return Ok(false);
+        }
+        let is_other = |claim: Claim| claim.host.id != self.host.id().id;
+        let record = volume.record().clone();
+        match self.catalog.names().volume_info(record).await {
+            Err(error) if error.is_damage() => Ok(true),
+            info => Ok(info?.holder.is_some_and(is_other)),
+        }
+    }
+}
+
+fn served_elsewhere(volume: &Name, host: &str, since: Timestamp) -> anyhow::Error {
+    anyhow!("volume {volume} is served by {host} since {since:.0}; run this command there")
 }
 
 /// Opens what the daemon and a lone command both need. It blocks.
@@ -110,6 +133,17 @@ impl Offline {
         if *job == Job::Sync && info.holder.is_none() {
             return Ok(None);
         }
+        // An attachment whose guest has not arrived, or has left, has no log to resume.
+        if let Some(Claim { host, since, .. }) = &info.holder
+            && self.state_dir.unclaimed(record.id).is_some()
+        {
+            if host.id != self.host.id().id {
+                return Err(served_elsewhere(name, &host.name, *since));
+            }
+            if *job == Job::Sync && info.manifest.handed_over {
+                return Ok(None);
+            }
+        }
         if info.manifest.phase == Phase::Replica {
             bail!(
                 "volume {name} is a replica, which only `replicate` changes; attach it to fail over"
@@ -125,7 +159,7 @@ impl Offline {
         };
         let volume = match Volume::open(&self.host, &record, client, options).await {
             Err(volume::Error::Catalog(catalog::Error::Held { host, since, .. })) => {
-                bail!("volume {name} is served by {host} since {since:.0}; run this command there")
+                return Err(served_elsewhere(name, &host, since));
             }
             opened => opened?,
         };

@@ -36,7 +36,7 @@ impl Offline {
         let source = Source::Volume(volume.name.clone());
         let info = self.catalog.names().volume_info(volume.clone()).await?;
         let view = View::open(&self.catalog, &source).await?;
-        let (fit, stored) = (log.fit(&view.state), view.state.log_seq);
+        let (fit, stored) = (log.fit(&view.state, &info.manifest), view.state.log_seq);
         view.close().await;
         let is_free = info.holder.is_none() && info.manifest.phase == Phase::Released;
         let (outcome, action) = match fit {

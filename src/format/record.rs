@@ -11,7 +11,7 @@ use super::device::{SectorSize, Serial};
 use super::envelope::{Magic, Record};
 use super::migration::GuestStop;
 use super::saved::SavedState;
-use super::{Epoch, Name, Position, Seq, StreamId, Token};
+use super::{Epoch, LogSeq, Name, Position, Seq, StreamId, Token};
 
 /// Stands for a host's name where the record that gave it is lost.
 pub const UNKNOWN_HOST: &str = "an unknown host";
@@ -219,6 +219,10 @@ pub struct Manifest {
     pub lineage: Vec<Position>,
     /// The stream is known to reach this object. A run that ends sooner is damage, not a prefix.
     pub floor: Seq,
+    /// The store's last log record when this epoch began, and an epoch in or before which it was
+    /// stored. Objects that a collector has added since do not change it. Release 0.1 drops it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_write: Option<(Epoch, LogSeq)>,
     /// The local log that feeds the stream. Any other log is stale.
     pub log: Option<Token>,
     /// Random for each try at opening the volume, so that a state directory knows its own manifests

@@ -137,7 +137,7 @@ async fn store(
     let (host, mut manifest) = (&disk.host, draft.first_manifest());
     let marked = host.on_disk(move |host| {
         let opening = Opening::announce(log, &manifest)?;
-        opening.begin(&mut manifest, Position::default(), Position::default());
+        opening.begin(&mut manifest, Position::default(), Default::default());
         // No other manifest can come first, so the marks need not wait for this one.
         opening.confirm(host, &manifest, LogSeq(0), LogSeq(0))?;
         Ok(manifest)

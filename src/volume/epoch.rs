@@ -7,6 +7,7 @@ use std::io;
 
 use super::host::Host;
 use super::local_logs::LocalLog;
+use super::upload::Head;
 use crate::catalog::{self, Owner, Recovered};
 use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{LogSeq, Position, Token};
@@ -44,12 +45,7 @@ impl Opening {
 
     /// Ends the earlier epochs at `head`. Until this returns, a late upload could lengthen the
     /// stream, and a late manifest could shorten it.
-    pub async fn commit(
-        &self,
-        owner: &Owner,
-        from: Position,
-        head: Position,
-    ) -> catalog::Result<()> {
+    pub async fn commit(&self, owner: &Owner, from: Position, head: Head) -> catalog::Result<()> {
         let begun = owner.commit(|manifest| {
             self.begin(manifest, from, head);
             Ok(())
@@ -58,7 +54,10 @@ impl Opening {
     }
 
     /// Makes a manifest the first of this epoch.
-    pub fn begin(&self, manifest: &mut Manifest, from: Position, head: Position) {
+    pub fn begin(&self, manifest: &mut Manifest, from: Position, head: Head) {
+        let (head, stored) = (head.position, head.log_seq);
+        let unchanged = manifest.last_write.filter(|&(_, last)| last == stored);
+        manifest.last_write = unchanged.or(Some((head.epoch, stored)));
         let lineage = &mut manifest.lineage;
         lineage.retain(|start| start.seq <= head.seq);
         // No recovery starts before the checkpoint that this one started from.

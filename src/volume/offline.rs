@@ -14,7 +14,7 @@ use super::error::{Error, Result};
 use super::host::Host;
 use super::local_logs::LocalLogs;
 use super::log::{Log, Scanned};
-use super::upload::Uploader;
+use super::upload::{Head, Uploader};
 use super::writer::{RECONNECT, Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
@@ -134,11 +134,11 @@ impl Offline {
             });
         }
         let end = match found.log_seq <= self.replayed {
-            true => found.position,
-            false => at,
+            true => Head::from(&found),
+            false => Head::from(head),
         };
         let mut landed = Vec::new();
-        for seq in at.seq.0 + 1..=end.seq.0 {
+        for seq in at.seq.0 + 1..=end.position.seq.0 {
             let position = manifest.position_of(Seq(seq)).unwrap_or_default();
             let header = host.catalog.objects().header(record.id, position).await?;
             landed.push(Arc::new(header));

@@ -13,7 +13,7 @@ use super::error::{Error, Result};
 use super::host::Host;
 use super::local_logs::{LocalLog, LocalLogs};
 use super::log::{Log, Scanned};
-use super::upload::Uploader;
+use super::upload::{Head, Uploader};
 use super::writer::{Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
@@ -202,7 +202,7 @@ async fn start(
         Some(recovered) => recovered,
         None => epoch::recover(host, owner, &manifest).await?,
     };
-    let (head, stored) = (recovered.head.position, recovered.head.log_seq);
+    let (head, stored) = (Head::from(&recovered.head), recovered.head.log_seq);
 
     let own = options.choose_log(logs, &manifest, Some(stored))?;
     // The displaced host began its epoch after all, and may have acknowledged writes.

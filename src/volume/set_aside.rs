@@ -15,7 +15,7 @@ use super::marks::MarksFile;
 use super::{OpenOptions, Volume};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::local::Marks;
-use crate::format::record::VolumeRecord;
+use crate::format::record::{Manifest, VolumeRecord};
 use crate::format::{Epoch, LogSeq, StreamId};
 
 /// A log that was set aside with writes that the store may lack.
@@ -38,10 +38,13 @@ pub enum Fit {
 }
 
 impl AsideLog {
-    pub fn fit(&self, head: &Checkpoint) -> Fit {
+    pub fn fit(&self, head: &Checkpoint, manifest: &Manifest) -> Fit {
         let stored = head.log_seq;
+        // The collector's objects move the head to a later epoch, and hold no write.
+        let noted = manifest.last_write.filter(|&(_, last)| last == stored);
+        let written_by = noted.map_or(head.position.epoch, |(epoch, _)| epoch);
         // Later writes use the same numbers, so only the epoch tells them from this log's.
-        let unwritten = stored >= self.marks.stored && head.position.epoch <= self.marks.epoch;
+        let unwritten = stored >= self.marks.stored && written_by <= self.marks.epoch;
         match self.scan.end_of_run(stored).0 - stored.0 {
             _ if !unwritten => Fit::Diverged,
             0 if self.marks.durable > stored => Fit::Diverged,

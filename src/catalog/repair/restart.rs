@@ -192,6 +192,7 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
     };
     let mut manifest = Manifest {
         phase,
+        last_write: None,
         log: None,
         ..base.unwrap_or_else(|| first_manifest(phase, 0))
     };

@@ -104,6 +104,7 @@ fn manifest() -> Manifest {
     Manifest {
         copied_from: None,
         handed_over: false,
+        last_write: None,
         stops: Vec::new(),
         epoch: Epoch(3),
         revision: 1,

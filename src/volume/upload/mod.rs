@@ -50,10 +50,17 @@ struct Status {
 }
 
 /// The end of the unbroken run of objects.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Head {
     pub position: Position,
     pub log_seq: LogSeq,
+}
+
+impl From<&Checkpoint> for Head {
+    fn from(state: &Checkpoint) -> Self {
+        let (position, log_seq) = (state.position, state.log_seq);
+        Self { position, log_seq }
+    }
 }
 
 /// Live data that the collector has gathered from old objects.
@@ -103,10 +110,7 @@ impl Uploader {
             status: Mutex::default(),
             traffic: Mutex::default(),
             load: Mutex::default(),
-            head: Mutex::new(Head {
-                position: recovered.head.position,
-                log_seq: recovered.head.log_seq,
-            }),
+            head: Mutex::new(Head::from(&recovered.head)),
             relocation: Mutex::default(),
             checks_begun: 0.into(),
             check_passed: 0.into(),

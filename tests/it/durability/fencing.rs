@@ -338,3 +338,98 @@ fn a_store_without_create_only_writes_needs_the_flag_and_then_works() {
         wary.refuse(&["serve", "web"], flag);
     }
 }
+
+#[test]
+fn a_host_that_waits_for_a_guest_does_not_vouch_for_the_holders_writes() {
+    let holder = started(Host::new());
+    let mut waiting = started(holder.sibling());
+    holder.run(&["volume", "create", "web", "--size", "1M"]);
+    waiting.attach(&["web", "--incoming"]);
+    waiting.run(&["volume", "sync", "web"]);
+
+    History::blank(MIB).scatter(&mut connect(&holder, &["web"]), 5);
+    // With its daemon running, and then without.
+    for _ in 0..2 {
+        let refusal = waiting.fail(&["volume", "sync", "web"]);
+        assert_says(&refusal, &["is served by", "run this command there"]);
+        let export = waiting.output(&["export", "web", "web.raw"]);
+        assert!(export.status.success());
+        let warning = String::from_utf8_lossy(&export.stderr);
+        assert_says(&warning, &["last writes may be missing"]);
+        waiting.kill();
+    }
+    holder.run(&["volume", "sync", "web"]);
+}
+
+#[test]
+fn repair_takes_a_log_back_after_a_collection_but_not_after_a_write_before_it() {
+    for is_written in [false, true] {
+        let mut old = Host::new();
+        old.start_with(&["--cache-size", "1M", "--upload-seconds", "3600"]);
+        let (mut disk, mut logged) = new_volume(&old, "web", MIB);
+        for block in 0..40 {
+            logged.write(&mut disk, block * BLOCK, BLOCK);
+            old.run(&["volume", "sync", "web"]);
+        }
+        let mut history = logged.fork();
+        logged.scatter(&mut disk, 5);
+        disk.flush();
+        old.kill();
+        drop(disk);
+
+        let new = started(old.sibling());
+        history.scatter(&mut connect(&new, &["web", "--force"]), is_written.into());
+        new.run(&["detach", "web"]);
+        new.run(&["volume", "gc", "web"]);
+        let objects = files_in(&stream_of(&new, "volume", "web").join("objects"));
+        let of_old = |file: &PathBuf| file.to_str().unwrap().contains(&format!("/{:016x}-", 1));
+        assert!(!objects.iter().any(of_old), "nothing was merged");
+        old.restart();
+        wait_for_state(&old, "web", "failed");
+        old.attach(&["web"]);
+        old.run(&["detach", "web"]);
+
+        assert_eq!(old.output(&["repair"]).status.success(), !is_written);
+        let expected = if is_written { history } else { logged };
+        assert_same(&new.export("web"), &expected.now());
+    }
+}
+
+#[test]
+fn a_forced_attach_that_fails_does_not_hide_the_attach_that_it_raced() {
+    let server = S3Server::start();
+    let (quick_link, forced_link) = (Proxy::start(&server), Proxy::start(&server));
+    let quick = started(Host::on_s3(quick_link.env()));
+    let forced = started(Host::on_s3(forced_link.env()));
+    quick.run(&["volume", "create", "web", "--size", "1M"]);
+    let lists = |folder: &'static str| {
+        move |request: &Request| request.is_list() && request.head.target().contains(folder)
+    };
+
+    // The second claim is made, and the old manifest read, before the first claim has a manifest.
+    let manifest = quick_link.stall(|r| r.is_put() && r.key.contains("/manifests/"));
+    let attach = spawn(&quick, &["attach", "web"]);
+    manifest.wait_for_hits(1);
+    let fence = quick_link.stall(|r| r.is_get() && r.key.contains("/epochs/"));
+    let recovery = forced_link.stall(lists("checkpoints"));
+    let mut takeover = spawn(&forced, &["attach", "web", "--force"]);
+    recovery.wait_for_hits(1);
+    drop(manifest);
+    succeeds(attach);
+
+    let mut history = History::blank(MIB);
+    history.write(&mut reconnect(&quick, "web"), 0, BLOCK);
+    let mut sync = spawn(&quick, &["volume", "sync", "web"]);
+    wait_until("the upload", || {
+        let files = files_in(&server.objects_dir());
+        (files.iter()).any(|file| file.parent().unwrap().ends_with("objects"))
+    });
+    drop(fence);
+    assert!(!sync.wait().unwrap().success());
+    let denied = forced_link.inject(Fault::error(403, "AccessDenied"), lists("objects"));
+    drop(recovery);
+    assert!(!takeover.wait().unwrap().success());
+    drop(denied);
+
+    assert_same(&read_all(&mut connect(&forced, &["web"])), &history.now());
+}
