@@ -8,11 +8,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::protocol::Refusal;
-use super::{Daemon, StateDir, require_own, store_identity, unless_stopped};
+use super::{Daemon, StateDir, require_own, unless_stopped};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
 use crate::format::{Name, StreamId};
+use crate::store::is_same_store;
 use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
@@ -179,9 +180,8 @@ impl Offline {
             return Ok(());
         };
         let here = self.catalog.store().describe();
-        let is_link = || own.starts_with('/') && store_identity(&own) == store_identity(&here);
         ensure!(
-            own == here || is_link(),
+            is_same_store(&own, &here),
             "this host's write log for volume {} was written for the store {own}; use that store, \
              or if it has moved to {here}, start the daemon and attach the volume",
             volume.name

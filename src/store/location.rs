@@ -44,6 +44,12 @@ impl FromStr for Location {
     }
 }
 
+/// Whether two of [`Store::describe`](super::Store::describe)'s answers name one store.
+pub fn is_same_store(one: &str, other: &str) -> bool {
+    let real = |path: &str| std::fs::canonicalize(path.starts_with('/').then_some(path)?).ok();
+    one == other || real(one).is_some_and(|one| Some(one) == real(other))
+}
+
 fn directory(path: &str) -> Result<Location, String> {
     if path.is_empty() {
         return Err("the store is empty: name a directory or s3://BUCKET/PREFIX".to_owned());

@@ -25,7 +25,7 @@ use jiff::Timestamp;
 
 use directory::Directory;
 pub use link::Link;
-pub use location::Location;
+pub use location::{Location, is_same_store};
 pub use s3::context::Overrides;
 pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
 pub use s3::settings::client_builder;

@@ -15,6 +15,7 @@ use crate::catalog::{self, Takeover};
 use crate::format::local::Marks;
 use crate::format::record::{Manifest, VolumeRecord};
 use crate::format::{Epoch, LogSeq, Name, StreamId, Token};
+use crate::store::is_same_store;
 
 /// The name of the marks in a log that has been set aside.
 pub const MARKS_ASIDE: &str = "marks";
@@ -54,7 +55,7 @@ impl LocalLog {
 
     fn belongs_with(&self, store: &str, manifest: &Manifest) -> bool {
         let epoch = self.marks.get().map(|marks| marks.epoch);
-        self.store().is_none_or(|own| own == store)
+        self.store().is_none_or(|own| is_same_store(&own, store))
             && (manifest.log == Some(self.token)
                 || epoch.unwrap_or_default().generation() == manifest.epoch.generation())
     }
@@ -254,7 +255,7 @@ impl Host {
             for log in logs.all {
                 // A plain copy of a store has the same manifest, so only its place tells it apart.
                 let ours = match log.store() {
-                    Some(store) => store == logs.store,
+                    Some(store) => is_same_store(&store, &logs.store),
                     None => {
                         manifest.as_ref().is_some_and(|m| m.log == Some(log.token))
                             || host.disk.list(&log.folder)?.is_empty() && log.marks.get().is_some()

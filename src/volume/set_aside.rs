@@ -17,6 +17,7 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::local::Marks;
 use crate::format::record::{Manifest, VolumeRecord};
 use crate::format::{Epoch, LogSeq, StreamId};
+use crate::store::is_same_store;
 
 /// A log that was set aside with writes that the store may lack.
 pub struct AsideLog {
@@ -103,7 +104,9 @@ fn read(host: &Host, name: &str) -> io::Result<Option<AsideLog>> {
     let file = MarksFile::at(&host.disk, folder.join(MARKS_ASIDE));
     file.load()?;
     let store = host.catalog.store().describe();
-    let Some(marks) = (file.get()).filter(|it| it.store == store && it.epoch != Epoch(0)) else {
+    let Some(marks) =
+        (file.get()).filter(|it| is_same_store(&it.store, &store) && it.epoch != Epoch(0))
+    else {
         return Ok(None);
     };
     let scan = Arc::new(Scan::of(

@@ -287,3 +287,21 @@ fn a_host_whose_state_directory_was_copied_and_used_is_refused_and_fences_nobody
     history.scatter(&mut disk, 5);
     assert_same(&twin.export("web"), &history.now());
 }
+
+#[test]
+fn a_log_that_was_left_behind_is_offered_under_another_path_to_its_store() {
+    let (mut host, history) = dirty_host(|_| ());
+    let other = started(host.sibling());
+    other.attach(&["web", "--force"]);
+    other.run(&["detach", "web"]);
+
+    let link = host.path("link");
+    std::os::unix::fs::symlink(host.store(), &link).unwrap();
+    host.set_store(link.to_str().unwrap());
+    host.restart();
+    wait_for_state(&host, "web", "failed");
+    host.attach(&["web"]);
+    host.run(&["detach", "web"]);
+    assert_says(&host.run(&["repair"]), &["done: store its last"]);
+    assert_same(&other.export("web"), &history.now());
+}
