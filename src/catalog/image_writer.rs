@@ -6,7 +6,7 @@ use tokio::task::JoinSet;
 use super::create::announce;
 use super::lease::Lease;
 use super::remove::discard;
-use super::saved::publish_image;
+use super::saved::{Writers, publish_image};
 use super::sweep::require_whole;
 use super::{Catalog, Error, Result, keys, require_valid_size};
 use crate::format::checkpoint::Checkpoint;
@@ -218,7 +218,15 @@ impl ImageWriter {
             sector_size,
             saved: saved.map(Box::new),
         };
-        publish_image(&self.catalog, self.intent, self.lease, prepared, &record).await?;
+        publish_image(
+            &self.catalog,
+            self.intent,
+            self.lease,
+            prepared,
+            &record,
+            Writers::ThisProcess,
+        )
+        .await?;
         // A sweep that decided before the name was written may have been deleting meanwhile.
         match require_whole(&self.catalog, &self.written).await {
             Ok(()) => Ok(record),

@@ -19,7 +19,7 @@ use super::descent::{Descent, if_intact, live_sectors, reached};
 use super::inventory::require_name_not_lost;
 use super::lease::Lease;
 use super::roots::own_objects;
-use super::saved::publish_image;
+use super::saved::{Writers, overwrite_name, publish_image};
 use super::sweep::{is_named, require_whole, sweep};
 use super::{
     Catalog, Error, Owner, PARALLEL_REQUESTS, Pruner, READ_TRIES, Reading, Resolved, Result,
@@ -468,7 +468,8 @@ impl Copier {
         };
         let there = self.to.names().find_image(&state.name).await?;
         if there.is_some_and(|there| !may_replace(&state, &there)) {
-            tracing::warn!("the target store keeps its own {}", state.name);
+            let name = &state.name;
+            tracing::warn!("the target store keeps its own {name}; remove that to have this one");
             return Ok(());
         }
         let view = View::open(&self.from, &Source::Image(state.name)).await?;
@@ -489,19 +490,39 @@ impl Copier {
             return Err(in_the_way("image", &image.name));
         }
         let intent = Intent::for_image(&image.name);
-        let lease = match there.is_some_and(|there| there.id == image.id) {
-            true => None,
-            false => Some(announce(&self.to, image.id, &intent).await?),
+        let copy = there.filter(|there| there.id == image.id);
+        let lease = match copy {
+            Some(_) => None,
+            None => Some(announce(&self.to, image.id, &intent).await?),
         };
         self.state(checkpoint, None).await?;
         let with_memory = self.from.memory_checkpoint(image).await?;
         if let Some(with_memory) = &with_memory {
             self.state(with_memory, None).await?;
+            // Release 0.1 copies only the disk, and records it as an ordinary image.
+            if copy.is_some_and(|copy| copy.saved.is_none()) {
+                let view = View::open(&self.to, &Source::Image(image.name.clone())).await?;
+                let completed = match view.state.stream == image.id {
+                    true => overwrite_name(&self.to, image).await,
+                    false => Err(in_the_way("image", &image.name)),
+                };
+                view.close().await;
+                completed?;
+                self.done.changed = true;
+            }
         }
         if let Some(lease) = lease {
             let whole = with_memory.as_ref().unwrap_or(checkpoint);
             require_whole(&self.to, whole).await?;
-            publish_image(&self.to, intent, lease, Ok(()), image).await?;
+            publish_image(
+                &self.to,
+                intent,
+                lease,
+                Ok(()),
+                image,
+                Writers::AnyReplicator,
+            )
+            .await?;
             require_whole(&self.to, whole).await?;
             self.done.changed = true;
         }

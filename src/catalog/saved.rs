@@ -61,6 +61,14 @@ pub async fn remove_image_and_state(catalog: &Catalog, name: &Name) -> Result<()
     remove_image(catalog, name).await
 }
 
+/// Who else may write a new image's stream.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Writers {
+    ThisProcess,
+    /// Another `replicate` may have named it already, so only the sweep may remove it.
+    AnyReplicator,
+}
+
 /// Gives a new image its name. A saved state takes it from an earlier one.
 pub(super) async fn publish_image(
     catalog: &Catalog,
@@ -68,6 +76,7 @@ pub(super) async fn publish_image(
     lease: Lease,
     prepared: Result<()>,
     record: &ImageRecord,
+    writers: Writers,
 ) -> Result<()> {
     if record.saved.is_none() || prepared.is_err() {
         return publish(catalog, record.id, intent, lease, prepared, record).await;
@@ -83,14 +92,20 @@ pub(super) async fn publish_image(
     };
     let (old, old_lease) = match announce_old.await {
         Ok(Some(old)) => old,
+        Err(error) if writers == Writers::AnyReplicator => return Err(error),
         other => return publish(catalog, record.id, intent, lease, other.map(drop), record).await,
     };
     // If this fails, the name may still land. The sweep decides, once the leases are dead.
-    (catalog.put(&keys::name(StreamKind::Image, &record.name), record)).await?;
-    mirror::add(catalog, &keys::name_mirror(record.id), record).await;
+    overwrite_name(catalog, record).await?;
     lease.end().await;
     mirror::warn_if_failed(catalog.delete(keys::name_mirror(old)).await);
     discard(catalog, old, &intent, old_lease).await;
+    Ok(())
+}
+
+pub(super) async fn overwrite_name(catalog: &Catalog, record: &ImageRecord) -> Result<()> {
+    (catalog.put(&keys::name(StreamKind::Image, &record.name), record)).await?;
+    mirror::add(catalog, &keys::name_mirror(record.id), record).await;
     Ok(())
 }
 

@@ -77,6 +77,13 @@ impl Backend {
         };
         let vm = (cancel.run_until_cancelled(run).await).context("interrupted")??;
         self.daemon.detach(volume.clone().into(), false).await?;
+        // Only this volume knows of such requests, so a clone's guest would wait for them for ever.
+        let names = self.catalog.names();
+        let stops = names.manifest(&names.volume(&volume).await?).await?.stops;
+        ensure!(
+            stops.last().is_none_or(|stop| stop.unanswered.is_empty()),
+            "the guest's disk still had requests in flight; save again when the store answers"
+        );
         Ok(StoppedVm { volume, memory, vm })
     }
 

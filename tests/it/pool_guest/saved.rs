@@ -8,9 +8,11 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::*;
-use crate::common::host::die_with_thread;
+use crate::common::host::{die_with_thread, random_bytes};
 use crate::common::pool::signal;
+use crate::common::proxy::{Fault, Proxy};
 use crate::common::released_binary;
+use crate::common::s3::{S3Server, STORE};
 use crate::durability::{files_in, stream_of};
 use crate::encryption::encrypted;
 
@@ -260,6 +262,78 @@ fn a_replica_gets_the_state_and_each_later_one() {
         origin.host.run(&["pool", "save", "echo"]);
     }
     take(&pool_on(replica, 0, SAVED), true);
+}
+
+#[test]
+fn a_state_that_the_last_release_copied_as_a_disk_gets_its_memory() {
+    let (origin, replica) = (saved(), Host::new());
+    let mut old = origin.host.sibling();
+    old.install(released_binary());
+    old.run(&["replicate", "echo.saved", replica.store()]);
+    origin.host.run(&["replicate", "echo", replica.store()]);
+    take(&pool_on(replica, 0, SAVED), true);
+}
+
+#[test]
+fn a_replicator_that_fails_late_spares_the_state_that_another_has_named() {
+    let (origin, server) = (saved(), S3Server::start());
+    let proxies = [(); 2].map(|()| Proxy::start(&server));
+    let [quick, late] = proxies.each_ref().map(|proxy| {
+        let mut host = Host::on_s3(proxy.env());
+        host.set_store(origin.host.store());
+        host
+    });
+    quick.run(&["replicate", "echo", STORE]);
+    origin.host.run(&["pool", "save", "echo"]);
+
+    let paused = proxies[1].inject(Fault::Stall, |it| {
+        it.is_put() && it.key.contains("intents/")
+    });
+    let mut command = late.command(&["replicate", "echo", STORE]);
+    let mut copying = die_with_thread(command.stderr(Stdio::null()))
+        .spawn()
+        .unwrap();
+    wait_until("the late replicator's intent", || paused.hits() > 0);
+    quick.run(&["replicate", "echo", STORE]);
+    let _refusal = proxies[1].inject(Fault::error(403, "AccessDenied"), |it| {
+        it.is_list() && it.head.target().contains("intents")
+    });
+    drop(paused);
+    assert!(!copying.wait().unwrap().success());
+    take(&pool_on(Host::on_s3(proxies[0].env()), 0, SAVED), true);
+}
+
+#[test]
+fn a_guest_whose_read_waits_for_the_store_is_not_saved() {
+    let code: [&[u8]; 8] = [
+        b"\x31\xc0\x8e\xd8\xfc\x52",     // ds = 0; cld; push dx
+        b"\xba\xf8\x03\xbe\x1b\x7c",     // dx = COM1; si = text
+        b"\xb9\x05\x00\xf3\x6e\x5a",     // cx = 5; rep outsb; pop dx
+        b"\xbe\x20\x7c\xb4\x42\xcd\x13", // read what the packet says
+        b"\xeb\xfe",                     // stay here
+        b"ready",
+        b"\x10\x00\x01\x00\x00\x80\x00\x00", // the packet: one sector, in the second object
+        &(19u64 << 11).to_le_bytes(),
+    ];
+    let (code, mut disk) = (code.concat(), random_bytes(1, 20 << 20));
+    disk[..512].copy_from_slice(&echo_disk()[..512]);
+    disk[..code.len()].copy_from_slice(&code);
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = Host::on_s3(proxy.env());
+    host.import("echo", &disk);
+    let _outage = proxy.inject(Fault::Disconnect, |it| {
+        it.is_get() && it.key.contains("/objects/") && it.key.ends_with('2')
+    });
+    host.start();
+    let pool = Pool::on(host);
+    configure_with(
+        &pool,
+        0,
+        &[],
+        &format!("{SAVED}\nready-command = ['sleep', '2']"),
+    );
+    (pool.host).refuse(&["pool", "save", "echo"], "requests in flight");
 }
 
 #[test]

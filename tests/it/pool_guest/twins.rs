@@ -71,7 +71,8 @@ fn ten_guests_of_one_state_differ_keep_their_writes_apart_and_download_it_once()
     succeed((origin.program("mke2fs")).args("-q -t ext4 -d root disk.raw 16M".split(' ')));
     origin.run(&["image", "import", "disk.raw", "linux"]);
     // The file system is saved while it is mounted, with one file on the disk and one only in memory.
-    let run = "mount /dev/vda /mnt; echo a >/mnt/synced; sync; echo b >/mnt/dirty";
+    let run =
+        "date -s @1000000000; mount /dev/vda /mnt; echo a >/mnt/synced; sync; echo b >/mnt/dirty";
     let cmdline = format!("{TINY_CMDLINE} run=\"{run}\"");
     let (kernel, initrd) = tiny_kernel_and_initrd();
     let (kernel, initrd) = (kernel.to_str().unwrap(), initrd.to_str().unwrap());
@@ -93,6 +94,8 @@ fn ten_guests_of_one_state_differ_keep_their_writes_apart_and_download_it_once()
     assert_all_differ(&vms, generation_id);
     assert_all_differ(&vms, |vm| shell(vm, RANDOM));
     assert_all_differ(&vms, |vm| shell(vm, "cat /etc/machine-id"));
+    let clock: u64 = shell(&vms[0], "date +%s").parse().unwrap();
+    assert!(clock > 1_700_000_000, "the clock is as saved: {clock}");
     let notices = shell(&vms[0], "cat /sys/firmware/acpi/interrupts/gpe05");
     assert!(
         notices.starts_with("1 "),
