@@ -4,6 +4,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../support/awake.rs"]
+mod awake;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod report;
@@ -75,6 +77,7 @@ struct Bench {
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    let _awake = awake::keep_cores_awake();
     let wants = |row| options.rows.is_empty() || options.rows.contains(&row);
     let raw = common::guest::debian_image();
     let (training, test) = (boots::training(&raw), boots::test(&raw));

@@ -4,6 +4,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../support/awake.rs"]
+mod awake;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod contenders;
@@ -103,6 +105,7 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    let _awake = awake::keep_cores_awake();
     jobs::run(&options);
     for (row, run) in [
         (Row::Stream, streaming::stream as fn(&Options)),

@@ -5,6 +5,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../support/awake.rs"]
+mod awake;
 mod boot;
 #[path = "../../tests/common/mod.rs"]
 mod common;
@@ -148,6 +150,7 @@ fn random(link: &Link) {
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    let _awake = awake::keep_cores_awake();
     let wants = |part| options.parts.is_empty() || options.parts.contains(&part);
     let link = Link::start();
     if [Part::Scan, Part::Random, Part::Cost]

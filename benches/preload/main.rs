@@ -5,6 +5,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../support/awake.rs"]
+mod awake;
 mod cloud;
 #[path = "../../tests/common/mod.rs"]
 mod common;
@@ -68,6 +70,7 @@ struct Bench {
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    let _awake = awake::keep_cores_awake();
     let raw = debian_image();
     if options.record {
         traces::roles(&raw);
