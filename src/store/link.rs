@@ -19,6 +19,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{Body, Directory, Entry, Store, StoreError, slices};
 use crate::util::random::log_normal;
 
+/// What follows the directory in the description of a store behind a link.
+pub(super) const EMULATED: &str = " (emulated link: ";
 const SLICE_BYTES: usize = 64 << 10;
 /// Timers fire late. A transfer may make up this much lost time, or a fast link would run slow.
 const CATCH_UP: Duration = Duration::from_millis(3);
@@ -161,7 +163,7 @@ impl Emulated {
 #[async_trait]
 impl Store for Emulated {
     fn describe(&self) -> String {
-        format!("{} (emulated link: {})", self.store.describe(), self.link)
+        format!("{}{EMULATED}{})", self.store.describe(), self.link)
     }
 
     fn expect_contents(&self) {

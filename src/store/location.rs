@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use super::StoreError;
+use super::link::EMULATED;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Location {
@@ -46,6 +47,8 @@ impl FromStr for Location {
 
 /// Whether two of [`Store::describe`](super::Store::describe)'s answers name one store.
 pub fn is_same_store(one: &str, other: &str) -> bool {
+    let [one, other] =
+        [one, other].map(|it| it.split_once(EMULATED).map_or(it, |(place, _)| place));
     let real = |path: &str| std::fs::canonicalize(path.starts_with('/').then_some(path)?).ok();
     one == other || real(one).is_some_and(|one| Some(one) == real(other))
 }
@@ -105,6 +108,15 @@ impl fmt::Display for Location {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_directory_is_the_same_store_behind_an_emulated_link() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().to_str().unwrap();
+        let far = crate::store::emulate(path, "cloud".parse().unwrap()).unwrap();
+        assert!(is_same_store(&far.describe(), path));
+        assert!(!is_same_store(&far.describe(), &format!("{path}/other")));
+    }
 
     #[test]
     fn spellings_of_one_place_are_equal() {
