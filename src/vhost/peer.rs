@@ -5,9 +5,10 @@
 //! The files are not synced, as no process outlives the kernel.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, OpenOptions};
+use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
@@ -115,7 +116,10 @@ impl Peers {
         let mut state = self.state.lock();
         let folder = (DirBuilder::new().recursive(true).mode(0o700)).create(&self.folder);
         // A full disk must not keep a guest from starting.
-        if let Err(error) = folder.and_then(|()| fs::write(self.path(&record), record.encode())) {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(true).mode(0o600);
+        let file = folder.and_then(|()| options.open(self.path(&record)));
+        if let Err(error) = file.and_then(|mut file| file.write_all(&record.encode())) {
             tracing::warn!(%error, "cannot record which disk a guest has, for after a restart");
         }
         state.records.insert((peer.pid, peer.socket), record);
