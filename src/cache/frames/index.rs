@@ -165,6 +165,13 @@ impl Index {
         self.unlink(slot);
     }
 
+    pub fn mark_all_unverified(&self) {
+        let groups = self.groups.iter().filter_map(OnceLock::get);
+        for slot in groups.flat_map(|group| group.iter()) {
+            slot.state.fetch_and(!VERIFIED, Release);
+        }
+    }
+
     /// Takes a live or withdrawn slot for reuse, unless it is pinned.
     pub fn claim(&self, slot: u32) -> bool {
         let clear = |state| (state & PINS == 0).then_some(0);

@@ -251,6 +251,12 @@ impl Cache {
         }
     }
 
+    /// For when a read of the file has failed. Each frame is checked again before its next use: if the
+    /// file was cut short, the next write to it would leave zeros in their place.
+    pub fn distrust(&self) {
+        self.index.mark_all_unverified();
+    }
+
     /// Tells the evictor what is expected of a frame, if it is here.
     pub fn hint(&self, id: FrameId, hint: Hint) {
         self.updated_space().hint(&self.index, id, hint);

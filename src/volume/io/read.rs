@@ -332,6 +332,9 @@ impl Reads {
             return;
         }
         progress.segments.clear();
+        if progress.cache_failed {
+            self.disk.host.fetcher.cache().distrust();
+        }
         for (id, hit) in progress.frames.drain(..) {
             drop(hit);
             if progress.cache_failed {
