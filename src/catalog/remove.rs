@@ -25,6 +25,7 @@ use super::create::announce;
 use super::holds::require_unused;
 use super::lease::{Lease, is_this_process};
 use super::owner::require_available;
+use super::sweep::sweep_one;
 use super::{Catalog, Error, Owner, Result, Takeover, VolumeInfo, keys, mirror};
 use crate::format::envelope::Record;
 use crate::format::record::{
@@ -92,18 +93,26 @@ pub async fn remove_volume(
     };
     match remove.await {
         Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await,
-        // A sweep finishes a removal that is paused for long enough.
-        Err(Error::Fenced { .. } | Error::Unknown { .. }) if is_purged(catalog, volume).await? => {
+        Err(Error::Fenced { .. } | Error::Unknown { .. }) if was_swept(catalog, volume).await? => {
             Ok(())
         }
         other => other,
     }
 }
 
-async fn is_purged(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
+/// A sweep finishes a removal that was paused for long enough, or an earlier one that died. It stops
+/// when it meets this process's intent, and no sweep takes that up while the process lives.
+async fn was_swept(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
     let named = catalog.names().find_volume(&volume.name).await?;
-    Ok(named.is_none_or(|named| named.id != volume.id)
-        && catalog.names().claimed_epochs(volume.id).await?.is_empty())
+    if named.is_some_and(|named| named.id == volume.id) {
+        return Ok(false);
+    }
+    if let Some(intent) = catalog.get::<Intent>(&keys::intent(volume.id)).await?
+        && intent.heartbeat.as_ref().is_some_and(is_this_process)
+    {
+        sweep_one(catalog, volume.id, &intent).await?;
+    }
+    Ok(catalog.names().claimed_epochs(volume.id).await?.is_empty())
 }
 
 /// Takes the steps of [`remove_announced`] side by side where their order does not matter. False

@@ -137,6 +137,12 @@ async fn require_unclaimed_since(
     }
 }
 
+/// For an intent that this process has given up.
+pub(super) async fn sweep_one(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
+    let all_named = NamedStreams::new();
+    settle(catalog, stream, intent, &all_named).await.map(drop)
+}
+
 /// Finishes or drops an abandoned intent. True if the stream is gone.
 async fn settle(
     catalog: &Catalog,

@@ -153,3 +153,26 @@ fn a_removal_whose_last_delete_leaves_the_claims_is_finished_by_the_sweep() {
     assert_eq!(rig.sweep(), 1);
     rig.assert_gone();
 }
+
+#[test]
+fn a_removal_finishes_what_a_sweep_gave_up_on_meeting_it() {
+    let rig = Rig::new();
+    let deleting = rig.link.stall(|request| request.is_delete());
+    let mut first = spawn(&rig.remover, &REMOVE);
+    wait_until("the first removal to mark the volume", || {
+        deleting.hits() > 0
+    });
+    first.kill().unwrap();
+    first.wait().unwrap();
+
+    let marking = rig.rival_link.stall(is_mark);
+    let mut second = spawn(&rig.rival, &REMOVE);
+    wait_until("the second removal's claim", || marking.hits() > 0);
+    // As a sweep that had decided before that claim would have, until it saw the new intent.
+    fs::remove_file(rig.server.objects_dir().join("volumes/web")).unwrap();
+    fs::remove_file(rig.stream.join("mirror/name")).unwrap();
+    fs::remove_dir_all(rig.stream.join("epochs")).unwrap();
+    drop(marking);
+    assert!(second.wait().unwrap().success());
+    rig.assert_gone();
+}
