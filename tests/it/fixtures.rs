@@ -3,8 +3,8 @@
 //! `tests/fixtures` has an archive for each format version: a store, and the state directory of a
 //! daemon that was killed with writes in its log. To add one for a new version, run these tests
 //! with `FOREBLK_KEEP_FIXTURE=tests/fixtures/vN`, which makes a plain and an encrypted one. Never
-//! replace one. Things that take long to come about (launches, pool VMs) are kept as bytes in the
-//! tests of `src/format`.
+//! replace one. Things that take long to come about (launches, pool VMs, saved states) are kept in
+//! `src/format/tests/released.rs`.
 
 use std::fs;
 use std::path::{Path, PathBuf};

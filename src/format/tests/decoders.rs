@@ -1,7 +1,7 @@
 //! Feeds arbitrary bytes to each decoder, and checks that whatever it accepts is safe to use. The
 //! property tests and the fuzz targets both run these.
 
-use crate::format::attachment::AttachmentRecord;
+use crate::format::attachment::{AttachmentRecord, Unclaimed};
 use crate::format::cache::{HotSlots, Label, check_header};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::cipher::Cipher;
@@ -10,6 +10,7 @@ use crate::format::key::{self, KeyRecord};
 use crate::format::launches::Launches;
 use crate::format::local::{LocalMap, MapLabel, Marks};
 use crate::format::log::{Nonce, PAGE_BYTES, RecordHeader};
+use crate::format::migration::{HandoverRequest, WorkingSet};
 use crate::format::object::{FrameTable, Header, Object, damaged_frames};
 use crate::format::peer::PeerRecord;
 use crate::format::plan::{Landmarks, Plan};
@@ -114,6 +115,11 @@ pub fn records(bytes: &[u8]) {
     one::<PeerRecord>(bytes);
     one::<VmRecord>(bytes);
     one::<MapLabel>(bytes);
+    one::<Unclaimed>(bytes);
+    one::<HandoverRequest>(bytes);
+    for set in decoded(&WorkingSet::MAGIC, bytes, WorkingSet::decode) {
+        assert_eq!(WorkingSet::decode(&set.encode()), Ok(set));
+    }
     for record in decoded(&key::MAGIC, bytes, KeyRecord::decode) {
         assert_eq!(KeyRecord::decode(&record.encode()), Ok(record));
     }

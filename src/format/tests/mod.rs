@@ -2,6 +2,7 @@
 
 mod decoders;
 mod maps;
+mod released;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -282,19 +283,4 @@ fn text_is_compressed_and_noise_is_stored_raw() {
     assert_eq!(stored_len(&noise), frame::MAX_STORED_BYTES);
     let text = include_bytes!("mod.rs");
     assert!(stored_len(text) < text.len() / 2);
-}
-
-#[test]
-fn launches_and_pool_records_of_version_1_still_open() {
-    let launches = envelope::seal(b"FBLKLNCH", &[1, 1, 3, 20, 2, 7]);
-    let (confirmed, blocks) = (true, [10, 11, 7].map(plan::Block).into());
-    let expected = launches::Launches(vec![launches::Launch { confirmed, blocks }]);
-    assert_eq!(launches::Launches::decode(&launches), Ok(expected));
-
-    let vm = br#"{"image":"base","recipe":{"qemu":"qemu","args":["-S"],"memory":1},"volume":"a",
-        "renamed":{"name":"b","stream":"0000000000000000000000000000002a"}}"#;
-    let vm = pool::VmRecord::decode(&envelope::seal(b"FBLKPLVM", vm)).unwrap();
-    assert_eq!(vm.renamed.map(|renamed| renamed.stream), Some(StreamId(42)));
-    let history = pool::HistoryLine::decode_all(b"2026-12-20T10:00:00.000Z,base\n");
-    assert_eq!(history[0].image, vm.image);
 }
