@@ -34,9 +34,12 @@ impl Offline {
         dry_run: bool,
     ) -> Result<Option<Step>> {
         let source = Source::Volume(volume.name.clone());
-        let info = self.catalog.names().volume_info(volume.clone()).await?;
+        let (names, host) = (self.catalog.names(), self.host_id().id);
+        let info = names.volume_info(volume.clone()).await?;
+        let claimed_here = names.was_claimed_by(volume.id, log.epoch(), host).await?;
         let view = View::open(&self.catalog, &source).await?;
-        let (fit, stored) = (log.fit(&view.state, &info.manifest), view.state.log_seq);
+        let fit = log.fit(&view.state, &info.manifest, claimed_here);
+        let stored = view.state.log_seq;
         view.close().await;
         let is_free = info.holder.is_none() && info.manifest.phase == Phase::Released;
         let (outcome, action) = match fit {

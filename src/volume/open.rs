@@ -241,6 +241,10 @@ async fn start(
         let (name, mut set_aside) = (&volume.name, Vec::new());
         // It may be behind the store, and the log is about to let go of the difference.
         host.disk.remove(&host.map_path(volume.id, None))?;
+        // A folder that cannot be read must not keep the volume from opening.
+        if let Err(error) = host.withdraw_aside_logs(volume.id, manifest.epoch) {
+            tracing::warn!(volume = %name, %error, "cannot check the logs that were set aside");
+        }
         for log in stale {
             set_aside.extend(log.set_aside(host, &volume, before)?);
         }

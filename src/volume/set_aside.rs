@@ -2,9 +2,13 @@
 //!
 //! A log can be taken back only if it goes on from the very write at which the store ends. Its
 //! records then follow a state that they were written on. It is copied, so the original stays.
+//!
+//! Numbers alone do not show that: a store that was restored, or a replica that was copied again,
+//! has other writes under the same ones. So the claim of the log's epoch must still be this host's,
+//! and a host that begins that epoch a second time withdraws the log.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::error::Result;
@@ -34,12 +38,21 @@ pub enum Fit {
     Stored,
     /// It goes on from the store's last write, for this many records.
     Continues(u64),
-    /// The volume has been written since, or has lost writes that the log no longer has.
+    /// The volume has been written since, or is not the one that the log was written on.
     Diverged,
 }
 
 impl AsideLog {
-    pub fn fit(&self, head: &Checkpoint, manifest: &Manifest) -> Fit {
+    /// The last epoch in which it fed the volume.
+    pub fn epoch(&self) -> Epoch {
+        self.marks.epoch
+    }
+
+    /// `claimed_here` says that the store has this host's claim of [`Self::epoch`].
+    pub fn fit(&self, head: &Checkpoint, manifest: &Manifest, claimed_here: bool) -> Fit {
+        if !claimed_here || manifest.size < self.marks.size {
+            return Fit::Diverged;
+        }
         let stored = head.log_seq;
         // The collector's objects move the head to a later epoch, and hold no write.
         let noted = manifest.last_write.filter(|&(_, last)| last == stored);
@@ -71,6 +84,20 @@ impl Host {
         .await
     }
 
+    /// Keeps `repair` from taking back the logs of `epoch` and later ones, which only a store that
+    /// went back in time can begin again. Their records stay. It blocks.
+    pub(super) fn withdraw_aside_logs(&self, stream: StreamId, epoch: Epoch) -> io::Result<()> {
+        let names = self.disk.list(&self.aside())?;
+        for name in names.iter().filter(|name| stream_in(name) == Some(stream)) {
+            let folder = self.aside().join(name);
+            if marks_in(self, &folder)?.is_some_and(|marks| marks.epoch >= epoch) {
+                self.disk.remove(&folder.join(MARKS_ASIDE))?;
+                self.disk.sync_folder(&folder)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Stores the log's writes after `stored`, which must still be the store's last.
     pub async fn take_back(
         self: &Arc<Self>,
@@ -93,20 +120,32 @@ impl Host {
     }
 }
 
-fn read(host: &Host, name: &str) -> io::Result<Option<AsideLog>> {
-    let folder = host.aside().join(name);
-    let Some(Ok(stream)) = name.rsplit('-').nth(1).map(str::parse) else {
-        return Ok(None);
+fn stream_in(name: &str) -> Option<StreamId> {
+    name.rsplit('-').nth(1)?.parse().ok()
+}
+
+/// `None` unless the folder has a log that fed a volume of the host's store.
+fn marks_in(host: &Host, folder: &Path) -> io::Result<Option<Marks>> {
+    let names = match host.disk.list(folder) {
+        // Someone has made an archive of a log, and kept it beside the folder.
+        Err(error) if error.kind() == io::ErrorKind::NotADirectory => return Ok(None),
+        names => names?,
     };
-    if !host.disk.list(&folder)?.iter().any(|it| it == MARKS_ASIDE) {
+    if !names.iter().any(|it| it == MARKS_ASIDE) {
         return Ok(None);
     }
     let file = MarksFile::at(&host.disk, folder.join(MARKS_ASIDE));
     file.load()?;
     let store = host.catalog.store().describe();
-    let Some(marks) =
-        (file.get()).filter(|it| is_same_store(&it.store, &store) && it.epoch != Epoch(0))
-    else {
+    Ok((file.get()).filter(|it| is_same_store(&it.store, &store) && it.epoch != Epoch(0)))
+}
+
+fn read(host: &Host, name: &str) -> io::Result<Option<AsideLog>> {
+    let folder = host.aside().join(name);
+    let Some(stream) = stream_in(name) else {
+        return Ok(None);
+    };
+    let Some(marks) = marks_in(host, &folder)? else {
         return Ok(None);
     };
     let scan = Arc::new(Scan::of(

@@ -305,3 +305,89 @@ fn a_log_that_was_left_behind_is_offered_under_another_path_to_its_store() {
     assert_says(&host.run(&["repair"]), &["done: store its last"]);
     assert_same(&other.export("web"), &history.now());
 }
+
+/// Writes one record after another, and leaves them in the log of a dead daemon.
+fn strand_writes(host: &mut Host, history: &mut History, offsets: impl Iterator<Item = usize>) {
+    let mut disk = connect(host, &["web"]);
+    let _outage = unmount(host);
+    for offset in offsets {
+        history.write(&mut disk, offset, BLOCK);
+        disk.flush();
+    }
+    host.kill();
+}
+
+fn set_log_aside(host: &mut Host, attach: &[&str]) {
+    host.restart();
+    wait_for_state(host, "web", "failed");
+    host.attach(attach);
+    host.run(&["detach", "web"]);
+    assert!(bytes_in(&host.state_dir().join("set-aside")) > 0);
+}
+
+#[test]
+fn repair_keeps_a_log_out_of_a_restored_store_that_has_used_its_epoch_again() {
+    for by_the_same_host in [false, true] {
+        let mut host = started(Host::new());
+        host.run(&["volume", "create", "web", "--size", "1M"]);
+        copy_folder(host.store(), host.path("backup"));
+        let offsets = (0..5).map(|block| block * BLOCK);
+        strand_writes(&mut host, &mut History::blank(MIB), offsets);
+        if by_the_same_host {
+            take_and_release(&host);
+            set_log_aside(&mut host, &["web"]);
+        }
+        copy_folder(host.path("backup"), host.store());
+
+        let (other, mut history) = (started(host.sibling()), History::blank(MIB));
+        let writer = if by_the_same_host { &host } else { &other };
+        history.write(&mut connect(writer, &["web"]), FRAME, BLOCK);
+        writer.run(&["detach", "web"]);
+        if !by_the_same_host {
+            set_log_aside(&mut host, &["web"]);
+        }
+        host.output(&["repair"]);
+        assert_same(&other.export("web"), &history.now());
+    }
+}
+
+#[test]
+fn repair_keeps_a_drills_log_out_of_a_replica_that_was_copied_again() {
+    let (source, mut host) = (started(Host::new()), started(Host::new()));
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    source.run(&["replicate", "web", host.store()]);
+    let offsets = (0..5).map(|block| block * BLOCK);
+    strand_writes(&mut host, &mut history.fork(), offsets);
+    host.sibling().run(&["volume", "rm", "web", "--force"]);
+
+    history.write(&mut disk, FRAME, BLOCK);
+    source.run(&["volume", "sync", "web"]);
+    source.run(&["replicate", "web", host.store()]);
+    set_log_aside(&mut host, &["web"]);
+    host.output(&["repair"]);
+    assert_same(&host.export("web"), &history.now());
+}
+
+#[test]
+fn repair_keeps_a_log_out_of_a_store_that_has_lost_a_resize() {
+    let mut host = started(Host::new());
+    new_volume(&host, "web", MIB);
+    copy_folder(host.store(), host.path("backup"));
+    host.run(&["volume", "resize", "web", "2M"]);
+    strand_writes(&mut host, &mut History::blank(2 * MIB), [MIB].into_iter());
+    copy_folder(host.path("backup"), host.store());
+    set_log_aside(&mut host, &["web", "--force"]);
+    host.output(&["repair"]);
+    assert_same(&host.export("web"), &vec![0; MIB]);
+}
+
+#[test]
+fn an_archive_beside_a_log_that_was_set_aside_does_not_stop_its_repair() {
+    let (mut host, history) = dirty_host(|_| ());
+    take_and_release(&host);
+    set_log_aside(&mut host, &["web"]);
+    let file = files_in(&host.state_dir().join("set-aside")).remove(0);
+    fs::write(file.parent().unwrap().with_extension("tar"), "").unwrap();
+    host.run(&["repair"]);
+    assert_same(&host.export("web"), &history.now());
+}
