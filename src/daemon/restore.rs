@@ -14,6 +14,7 @@ use super::{Attachment, Daemon, DiskName, State, explain};
 use crate::format::attachment::AttachmentRecord;
 use crate::format::record::VolumeRecord;
 use crate::store::StoreError;
+use crate::uring::blocking;
 use crate::util::retry::Backoff;
 use crate::{catalog, volume};
 
@@ -167,10 +168,10 @@ impl Daemon {
             return Err(cause);
         }
         let mut failure = cause.clone();
-        if let Some(map) = self
-            .host
-            .local_map(record.id, record.disk.snapshot.as_ref())
-            .await
+        let snapshot = record.disk.snapshot.as_ref();
+        // Any map of a volume that is not this host's is left over from an earlier attachment.
+        if !self.is_unclaimed(record).await
+            && let Some(map) = self.host.local_map(record.id, snapshot).await
         {
             self.catalog.store().expect_contents();
             match resume(map.label.volume.clone(), Some(Outage { map, cause })).await {
@@ -185,6 +186,12 @@ impl Daemon {
             true => Err(failure),
             false => resume(found.await?, None).await,
         }
+    }
+
+    /// Whether it is a volume whose guest has not arrived, or has left.
+    async fn is_unclaimed(&self, record: &AttachmentRecord) -> bool {
+        let (state_dir, id) = (self.options.state_dir.clone(), record.id);
+        record.disk.snapshot.is_none() && blocking(move || state_dir.unclaimed(id)).await.is_some()
     }
 
     async fn open_recorded(

@@ -202,3 +202,26 @@ fn a_log_that_has_lost_a_record_which_the_store_may_have_waits_for_the_store() {
     drop((unverified, outage));
     assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
 }
+
+#[test]
+fn a_migrating_guest_does_not_get_the_disk_that_its_destination_once_had() {
+    let mut old = started(Host::new());
+    let (mut disk, mut history) = new_volume(&old, "web", MIB);
+    history.scatter(&mut disk, 5);
+    old.run(&["volume", "sync", "web"]);
+    drop(disk);
+    let new = started(old.sibling());
+    history.scatter(&mut connect(&new, &["web", "--force"]), 5);
+    old.refuse(&["detach", "web"], "may not be in the store");
+    old.attach(&["web", "--incoming"]);
+    old.kill();
+
+    let outage = unmount(&old);
+    old.restart();
+    wait_until("the first try", || {
+        problem(&old, "web").is_some_and(|problem| problem.contains("mounted"))
+    });
+    assert_eq!(old.volume_status("web")["state"], "waiting");
+    drop(outage);
+    wait_for_state(&old, "web", "incoming");
+}
