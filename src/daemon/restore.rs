@@ -133,8 +133,11 @@ impl Daemon {
         let served = match occasion {
             Occasion::Resume => self.open_with_or_without_store(record).await?,
             _ => {
-                self.open_recorded(record, &self.same_volume(record).await?, occasion, None)
-                    .await?
+                let volume = self.same_volume(record).await?;
+                if record.disk.snapshot.is_none() && !self.is_unclaimed(record).await {
+                    self.host.require_served_from_here(&volume).await?;
+                }
+                self.open_recorded(record, &volume, occasion, None).await?
             }
         };
         if served.snapshot_created != record.snapshot_created {

@@ -13,7 +13,7 @@ use super::host::Host;
 use super::marks::MarksFile;
 use crate::catalog::{self, Takeover};
 use crate::format::local::Marks;
-use crate::format::record::{Manifest, VolumeRecord};
+use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{Epoch, LogSeq, Name, StreamId, Token};
 use crate::store::is_same_store;
 
@@ -228,6 +228,25 @@ impl Host {
         let logs = LocalLogs::find(self, volume).await?;
         let own = logs.all.iter().find(|log| manifest.log == Some(log.token));
         Ok(own.and_then(LocalLog::store))
+    }
+
+    /// For a detach that outlives its daemon. The next one may have been given a replica, which
+    /// has none of the last writes, and which an open would fail over.
+    pub async fn require_served_from_here(self: &Arc<Self>, volume: &VolumeRecord) -> Result<()> {
+        let _lock = self.lock(volume).await?;
+        let logs = LocalLogs::find(self, volume).await?;
+        let info = self.catalog.names().volume_info(volume.clone()).await?;
+        let is_holder = (info.holder).is_some_and(|claim| claim.host.id == self.id().id);
+        let has_only_other_logs =
+            !logs.all.is_empty() && logs.of_store(&info.manifest).next().is_none();
+        if info.manifest.phase == Phase::Replica || (has_only_other_logs && !is_holder) {
+            return Err(Error::Catalog(catalog::Error::Invalid(format!(
+                "volume {} was served from another store, which may lack its last writes; attach \
+                 and detach it there",
+                volume.name
+            ))));
+        }
+        Ok(())
     }
 
     /// Removes a volume that no process here has open, with the logs that this host wrote for it in

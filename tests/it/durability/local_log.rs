@@ -391,3 +391,31 @@ fn an_archive_beside_a_log_that_was_set_aside_does_not_stop_its_repair() {
     host.run(&["repair"]);
     assert_same(&host.export("web"), &history.now());
 }
+
+#[test]
+fn a_detach_that_is_carried_into_a_replica_fails_and_is_no_failover() {
+    for failed_over in [false, true] {
+        let (mut host, history) = dirty_host(|host| {
+            host.run(&["replicate", "web", host.path("replica").to_str().unwrap()]);
+        });
+        let primary = host.store().to_owned();
+        host.set_store(host.path("replica").to_str().unwrap());
+        if failed_over {
+            take_and_release(&host);
+        }
+        // This keeps the attachment waiting, so that it does not learn which store it has.
+        let socket = host.state_dir().join("sockets/web.sock");
+        drop(fs::remove_file(&socket));
+        fs::create_dir(&socket).unwrap();
+        host.restart();
+        wait_for_state(&host, "web", "waiting");
+        host.refuse(&["detach", "web"], "another store");
+
+        host.kill();
+        host.set_store(&primary);
+        assert_same(&host.export("web"), &history.now());
+        if !failed_over {
+            host.run(&["replicate", "web", host.path("replica").to_str().unwrap()]);
+        }
+    }
+}
