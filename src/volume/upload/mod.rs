@@ -382,8 +382,12 @@ impl Uploader {
         last_read: bool,
     ) -> Result<Arc<Header>> {
         let host = &self.disk.host;
-        let _memory = host.uploads.acquire().await;
         let (stream, earlier) = (self.owner.volume().id, kept.clone());
+        let turns = match stream.is_ephemeral() {
+            true => &host.space.local_uploads,
+            false => &host.uploads,
+        };
+        let _memory = turns.acquire().await;
         let cache = Arc::clone(host.fetcher.cache());
         let encode = move |contents: &Contents, warm: bool| {
             let cache = (warm && earlier.is_none()).then_some(&*cache);

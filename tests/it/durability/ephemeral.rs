@@ -131,3 +131,20 @@ fn the_released_daemon_refuses_to_create_one() {
     host.fail(&["attach", "job", "--size", "1M", "--ephemeral"]);
     assert_eq!(host.json(&["status"])["volumes"][0], Value::Null);
 }
+
+#[test]
+fn its_writes_do_not_wait_behind_other_volumes_uploads_to_a_busy_store() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = started_small(Host::on_s3(proxy.env()));
+    let mut job = connect(&host, &["job", "--size", "20M", "--ephemeral"]);
+    let mut others = ["web", "db"].map(|name| new_volume(&host, name, 9 * MIB));
+    let busy = proxy.inject(Fault::error(503, "SlowDown"), is_upload);
+    for (disk, history) in &mut others {
+        (0..9).for_each(|at| history.write(disk, at * MIB, MIB));
+    }
+    busy.wait_for_hits(6);
+    let mut history = History::blank(20 * MIB);
+    history.fill(&mut job);
+    assert_same(&read_all(&mut job), &history.now());
+}
