@@ -162,7 +162,8 @@ impl LocalFile for SystemFile {
     fn free_and_total(&self) -> Option<(u64, u64)> {
         let stats = nix::sys::statvfs::fstatvfs(&self.buffered).ok()?;
         let bytes = |blocks: u64| blocks.saturating_mul(stats.fragment_size());
-        Some((bytes(stats.blocks_available()), bytes(stats.blocks())))
+        // One that has no size, such as ramfs, reports no blocks at all.
+        (stats.blocks() > 0).then(|| (bytes(stats.blocks_available()), bytes(stats.blocks())))
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {

@@ -142,3 +142,13 @@ fn files_are_private_and_locked_by_one_opener() {
         assert!(SystemDisk.list(&folder).unwrap().is_empty());
     }
 }
+
+#[test]
+fn a_file_system_that_has_no_size_is_not_taken_for_a_full_one() {
+    use std::os::fd::AsRawFd;
+    // It is on a tmpfs without a limit, which reports no blocks at all, as ramfs does.
+    let memory = nix::sys::memfd::memfd_create("log", nix::sys::memfd::MFdFlags::empty()).unwrap();
+    let path = format!("/proc/self/fd/{}", memory.as_raw_fd());
+    let file = SystemDisk.open(path.as_ref(), IoMode::Buffered).unwrap();
+    assert_eq!(file.free_and_total(), None);
+}
