@@ -152,6 +152,16 @@ async fn a_record_that_was_given_up_as_unreadable_does_not_return_with_its_secto
     assert_eq!(rig.records_after_a_power_cut(), [1]);
 }
 
+#[tokio::test]
+async fn a_copy_of_a_log_that_fails_leaves_nothing() {
+    let rig = Rig::new(Nonce(1));
+    let scanned = rig.scan();
+    rig.disk.machine.lock().syncs_before_failure = Some(0);
+    let copied = scanned.scan.copy_to(&rig.disk, Path::new("/state/copy"));
+    assert!(copied.is_err());
+    assert!(rig.disk.machine.lock().files("/state/copy").is_empty());
+}
+
 /// What `sync` gives when the first record that waits for upload is unreadable for so long.
 async fn sync_over_a_bad_sector(lasts: Duration) -> Result<(), Error> {
     let (disk, bucket) = (new_process(&Arc::default()), Bucket::named("the store"));

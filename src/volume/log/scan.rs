@@ -183,8 +183,13 @@ impl Scan {
         (self.files.iter()).try_for_each(|scanned| scanned.file.sync())
     }
 
-    /// Copies all that can be read into a new folder, durably.
+    /// Copies all that can be read into a new folder, durably. A copy that fails is removed: on a
+    /// full disk, it would keep the room that other logs need.
     pub fn copy_to(&self, disk: &dyn Disk, folder: &Path) -> io::Result<()> {
+        (self.copy_files(disk, folder)).inspect_err(|_| drop(disk.remove(folder)))
+    }
+
+    fn copy_files(&self, disk: &dyn Disk, folder: &Path) -> io::Result<()> {
         disk.create_folder(folder)?;
         let mut bytes = Vec::new();
         for (number, scanned) in self.files.iter().enumerate() {
