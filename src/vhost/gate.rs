@@ -128,6 +128,7 @@ impl Gate {
                 heads.map(move |head| Unanswered { queue, head })
             });
             (self.volume).note_stop(position(&self.stopped), unanswered.collect());
+            self.volume.sync_log();
         }
         self.stop();
     }

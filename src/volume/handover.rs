@@ -75,6 +75,19 @@ impl Volume {
         destroyed
     }
 
+    /// Syncs the log of a guest that has stopped. Its memory may now outlive this host, and counts on
+    /// writes that it has not flushed. Drop the channels first. It blocks, but never for the store.
+    pub fn sync_log(&self) {
+        let Some(log) = self.disk.log() else { return };
+        if let Some(job) = log.begin_sync() {
+            let synced = job.segments.iter().try_for_each(|it| it.file.sync());
+            if let Err(error) = &synced {
+                tracing::error!(volume = self.disk.name, %error, "cannot sync the write log");
+            }
+            log.synced(job, synced.is_ok(), None);
+        }
+    }
+
     /// Notes that the guest's queues have stopped. Drop the channels first.
     pub fn note_stop(&self, ring: RingPosition, unanswered: Vec<Unanswered>) {
         // Every boot begins at such a position, and has no memory of the disk.

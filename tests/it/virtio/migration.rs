@@ -1,6 +1,7 @@
 //! A volume follows its guest to another host or through a file. However that fails, it has one
 //! writer and every acknowledged write.
 
+use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -441,4 +442,16 @@ fn a_volume_that_no_host_comes_for_is_released_by_a_detach() {
     it.source.host.run(&["detach", "disk"]);
     let socket = it.target.attach(&["disk"]);
     assert_eq!(Client::connect(&socket).read(0, 512), [2; 512]);
+}
+
+#[test]
+fn a_stop_syncs_the_log_so_that_a_power_cut_takes_nothing_from_a_guest_that_has_moved() {
+    let mut it = Move::begin();
+    let _outage = it.source.proxy.outage();
+    it.stop();
+    let marks = it.source.host.state_dir().join("marks");
+    wait_until("both writes to be marked as synced", || {
+        let file = marks.read_dir().unwrap().next().unwrap().unwrap();
+        String::from_utf8_lossy(&fs::read(file.path()).unwrap()).contains("\"durable\":2")
+    });
 }
