@@ -73,6 +73,10 @@ pub async fn unclaimed(
         why = why.filter(|_| !(is_own && has_begun));
         size = info.manifest.size;
     }
+    if why.is_some() {
+        // With a copy from an earlier tenure, a restart in an outage would serve the disk as it was.
+        daemon.host.remove_local_map(id, None).await;
+    }
     if why != noted {
         let state_dir = daemon.options.state_dir.clone();
         let written = blocking(move || state_dir.set_unclaimed(id, why)).await;

@@ -455,3 +455,25 @@ fn a_stop_syncs_the_log_so_that_a_power_cut_takes_nothing_from_a_guest_that_has_
         String::from_utf8_lossy(&fs::read(file.path()).unwrap()).contains("\"durable\":2")
     });
 }
+
+/// The guest's volume is forced away from the destination, which is idle and has not noticed.
+fn move_to_a_former_owner() -> Move {
+    let mut it = Move::begin();
+    it.source.host.run(&["detach", "disk"]);
+    it.target.run(&["detach", "disk"]);
+    it.target.attach(&["disk"]);
+    it.source.host.attach(&["disk", "--force"]);
+    it.guest.reconnect(&it.source.socket);
+    it
+}
+
+#[test]
+fn a_destination_that_restarts_in_an_outage_does_not_serve_its_old_disk() {
+    let mut it = move_to_a_former_owner();
+    it.target.refuse(&["detach", "disk"], "is fenced");
+    it.target.attach(&["disk", "--incoming"]);
+    let _outage = it.target_proxy.outage();
+    it.target.restart();
+    wait_for_problem(&it.target, "store");
+    assert_eq!(it.target.volume_status("disk")["state"], "waiting");
+}
