@@ -13,6 +13,7 @@ use super::{AttachOptions, Attachment, Daemon, DiskName, State, default_socket};
 use crate::catalog;
 use crate::format::Name;
 use crate::format::attachment::AttachmentRecord;
+use crate::format::record::Claim;
 use crate::uring::blocking;
 
 impl Daemon {
@@ -44,7 +45,11 @@ impl Daemon {
         {
             let forced = options.force && served.volume.is_unclaimed();
             let forced = forced.then(|| format!("volume {disk} waits for a migrating guest"));
-            let Some(reason) = served.spent().or(forced) else {
+            let reason = match served.spent().or(forced) {
+                None if options.incoming => self.unnoticed_takeover(served).await?,
+                reason => reason,
+            };
+            let Some(reason) = reason else {
                 return attach_again(record, served, &options).await;
             };
             // That guest's view of the disk is out of date, so it must not get the new one.
@@ -103,6 +108,20 @@ impl Daemon {
         };
         self.set(record, State::Open(served));
         Ok(attached)
+    }
+
+    /// Why a migrating guest must not have the disk as it is open here. An idle owner may take a
+    /// minute to find that it is fenced.
+    async fn unnoticed_takeover(&self, served: &Served) -> Result<Option<String>> {
+        if served.migration.is_none() || served.volume.is_unclaimed() {
+            return Ok(None);
+        }
+        let record = served.volume.record();
+        let info = self.catalog.names().volume_info(record.clone()).await?;
+        let may_be_own =
+            |claim: Claim| claim.host.id == self.host.id().id || claim.is_by_unknown_host();
+        let reason = format!("another host has taken volume {} over", record.name);
+        Ok((!info.holder.is_some_and(may_be_own)).then_some(reason))
     }
 
     pub(super) async fn bind(

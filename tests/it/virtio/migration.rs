@@ -477,3 +477,13 @@ fn a_destination_that_restarts_in_an_outage_does_not_serve_its_old_disk() {
     wait_for_problem(&it.target, "store");
     assert_eq!(it.target.volume_status("disk")["state"], "waiting");
 }
+
+#[test]
+fn a_destination_that_has_not_noticed_a_takeover_does_not_serve_its_old_disk() {
+    let mut it = move_to_a_former_owner();
+    it.target.attach(&["disk", "--incoming"]);
+    assert_eq!(it.target.volume_status("disk")["state"], "incoming");
+    let base = it.stop();
+    let arrived = it.arrive(base);
+    it.assert_the_target_is_the_writer(arrived);
+}
