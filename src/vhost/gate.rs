@@ -65,7 +65,11 @@ impl Gate {
                 self.phase = Phase::Waiting;
                 return self.phase;
             }
-            Start::Now => self.restore(&rings()).err(),
+            Start::Now => {
+                let rings = rings();
+                let restored = self.restore(&rings);
+                (restored.map(|()| self.volume.note_start(position(&rings)))).err()
+            }
             Start::Never(reason) => Some(reason),
         };
         self.phase = Phase::Running;

@@ -107,6 +107,15 @@ impl Volume {
         });
     }
 
+    /// Notes where the guest's queues start. It stopped there, perhaps under a daemon that has died
+    /// since, and a copy of it may yet go on from the same place.
+    pub fn note_start(&self, ring: RingPosition) {
+        let is_known = self.stops.lock().iter().any(|stop| stop.ring == ring);
+        if !is_known {
+            self.note_stop(ring, Vec::new());
+        }
+    }
+
     /// For a guest that was saved or has migrated, and goes on from this position: the requests that
     /// it still waits for. It fails if the guest is known to have left the disk in another state.
     pub fn resume_from(&self, ring: RingPosition) -> Result<Vec<Unanswered>> {

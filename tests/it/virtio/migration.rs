@@ -487,3 +487,21 @@ fn a_destination_that_has_not_noticed_a_takeover_does_not_serve_its_old_disk() {
     let arrived = it.arrive(base);
     it.assert_the_target_is_the_writer(arrived);
 }
+
+#[test]
+fn a_guest_that_waits_at_the_destination_is_refused_if_a_restarted_source_has_written() {
+    let mut it = Move::begin();
+    let outage = it.source.proxy.outage();
+    let base = it.stop();
+    let mut stale = it.arrive(base);
+    wait_for_problem(&it.target, "to hand the volume over");
+    let cut_off = it.target_proxy.outage();
+    it.source.host.restart();
+    it.guest.reconnect(&it.source.socket);
+    write(&mut it.guest, 3);
+    drop(outage);
+    it.source.host.run(&["detach", "disk"]);
+    drop(cut_off);
+    wait_for_problem(&it.target, "has been written since");
+    assert_unanswered(&mut stale);
+}
