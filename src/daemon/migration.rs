@@ -20,7 +20,7 @@ use crate::cache::{Client, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::attachment::Unclaimed;
 use crate::format::record::{Phase, VolumeRecord};
-use crate::format::{Epoch, LogSeq, Token};
+use crate::format::{LogSeq, Token};
 use crate::uring::blocking;
 use crate::util::retry::Backoff;
 use crate::volume::{self, Arrival, OpenOptions, Volume};
@@ -194,7 +194,7 @@ impl Migration {
 
     /// Claims the volume for a guest that waits, for as long as it does.
     async fn arrive(&self) {
-        let (since, mut asked) = (Instant::now(), None);
+        let since = Instant::now();
         // The claim that is in the way, and when it was first seen.
         let mut rival: Option<(Timestamp, Instant)> = None;
         for delay in CLAIM_RETRY.delays() {
@@ -217,8 +217,11 @@ impl Migration {
             ) {
                 return;
             }
-            if is_held(&error) && since.elapsed() > ASK_AFTER {
-                asked = self.ask(asked).await.unwrap_or(asked);
+            if is_held(&error)
+                && since.elapsed() > ASK_AFTER
+                && let Err(error) = self.ask().await
+            {
+                tracing::debug!(%error, "cannot ask for the volume");
             }
             let obstacle = match &error {
                 volume::Error::Catalog(catalog::Error::Held { host, .. }) => {
@@ -235,8 +238,9 @@ impl Migration {
         }
     }
 
-    /// Asks the owner for the volume, unless its epoch is the one that was last asked.
-    async fn ask(&self, asked: Option<Epoch>) -> catalog::Result<Option<Epoch>> {
+    /// Asks the owner for the volume, unless the request is there. A host deletes it as it finishes
+    /// a claim, even if it names the new epoch.
+    async fn ask(&self) -> catalog::Result<()> {
         let record = self.volume.record();
         let epoch = self
             .catalog
@@ -244,10 +248,11 @@ impl Migration {
             .volume_info(record.clone())
             .await?
             .epoch;
-        if asked != Some(epoch) {
-            self.catalog.migration(record.id).request(epoch).await?;
+        let migration = self.catalog.migration(record.id);
+        match migration.is_requested(epoch).await {
+            Ok(true) => Ok(()),
+            _ => migration.request(epoch).await,
         }
-        Ok(Some(epoch))
     }
 
     /// One try at making this host the owner, if it is not.

@@ -505,3 +505,24 @@ fn a_guest_that_waits_at_the_destination_is_refused_if_a_restarted_source_has_wr
     wait_for_problem(&it.target, "has been written since");
     assert_unanswered(&mut stale);
 }
+
+fn is_handover_request(request: &Request) -> bool {
+    request.is_put() && request.key.ends_with("/migration/request")
+}
+
+#[test]
+fn a_source_that_asks_while_the_destination_claims_gets_the_volume_back() {
+    let mut it = Move::begin();
+    let opening = it.target_proxy.stall(is_manifest_put);
+    let base = it.stop();
+    let arrived = it.arrive(base);
+    opening.wait_for_hits(1);
+    drop(arrived);
+    it.go_back(base);
+    wait_until("the source to ask", || {
+        it.source.proxy.count(is_handover_request) > 0
+    });
+    std::thread::sleep(A_WHILE);
+    drop(opening);
+    it.assert_the_source_is_the_writer();
+}
