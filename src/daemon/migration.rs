@@ -67,7 +67,7 @@ pub async fn unclaimed(
     let mut size = 0;
     if why.is_some() {
         let info = daemon.catalog.names().volume_info(record.clone()).await?;
-        // It may have been claimed here just before a crash.
+        // A crash may have come just after a claim here, or just before a hand-over.
         let is_own = (info.holder).is_some_and(|claim| claim.host.id == daemon.host.id().id);
         let has_begun = info.manifest.phase == Phase::Held && !info.manifest.handed_over;
         why = why.filter(|_| !(is_own && has_begun));

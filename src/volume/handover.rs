@@ -44,8 +44,8 @@ impl Volume {
     }
 
     /// Stores everything, and lets a host that expects the guest claim the volume. Drop the channels
-    /// first. It waits out an outage. `note` hears of the disk's last write, and runs before the log
-    /// is removed: until then, a restarted daemon can resume the volume.
+    /// first. It waits out an outage. `note` hears of the disk's last write, and runs before the
+    /// store is told: another host may have the volume from then on.
     pub async fn hand_over(&self, note: impl AsyncFnOnce(LogSeq)) -> Result<()> {
         let writer = self.writer().await?;
         let uploader = &writer.uploader;
@@ -57,6 +57,7 @@ impl Volume {
         self.disk.local_map.remove().await;
         // The collector's last object may still take effect, but it holds no write.
         let (head, stops) = (uploader.head(), self.stops.lock().clone());
+        note(head.log_seq).await;
         let mark = || {
             uploader.owner.commit(|manifest| {
                 (manifest.handed_over, manifest.floor) = (true, head.position.seq);
@@ -69,7 +70,6 @@ impl Volume {
             Ok(()) | Err(catalog::Error::Fenced { .. }) => {}
             Err(error) => return Err(error.into()),
         }
-        note(head.log_seq).await;
         let destroyed = uploader.log.destroy().await;
         self.unclaim().await;
         destroyed

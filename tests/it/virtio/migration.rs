@@ -526,3 +526,21 @@ fn a_source_that_asks_while_the_destination_claims_gets_the_volume_back() {
     drop(opening);
     it.assert_the_source_is_the_writer();
 }
+
+#[test]
+fn a_source_that_is_killed_as_its_hand_over_lands_can_take_the_volume_back() {
+    let mut it = Move::begin();
+    let manifest = it.source.proxy.stall(is_manifest_put);
+    let base = it.stop();
+    manifest.wait_for_hits(1);
+    it.source.host.kill();
+    drop(manifest);
+    let mut arrived = it.arrive(base);
+    assert_eq!(finish_read(&mut arrived), 2);
+    drop(arrived);
+    it.source.host.restart();
+    assert_eq!(it.source.host.volume_status("disk")["state"], "handed_over");
+    it.guest.reconnect(&it.source.socket);
+    begin_read(&mut it.guest);
+    it.assert_the_source_is_the_writer();
+}
