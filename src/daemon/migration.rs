@@ -318,6 +318,12 @@ impl Migration {
         self.stop().await;
         let left_at = *changing;
         drop(changing);
+        // The claim for a guest that was refused may stand, and no guest is left to refuse.
+        self.standing.send_modify(|now| {
+            if matches!(now.custody, Custody::Lost(_)) && self.volume.is_unclaimed() {
+                now.custody = Custody::Away(Unclaimed::Incoming);
+            }
+        });
         let mut retries = 0;
         while self.is_away() {
             let on_offer = left_at.is_some_and(|at| at.elapsed() < ON_OFFER);

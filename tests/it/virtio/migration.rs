@@ -544,3 +544,21 @@ fn a_source_that_is_killed_as_its_hand_over_lands_can_take_the_volume_back() {
     begin_read(&mut it.guest);
     it.assert_the_source_is_the_writer();
 }
+
+#[test]
+fn a_claim_for_a_guest_that_was_refused_is_released_by_a_detach() {
+    let mut it = Move::begin();
+    let base = it.stop();
+    let mut arrived = it.arrive(base);
+    assert_eq!(finish_read(&mut arrived), 2);
+    write(&mut arrived, 3);
+    arrived.set_logging(true);
+    arrived.stop_queue();
+    wait_for_state(&it.target, "handed_over");
+    it.go_back(base);
+    wait_for_problem(&it.source.host, "has been written since");
+    it.target.run(&["detach", "disk"]);
+    it.source.host.run(&["detach", "disk"]);
+    assert!(is_free(&it.target));
+    assert_eq!(it.target.export("disk")[..4096], [3; 4096]);
+}
