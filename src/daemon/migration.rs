@@ -113,6 +113,12 @@ impl Migration {
             task.abort();
             let _ = task.await;
         }
+        // Nothing will finish a hand-over now, and a command may be waiting for its end.
+        self.standing.send_modify(|now| {
+            if matches!(now.custody, Custody::Draining | Custody::Leaving) {
+                now.custody = Custody::Here;
+            }
+        });
     }
 
     async fn run(&self) {

@@ -562,3 +562,22 @@ fn a_claim_for_a_guest_that_was_refused_is_released_by_a_detach() {
     assert!(is_free(&it.target));
     assert_eq!(it.target.export("disk")[..4096], [3; 4096]);
 }
+
+#[test]
+fn a_command_that_waits_for_a_hand_over_ends_when_a_detach_cuts_that_short() {
+    let mut it = Move::begin();
+    let uploads = it.source.proxy.stall(Request::is_put);
+    it.stop();
+    let host = &it.source.host;
+    let snapshot = ["snapshot", "create", "disk@late"];
+    let mut snapshot = host.command(&snapshot).spawn().unwrap();
+    std::thread::sleep(2 * A_WHILE);
+    let mut detach = host.command(&["detach", "disk"]).spawn().unwrap();
+    wait_for_state(host, "detaching");
+    std::thread::sleep(A_WHILE);
+    drop(uploads);
+    assert!(detach.wait().unwrap().success());
+    wait_until("the command to end", || {
+        snapshot.try_wait().unwrap().is_some()
+    });
+}
