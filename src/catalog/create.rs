@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::lease::{Lease, Moment};
-use super::remove::{discard, holds_of};
+use super::remove::{discard, holds_of, stream_named};
 use super::reservation::Reservation;
 use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys, mirror};
 use crate::format::device::{SectorSize, Serial};
@@ -488,7 +488,9 @@ impl Naming {
         }
         let name_it = async {
             let key = keys::name(intent.kind, &intent.name);
-            let won = catalog.create(&key, record).await?;
+            // Another `replicate` may have named this stream, in a record with other fields.
+            let won = catalog.create(&key, record).await?
+                || stream_named(catalog, &intent).await? == Some(stream);
             // A sweep that finds the lease lapsed from now on also finds the name.
             let unbroken = lease.is_unbroken().await;
             if won && unbroken {

@@ -3,6 +3,7 @@
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::upgrade::released;
 use super::*;
 use crate::common::host::{fail, succeed};
 
@@ -266,4 +267,29 @@ fn a_first_pass_puts_back_what_only_a_snapshot_needs() {
         assert_eq!(replicate().success(), is_whole);
         assert_same(&target.export("web"), &history.now());
     }
+}
+
+#[test]
+fn a_first_copy_spares_the_replica_that_the_release_named_meanwhile() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut source = Host::new();
+    let mut old = released(source.sibling());
+    for (host, environment) in [(&mut source, proxy.env()), (&mut old, server.env())] {
+        for (name, value) in environment {
+            host.set_env(name, value);
+        }
+    }
+    let history = new_clone(&source, "web", MIB);
+    let target = Host::on_s3(server.env());
+    let replicate = ["replicate", "web", target.store()];
+    let announcing = proxy.stall(|r| r.is_put() && r.key.contains("intents/"));
+    let mut late = spawn(&source, &replicate);
+    announcing.wait_for_hits(1);
+    // Its record of the volume has no serial.
+    old.run(&replicate);
+    drop(announcing);
+    let outcome = late.wait().unwrap();
+    assert_same(&target.export("web"), &history.now());
+    assert!(outcome.success());
 }
