@@ -532,6 +532,9 @@ impl Copier {
     /// Copies the checkpoints that a volume descends from. Each stays for as long as its clone does,
     /// and has no name in the replica, unless it is an image whose name is free.
     async fn ancestry(&mut self, volume: &VolumeRecord) -> Result<()> {
+        for origin in &volume.ancestry {
+            self.require_no_later_epoch(origin).await?;
+        }
         let mut clone = (volume.id, &volume.name);
         for (depth, origin) in volume.ancestry.iter().enumerate() {
             self.to.holds().add_clone(origin, clone.0, clone.1).await?;
@@ -540,6 +543,26 @@ impl Copier {
             clone = (origin.stream, &origin.name);
         }
         Ok(())
+    }
+
+    /// A volume with objects of an epoch after its own is taken to have lost its newest manifest.
+    async fn require_no_later_epoch(&self, origin: &Origin) -> Result<()> {
+        let there = if_intact(self.to.names().newest_manifest(origin.stream).await)?.flatten();
+        let is_overtaken = |there: Manifest| match there.phase {
+            Phase::Removed => false,
+            // Its first copy has yet to choose an epoch.
+            Phase::Replica if there.lineage.is_empty() => false,
+            _ => there.epoch < origin.position.epoch,
+        };
+        if !there.is_some_and(is_overtaken) {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "{origin} is from after a failover that the target store's volume {name} has not \
+             followed; replicate {name} first if it is a replica there, or else remove it there or \
+             use another store",
+            name = origin.name
+        )))
     }
 
     async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<()> {

@@ -19,6 +19,7 @@ mod other_server;
 mod outage;
 mod removal;
 mod repair;
+mod replica_ancestors;
 mod replicate;
 mod restored_source;
 mod snapshots;
