@@ -166,8 +166,8 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
     let purge = async {
         for keys in first.chunks(PURGE_STEP) {
             let delete = async { Ok(catalog.store.delete(keys).await?) };
-            let ((), now) = futures::try_join!(delete, catalog.get(&key))?;
-            if !(purges && now.as_ref().is_some_and(is_own)) {
+            let ((), goes_on) = futures::try_join!(delete, may_purge(catalog, stream, is_own))?;
+            if !(purges && goes_on) {
                 return Ok(false);
             }
         }
@@ -405,12 +405,25 @@ pub(super) async fn purge(
     last.extend(holds_of(stream, intent));
     let key = keys::intent(stream);
     for keys in (doomed.chunks(PURGE_STEP)).chain([&last[..], std::slice::from_ref(&key)]) {
-        if !catalog.get(&key).await?.as_ref().is_some_and(&expected) {
+        if !may_purge(catalog, stream, &expected).await? {
             return Ok(false);
         }
         catalog.store.delete(keys).await?;
     }
     Ok(true)
+}
+
+/// Whether a purge may take its next step. A `replicate` that needs the stream as an ancestor writes
+/// a hold, and then an intent with no heartbeat, which looks like any other that has none.
+async fn may_purge(
+    catalog: &Catalog,
+    stream: StreamId,
+    expected: impl Fn(&Intent) -> bool,
+) -> Result<bool> {
+    let Some(now) = catalog.get(&keys::intent(stream)).await?.filter(expected) else {
+        return Ok(false);
+    };
+    Ok(now.heartbeat.is_some() || catalog.holds().live(stream).await?.is_empty())
 }
 
 /// The newest manifest goes last, so that an older one never comes into force.

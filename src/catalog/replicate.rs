@@ -16,7 +16,7 @@ use serde::Serialize;
 use super::check::inspect;
 use super::create::{announce, first_manifest, publish};
 use super::descent::{Descent, if_intact, live_sectors, reached};
-use super::inventory::require_name_not_lost;
+use super::inventory::{is_removed, require_name_not_lost};
 use super::lease::Lease;
 use super::roots::own_objects;
 use super::saved::{Writers, overwrite_name, publish_image};
@@ -164,12 +164,13 @@ impl Replicator {
             self.require_forward(&descent, view, &before).await?;
         }
         let (reached, note) = (reached(&before), descent.note_for(&before));
+        let mut ancestors = Vec::new();
         if is_first_pass {
             let copied = if_intact(to.objects().checkpoint(volume.id, reached).await)?;
             self.copier.known = (copied.iter().flat_map(live_sectors))
                 .map(|(tag, _)| tag)
                 .collect();
-            self.copier.ancestry(volume).await?;
+            ancestors = self.copier.ancestry(volume).await?;
         }
         // An old snapshot that cannot be made whole does not hold the replica back.
         let mut refilled = Ok(());
@@ -212,7 +213,9 @@ impl Replicator {
             let intent = Intent::for_volume(volume);
             publish(&to, volume.id, intent, lease, Ok(()), volume).await?;
             // A sweep that decided before the name was written may have been deleting meanwhile.
-            require_whole(&to, &view.state).await?;
+            for checkpoint in ancestors.iter().chain([&view.state]) {
+                require_whole(&to, checkpoint).await?;
+            }
         }
         refilled?;
         self.owner = Some(owner);
@@ -531,18 +534,18 @@ impl Copier {
 
     /// Copies the checkpoints that a volume descends from. Each stays for as long as its clone does,
     /// and has no name in the replica, unless it is an image whose name is free.
-    async fn ancestry(&mut self, volume: &VolumeRecord) -> Result<()> {
+    async fn ancestry(&mut self, volume: &VolumeRecord) -> Result<Vec<Checkpoint>> {
         for origin in &volume.ancestry {
             self.require_no_later_epoch(origin).await?;
         }
-        let mut clone = (volume.id, &volume.name);
+        let (mut clone, mut copied) = ((volume.id, &volume.name), Vec::new());
         for (depth, origin) in volume.ancestry.iter().enumerate() {
             self.to.holds().add_clone(origin, clone.0, clone.1).await?;
-            self.ancestor(origin, volume.ancestry.get(depth + 1))
-                .await?;
+            let parent = volume.ancestry.get(depth + 1);
+            copied.push(self.ancestor(origin, parent).await?);
             clone = (origin.stream, &origin.name);
         }
-        Ok(())
+        Ok(copied)
     }
 
     /// A volume with objects of an epoch after its own is taken to have lost its newest manifest.
@@ -565,7 +568,7 @@ impl Copier {
         )))
     }
 
-    async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<()> {
+    async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<Checkpoint> {
         let checkpoint = self
             .from
             .objects()
@@ -581,7 +584,7 @@ impl Copier {
             && (self.to.names().find_image(&image.name).await?)
                 .is_none_or(|there| there.id == image.id)
         {
-            return self.image(&image, &checkpoint).await;
+            return self.image(&image, &checkpoint).await.map(|()| checkpoint);
         }
         let intent = Intent {
             kind,
@@ -589,11 +592,19 @@ impl Copier {
             origin: parent.map(|parent| parent.stream),
             heartbeat: None,
         };
+        // In this order: a removal that missed the hold has marked the volume, and then unnames it.
+        let is_marked = is_removed(&self.to, origin.stream).await?;
         if super::remove::stream_named(&self.to, &intent).await? != Some(origin.stream) {
             require_name_not_lost(&self.to, origin.stream, &origin.name).await?;
             self.to.put(&keys::intent(origin.stream), &intent).await?;
+        } else if is_marked {
+            return Err(Error::Invalid(format!(
+                "volume {name} is being removed from the target store; try again once \
+                 `foreblk volume rm {name}` has finished there",
+                name = origin.name
+            )));
         }
-        self.state(&checkpoint, None).await
+        self.state(&checkpoint, None).await.map(|()| checkpoint)
     }
 
     /// Copies traces, plans and packs, so that the replica boots as quickly. Keys in a folder never

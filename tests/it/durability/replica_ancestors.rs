@@ -2,6 +2,97 @@
 
 use super::*;
 
+/// A source with `db`, a clone of `web@s`, and a target bucket that has a link of its own.
+struct Rig {
+    source: Host,
+    target: Host,
+    target_link: Proxy,
+    snapshot: Vec<u8>,
+    server: S3Server,
+}
+
+impl Rig {
+    /// `before_snapshot` is given the source and the target.
+    fn new(before_snapshot: impl FnOnce(&Host, &Host)) -> Self {
+        let server = S3Server::start();
+        let target_link = Proxy::start(&server);
+        let (mut source, target) = (started_small(Host::new()), Host::on_s3(target_link.env()));
+        for (name, value) in server.env() {
+            source.set_env(name, value);
+        }
+        let (mut disk, mut history) = new_volume(&source, "web", MIB);
+        history.fill(&mut disk);
+        before_snapshot(&source, &target);
+        source.run(&["snapshot", "create", "web@s"]);
+        source.run(&["volume", "create", "db", "--from", "web@s"]);
+        Self {
+            source,
+            target,
+            target_link,
+            snapshot: history.now(),
+            server,
+        }
+    }
+}
+
+#[test]
+fn a_sweep_that_pauses_after_deciding_spares_an_ancestor_that_is_needed_again() {
+    let rig = Rig::new(|_, _| ());
+    let replicate = ["replicate", "db", rig.target.store()];
+    rig.source.run(&replicate);
+    rig.target.run(&["volume", "rm", "db"]);
+    (rig.target).run(&["volume", "create", "idle", "--size", "1M"]);
+
+    // The third read of the intent comes after the sweep has found no hold.
+    let reads_intent = |request: &Request| request.is_get() && request.key.contains("intents/");
+    let _deciding = (rig.target_link).inject_times(2, Fault::Exempt, reads_intent);
+    let pause = rig.target_link.stall(reads_intent);
+    let sweeper = spawn(&rig.target, &["volume", "gc", "idle"]);
+    pause.wait_for_hits(1);
+    rig.source.run(&replicate);
+    drop(pause);
+    succeeds(sweeper);
+    assert_same(&rig.target.export("db"), &rig.snapshot);
+}
+
+#[test]
+fn a_copy_does_not_rely_on_an_ancestor_that_is_being_removed() {
+    let rig = Rig::new(|source, target| {
+        source.run(&["replicate", "web", target.store()]);
+        let drill = started_small(target.sibling());
+        drill.attach(&["web"]);
+        drill.run(&["detach", "web"]);
+    });
+    let deletes = rig.target_link.stall(Request::is_delete);
+    let removal = spawn(&rig.target, &["volume", "rm", "web"]);
+    deletes.wait_for_hits(1);
+    let replicate = ["replicate", "db", rig.target.store()];
+    rig.source.refuse(&replicate, "being removed");
+    drop(deletes);
+    succeeds(removal);
+    rig.source.run(&replicate);
+    assert_same(&rig.target.export("db"), &rig.snapshot);
+}
+
+#[test]
+fn a_copy_whose_ancestor_is_deleted_under_it_fails() {
+    let mut rig = Rig::new(|_, _| ());
+    for (name, value) in rig.target_link.env() {
+        rig.source.set_env(name, value);
+    }
+    let web = stream_of(&rig.source, "volume", "web");
+    let streams = rig.server.objects_dir().join("streams");
+    let naming = (rig.target_link).stall(|r| r.is_put() && r.key.ends_with("volumes/db"));
+    let replicate = ["replicate", "db", rig.target.store()];
+    let mut copying = spawn(&rig.source, &replicate);
+    naming.wait_for_hits(1);
+    fs::remove_dir_all(streams.join(web.file_name().unwrap()).join("objects")).unwrap();
+    drop(naming);
+    assert!(!copying.wait().unwrap().success());
+    rig.source.run(&replicate);
+    assert_same(&rig.target.export("db"), &rig.snapshot);
+}
+
 #[test]
 fn a_clone_made_after_a_failover_is_not_copied_into_the_original_volume() {
     let (first, second) = (started_small(Host::new()), started_small(Host::new()));
