@@ -179,7 +179,7 @@ async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId
     (leave_rest_to_sweep(catalog, stream, &intent, purged).await).map(|()| true)
 }
 
-pub(super) fn is_claim(stream: StreamId, key: &str) -> bool {
+fn is_claim(stream: StreamId, key: &str) -> bool {
     key.starts_with(&keys::claims(stream)) || key.starts_with(&keys::claim_mirrors(stream))
 }
 

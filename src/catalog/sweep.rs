@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
-use super::remove::{is_claim, purge, stream_named, unname};
+use super::remove::{purge, stream_named, unname};
 use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Intent, Phase, StreamKind, VolumeRecord};
@@ -114,11 +114,6 @@ async fn may_be_renamed(catalog: &Catalog, stream: StreamId, intent: &Intent) ->
     Ok(!(claims?.is_empty() && same_name))
 }
 
-async fn has_only_claims(catalog: &Catalog, stream: StreamId) -> Result<bool> {
-    let listed = catalog.list(&keys::stream(stream), None).await?;
-    Ok(listed.iter().all(|entry| is_claim(stream, &entry.key)))
-}
-
 /// A host that took a volume by force may have read it before it was marked, and be about to serve it.
 async fn require_unclaimed_since(
     catalog: &Catalog,
@@ -159,9 +154,8 @@ async fn settle(
         StreamKind::Image => named,
         StreamKind::Volume => match catalog.names().newest_manifest(stream).await {
             // A creation writes its claim beside its manifest, and a removal deletes both at once.
-            Err(Error::Missing { .. }) if !named && has_only_claims(catalog, stream).await? => {
-                has_any_name.await?
-            }
+            // A forced removal does not mark a volume whose manifest is damaged.
+            Err(error) if !named && error.is_repairable() => has_any_name.await?,
             Err(error) => return Err(error),
             Ok(None) => false,
             Ok(Some(mark)) if mark.phase == Phase::Removed => {

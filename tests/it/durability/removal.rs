@@ -176,3 +176,21 @@ fn a_removal_finishes_what_a_sweep_gave_up_on_meeting_it() {
     assert!(second.wait().unwrap().success());
     rig.assert_gone();
 }
+
+#[test]
+fn a_forced_removal_of_a_volume_with_no_readable_manifest_is_finished_by_the_sweep() {
+    let damages: [fn(PathBuf); 2] = [
+        |file| fs::write(file, "noise").unwrap(),
+        |file| fs::remove_file(file).unwrap(),
+    ];
+    for damage in damages {
+        let rig = Rig::new();
+        (files_in(&rig.stream.join("manifests")).into_iter()).for_each(damage);
+        // The first two deletes are of the name and its mirror.
+        let _name = rig.link.inject_times(2, Fault::Exempt, Request::is_delete);
+        let _rest = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
+        (rig.remover).refuse(&["volume", "rm", "web", "--force"], "AccessDenied");
+        assert_eq!(rig.sweep(), 1);
+        rig.assert_gone();
+    }
+}
