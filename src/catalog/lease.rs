@@ -75,10 +75,12 @@ pub(super) async fn is_old(catalog: &Catalog, prefix: &str, key: &str) -> Result
     Ok((written.zip(now)).is_some_and(|(written, now)| written < now - LIFETIME))
 }
 
-fn is_gone(Process { scope, pid, .. }: &Process) -> bool {
-    !scope.is_empty()
-        && *scope == THIS_PROCESS.scope
-        && i32::try_from(*pid)
+/// Machines that were restored from one memory snapshot have the same scope, so the name counts too.
+fn is_gone(process: &Process) -> bool {
+    !process.scope.is_empty()
+        && process.scope == THIS_PROCESS.scope
+        && process.hostname == THIS_PROCESS.hostname
+        && i32::try_from(process.pid)
             .is_ok_and(|pid| nix::sys::signal::kill(Pid::from_raw(pid), None) == Err(Errno::ESRCH))
 }
 
@@ -277,6 +279,17 @@ mod tests {
     use crate::format::StreamId;
     use crate::format::record::Intent;
     use crate::util::clock::VirtualClock;
+
+    #[test]
+    fn a_process_on_another_host_with_the_same_boot_id_is_not_taken_for_dead() {
+        let mut process = Process {
+            pid: i32::MAX.cast_unsigned(),
+            ..THIS_PROCESS.clone()
+        };
+        assert!(is_gone(&process));
+        process.hostname.push_str("-twin");
+        assert!(!is_gone(&process));
+    }
 
     #[tokio::test(start_paused = true)]
     async fn a_holder_counts_the_time_that_it_slept_and_not_steps_of_its_wall_clock() {
