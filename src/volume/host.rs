@@ -74,14 +74,31 @@ impl Tuning {
     }
 }
 
+/// Turns at building objects.
+pub(super) struct Turns {
+    pub uploads: Semaphore,
+    pub collectors: Semaphore,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self {
+            uploads: Semaphore::new(UPLOADS),
+            collectors: Semaphore::new(COLLECTORS),
+        }
+    }
+}
+
 pub struct Host {
     pub(super) catalog: Catalog,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) tuning: Tuning,
     pub(super) space: Arc<Space>,
-    pub(super) uploads: Semaphore,
-    pub(super) collectors: Semaphore,
+    store_turns: Turns,
+    /// Work on the store keeps its turn for minutes in an outage, which must not hold up an
+    /// ephemeral volume.
+    ephemeral_turns: Turns,
     id: HostId,
     pub(super) state_dir: PathBuf,
     pub(super) image_maps: ImageMaps,
@@ -117,12 +134,19 @@ impl Host {
             disk,
             fetcher,
             tuning,
-            uploads: Semaphore::new(UPLOADS),
-            collectors: Semaphore::new(COLLECTORS),
+            store_turns: Turns::default(),
+            ephemeral_turns: Turns::default(),
             id,
             state_dir: state_dir.to_owned(),
             image_maps: ImageMaps::default(),
         }))
+    }
+
+    pub(super) fn turns(&self, stream: StreamId) -> &Turns {
+        match stream.is_ephemeral() {
+            true => &self.ephemeral_turns,
+            false => &self.store_turns,
+        }
     }
 
     pub fn id(&self) -> &HostId {

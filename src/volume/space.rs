@@ -9,18 +9,12 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use crate::cache::Cache;
 use crate::uring::LocalFile;
 
-/// How many objects of ephemeral volumes are built and written at once, which bounds that memory.
-const LOCAL_UPLOADS: usize = 6;
-
 pub struct Space {
-    /// Turns at writing an object to this disk. Uploads to the store keep theirs for minutes in an
-    /// outage, which must not hold up an ephemeral volume.
-    pub local_uploads: Semaphore,
     cache: Arc<Cache>,
     /// The size of a segment when space is short.
     small_bytes: u64,
@@ -53,7 +47,6 @@ impl Holding {
 impl Space {
     pub fn new(cache: Arc<Cache>, small_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
-            local_uploads: Semaphore::new(LOCAL_UPLOADS),
             cache,
             small_bytes,
             logs: Mutex::default(),

@@ -88,7 +88,8 @@ impl Copier {
     /// Merges or collects one object's worth. False if there is nothing to do.
     pub async fn collect(&mut self, kept: Arc<Kept>, work: Work) -> Result<bool> {
         let host = Arc::clone(&self.uploader.disk.host);
-        let _memory = host.collectors.acquire().await;
+        let turns = host.turns(self.uploader.owner.volume().id);
+        let _memory = turns.collectors.acquire().await;
         let chosen = self.look(kept, move |layout, census| {
             let small = census.first_small(layout, work.settled);
             let plan = match small.is_empty() && work.garbage {
@@ -126,7 +127,8 @@ impl Copier {
 
     async fn rewrite_most_fragmented(&mut self) -> Result<bool> {
         let host = Arc::clone(&self.uploader.disk.host);
-        let _memory = host.collectors.acquire().await;
+        let turns = host.turns(self.uploader.owner.volume().id);
+        let _memory = turns.collectors.acquire().await;
         let (layout, damaged, room) = (self.layout(), self.damaged.clone(), self.room());
         let planned = blocking(move || (Plan::rewriting(&layout, &damaged, room), layout));
         let (Some(plan), layout) = planned.await else {

@@ -383,11 +383,7 @@ impl Uploader {
     ) -> Result<Arc<Header>> {
         let host = &self.disk.host;
         let (stream, earlier) = (self.owner.volume().id, kept.clone());
-        let turns = match stream.is_ephemeral() {
-            true => &host.space.local_uploads,
-            false => &host.uploads,
-        };
-        let _memory = turns.acquire().await;
+        let _memory = host.turns(stream).uploads.acquire().await;
         let cache = Arc::clone(host.fetcher.cache());
         let encode = move |contents: &Contents, warm: bool| {
             let cache = (warm && earlier.is_none()).then_some(&*cache);
