@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::{Error, Names, READ_TRIES, Result, keys, mirror};
+use super::{Error, Names, PARALLEL_REQUESTS, READ_TRIES, Result, keys, mirror};
 use crate::format::envelope::Record;
 use crate::format::record::{Claim, Manifest, Phase, StreamKind, VolumeRecord};
-use crate::format::{Epoch, FormatError, Position, StreamId, ensure};
+use crate::format::{Epoch, FormatError, Position, StreamId, Token, ensure};
 
 #[derive(Debug, Clone)]
 pub struct VolumeInfo {
@@ -85,12 +85,12 @@ impl Names<'_> {
     /// Whether a host that keeps no mirrors may have owned the volume after `epoch`. Its pruning
     /// leaves older mirrors behind, which say nothing about what it wrote since.
     pub(super) async fn had_unmirrored_owner(self, stream: StreamId, epoch: Epoch) -> Result<bool> {
-        for &later in self.claimed_epochs(stream).await?.range(epoch.next()..) {
-            if !self.claim(stream, later).await?.is_some_and(|c| c.mirrors) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        // Each failed try at opening the volume leaves a claim, so there may be thousands.
+        let later = self.claimed_epochs(stream).await?.split_off(&epoch.next());
+        let claims = stream::iter(later).map(|later| self.claim(stream, later));
+        (claims.buffered(PARALLEL_REQUESTS))
+            .try_any(|claim| future::ready(!claim.is_some_and(|claim| claim.mirrors)))
+            .await
     }
 
     /// The epochs in the keys of a volume's claims and their mirrors.
@@ -113,6 +113,12 @@ impl Names<'_> {
             }
             other => other,
         }
+    }
+
+    /// Whether this epoch of the stream is known to have been that host's.
+    pub async fn was_claimed_by(self, stream: StreamId, epoch: Epoch, host: Token) -> Result<bool> {
+        let claim = self.claim(stream, epoch).await?;
+        Ok(claim.is_some_and(|claim| claim.host.id == host))
     }
 
     pub(super) async fn newest_claim(self, stream: StreamId) -> Result<Option<(Epoch, Claim)>> {

@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::mirror::ReadFrom;
-use super::{Catalog, Error, Names, PARALLEL_REQUESTS, Result, keys};
+use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{Epoch, Layout, LogSeq, Position, Sector, Seq, StreamId, Token};
+use crate::format::{Layout, LogSeq, Position, Sector, Seq};
 
 /// A writer never uploads an object further than this beyond the end of its unbroken run. An object
 /// found further out therefore proves that the gap before it is damage, not a crash.
@@ -23,14 +23,6 @@ pub struct Recovered {
     /// The checkpoint that recovery started from, or the start of the stream. It is the latter too
     /// if only the checkpoint's mirror could be read, so that the owner writes a new checkpoint.
     pub from: Position,
-}
-
-impl Names<'_> {
-    /// Whether this epoch of the stream is known to have been that host's.
-    pub async fn was_claimed_by(self, stream: StreamId, epoch: Epoch, host: Token) -> Result<bool> {
-        let claim = self.claim(stream, epoch).await?;
-        Ok(claim.is_some_and(|claim| claim.host.id == host))
-    }
 }
 
 /// An owner lists `checkpoints` after its claim. Anyone else lists them before reading
