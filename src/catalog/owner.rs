@@ -73,7 +73,8 @@ fn permit(volume: &Name, manifest: &Manifest, takeover: Takeover) -> Result<()> 
 }
 
 /// Refuses a volume that this host may not take.
-pub(super) fn require_available(
+pub(super) async fn require_available(
+    catalog: &Catalog,
     info: &VolumeInfo,
     host: &HostId,
     takeover: Takeover,
@@ -92,16 +93,28 @@ pub(super) fn require_available(
         }
         _ => false,
     };
+    let held_by = |holder: &Claim| Error::Held {
+        volume: info.record.name.clone(),
+        host: holder.host.name.clone(),
+        since: holder.since,
+    };
     if let Some(holder) = &info.holder
         && !own(holder)
         && !on_offer(holder)
         && takeover != Takeover::Force
     {
-        return Err(Error::Held {
-            volume: info.record.name.clone(),
-            host: holder.host.name.clone(),
-            since: holder.since,
-        });
+        return Err(held_by(holder));
+    }
+    // This host's claim came to nothing, and the owner before it may have unstored writes.
+    let manifest = &info.manifest;
+    if takeover == Takeover::Never
+        && (manifest.phase, manifest.handed_over) == (Phase::Held, false)
+        && manifest.epoch < info.epoch
+        && let Some(writer) = (catalog.names().claim(info.record.id, manifest.epoch)).await?
+        && !own(&writer)
+        && !writer.is_by_unknown_host()
+    {
+        return Err(held_by(&writer));
     }
     permit(&info.record.name, &info.manifest, takeover)
 }
@@ -149,7 +162,7 @@ impl Owner {
                 catalog.create_only_works()
             );
             let info = info?;
-            require_available(&info, host, takeover)?;
+            require_available(catalog, &info, host, takeover).await?;
             let next = info.epoch.next();
             let raised_to = match takeover {
                 Takeover::Replica(lowest) if lowest > next => Some(lowest),
@@ -214,7 +227,7 @@ impl Owner {
             manifest: mark,
             holder,
         };
-        require_available(&info, host, takeover)?;
+        require_available(catalog, &info, host, takeover).await?;
         let mut owner =
             Self::seize(catalog, volume, host, info.epoch.next(), info.manifest).await?;
         match names.newest_manifest(volume.id).await {

@@ -247,7 +247,7 @@ async fn delete_volume(
     let (stream, intent) = (volume.id, Intent::for_volume(volume));
     match catalog.names().volume_info(volume.clone()).await {
         Ok(info) => {
-            require_available(&info, host, takeover)?;
+            require_available(catalog, &info, host, takeover).await?;
             require_no_dependents(volume, &info.manifest, Vec::new())?;
             withdraw_manifest(catalog, &info, takeover).await?;
         }

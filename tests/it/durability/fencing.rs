@@ -433,3 +433,24 @@ fn a_forced_attach_that_fails_does_not_hide_the_attach_that_it_raced() {
 
     assert_same(&read_all(&mut connect(&forced, &["web"])), &history.now());
 }
+
+#[test]
+fn a_claim_that_came_to_nothing_gives_no_right_to_another_hosts_writes() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let [mut first, second] = [(); 2].map(|()| started(Host::on_s3(proxy.env())));
+    let (mut disk, mut history) = new_volume(&first, "web", 4 * MIB);
+    history.scatter(&mut disk, 20);
+    disk.flush();
+    first.kill();
+    drop(disk);
+
+    let manifests = proxy.inject(Fault::error(403, "AccessDenied"), |request| {
+        request.is_put() && request.key.contains("/manifests/")
+    });
+    second.fail(&["attach", "web", "--force"]);
+    drop(manifests);
+    second.refuse(&["attach", "web"], "--force");
+    second.refuse(&["volume", "rm", "web"], "--force");
+    second.run(&["attach", "web", "--force"]);
+}
