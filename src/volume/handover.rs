@@ -57,6 +57,7 @@ impl Volume {
         self.disk.local_map.remove().await;
         // The collector's last object may still take effect, but it holds no write.
         let (head, stops) = (uploader.head(), self.stops.lock().clone());
+        *self.handed_over.lock() = Some(uploader.log.as_stored());
         note(head.log_seq).await;
         let mark = || {
             uploader.owner.commit(|manifest| {

@@ -70,7 +70,7 @@ use crate::format::{Layout, Name};
 use disk::VirtualDisk;
 use frozen::HeldView;
 use host::VolumeLock;
-use log::Log;
+use log::{Log, StoredLog};
 use writer::{Writer, WriterState};
 
 /// What a volume has until it is closed or suspended.
@@ -98,6 +98,8 @@ pub struct Volume {
     record: VolumeRecord,
     /// Oldest first. They are stored when the volume is released or handed over.
     stops: Arc<Mutex<Vec<GuestStop>>>,
+    /// The log that ended with the last hand-over.
+    handed_over: Mutex<Option<StoredLog>>,
 }
 
 impl Volume {
@@ -108,6 +110,7 @@ impl Volume {
             backing: Mutex::default(),
             record: record.clone(),
             stops: Arc::default(),
+            handed_over: Mutex::default(),
         })
     }
 
@@ -185,6 +188,9 @@ impl Volume {
     /// Checks that the volume is as a guest left it, and counts all writes from now on as that
     /// guest's. Call it before making the guest's channels, even if it has no bookmark.
     pub fn admit(&self, bookmark: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+        if let (Some(bookmark), Some(ended)) = (bookmark.as_deref(), *self.handed_over.lock()) {
+            bookmark.as_ref().catch_up(ended);
+        }
         self.disk.log().map_or(Ok(()), |log| log.follow(bookmark))
     }
 

@@ -37,6 +37,13 @@ pub struct Bookmark {
     reserved: AtomicU64,
 }
 
+/// A log that has ended, and all of which the store has.
+#[derive(Clone, Copy)]
+pub struct StoredLog {
+    id: u64,
+    last: LogSeq,
+}
+
 pub type SharedBookmark = Arc<dyn AsRef<Bookmark> + Send + Sync>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -77,6 +84,15 @@ impl Bookmark {
         self.stored.store(seq.0, Release);
     }
 
+    /// For a guest that was cut off from this log before all of it was stored.
+    pub(in crate::volume) fn catch_up(&self, StoredLog { id, last }: StoredLog) {
+        let possible = self.written.load(Acquire)..=self.reserved.load(Acquire);
+        if self.log.load(Acquire) == id && possible.contains(&last.0) {
+            self.note_written(last);
+            self.note_stored(last);
+        }
+    }
+
     /// Whether a disk whose log has come to `now` is as the guest left it.
     fn is_at(&self, log: u64, now: LogSeq) -> bool {
         let [stored, written, reserved] =
@@ -94,6 +110,14 @@ impl Log {
     /// It is never 0. The folder's name has the log's token.
     fn id(&self) -> u64 {
         checksum(&[self.folder.file_name().unwrap_or_default().as_bytes()]) | 1
+    }
+
+    /// For a log that has been stopped and drained.
+    pub fn as_stored(&self) -> StoredLog {
+        StoredLog {
+            id: self.id(),
+            last: self.stored(),
+        }
     }
 
     /// Keeps this bookmark up to date from now on, if the log is as it says.

@@ -581,3 +581,18 @@ fn a_command_that_waits_for_a_hand_over_ends_when_a_detach_cuts_that_short() {
         snapshot.try_wait().unwrap().is_some()
     });
 }
+
+#[test]
+fn a_guest_comes_back_to_a_source_that_stored_its_last_writes_after_a_restart() {
+    let mut it = Move::begin();
+    let outage = it.source.proxy.outage();
+    let base = it.stop();
+    it.source.host.kill();
+    drop(outage);
+    let mut arrived = it.arrive(base);
+    it.source.host.restart();
+    assert_eq!(finish_read(&mut arrived), 2);
+    drop(arrived);
+    it.guest.reconnect(&it.source.socket);
+    assert_eq!(read(&mut it.guest), 2);
+}
