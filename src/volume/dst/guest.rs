@@ -187,7 +187,7 @@ impl Guest {
             .channels
             .iter()
             .filter_map(|(channel, _)| channel.timeout());
-        let limit = limits.min().unwrap_or(PATIENCE).max(TICK);
+        let limit = limits.min().unwrap_or(PATIENCE / 10).max(TICK);
         // Either outcome is a reason to look again.
         let _ = timeout(limit, self.process.stirred.notified()).await;
     }
@@ -269,6 +269,7 @@ impl Guest {
                     write.promise = write.promise.max(promise);
                 }
             }
+            self.process.weather.relent(since.elapsed());
             if since.elapsed() > PATIENCE {
                 return Err(format!("{} requests never completed", self.in_flight.len()));
             }

@@ -29,6 +29,14 @@ impl Weather {
         *self.events.lock().entry(event).or_default() += times;
     }
 
+    /// Ends the random faults for work that has lasted this long. The simulated store has no
+    /// retries, so a long recovery may never be spared one.
+    pub fn relent(&self, waited: Duration) {
+        if waited >= PATIENCE / 2 {
+            *self.fault_rate.lock() = 0.0;
+        }
+    }
+
     /// Decides whether a fault happens now.
     pub fn strikes(&self, fault: &'static str) -> bool {
         let rate = *self.fault_rate.lock();
@@ -132,7 +140,13 @@ impl Process {
 
     /// Like [`Self::run`], for work that must end.
     pub async fn finish<T>(&self, work: impl Future<Output = T>) -> Check<Option<T>> {
-        let done = tokio::time::timeout(PATIENCE, self.run(work)).await;
-        done.map_err(|_| "an operation never ended".into())
+        let mut work = std::pin::pin!(self.run(work));
+        for _ in 0..2 {
+            match tokio::time::timeout(PATIENCE / 2, &mut work).await {
+                Ok(done) => return Ok(done),
+                Err(_) => self.weather.relent(PATIENCE / 2),
+            }
+        }
+        Err("an operation never ended".into())
     }
 }

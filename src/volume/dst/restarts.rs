@@ -51,10 +51,7 @@ impl World {
     pub async fn open(&self, machine: usize, options: OpenOptions) -> Check<Result<Daemon, Error>> {
         let (since, mut cause) = (Instant::now(), String::new());
         while since.elapsed() < PATIENCE {
-            // The simulated store has no retries, and a long recovery may never be spared a fault.
-            if since.elapsed() > PATIENCE / 2 {
-                self.calm();
-            }
+            self.weather.relent(since.elapsed());
             let lifetime = chance(0.15).then(|| fastrand::u32(1..120));
             match self.launch(machine, options, lifetime).await? {
                 Some(Ok(daemon)) if lifetime.is_some() => _ = daemon.kill(),

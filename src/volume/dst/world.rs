@@ -14,7 +14,7 @@ use super::daemon::{ATTACH, Daemon, some_tuning};
 use super::events::Events;
 use super::machine::Machine;
 use super::model::{self, Promise, SECTOR_BYTES, SECTORS};
-use super::process::{PATIENCE, Process, Weather};
+use super::process::{Process, Weather};
 use super::store::{Bucket, LATEST_LANDING, SimStore};
 use super::{Check, Sabotage, chance, some_time};
 use crate::catalog::{self, Base, Catalog, Draft, EncodedFrame, ImageWriter, Source, keys};
@@ -173,17 +173,7 @@ impl World {
     }
 
     pub async fn sync(&mut self, daemon: &Daemon) -> Check {
-        // As in `open`: a reconnection recovers the volume, and may never be spared a fault.
-        let end_faults = async {
-            sleep(PATIENCE / 2).await;
-            self.calm();
-            std::future::pending().await
-        };
-        let synced = tokio::select! {
-            biased;
-            synced = daemon.disk.process.finish(daemon.volume.sync()) => synced?,
-            never = end_faults => never,
-        };
+        let synced = daemon.disk.process.finish(daemon.volume.sync()).await?;
         synced
             .unwrap()
             .map_err(|error| format!("a sync failed: {error}"))?;
