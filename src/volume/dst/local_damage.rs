@@ -136,10 +136,16 @@ impl World {
             Error::Diverged { .. } => (Promise::Stored, "forced past a lost log"),
             _ => (Promise::Acknowledged, "forced past a damaged host-id"),
         };
-        let daemon = self.start(machine, FORCE, kept, when).await?;
-        if matches!(refusal, Error::LogDamaged { .. }) && set_aside(self) == aside_before {
-            return Err("no copy of a damaged log was kept".into());
-        }
+        let opened = self.open(machine, FORCE).await?;
+        let mut daemon = opened.map_err(|error| format!("{when}: {error}"))?;
+        // No copy is due if a late upload has brought the damaged record to the store.
+        let (kept, when) = match refusal {
+            Error::LogDamaged { .. } if set_aside(self) == aside_before => {
+                (Promise::Acknowledged, "with no copy of a damaged log")
+            }
+            _ => (kept, when),
+        };
+        self.verify(&mut daemon, kept, when).await?;
         Ok(daemon)
     }
 
