@@ -45,8 +45,9 @@ impl Daemon {
         {
             let forced = options.force && served.volume.is_unclaimed();
             let forced = forced.then(|| format!("volume {disk} waits for a migrating guest"));
+            let asks_store = (options.incoming || options.force) && disk.snapshot.is_none();
             let reason = match served.spent().or(forced) {
-                None if options.incoming => self.unnoticed_takeover(served).await?,
+                None if asks_store => self.unnoticed_takeover(served).await?,
                 reason => reason,
             };
             let Some(reason) = reason else {
@@ -110,10 +111,10 @@ impl Daemon {
         Ok(attached)
     }
 
-    /// Why a migrating guest must not have the disk as it is open here. An idle owner may take a
-    /// minute to find that it is fenced.
+    /// Why a guest that comes from another host must not have the volume as it is open here. An idle
+    /// owner may take a minute to find that it is fenced.
     async fn unnoticed_takeover(&self, served: &Served) -> Result<Option<String>> {
-        if served.migration.is_none() || served.volume.is_unclaimed() {
+        if served.volume.is_unclaimed() {
             return Ok(None);
         }
         let record = served.volume.record();

@@ -454,3 +454,20 @@ fn a_claim_that_came_to_nothing_gives_no_right_to_another_hosts_writes() {
     second.refuse(&["volume", "rm", "web"], "--force");
     second.run(&["attach", "web", "--force"]);
 }
+
+#[test]
+fn a_forced_attach_takes_a_volume_back_before_its_host_has_noticed_the_loss() {
+    for protocol in [&[][..], &["--nbd"]] {
+        let first = started(Host::new());
+        let second = started(first.sibling());
+        first.run(&["volume", "create", "web", "--size", "1M"]);
+        first.attach(&[&["web"], protocol].concat());
+        connect(&second, &["web", "--force"]).write(0, &[2; BLOCK]);
+        second.run(&["detach", "web"]);
+
+        first.attach(&[&["web", "--force"], protocol].concat());
+        second.refuse(&["attach", "web"], "is served by");
+        first.run(&["detach", "web"]);
+        assert_eq!(second.export("web")[..BLOCK], [2; BLOCK]);
+    }
+}
