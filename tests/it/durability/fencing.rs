@@ -431,7 +431,9 @@ fn a_forced_attach_that_fails_does_not_hide_the_attach_that_it_raced() {
     assert!(!takeover.wait().unwrap().success());
     drop(denied);
 
-    assert_same(&read_all(&mut connect(&forced, &["web"])), &history.now());
+    forced.refuse(&["attach", "web"], "--force");
+    let mut disk = connect(&forced, &["web", "--force"]);
+    assert_same(&read_all(&mut disk), &history.now());
 }
 
 #[test]
