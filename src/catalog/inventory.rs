@@ -43,6 +43,17 @@ impl<R: NameRecord> NameFiles<R> {
     }
 }
 
+/// The records that lead to a stream under another name than this one. It reads every name.
+pub(super) async fn other_names<R: NameRecord>(
+    catalog: &Catalog,
+    stream: StreamId,
+    name: &Name,
+) -> Result<Vec<R>> {
+    let mut records = NameFiles::<R>::read(catalog).await?.records;
+    records.retain(|record| record.id() == stream && record.name() != name);
+    Ok(records)
+}
+
 /// Every stream's keys.
 pub(super) async fn streams(catalog: &Catalog) -> Result<BTreeMap<StreamId, BTreeSet<String>>> {
     let mut streams: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();

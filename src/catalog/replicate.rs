@@ -16,14 +16,14 @@ use serde::Serialize;
 use super::check::inspect;
 use super::create::{announce, first_manifest, publish};
 use super::descent::{Descent, if_intact, live_sectors, reached};
-use super::inventory::{is_removed, require_name_not_lost};
+use super::inventory::{is_removed, other_names, require_name_not_lost};
 use super::lease::Lease;
 use super::roots::own_objects;
 use super::saved::{Writers, overwrite_name, publish_image};
 use super::sweep::{is_named, require_whole, sweep};
 use super::{
     Catalog, Error, Owner, PARALLEL_REQUESTS, Pruner, READ_TRIES, Reading, Resolved, Result,
-    Source, Takeover, View, hostname, keys,
+    Source, Takeover, View, hostname, keys, mirror,
 };
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
@@ -31,7 +31,7 @@ use crate::format::record::{
     CopiedFrom, Holder, HostId, ImageRecord, Intent, Keeps, Manifest, Origin, Phase, Snapshot,
     StreamKind, VolumeRecord,
 };
-use crate::format::{Epoch, Layout, Position, Seq, StreamId, Token};
+use crate::format::{Epoch, Layout, Name, Position, Seq, StreamId, Token};
 
 const PARALLEL_COPIES: usize = 4;
 /// A source stays below the next multiple of 2^32, however often it is claimed.
@@ -140,13 +140,13 @@ impl Replicator {
                 checked = Some(replica);
             }
         }
-        let lease = match named {
-            None => Some(self.begin_volume(volume, view).await?),
-            Some(_) => None,
+        let lease = match exists {
+            false => Some(self.begin_volume(volume, view).await?),
+            true => None,
         };
         // An owner that failed is not used again: the next pass claims afresh.
         let kept = (self.owner.take())
-            .filter(|owner| lease.is_none() && owner.epoch() >= above(head.epoch));
+            .filter(|owner| named.is_some() && owner.epoch() >= above(head.epoch));
         let is_first_pass = kept.is_none();
         let owner = match kept {
             Some(owner) => owner,
@@ -162,6 +162,9 @@ impl Replicator {
         };
         if checked.as_ref() != Some(&before) {
             self.require_forward(&descent, view, &before).await?;
+        }
+        if is_first_pass && lease.is_none() {
+            follow_rename(&to, &owner, named.is_some()).await?;
         }
         let (reached, note) = (reached(&before), descent.note_for(&before));
         let mut ancestors = Vec::new();
@@ -187,7 +190,7 @@ impl Replicator {
         }
         // A snapshot has the size that its volume had then.
         let size = view.size.max(before.size);
-        let changed = lease.is_some()
+        let changed = named.is_none()
             || (reached, before.size, &before.snapshots) != (head, size, &snapshots);
         for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
             let checkpoint = from.objects().checkpoint(volume.id, new.position).await?;
@@ -289,6 +292,36 @@ impl Replicator {
 /// An epoch that the source will not reach, so that keys written after a failover never meet its.
 fn above(source: Epoch) -> Epoch {
     Epoch((source.0 | ((1 << GENERATION_BITS) - 1)).saturating_add(1))
+}
+
+/// Gives a replica its source's name and takes away any other, since removing one of two names
+/// would remove the data of both. The name's mirror changes last, so it shows a rename that was cut
+/// short.
+async fn follow_rename(to: &Catalog, owner: &Owner, has_name: bool) -> Result<()> {
+    let volume = owner.volume();
+    let mirror_key = keys::name_mirror(volume.id);
+    let mirrored = if_intact(to.get::<VolumeRecord>(&mirror_key).await)?.flatten();
+    if has_name && mirrored.is_some_and(|mirror| mirror.name == volume.name) {
+        return Ok(());
+    }
+    let former = other_names::<VolumeRecord>(to, volume.id, &volume.name).await?;
+    if let Some(record) = former.first() {
+        to.put(&mirror_key, record).await?;
+    }
+    owner.verify().await?;
+    let key = |name| keys::name(StreamKind::Volume, name);
+    if !has_name
+        && !to.create(&key(&volume.name), volume).await?
+        && to.names().volume(&volume.name).await?.id != volume.id
+    {
+        return Err(in_the_way("volume", &volume.name));
+    }
+    for record in &former {
+        to.delete(key(&record.name)).await?;
+        tracing::info!(volume = %volume.name, from = %record.name, "renamed the replica");
+    }
+    mirror::add(to, &mirror_key, volume).await;
+    Ok(())
 }
 
 /// Moves the replica to a state that it holds whole, and deletes what it no longer needs.
@@ -492,6 +525,13 @@ impl Copier {
         {
             return Err(in_the_way("image", &image.name));
         }
+        if let Some(other) = self.renamed_image(image.id, &image.name).await? {
+            return Err(Error::Invalid(format!(
+                "the target store has image {} under the name {other}; remove it there, or use \
+                 another store",
+                image.name
+            )));
+        }
         let intent = Intent::for_image(&image.name);
         let copy = there.filter(|there| there.id == image.id);
         let lease = match copy {
@@ -530,6 +570,17 @@ impl Copier {
             self.done.changed = true;
         }
         self.learned(image.id).await
+    }
+
+    /// What the target calls an image, if `repair` has given it another name in either store. Such a
+    /// copy must get no intent under this name, or the sweep would take it for a nameless one.
+    async fn renamed_image(&self, stream: StreamId, name: &Name) -> Result<Option<Name>> {
+        let there = self.to.names().find_image(name).await?;
+        if there.is_some_and(|there| there.id == stream) {
+            return Ok(None);
+        }
+        let mut others = other_names::<ImageRecord>(&self.to, stream, name).await?;
+        Ok(others.pop().map(|image| image.name))
     }
 
     /// Copies the checkpoints that a volume descends from. Each stays for as long as its clone does,
@@ -578,6 +629,11 @@ impl Copier {
             Some(_) => StreamKind::Volume,
             None => StreamKind::Image,
         };
+        if kind == StreamKind::Image
+            && (self.renamed_image(origin.stream, &origin.name).await?).is_some()
+        {
+            return self.state(&checkpoint, None).await.map(|()| checkpoint);
+        }
         if kind == StreamKind::Image
             && let Some(image) = self.from.names().find_image(&origin.name).await?
             && image.id == origin.stream

@@ -20,6 +20,7 @@ mod outage;
 mod removal;
 mod repair;
 mod replica_ancestors;
+mod replica_names;
 mod replicate;
 mod restored_source;
 mod snapshots;
