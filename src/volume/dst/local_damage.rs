@@ -17,7 +17,7 @@ use super::world::World;
 use super::{Check, chance};
 use crate::catalog::{self, Source, View};
 use crate::format::LogSeq;
-use crate::format::log::{Nonce, RecordHeader, record_len};
+use crate::format::log::{Nonce, RecordHeader, record_len, starts_like_a_record};
 use crate::volume::Error;
 
 /// Marks are saved within a second.
@@ -54,6 +54,14 @@ fn records(inode: &Inode) -> Vec<(LogSeq, Range<usize>)> {
         .step_by(PAGE)
         .filter_map(record)
         .collect()
+}
+
+/// A power cut may leave it so, if the store has it. The segment's nonce is then in its header alone.
+fn first_record_is_torn(inode: &Inode) -> bool {
+    let mut bytes = vec![0; inode.len().saturating_sub(PAGE)];
+    inode.read(&mut bytes, PAGE).is_ok()
+        && bytes.chunks(PAGE).any(starts_like_a_record)
+        && Nonce::from_record(&bytes).is_none()
 }
 
 impl World {
@@ -174,7 +182,13 @@ impl World {
             fastrand::choice(all),
         ) {
             (0..2, Some(file), _) => {
+                let is_second_fault = first_record_is_torn(machine.inode(file));
                 harm(machine.inode(file), 0..USED_BYTES);
+                if is_second_fault {
+                    return ("after damage to a header and its first record", |error| {
+                        matches!(error, Error::LogDamaged { .. })
+                    });
+                }
                 ("after damage to a segment header", |_| false)
             }
             (2..5, _, Some((file, (seq, place)))) => {
