@@ -349,7 +349,9 @@ fn an_interrupted_save_leaves_nothing_and_the_old_state_stays() {
     ] {
         configure_with(&pool, 0, &[], if storing { SAVED } else { &held });
         let mut command = pool.host.command(&["pool", "save", "echo"]);
-        command.env("FOREBLK_EMULATE_LINK", "100ms,0.1MB/s");
+        // The signal has to come within the few round trips that storing takes.
+        let latency_ms = if storing { 500 } else { 100 };
+        command.env("FOREBLK_EMULATE_LINK", format!("{latency_ms}ms,0.1MB/s"));
         let mut save = die_with_thread(command.stderr(Stdio::null()))
             .spawn()
             .unwrap();
