@@ -108,6 +108,22 @@ impl Rig {
 }
 
 #[tokio::test]
+async fn no_flipped_bit_in_a_header_damages_a_segment_that_is_empty_or_has_a_record() {
+    let rig = Rig::new(Nonce(1));
+    for records in 0..2 {
+        for bit in 0..64 * 8 {
+            let mut header = Nonce(1).encode();
+            header[bit / 8] ^= 1 << (bit % 8);
+            rig.segment.write_at(&header, 0).unwrap();
+            let scanned = rig.scan();
+            assert_eq!(scanned.damage(LogSeq(0)), None, "bit {bit}");
+            assert_eq!(scanned.scan.records.len(), records, "bit {bit}");
+        }
+        rig.append(Nonce(1), 1, 0);
+    }
+}
+
+#[tokio::test]
 async fn a_record_beyond_a_gap_stays_erased_although_a_sync_of_that_failed() {
     let rig = Rig::new(Nonce(1));
     rig.append(Nonce(1), 1, 0);

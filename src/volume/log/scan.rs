@@ -86,7 +86,9 @@ impl Scan {
                 None => None,
             };
             // A header is synced before its file gets a record, so no power cut explains this.
-            if nonce.is_none() && bytes.chunks(PAGE_BYTES).any(starts_like_a_record) {
+            // The header's own magic is one bit away from a record's.
+            let mut pages = bytes.chunks(PAGE_BYTES).skip(1);
+            if nonce.is_none() && pages.any(starts_like_a_record) {
                 scan.unverifiable.get_or_insert_with(|| path.clone());
             }
             scan.files.push(ScannedFile {
