@@ -63,9 +63,18 @@ pub enum FormatError {
 
 /// CRC-64/NVME of the concatenated parts.
 pub fn checksum(parts: &[&[u8]]) -> u64 {
-    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
-    parts.iter().for_each(|part| digest.update(part));
-    digest.finalize()
+    use crc_fast::CrcParams;
+    const POLYNOMIAL: u64 = 0xad93_d235_94c9_3659;
+    const CHECK: u64 = 0xae8b_1486_0a79_9888;
+    static NVME: std::sync::LazyLock<CrcParams> = std::sync::LazyLock::new(|| {
+        CrcParams::new("CRC-64/NVME", 64, POLYNOMIAL, !0, true, !0, CHECK)
+    });
+    // `crc_fast::Digest` is inlined into this crate, so a debug build would not optimise it.
+    parts.iter().fold(0, |sum, part| {
+        let mut params = *NVME;
+        params.init_algorithm = !sum;
+        crc_fast::checksum_with_params(params, part)
+    })
 }
 
 /// Fails with `what` unless the condition holds.

@@ -284,3 +284,13 @@ fn text_is_compressed_and_noise_is_stored_raw() {
     let text = include_bytes!("mod.rs");
     assert!(stored_len(text) < text.len() / 2);
 }
+
+#[test]
+fn the_checksum_is_crc_64_nvme_however_the_bytes_are_split() {
+    let bytes: Vec<u8> = (0..70_000).map(|_| fastrand::u8(..)).collect();
+    for len in (0..600).chain([4096, 65_536, 70_000]) {
+        let (first, second) = bytes[..len].split_at(fastrand::usize(..=len));
+        let expected = crc_fast::crc64_nvme(&bytes[..len]);
+        assert_eq!(checksum(&[first, &[], second]), expected, "{len}");
+    }
+}
