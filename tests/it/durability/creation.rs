@@ -153,6 +153,7 @@ fn a_guest_that_did_not_wait_and_lost_the_name_has_no_write_acknowledged() {
     let naming = rig.proxy.stall(is_naming);
     let mut disk = connect(&rig.host, &["web", "--from", "base", "--no-wait"]);
     let write = disk.start_write(0, &[1; BLOCK]);
+    assert!(disk.poll(Duration::ZERO).is_empty());
     naming.wait_for_hits(1);
     (rig.other()).run(&["volume", "create", "web", "--size", "1M"]);
     drop(naming);

@@ -182,6 +182,7 @@ fn a_log_whose_folder_is_unusable_holds_up_no_neighbour_and_makes_it_again() {
     fs::remove_dir(&folder).unwrap();
     fs::write(&folder, "").unwrap();
     let held = disk.start_write(0, &history.next(0, BLOCK));
+    assert!(disk.poll(Duration::ZERO).is_empty());
     wait_until("status to tell", || problem(&host, "web").is_some());
 
     let (mut other, mut other_history) = new_volume(&host, "other", MIB);
