@@ -25,6 +25,10 @@ impl VolumeInfo {
     pub fn is_released(&self) -> bool {
         self.manifest.phase == Phase::Released && self.epoch == self.manifest.epoch
     }
+
+    pub fn is_held_by(&self, host: Token) -> bool {
+        (self.holder.as_ref()).is_some_and(|claim| claim.host.id == host)
+    }
 }
 
 /// Decodes the manifest whose key has this epoch and revision.

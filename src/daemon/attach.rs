@@ -119,10 +119,10 @@ impl Daemon {
         }
         let record = served.volume.record();
         let info = self.catalog.names().volume_info(record.clone()).await?;
-        let may_be_own =
-            |claim: Claim| claim.host.id == self.host.id().id || claim.is_by_unknown_host();
+        let may_be_own = info.is_held_by(self.host.id().id)
+            || (info.holder.as_ref()).is_some_and(Claim::is_by_unknown_host);
         let reason = format!("another host has taken volume {} over", record.name);
-        Ok((!info.holder.is_some_and(may_be_own)).then_some(reason))
+        Ok((!may_be_own).then_some(reason))
     }
 
     pub(super) async fn bind(

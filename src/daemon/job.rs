@@ -72,11 +72,11 @@ impl Daemon {
         if !volume.is_unclaimed() {
             return Ok(false);
         }
-        let is_other = |claim: Claim| claim.host.id != self.host.id().id;
         let record = volume.record().clone();
         match self.catalog.names().volume_info(record).await {
             Err(error) if error.is_damage() => Ok(true),
-            info => Ok(info?.holder.is_some_and(is_other)),
+            Err(error) => Err(error.into()),
+            Ok(info) => Ok(info.holder.is_some() && !info.is_held_by(self.host.id().id)),
         }
     }
 }
@@ -138,7 +138,7 @@ impl Offline {
         if let Some(Claim { host, since, .. }) = &info.holder
             && self.state_dir.unclaimed(record.id).is_some()
         {
-            if host.id != self.host.id().id {
+            if !info.is_held_by(self.host.id().id) {
                 return Err(served_elsewhere(name, &host.name, *since));
             }
             if *job == Job::Sync && info.manifest.handed_over {

@@ -68,7 +68,7 @@ pub async fn unclaimed(
     if why.is_some() {
         let info = daemon.catalog.names().volume_info(record.clone()).await?;
         // A crash may have come just after a claim here, or just before a hand-over.
-        let is_own = (info.holder).is_some_and(|claim| claim.host.id == daemon.host.id().id);
+        let is_own = info.is_held_by(daemon.host.id().id);
         let has_begun = info.manifest.phase == Phase::Held && !info.manifest.handed_over;
         why = why.filter(|_| !(is_own && has_begun));
         size = info.manifest.size;
@@ -352,11 +352,10 @@ impl Migration {
 
     async fn is_untaken(&self) -> catalog::Result<bool> {
         let record = self.volume.record().clone();
-        let holder = match self.catalog.names().volume_info(record).await {
-            Err(catalog::Error::Unknown { .. }) => None,
-            info => info?.holder,
-        };
-        Ok(holder.is_some_and(|claim| claim.host.id == self.host))
+        match self.catalog.names().volume_info(record).await {
+            Err(catalog::Error::Unknown { .. }) => Ok(false),
+            info => Ok(info?.is_held_by(self.host)),
+        }
     }
 
     /// Tells the next daemon why the volume is unclaimed. Without that, it refuses the guest.

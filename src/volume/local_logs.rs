@@ -236,7 +236,7 @@ impl Host {
         let _lock = self.lock(volume).await?;
         let logs = LocalLogs::find(self, volume).await?;
         let info = self.catalog.names().volume_info(volume.clone()).await?;
-        let is_holder = (info.holder).is_some_and(|claim| claim.host.id == self.id().id);
+        let is_holder = info.is_held_by(self.id().id);
         let has_only_other_logs =
             !logs.all.is_empty() && logs.of_store(&info.manifest).next().is_none();
         if info.manifest.phase == Phase::Replica || (has_only_other_logs && !is_holder) {
