@@ -1,4 +1,4 @@
-//! Making and renaming volumes. No data is copied.
+//! Making volumes. No data is copied.
 //!
 //! A creation takes four round trips: it finds the source, writes the intent and the hold, writes
 //! the stream while it finds the source again, and writes the name. Nothing has a name before it
@@ -13,15 +13,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::lease::{Lease, Moment};
-use super::remove::{discard, holds_of, stream_named};
+use super::lease::Moment;
+use super::naming::{Naming, announce_since, put_all};
+use super::remove::holds_of;
 use super::reservation::Reservation;
-use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys, mirror};
+use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys};
 use crate::format::device::{SectorSize, Serial};
 use crate::format::envelope::Record;
-use crate::format::record::{
-    HostId, ImageRef, Intent, Manifest, Origin, Phase, StreamKind, VolumeRecord,
-};
+use crate::format::record::{HostId, ImageRef, Intent, Manifest, Origin, Phase, VolumeRecord};
 use crate::format::{Epoch, MAX_DISK_BYTES, Name, SECTOR_BYTES, Seq, StreamId};
 
 /// What a new volume starts as.
@@ -345,16 +344,6 @@ impl Draft {
     }
 }
 
-/// It waits for every write, so that none lands after a clean-up.
-async fn put_all(catalog: &Catalog, writes: &[(String, Vec<u8>)]) -> Result<()> {
-    let put = |(key, bytes): &(String, Vec<u8>)| {
-        let (key, bytes) = (key.clone(), bytes.clone().into());
-        async move { Ok(catalog.store.put(&key, bytes).await?) }
-    };
-    let puts: Vec<_> = writes.iter().map(put).collect();
-    futures::future::join_all(puts).await.into_iter().collect()
-}
-
 /// What one round trip tells of a new volume's source.
 enum Found<'a> {
     Source(Option<Resolved>),
@@ -413,127 +402,4 @@ fn inherit(source: Resolved) -> Result<(Vec<Origin>, Option<ImageRef>, u64)> {
             "{name} is a volume; take a snapshot of it, and clone {name}@SNAPSHOT"
         ))),
     }
-}
-
-/// Marks a stream as being worked on by this process.
-pub(super) async fn announce(
-    catalog: &Catalog,
-    stream: StreamId,
-    intent: &Intent,
-) -> Result<Lease> {
-    announce_since(catalog, Moment::now(catalog).await?, stream, intent).await
-}
-
-async fn announce_since(
-    catalog: &Catalog,
-    since: Moment,
-    stream: StreamId,
-    intent: &Intent,
-) -> Result<Lease> {
-    let intent = intent.clone();
-    Lease::take_since(catalog, since, keys::intent(stream), move |heartbeat| {
-        Intent {
-            heartbeat: Some(heartbeat),
-            ..intent.clone()
-        }
-    })
-    .await
-}
-
-/// Gives a new stream its name, or cleans it up if that or its preparation failed.
-pub(super) async fn publish<R: Record + PartialEq>(
-    catalog: &Catalog,
-    stream: StreamId,
-    intent: Intent,
-    lease: Lease,
-    prepared: Result<()>,
-    record: &R,
-) -> Result<()> {
-    let naming = Naming {
-        stream,
-        intent,
-        lease,
-        unmirrored: Vec::new(),
-    };
-    naming.publish(catalog, prepared, record, || ()).await
-}
-
-/// A new stream that lacks only its name.
-struct Naming {
-    stream: StreamId,
-    intent: Intent,
-    lease: Lease,
-    /// Keys and their contents, whose mirrors are written beside the name.
-    unmirrored: Vec<(String, Vec<u8>)>,
-}
-
-impl Naming {
-    async fn publish<R: Record + PartialEq>(
-        self,
-        catalog: &Catalog,
-        prepared: Result<()>,
-        record: &R,
-        named: impl FnOnce(),
-    ) -> Result<()> {
-        let (stream, intent, lease) = (self.stream, self.intent, self.lease);
-        // A second `replicate` may have named the stream meanwhile, so it is left to the sweep.
-        lease.require_unbroken().await?;
-        if let Err(error) = prepared {
-            discard(catalog, stream, &intent, lease).await;
-            return Err(error);
-        }
-        let mut mirrors = vec![(keys::name_mirror(stream), record.encode())];
-        for (key, bytes) in self.unmirrored {
-            mirrors.push((keys::mirror(&key), bytes));
-        }
-        let name_it = async {
-            let key = keys::name(intent.kind, &intent.name);
-            // Another `replicate` may have named this stream, in a record with other fields.
-            let won = catalog.create(&key, record).await?
-                || stream_named(catalog, &intent).await? == Some(stream);
-            // A sweep that finds the lease lapsed from now on also finds the name.
-            let unbroken = lease.is_unbroken().await;
-            if won && unbroken {
-                named();
-            }
-            Ok::<_, Error>((won, unbroken))
-        };
-        let (outcome, mirrored) = futures::join!(name_it, put_all(catalog, &mirrors));
-        // If this has failed, the name may still land. The sweep decides, once the lease is dead.
-        let (won, unbroken) = outcome?;
-        let (kind, name) = (intent.kind.noun(), &intent.name);
-        if !won {
-            discard(catalog, stream, &intent, lease).await;
-            return Err(Error::taken(kind, name));
-        }
-        mirror::warn_if_failed(mirrored);
-        lease.end().await;
-        if unbroken {
-            return Ok(());
-        }
-        // Others may be using it by now, so it stays.
-        Err(Error::Invalid(format!(
-            "this command was paused for over 30 minutes as it named {kind} {name}, which may \
-             have been cleaned up meanwhile; see `foreblk check {kind}:{name}`"
-        )))
-    }
-}
-
-/// Moves a volume to another name. Its owner, if it has one, is not disturbed.
-pub async fn rename_volume(catalog: &Catalog, from: &Name, to: &Name) -> Result<VolumeRecord> {
-    let record = VolumeRecord {
-        name: to.clone(),
-        ..catalog.names().volume(from).await?
-    };
-    let key = keys::name(StreamKind::Volume, to);
-    if from == to || !catalog.create(&key, &record).await? {
-        return Err(Error::taken("volume", to));
-    }
-    let mirror_key = keys::name_mirror(record.id);
-    let unnamed = catalog.delete(keys::name(StreamKind::Volume, from));
-    futures::join!(unnamed, mirror::add(catalog, &mirror_key, &record)).0?;
-    if let Some(origin) = record.ancestry.first() {
-        catalog.holds().add_clone(origin, record.id, to).await?;
-    }
-    Ok(record)
 }

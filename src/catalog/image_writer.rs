@@ -3,8 +3,8 @@
 
 use tokio::task::JoinSet;
 
-use super::create::announce;
 use super::lease::Lease;
+use super::naming::announce;
 use super::remove::discard;
 use super::saved::{Writers, publish_image};
 use super::sweep::require_whole;

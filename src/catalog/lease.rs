@@ -274,7 +274,7 @@ impl Drop for Lease {
 mod tests {
     use jiff::SignedDuration;
 
-    use super::super::create::announce;
+    use super::super::naming::announce;
     use super::*;
     use crate::format::StreamId;
     use crate::format::record::Intent;

@@ -21,12 +21,14 @@ mod manifests;
 mod migration;
 mod mirror;
 mod names;
+mod naming;
 mod objects;
 mod owner;
 mod prune;
 mod recent;
 mod recover;
 mod remove;
+mod rename;
 mod repair;
 mod replicate;
 mod reservation;
@@ -42,8 +44,8 @@ use tokio::sync::OnceCell;
 
 pub use check::{CheckReport, Fault, Problem, check};
 pub use create::{
-    Base, DeviceOptions, Draft, create_volume, create_volume_with, rename_volume,
-    require_valid_size, require_whole_sectors,
+    Base, DeviceOptions, Draft, create_volume, create_volume_with, require_valid_size,
+    require_whole_sectors,
 };
 pub use ephemeral::SourceHold;
 pub use error::{Error, Result};
@@ -58,6 +60,7 @@ pub use owner::{Owner, Takeover};
 pub use prune::{Pruned, Pruner};
 pub use recover::{Recovered, UPLOAD_WINDOW, recover};
 pub use remove::{remove_image, remove_volume};
+pub use rename::rename_volume;
 pub use repair::{Outcome, RepairOptions, Step, repair};
 pub use replicate::{Replicated, Replicator};
 pub use roots::{Kept, Reading};

@@ -21,9 +21,9 @@
 //! A full store takes no intent, claim or manifest. A removal then uses deletes alone: it deletes
 //! what a racing clone or claimant reads last, and only then looks for their holds and claims.
 
-use super::create::announce;
 use super::holds::require_unused;
 use super::lease::{Lease, is_this_process};
+use super::naming::announce;
 use super::owner::require_available;
 use super::sweep::sweep_one;
 use super::{Catalog, Error, Owner, Result, Takeover, VolumeInfo, keys, mirror};

@@ -7,8 +7,8 @@
 //! The clone's lasting hold then replaces it. Both have one key, so a deleter that has listed the
 //! first cannot miss both. The first is create-only, so it cannot land over the second.
 
-use super::create::announce;
 use super::lease::Lease;
+use super::naming::announce;
 use super::remove::{discard, holds_of};
 use super::{Catalog, Result, keys};
 use crate::format::record::{Hold, Holder, Intent, Keeps, StreamKind};

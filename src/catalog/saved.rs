@@ -3,9 +3,9 @@
 //! Both streams have an intent while the name moves, so the sweep removes whichever an interruption
 //! leaves nameless. The old one stays for as long as it has clones.
 
-use super::create::{announce, publish};
 use super::holds::require_unused;
 use super::lease::{self, Lease};
+use super::naming::{announce, publish};
 use super::remove::discard;
 use super::{Catalog, Error, Names, Result, keys, mirror, remove_image};
 use crate::format::Name;
