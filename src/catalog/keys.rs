@@ -64,6 +64,11 @@ pub fn holds(stream: StreamId) -> String {
     folder(stream, "holds")
 }
 
+/// Has a key for each rename that has not finished, named by a random token.
+pub fn renames(stream: StreamId) -> String {
+    folder(stream, "renames")
+}
+
 /// A request that the volume be handed over to a migrating guest.
 pub fn handover(stream: StreamId) -> String {
     format!("{}request", folder(stream, "migration"))
@@ -162,7 +167,7 @@ pub fn is_stray(key: &str) -> bool {
         ["objects", last] => numbered(last),
         ["checkpoints" | "manifests", last] => numbered(without_mirror_suffix(last)),
         ["epochs", last] | ["mirror", "epochs", last] => hex(last, 16),
-        ["holds", last] | ["mirror", "holds", last] => hex(last, 32),
+        ["holds" | "renames", last] | ["mirror", "holds", last] => hex(last, 32),
         ["mirror", "name"] | ["learned", "plan" | "last-boot"] => true,
         ["migration", "request" | "working-set"] => true,
         ["learned", _, last] => last.len() >= 32 && last.chars().all(|c| is_digit(c) || c == '-'),

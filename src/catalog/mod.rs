@@ -59,7 +59,7 @@ pub use objects::Objects;
 pub use owner::{Owner, Takeover};
 pub use prune::{Pruned, Pruner};
 pub use recover::{Recovered, UPLOAD_WINDOW, recover};
-pub use remove::{remove_image, remove_volume};
+pub use remove::{Removed, remove_image, remove_volume};
 pub use rename::rename_volume;
 pub use repair::{Outcome, RepairOptions, Step, repair};
 pub use replicate::{Replicated, Replicator};

@@ -9,7 +9,7 @@
 //!
 //! A released volume takes eight round trips, each of which needs the one before:
 //! 1. Read the name, which gives the stream.
-//! 2. List the manifests, claims and holds.
+//! 2. List the manifests, claims, holds and unfinished renames.
 //! 3. Read the manifest. A claim made without it could fence a running guest.
 //! 4. Claim the volume, and write the intent.
 //! 5. Mark it. Only the claim's winner may write that key.
@@ -25,6 +25,7 @@ use super::holds::require_unused;
 use super::lease::{Lease, is_this_process};
 use super::naming::announce;
 use super::owner::require_available;
+use super::rename::remove_spare_name;
 use super::sweep::sweep_one;
 use super::{Catalog, Error, Owner, Result, Takeover, VolumeInfo, keys, mirror};
 use crate::format::envelope::Record;
@@ -76,15 +77,37 @@ async fn delete_under(catalog: &Catalog, prefix: &str) -> Result<()> {
     Ok(catalog.store.delete(&keys).await?)
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Removed {
+    Volume,
+    /// The volume lives on under another name.
+    NameOnly,
+}
+
 /// Use `volume::Host::remove`, which also minds this host's log.
 pub async fn remove_volume(
     catalog: &Catalog,
     volume: &VolumeRecord,
     host: &HostId,
     takeover: Takeover,
-) -> Result<()> {
+) -> Result<Removed> {
+    let prefix = keys::renames(volume.id);
+    let (info, users, renames, _) = futures::join!(
+        catalog.names().volume_info(volume.clone()),
+        catalog.holds().users(volume.id, None),
+        catalog.list(&prefix, None),
+        catalog.create_only_works()
+    );
+    if !renames?.is_empty() && remove_spare_name(catalog, volume, host, takeover).await? {
+        return Ok(Removed::NameOnly);
+    }
     let remove = async {
-        match remove_released(catalog, volume, host).await {
+        let released = match info {
+            Ok(info) if info.is_released() => remove_released(catalog, &info, users?, host).await,
+            Err(error @ Error::Store(_)) => Err(error),
+            _ => Ok(false),
+        };
+        match released {
             Ok(false) | Err(Error::Outdated(_)) => {
                 remove_announced(catalog, volume, host, takeover).await
             }
@@ -92,12 +115,11 @@ pub async fn remove_volume(
         }
     };
     match remove.await {
-        Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await,
-        Err(Error::Fenced { .. } | Error::Unknown { .. }) if was_swept(catalog, volume).await? => {
-            Ok(())
-        }
-        other => other,
+        Err(error) if error.is_full() => delete_volume(catalog, volume, host, takeover).await?,
+        Err(Error::Fenced { .. } | Error::Unknown { .. }) if was_swept(catalog, volume).await? => {}
+        other => other?,
     }
+    Ok(Removed::Volume)
 }
 
 /// A sweep finishes a removal that was paused for long enough, or an earlier one that died. It stops
@@ -116,22 +138,18 @@ async fn was_swept(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
 }
 
 /// Takes the steps of [`remove_announced`] side by side where their order does not matter. False
-/// if the volume is held or damaged, or another host claims it first.
-async fn remove_released(catalog: &Catalog, volume: &VolumeRecord, host: &HostId) -> Result<bool> {
+/// if another host claims the volume first.
+async fn remove_released(
+    catalog: &Catalog,
+    info: &VolumeInfo,
+    users: Vec<String>,
+    host: &HostId,
+) -> Result<bool> {
+    let volume = &info.record;
     let (stream, intent) = (volume.id, Intent::for_volume(volume));
-    let (info, users, _) = futures::join!(
-        catalog.names().volume_info(volume.clone()),
-        catalog.holds().users(stream, None),
-        catalog.create_only_works()
-    );
-    let info = match info {
-        Ok(info) if info.is_released() => info,
-        Err(error @ Error::Store(_)) => return Err(error),
-        _ => return Ok(false),
-    };
-    require_no_dependents(volume, &info.manifest, users?)?;
+    require_no_dependents(volume, &info.manifest, users)?;
     let (owner, lease) = match futures::join!(
-        Owner::claim_released(catalog, &info, host),
+        Owner::claim_released(catalog, info, host),
         announce(catalog, stream, &intent)
     ) {
         (Ok(Some(owner)), Ok(lease)) => (owner, lease),

@@ -266,7 +266,10 @@ impl Host {
         } else {
             Takeover::Never
         };
-        catalog::remove_volume(&self.catalog, volume, self.id(), takeover).await?;
+        let removed = catalog::remove_volume(&self.catalog, volume, self.id(), takeover).await?;
+        if removed == catalog::Removed::NameOnly {
+            return Ok(true);
+        }
 
         let stream = volume.id;
         self.on_disk(move |host| {

@@ -105,7 +105,9 @@ impl Command {
                     id: Token::random(),
                     name: "remover".into(),
                 };
-                catalog::remove_volume(&self.catalog, &record, &host, Takeover::Never).await
+                catalog::remove_volume(&self.catalog, &record, &host, Takeover::Never)
+                    .await
+                    .map(drop)
             }
             _ => unreachable!("only images and volumes are made"),
         };
