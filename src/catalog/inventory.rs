@@ -43,15 +43,29 @@ impl<R: NameRecord> NameFiles<R> {
     }
 }
 
+pub(super) struct OtherNames<R> {
+    pub records: Vec<R>,
+    /// Why a name cannot be read, which may be one more.
+    pub unreadable: Option<Error>,
+}
+
 /// The records that lead to a stream under another name than this one. It reads every name.
 pub(super) async fn other_names<R: NameRecord>(
     catalog: &Catalog,
     stream: StreamId,
     name: &Name,
-) -> Result<Vec<R>> {
-    let mut records = NameFiles::<R>::read(catalog).await?.records;
+) -> Result<OtherNames<R>> {
+    let NameFiles {
+        mut records,
+        unreadable,
+    } = NameFiles::<R>::read(catalog).await?;
     records.retain(|record| record.id() == stream && record.name() != name);
-    Ok(records)
+    let unreadable = (unreadable.into_iter())
+        .find_map(|(other, error)| (other != *name && !error.is_stray_file()).then_some(error));
+    Ok(OtherNames {
+        records,
+        unreadable,
+    })
 }
 
 /// Every stream's keys.

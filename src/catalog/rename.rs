@@ -32,45 +32,68 @@ pub async fn rename_volume(catalog: &Catalog, from: &Name, to: &Name) -> Result<
     let mirror_key = keys::name_mirror(record.id);
     let unnamed = catalog.delete(keys::name(StreamKind::Volume, from));
     futures::join!(unnamed, mirror::add(catalog, &mirror_key, &record)).0?;
-    let hold = async {
-        match record.ancestry.first() {
-            Some(origin) => catalog.holds().add_clone(origin, record.id, to).await,
-            None => Ok(()),
-        }
-    };
-    futures::join!(hold, drop_note(catalog, note)).0?;
+    futures::join!(rename_hold(catalog, &record), drop_note(catalog, note)).0?;
     Ok(record)
 }
 
 /// Gives a replica its source's name and takes away any other. The name's mirror changes last, so
 /// that the next pass sees a rename that was cut short.
-pub(super) async fn follow_rename(to: &Catalog, owner: &Owner, has_name: bool) -> Result<()> {
+pub(super) async fn follow_rename(to: &Catalog, owner: &Owner, is_named: bool) -> Result<()> {
     let volume = owner.volume();
     let mirror_key = keys::name_mirror(volume.id);
     let mirrored = if_intact(to.get::<VolumeRecord>(&mirror_key).await)?.flatten();
-    if has_name && mirrored.is_some_and(|mirror| mirror.name == volume.name) {
+    if is_named && mirrored.is_some_and(|mirror| mirror.name == volume.name) {
         return Ok(());
     }
     let former = other_names::<VolumeRecord>(to, volume.id, &volume.name).await?;
-    if let Some(record) = former.first() {
+    if let Some(record) = former.records.first() {
         to.put(&mirror_key, record).await?;
     }
     let note = note_rename(to, volume).await?;
     owner.verify().await?;
-    let key = |name| keys::name(StreamKind::Volume, name);
-    if !has_name
-        && !to.create(&key(&volume.name), volume).await?
-        && to.names().volume(&volume.name).await?.id != volume.id
-    {
+    if !is_named && !take_name(to, volume).await? {
         drop_note(to, note).await;
         return Err(in_the_way("volume", &volume.name));
     }
-    for record in &former {
-        to.delete(key(&record.name)).await?;
+    for record in &former.records {
+        give_up_name(to, record, volume).await?;
         tracing::info!(volume = %volume.name, from = %record.name, "renamed the replica");
     }
-    futures::join!(mirror::add(to, &mirror_key, volume), drop_note(to, note));
+    mirror::add(to, &mirror_key, volume).await;
+    if former.unreadable.is_none() {
+        drop_note(to, note).await;
+    }
     Ok(())
+}
+
+/// False if another volume has the name.
+async fn take_name(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
+    let key = keys::name(StreamKind::Volume, &volume.name);
+    Ok(catalog.create(&key, volume).await? || has_name(catalog, volume).await?)
+}
+
+async fn has_name(catalog: &Catalog, volume: &VolumeRecord) -> Result<bool> {
+    let named = catalog.names().find_volume(&volume.name).await?;
+    Ok(named.is_some_and(|named| named.id == volume.id))
+}
+
+/// Deletes one of two names. Another process may be deleting the other, so each looks afterwards,
+/// and puts its own back if it was the last.
+async fn give_up_name(catalog: &Catalog, spare: &VolumeRecord, kept: &VolumeRecord) -> Result<()> {
+    catalog
+        .delete(keys::name(StreamKind::Volume, &spare.name))
+        .await?;
+    if has_name(catalog, kept).await? {
+        return Ok(());
+    }
+    let advice = match take_name(catalog, spare).await? {
+        true => "try again",
+        false => "`foreblk repair` names it again",
+    };
+    Err(Error::Invalid(format!(
+        "volume {} has just lost its other name, {}; {advice}",
+        spare.name, kept.name
+    )))
 }
 
 /// Takes away a volume's name if it has another. False if this is its only one.
@@ -80,9 +103,15 @@ pub(super) async fn remove_spare_name(
     host: &HostId,
     takeover: Takeover,
 ) -> Result<bool> {
-    let others = other_names::<VolumeRecord>(catalog, volume.id, &volume.name).await?;
-    let Some(other) = others.first() else {
-        return Ok(false);
+    let name = &volume.name;
+    let others = other_names::<VolumeRecord>(catalog, volume.id, name).await?;
+    let Some(other) = others.records.first() else {
+        return others.unreadable.map_or(Ok(false), |error| {
+            Err(Error::Invalid(format!(
+                "an interrupted rename may have left volume {name} with a second name; run \
+                 `foreblk repair` first: {error}"
+            )))
+        });
     };
     match catalog.names().volume_info(volume.clone()).await {
         Ok(info) => require_available(catalog, &info, host, takeover).await?,
@@ -90,17 +119,30 @@ pub(super) async fn remove_spare_name(
         // It is damaged or half removed, so no host is using the name.
         Err(_) => {}
     }
+    give_up_name(catalog, volume, other).await?;
     mirror::add(catalog, &keys::name_mirror(volume.id), other).await;
-    catalog
-        .delete(keys::name(StreamKind::Volume, &volume.name))
-        .await?;
+    if let Err(error) = rename_hold(catalog, other).await {
+        tracing::warn!(%error, "its origin may still list it under the old name");
+    }
     tracing::warn!(
-        "an interrupted rename left volume {} with two names; only this one is removed, and the \
-         data stays as volume {}",
-        volume.name,
+        "an interrupted rename left volume {name} with two names; only this one is removed, and \
+         the volume stays as {}",
         other.name
     );
     Ok(true)
+}
+
+/// A clone's hold has its name, for those who ask what uses the origin.
+async fn rename_hold(catalog: &Catalog, volume: &VolumeRecord) -> Result<()> {
+    match volume.ancestry.first() {
+        Some(origin) => {
+            catalog
+                .holds()
+                .add_clone(origin, volume.id, &volume.name)
+                .await
+        }
+        None => Ok(()),
+    }
 }
 
 /// Returns the note's key. The note is never read, so damage to it does no harm.

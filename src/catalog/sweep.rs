@@ -81,7 +81,7 @@ pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
 
 /// Whether a key is of a kind that can land after its stream was removed.
 fn is_late(stream: StreamId, key: &str) -> bool {
-    let folders = [keys::objects, keys::learned];
+    let folders = [keys::objects, keys::learned, keys::renames];
     folders
         .iter()
         .any(|folder| key.starts_with(&folder(stream)))

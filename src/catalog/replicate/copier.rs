@@ -262,7 +262,7 @@ impl Copier {
             return Ok(None);
         }
         let mut others = other_names::<ImageRecord>(&self.to, stream, name).await?;
-        Ok(others.pop().map(|image| image.name))
+        Ok(others.records.pop().map(|image| image.name))
     }
 
     /// Copies the checkpoints that a volume descends from. Each stays for as long as its clone does,

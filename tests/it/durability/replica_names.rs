@@ -101,7 +101,7 @@ fn removing_either_name_of_a_volume_that_has_two_keeps_its_data() {
 
         let output = other.command(&["volume", "rm", removed]).output().unwrap();
         assert!(output.status.success());
-        let stays = format!("stays as volume {kept}");
+        let stays = format!("stays as {kept}");
         assert_says(&String::from_utf8_lossy(&output.stderr), &[&stays]);
         assert_eq!(other.run(&["volume", "list", "--names"]), kept);
         assert_same(&other.export(kept), &history.now());
@@ -132,4 +132,31 @@ fn an_image_that_repair_has_renamed_gets_no_second_name_and_outlasts_a_clone() {
     target.run(&["volume", "create", "idle", "--size", "1M"]);
     target.run(&["volume", "gc", "idle"]);
     assert_same(&target.export(&recovered[0]), &history.base);
+}
+
+#[test]
+fn a_second_name_that_is_damaged_keeps_the_data_until_it_is_repaired() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (_source, target, history) = replica_with_two_names(&server, &proxy);
+    Harm::FlipBit.apply(&server.objects_dir().join("volumes/web"));
+    target.refuse(&["volume", "rm", "standby"], "second name");
+    target.run(&["repair"]);
+    target.run(&["volume", "rm", "standby"]);
+    assert_same(&target.export("web"), &history.now());
+}
+
+#[test]
+fn two_removals_at_once_leave_a_volume_one_of_its_two_names() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (_source, target, history) = replica_with_two_names(&server, &proxy);
+    let slow = Host::on_s3(proxy.env());
+    let deleting = proxy.stall(Request::is_delete);
+    let mut removal = spawn(&slow, &["volume", "rm", "web"]);
+    deleting.wait_for_hits(1);
+    target.run(&["volume", "rm", "standby"]);
+    drop(deleting);
+    assert!(!removal.wait().unwrap().success());
+    assert_same(&target.export("web"), &history.now());
 }
