@@ -37,12 +37,12 @@ fn every_disk_that_attaches_gets_io_and_doctor_says_how_many_can() {
     let doctor = String::from_utf8(doctor).unwrap();
     host.start_command(limited(&host, &["serve", "--cache-size", "64M"]));
 
-    // Some kernels do not charge rings to the limit.
-    let room = match doctor.contains("does not limit") {
-        true => names.len(),
+    // Some kernels do not charge rings to the limit. More disks than it would allow must then work.
+    let (served, refused) = match doctor.contains("does not limit") {
+        true => (&names[..4], &[][..]),
         false => {
             assert!(doctor.contains("256 KiB allows 3 disks"), "{doctor}");
-            3
+            names.split_at(3)
         }
     };
     let options = Options {
@@ -50,14 +50,14 @@ fn every_disk_that_attaches_gets_io_and_doctor_says_how_many_can() {
         read_only: false,
     };
     let connect = |name: &str| Client::connect_with(&host.attach(&[name]), options);
-    let mut clients: Vec<_> = names[..room].iter().map(|name| connect(name)).collect();
+    let mut clients: Vec<_> = served.iter().map(|name| connect(name)).collect();
     for client in &mut clients {
         for queue in 0..options.queues {
             client.use_queue(queue);
             client.write(0, &[1; 512]);
         }
     }
-    for name in &names[room..] {
+    for name in refused {
         host.refuse(&["attach", name], "LimitMEMLOCK");
     }
     clients.remove(0);
