@@ -50,7 +50,7 @@ struct Options {
     /// Traces of launches of one program, as CSV. The last is timed, and the others teach
     #[arg(long, num_args = 3..)]
     launches: Vec<PathBuf>,
-    /// The runs of `work` on each link [default: 3 on the fast link, 5 on the cloud link]
+    /// The runs of `work` on each link [default: 15 on the fast link, 5 on the cloud link]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
     runs: Option<u8>,
     /// cargo passes this

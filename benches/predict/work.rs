@@ -16,7 +16,8 @@ use crate::{Cold, MB, QUIET};
 const IMAGE: &str = "work";
 /// What the pauses of each trace add up to.
 pub const PAUSES: Duration = Duration::from_secs(1);
-const LINKS: [(&str, Speed, u8); 2] = [("fast", Speed::Fast, 3), ("cloud", Speed::Cloud, 5)];
+/// With the number of runs. On the fast link, runs differ by more than the models save.
+const LINKS: [(&str, Speed, u8); 2] = [("fast", Speed::Fast, 15), ("cloud", Speed::Cloud, 5)];
 
 pub fn run(link: &Link, runs: Option<u8>) {
     let folder = workloads::recorded();

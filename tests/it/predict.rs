@@ -232,6 +232,17 @@ fn status_shows_each_models_accuracy_beside_its_rules() {
 }
 
 #[test]
+fn by_default_a_scan_is_read_ahead_and_the_models_learn_nothing() {
+    let image = Image::new(256);
+    let mut clone = image.clone_with("");
+    clone.scan(0..256);
+    wait_until("read-ahead to be counted", || {
+        clone.number("/predict/sequential_frames") > 0
+    });
+    assert_eq!(clone.number("/predict/shared_memory_bytes"), 0);
+}
+
+#[test]
 fn a_misspelt_predictor_is_named() {
     let host = Host::new();
     host.configure("[predict]\nlaunchs = false");

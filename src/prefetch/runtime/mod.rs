@@ -44,7 +44,8 @@ pub use target::{ServedDisk, Target};
 pub struct Config {
     /// Read ahead of sequential streams.
     pub sequential: bool,
-    /// Train the streaming models, and let them steer while they beat the rules.
+    /// Train the streaming models, and let them steer while they beat the rules. They are off by
+    /// default because they save too little on a link of 100 MB/s.
     pub models: bool,
     /// Learn and preload application launches.
     pub launches: bool,
@@ -54,7 +55,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             sequential: true,
-            models: true,
+            models: false,
             launches: true,
         }
     }
