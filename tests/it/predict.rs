@@ -135,8 +135,8 @@ fn interleaved_streams_are_read_ahead_unless_that_is_switched_off() {
 #[test]
 fn a_launch_on_two_hosts_is_preloaded_on_a_third_from_that_volumes_own_data() {
     let image = Image::new(1024);
-    for _ in 0..2 {
-        let mut clone = image.clone_with("");
+    for models in [false, true] {
+        let mut clone = image.clone_with(&format!("[predict]\nmodels = {models}"));
         sleep(QUIET);
         clone.touch(program(60));
         assert_eq!(clone.number("/predict/launches_matched"), 0);
@@ -168,11 +168,14 @@ fn a_launch_on_two_hosts_is_preloaded_on_a_third_from_that_volumes_own_data() {
 #[test]
 fn random_reads_fetch_little_besides_their_own_frames() {
     let image = Image::new(4096);
-    let mut clone = image.clone_with("");
-    let mut rng = fastrand::Rng::with_seed(1);
-    (0..200).for_each(|_| clone.read(rng.u64(..4096 * 16) * 4096, 4096));
-    let each = clone.number("/downloaded_bytes") / 200;
-    assert!(each <= 160_000, "{each} bytes a read");
+    for models in [false, true] {
+        let mut clone = image.clone_with(&format!("[predict]\nmodels = {models}"));
+        let mut rng = fastrand::Rng::with_seed(1);
+        (0..200).for_each(|_| clone.read(rng.u64(..4096 * 16) * 4096, 4096));
+        let each = clone.number("/downloaded_bytes") / 200;
+        assert!(each <= 160_000, "{each} bytes a read, models = {models}");
+        clone.remove();
+    }
 }
 
 #[test]
@@ -186,8 +189,14 @@ fn a_scan_evicts_neither_a_hot_set_nor_a_boot_set_unless_eviction_is_lru() {
         .run(&["image", "trace", "add", "image", trace.to_str().unwrap()]);
     image.origin.run(&["image", "train", "image"]);
 
-    for (eviction, kept) in [("s3-fifo", true), ("lru", false)] {
-        let mut clone = image.attach(&format!("eviction = '{eviction}'"), "on");
+    for (eviction, models, kept) in [
+        ("s3-fifo", false, true),
+        ("s3-fifo", true, true),
+        ("lru", false, false),
+        ("lru", true, false),
+    ] {
+        let config = format!("eviction = '{eviction}'\n[predict]\nmodels = {models}");
+        let mut clone = image.attach(&config, "on");
         clone.wait_for_cached(100);
         clone.touch(boot.clone());
         (0..2).for_each(|_| clone.touch(hot.clone()));
@@ -198,7 +207,7 @@ fn a_scan_evicts_neither_a_hot_set_nor_a_boot_set_unless_eviction_is_lru() {
             assert_eq!(
                 clone.misses() == before,
                 kept,
-                "frames {set:?} under {eviction}"
+                "frames {set:?} under {eviction}, models = {models}"
             );
         }
         clone.remove();
