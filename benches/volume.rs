@@ -223,11 +223,17 @@ fn appends() {
         (counter(&cold, "download_requests"), uploaded)
     });
     println!(
-        "2,000 appends of 20 KiB: read back in {} GETs, against {} if written at once; {:.3} bytes uploaded for each one written",
-        merged.0,
-        at_once.0,
-        merged.1 as f64 / data.len() as f64
+        "2,000 appends of 20 KiB: read back in {} GETs, against {} if written at once",
+        merged.0, at_once.0
     );
+    let gets = merged.0 as f64 / at_once.0 as f64;
+    verdict::at_most(
+        "Appends: GETs over those of data written at once",
+        gets,
+        3.0,
+    );
+    let amplification = merged.1 as f64 / data.len() as f64;
+    verdict::at_most("Appends: write amplification", amplification, 2.0);
 }
 
 /// Writes every other sector of a full volume in a random order, which is the worst for its map.
@@ -252,9 +258,14 @@ fn scatter() {
     let rate = order.len() as f64 / started.elapsed().as_secs_f64();
     let uploaded = settle(&host, &mut client) - before;
     println!(
-        "scattered sectors: the maps took at most {:.2} MiB a GiB; {rate:.0} writes a second; {:.1} bytes uploaded for each one written",
-        largest as f64 * 1024.0 / SIZE as f64,
+        "scattered sectors: {rate:.0} writes a second; {:.1} bytes uploaded for each one written",
         uploaded as f64 / (order.len() * 512) as f64
+    );
+    let per_gib = largest as f64 * 1024.0 / SIZE as f64;
+    verdict::at_most(
+        "Scattered sectors: the largest map, MiB a GiB",
+        per_gib,
+        8.0,
     );
 }
 
