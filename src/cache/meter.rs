@@ -23,6 +23,12 @@ pub struct Progress {
     pub total: u64,
 }
 
+impl Progress {
+    pub fn is_complete(self) -> bool {
+        self.done == self.total
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Meter {
     pub traffic: Mutex<Traffic>,

@@ -9,6 +9,7 @@ use super::limit::LimitArgs;
 use super::new_volume::NewArgs;
 use super::{Context, output, progress};
 use crate::daemon::{AttachOptions, DiskName, NewVolume, SocketAccess, SocketMode, VolumeStatus};
+use crate::format::attachment::Fill;
 use crate::format::device::Serial;
 use crate::format::limits::Limits;
 
@@ -52,6 +53,18 @@ pub struct Attach {
     /// Also fetch the rest of the disk, last, into free cache space
     #[arg(long)]
     hydrate: bool,
+    /// Whether to fetch around the misses of a guest that keeps waiting [default: the setting
+    /// `fill`, or off with --preload off]
+    #[arg(long, value_name = "auto|off", hide_possible_values = true)]
+    fill: Option<Fill>,
+    /// Whether later boots and launches learn from what this guest reads
+    #[arg(
+        long,
+        value_name = "on|off",
+        default_value = "on",
+        hide_possible_values = true
+    )]
+    record: Switch,
     /// The serial number that the guest is told, in place of the volume's own
     #[arg(long, value_name = "TEXT")]
     serial: Option<Serial>,
@@ -98,6 +111,8 @@ impl Attach {
             if_unused: self.if_unused,
             preload: self.preload == Switch::On,
             hydrate: self.hydrate,
+            record: self.record == Switch::On,
+            fill: self.fill,
             nbd: self.nbd,
             standby: false,
             serial: self.serial,

@@ -13,6 +13,7 @@ use super::lenient_toml;
 use super::logging::{LogFormat, LogLevel};
 use crate::cache::evict::Policy;
 use crate::daemon::SocketMode;
+use crate::format::attachment::Fill;
 use crate::prefetch::{boot, runtime};
 use crate::store::{Link, Location};
 use crate::util::size::Size;
@@ -41,6 +42,7 @@ pub struct Config {
     pub direct_io: bool,
     pub trace_seconds: Option<u32>,
     pub auto_train: Option<bool>,
+    pub fill: Option<Fill>,
     pub predict: runtime::Config,
     pub metrics: Option<SocketAddr>,
     pub socket_dir: Option<PathBuf>,
@@ -70,6 +72,7 @@ impl Config {
         boot::Config {
             trace_time: seconds.map_or(usual.trace_time, Duration::from_secs),
             auto_train: self.auto_train.unwrap_or(usual.auto_train),
+            fill: self.fill.unwrap_or(usual.fill),
         }
     }
 

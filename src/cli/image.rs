@@ -40,6 +40,8 @@ pub enum Command {
     Train(train::Train),
     /// Boot throwaway clones of an image under QEMU, and then train it
     Pretrain(super::pretrain::Pretrain),
+    /// Fetch an image's boot, or all of it, into this host's cache
+    Warm(train::Warm),
     /// Write an HTML page on an image's boots and its plan
     Report(train::Report),
     /// List, add, export and clear an image's recorded boots
@@ -59,6 +61,7 @@ impl Command {
             }
             Self::Train(command) => command.run(context).await,
             Self::Pretrain(command) => command.run(context).await,
+            Self::Warm(command) => command.run(context).await,
             Self::Report(command) => command.run(context).await,
             Self::Trace(command) => command.run(context).await,
         }

@@ -1,4 +1,4 @@
-//! `image train`, `image report` and `image trace ...`
+//! `image train`, `image warm`, `image report` and `image trace ...`
 
 use std::fs;
 use std::io::IsTerminal;
@@ -103,6 +103,34 @@ impl Train {
         drop(spinner);
         self.format.print(&PlanSummary::from(&plan), |plan| {
             format!("{}: {plan}", image.name)
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Warm {
+    /// The image
+    name: Name,
+    /// Fetch the whole image, and not only what its boots read
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Warm {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let spinner = progress::spinner("Fetching");
+        let daemon = context.daemon();
+        let warmed = daemon.warm_image(self.name.clone(), self.all).await?;
+        drop(spinner);
+        self.format.print(&warmed, |warmed| {
+            let cached = Size(warmed.cached_bytes);
+            let downloaded = Size(warmed.downloaded_bytes);
+            format!(
+                "{}: {cached} in the cache, {downloaded} downloaded",
+                self.name
+            )
         })
     }
 }

@@ -11,6 +11,7 @@ use super::{AttachOptions, DiskName, Job, StateDir, Status, same_store};
 use crate::format::Name;
 use crate::format::limits::{LimitChange, Limits};
 use crate::format::saved::MemoryImage;
+use crate::prefetch::boot::Warmed;
 use crate::store::Location;
 use crate::util::control::{Connection, is_not_running};
 use crate::volume::Collected;
@@ -139,6 +140,11 @@ impl Client {
     /// Replaces the set of images whose boot packs are kept in the cache.
     pub async fn keep_packs(&self, images: Vec<Name>) -> Result<()> {
         self.call(Request::KeepPacks { images }).await
+    }
+
+    /// Returns when the image's boot, or `all` of the image, is in the cache.
+    pub async fn warm_image(&self, image: Name, all: bool) -> Result<Warmed> {
+        self.call(Request::WarmImage { image, all }).await
     }
 
     /// Returns when a volume that was created without waiting exists.

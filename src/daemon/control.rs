@@ -1,7 +1,7 @@
 //! The daemon's end of the control socket, which only its own user and root can open.
 //!
 //! A request runs in a task of its own, which does not watch the connection. So a client that
-//! leaves cancels nothing, except the loading of its own memory.
+//! leaves cancels nothing, except the loading of its own memory and the warming of an image.
 
 use std::sync::Arc;
 
@@ -73,6 +73,10 @@ impl Daemon {
                 self.prefetcher.keep_packs(images);
                 Ok(Value::Null)
             }
+            Request::WarmImage { image, all } => tokio::select! {
+                warmed = self.prefetcher.warm(&image, all) => to_value(warmed?),
+                () = client.closed() => Ok(Value::Null),
+            },
             Request::AwaitCreation { volume } => {
                 let disk = volume.into();
                 let served = self.require(&disk)?.state.served(&disk)?;

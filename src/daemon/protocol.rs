@@ -68,6 +68,11 @@ pub enum Request {
     KeepPacks {
         images: Vec<Name>,
     },
+    /// It ends if its client leaves.
+    WarmImage {
+        image: Name,
+        all: bool,
+    },
     AwaitCreation {
         volume: Name,
     },

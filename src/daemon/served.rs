@@ -93,6 +93,8 @@ impl Served {
         let boot = BootOptions {
             preload: options.preload,
             hydrate: options.hydrate && occasion != Occasion::Detach,
+            record: options.record,
+            fill: options.fill,
             booting: occasion == Occasion::Attach && !options.incoming && !is_backup,
             owner: is_claimed && !options.read_only,
         };

@@ -128,6 +128,10 @@ pub struct AttachOptions {
     pub if_unused: bool,
     pub preload: bool,
     pub hydrate: bool,
+    /// Whether its boot and its launches are learned from.
+    pub record: bool,
+    /// In place of the daemon's setting.
+    pub fill: Option<Fill>,
     /// The socket speaks NBD, in place of vhost-user.
     pub nbd: bool,
     /// Its downloads yield to those of other volumes, until it is promoted.
@@ -149,6 +153,8 @@ impl Default for AttachOptions {
             if_unused: false,
             preload: true,
             hydrate: false,
+            record: true,
+            fill: None,
             nbd: false,
             standby: false,
             incoming: false,
@@ -163,6 +169,14 @@ impl AttachOptions {
     pub fn is_extended(&self) -> bool {
         self.incoming || self.nbd || self.serial.is_some() || !self.limits.is_unlimited()
     }
+}
+
+/// Whether a guest that keeps waiting has the disk around its misses fetched for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Fill {
+    Auto,
+    Off,
 }
 
 /// Who may connect. Whatever is unset takes the daemon's setting.

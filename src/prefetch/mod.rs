@@ -22,7 +22,8 @@ use crate::catalog::Catalog;
 use crate::format::record::VolumeRecord;
 use crate::format::{Layout, Name};
 use arbiter::SharedArbiter;
-use boot::{BootOptions, BootRun, Preloader};
+use boot::run::warm::WarmError;
+use boot::{BootOptions, BootRun, Preloader, Warmed};
 use runtime::{Predictor, ServedDisk, VolumePredictor};
 
 /// Gives the volume's current map. Holding a map for long would delay the collector.
@@ -84,9 +85,14 @@ impl Prefetcher {
                 client,
                 layout,
             };
-            let predictor = self.predictor.start(volume, disk, arbiter);
+            let predictor = self.predictor.start(volume, disk, arbiter, options.record);
             VolumePrefetch { boot, predictor }
         }
+    }
+
+    /// Returns when the image's boot, or `all` of the image, is in the cache.
+    pub async fn warm(&self, image: &Name, all: bool) -> Result<Warmed, WarmError> {
+        self.preloader.warm(image, all).await
     }
 
     /// Replaces the set of images whose packs are kept in the cache, whether or not they are in use.

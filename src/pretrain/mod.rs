@@ -18,6 +18,7 @@ pub use guest::{Accelerator, Firmware, Machine};
 use crate::catalog::{self, Base, Catalog, Source};
 use crate::daemon::{self, AttachOptions, Client, Offline, StateDir, stop_requested};
 use crate::format::Name;
+use crate::format::attachment::Fill;
 use crate::prefetch::boot;
 use crate::uring::IoMode;
 use crate::volume::Tuning;
@@ -78,6 +79,7 @@ impl Pretraining {
             preload: boot::Config {
                 trace_time: self.trace_time,
                 auto_train: false,
+                fill: Fill::Auto,
             },
             predict: Default::default(),
             tuning: tuning(),

@@ -6,6 +6,7 @@
 //! The method is that of "How Soon is Now? Preloading Images for Virtual Disks with ThinkAhead".
 //! Every decision is made by pure code, which the simulator shares with the daemon.
 
+mod kinds;
 pub mod pack;
 pub mod reads;
 pub mod record;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use pack::frame_sizes;
+pub use run::warm::Warmed;
 pub use run::{BootOptions, BootRun, Status};
 pub use store::{BootStore, KEPT_BOOTS};
 pub use train::content::Matcher;
@@ -27,7 +29,10 @@ pub use train::{inherit, train};
 
 use crate::cache::Fetcher;
 use crate::catalog::Catalog;
+use crate::format::Name;
+use crate::format::attachment::Fill;
 use run::pack_warmer::PackWarmer;
+use run::warm::{WarmError, warm};
 use train::background::Trainer;
 
 #[derive(Debug, Clone, Copy)]
@@ -35,6 +40,8 @@ pub struct Config {
     /// How much of a guest's run counts as its boot.
     pub trace_time: Duration,
     pub auto_train: bool,
+    /// For an attachment that does not say.
+    pub fill: Fill,
 }
 
 impl Default for Config {
@@ -42,6 +49,7 @@ impl Default for Config {
         Self {
             trace_time: Duration::from_secs(6 * 60),
             auto_train: true,
+            fill: Fill::Auto,
         }
     }
 }
@@ -67,5 +75,9 @@ impl Preloader {
             fetcher,
             config,
         })
+    }
+
+    pub async fn warm(&self, image: &Name, all: bool) -> Result<Warmed, WarmError> {
+        warm(&self.catalog, &self.fetcher, image, all).await
     }
 }

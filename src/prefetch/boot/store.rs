@@ -6,12 +6,15 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
+use super::kinds::{Signature, thin};
+use super::reads::Boot;
 use crate::catalog::{Catalog, Result, keys};
 use crate::format::plan::{Landmarks, Plan};
 use crate::format::trace::Recording;
 use crate::format::{FormatError, StreamId, Token, random_bits};
+use crate::uring::blocking;
 
-/// How many of an image's boots are kept: the newest.
+/// How many of an image's boots are kept: the newest of each kind.
 pub const KEPT_BOOTS: usize = 100;
 /// How many packs are kept. Guests that are booting may still be streaming the one before the last.
 const KEPT_PACKS: usize = 2;
@@ -123,10 +126,9 @@ impl BootStore {
         Ok(self.list("boots/").await?.len())
     }
 
-    /// The newest boots, at most `limit`, oldest first, each as `digest` makes it.
+    /// The newest boots of each kind, at most `limit`, oldest first, each as `digest` makes it.
     pub async fn boots<T>(&self, limit: usize, digest: impl Fn(Recording) -> T) -> Result<Vec<T>> {
-        let mut keys = self.list("boots/").await?;
-        keys.drain(..keys.len().saturating_sub(limit));
+        let (keys, _) = self.thinned_boots(limit).await?;
         stream::iter(keys)
             .map(|key| async move { self.load(&key, Recording::decode).await })
             .buffered(PARALLEL_LOADS)
@@ -135,15 +137,22 @@ impl BootStore {
             .await
     }
 
-    /// Adds boots, and deletes the oldest beyond [`KEPT_BOOTS`].
+    /// The keys of at most `limit` boots to keep, and those of the others.
+    async fn thinned_boots(&self, limit: usize) -> Result<(Vec<String>, Vec<String>)> {
+        let signature = |key: &String| Signature::parse(key.rsplit_once('-')?.1);
+        Ok(thin(self.list("boots/").await?, limit, signature))
+    }
+
+    /// Adds boots, and deletes those beyond [`KEPT_BOOTS`].
     pub async fn add_boots(&self, recordings: &[Recording]) -> Result<()> {
         for recording in recordings {
-            let key = self.key(&format!("boots/{}", new_id()));
+            let trace = recording.trace.clone();
+            let signature = blocking(move || Signature::of(&Boot::of(&trace))).await;
+            let key = self.key(&format!("boots/{}-{signature}", new_id()));
             self.put(&key, recording.encode()).await?;
         }
-        let mut boots = self.list("boots/").await?;
-        boots.truncate(boots.len().saturating_sub(KEPT_BOOTS));
-        self.delete(&boots).await
+        let (_, surplus) = self.thinned_boots(KEPT_BOOTS).await?;
+        self.delete(&surplus).await
     }
 
     /// A volume's own latest boot.

@@ -71,7 +71,7 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
             let last = arbiter.update(|arbiter| dispatcher.end_burst(arbiter));
             orders.ended_bursts.extend(last);
         }
-        if let Some(store) = store {
+        if let Some(store) = store.filter(|_| state.records) {
             for burst in orders.ended_bursts {
                 store.learn(burst).await;
             }

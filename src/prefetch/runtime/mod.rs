@@ -76,6 +76,8 @@ struct VolumeState {
     tap: Arc<Tap>,
     arbiter: Arc<SharedArbiter>,
     launch_store: Option<Arc<LaunchStore>>,
+    /// Whether its launches are learned, as well as followed.
+    records: bool,
     identity: Mutex<Identity>,
     target: Box<dyn Target>,
     advisor: Mutex<Option<Advisor>>,
@@ -105,6 +107,7 @@ impl Predictor {
         volume: &VolumeRecord,
         target: impl Target,
         arbiter: Arc<SharedArbiter>,
+        records: bool,
     ) -> VolumePredictor {
         // A volume that came from no image keeps its launches for itself.
         let image = volume.image.as_ref().map_or(volume.id, |image| image.id);
@@ -113,6 +116,7 @@ impl Predictor {
             tap: Arc::new(Tap::new(self.config, self.epoch)),
             arbiter,
             launch_store: self.config.launches.then(|| self.launch_stores.open(image)),
+            records,
             identity: Mutex::new(Identity {
                 volume: self.volumes.fetch_add(1, Ordering::Relaxed),
                 image: image_hash,

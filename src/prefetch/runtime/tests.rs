@@ -69,7 +69,7 @@ impl Guest {
         let record = Arc::<Mutex<Record>>::default();
         let shared = Arc::clone(&record);
         let arbiter = SharedArbiter::new(true, move |mode| shared.lock().read_around = mode);
-        let predictor = predictor.start(&volume, Arc::clone(&record), Arc::new(arbiter));
+        let predictor = predictor.start(&volume, Arc::clone(&record), Arc::new(arbiter), true);
         pause(3).await;
         Self { predictor, record }
     }

@@ -205,20 +205,3 @@ impl Policy for Unplanned {
         Arbiter::new(true).read_around()
     }
 }
-
-impl Policy for PlanSelector {
-    fn observe(&mut self, block: Block, _missed: bool) {
-        PlanSelector::observe(self, block);
-    }
-
-    fn take_queue(&mut self, bandwidth: f64) -> Option<Vec<Block>> {
-        self.set_bandwidth(bandwidth);
-        PlanSelector::take_queue(self)
-    }
-
-    fn read_around(&self) -> ReadAround {
-        let mut arbiter = Arbiter::new(true);
-        arbiter.set_plan_fit(self.fit());
-        arbiter.read_around()
-    }
-}

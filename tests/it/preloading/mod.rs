@@ -8,6 +8,7 @@ mod guest;
 mod packs;
 mod self_training;
 mod steering;
+mod warm;
 mod zero_shot;
 
 use std::fs;

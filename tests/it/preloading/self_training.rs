@@ -53,15 +53,88 @@ fn a_plan_is_retrained_only_when_over_a_tenth_of_the_reads_were_not_in_it() {
     let before = host.json(&["image", "train", IMAGE]);
     boot(&host, &slightly, &data);
     boot(&host, &slightly, &data);
-    // Another image's training shows that the daemon is through with those two.
+    wait_for_the_trainer(&host);
+    assert_eq!(plan(&host, IMAGE), before);
+}
+
+/// Boots are considered in order, so another image's plan shows that the daemon is through with
+/// all boots so far.
+fn wait_for_the_trainer(host: &Host) {
     host.import("other", &disk(1));
     for _ in 0..2 {
-        let mut vm = Vm::clone_of(&host, "other", &["--preload", "off"]);
+        let mut vm = Vm::clone_of(host, "other", &["--preload", "off"]);
         vm.client.read(0, FRAME);
         vm.detach();
     }
-    wait_until("the other image's plan", || !plan(&host, "other").is_null());
-    assert_eq!(plan(&host, IMAGE), before);
+    wait_until("the other image's plan", || !plan(host, "other").is_null());
+}
+
+#[test]
+fn a_plan_from_a_relative_outlasts_looks_into_the_image_and_yields_to_its_boots() {
+    let mut host = Host::new();
+    let usual = scattered(0, 100);
+    let data = trained(&host, &[&usual]);
+    host.import("new", &data);
+    host.start();
+    let run_twice = |frames: &[usize]| {
+        for _ in 0..2 {
+            let mut vm = Vm::clone_of(&host, "new", &[]);
+            vm.read(frames, &data);
+            vm.detach();
+        }
+    };
+    run_twice(&scattered(200, 30));
+    wait_for_the_trainer(&host);
+    assert_eq!(plan(&host, "new")["basis"]["kind"], "matched");
+
+    run_twice(&usual);
+    wait_until("its own plan", || {
+        let plan = plan(&host, "new");
+        plan["basis"]["kind"] == "trained" && plan["groups"][0]["frames"] == 100
+    });
+}
+
+#[test]
+fn a_flood_of_short_runs_neither_evicts_the_boots_nor_takes_their_place_in_the_plan() {
+    let mut host = Host::new();
+    let usual = scattered(0, 200);
+    let fork = scattered(300, 10);
+    let data = trained(&host, &[&usual, &usual]);
+    for _ in 0..2 {
+        add_boots(&host, IMAGE, &[&fork[..]; 60]);
+    }
+    let kept = boots(&host, IMAGE);
+    let real = kept.iter().filter(|boot| boot["reads"] == 200);
+    assert_eq!((kept.len(), real.count()), (100, 2));
+
+    host.start();
+    boot(&host, &fork, &data);
+    wait_for_pack_of(&host, 210);
+    assert_eq!(plan(&host, IMAGE)["groups"][0]["frames"], 200);
+}
+
+#[test]
+fn neither_a_look_nor_an_unrecorded_run_replaces_a_volumes_last_boot() {
+    let mut host = Host::new();
+    let data = disk(0);
+    host.import(IMAGE, &data);
+    host.configure("auto-train = false");
+    host.start();
+    let usual = scattered(0, 100);
+    let mut vm = Vm::clone_of(&host, IMAGE, &[]);
+    vm.read(&usual, &data);
+    let mut vm = Vm::attach(&host, vm.detach(), &["--record", "off"]);
+    vm.read(&scattered(200, 100), &data);
+    let mut vm = Vm::attach(&host, vm.detach(), &[]);
+    assert_eq!(boots(&host, IMAGE).len(), 1);
+    vm.wait_for("state", "loaded");
+    vm.read(&[310], &data);
+
+    let cold = cold(&host);
+    let mut vm = Vm::attach(&cold, vm.detach(), &[]);
+    vm.wait_for("state", "loaded");
+    assert_eq!(vm.preload()["frames"], 100);
+    vm.hit(&usual, &data);
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! Tells a [`PlanSelector`] what the guest reads, and passes its decisions to the
 //! arbiter and the download scheduler.
 
+use std::sync::atomic::Ordering;
+
 use hashbrown::{HashMap, HashSet};
 use tokio::time::{Instant, sleep};
 
@@ -38,6 +40,8 @@ impl<'a> PlanFollower<'a> {
             packed.extend(entries.map(|entry| (entry.block, entry.frame)));
         }
         shared.status.lock().plan = Some(choice.source);
+        let expected = choice.groups[0].blocks().len();
+        shared.expected_blocks.store(expected, Ordering::Relaxed);
         let selector = PlanSelector::new(choice.groups, shared.preloader.fetcher.bandwidth());
         Self {
             shared,

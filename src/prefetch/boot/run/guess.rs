@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Opened, Shared, when_open};
 use crate::cache::{Cache, GUESSED_FRAMES, Priority};
+use crate::format::attachment::Fill;
 use crate::format::object::FrameRef;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Landmarks};
 use crate::format::saved::is_state_name;
@@ -105,6 +106,9 @@ impl Order {
 /// Keeps the queue of guesses in order, until the volume has downloaded as much as they may take.
 pub(super) async fn run(shared: &Shared, mut opened: Opened) {
     let (client, fetcher) = (&shared.client, &shared.preloader.fetcher);
+    if shared.options.fill.unwrap_or(shared.preloader.config.fill) == Fill::Off {
+        return;
+    }
     let mut landmarks = None;
     if let Some(image) = &shared.volume.image {
         // A restored guest has booted already, and its memory needs the link.

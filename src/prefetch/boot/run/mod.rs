@@ -10,8 +10,10 @@ mod guess;
 pub mod pack_warmer;
 pub mod selector;
 mod status;
+pub mod warm;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures::future::join;
@@ -24,11 +26,13 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::Preloader;
+use super::kinds::{is_copy, is_glance};
 use super::reads::Boot;
 use super::record::Recorder;
 use super::store::BootStore;
 use crate::cache::{Client, Observer, Priority};
 use crate::catalog;
+use crate::format::attachment::Fill;
 use crate::format::plan::Block;
 use crate::format::record::{ImageRef, VolumeRecord};
 use crate::format::trace::{About, Recording};
@@ -54,6 +58,9 @@ const STORE_BACKOFF: Backoff = Backoff::new(TICK, Duration::from_secs(5));
 pub struct BootOptions {
     pub preload: bool,
     pub hydrate: bool,
+    /// Whether the run teaches later ones.
+    pub record: bool,
+    pub fill: Option<Fill>,
     /// False if the guest is already running, as after a restart of the daemon.
     pub booting: bool,
     /// The boot counts as the volume's own latest. Not so for a snapshot or a read-only reader.
@@ -76,6 +83,8 @@ struct Shared {
     arbiter: Arc<SharedArbiter>,
     recorder: Arc<Recorder>,
     status: Mutex<Status>,
+    /// How many blocks a boot reads, going by the plan that was chosen. Zero without one.
+    expected_blocks: AtomicUsize,
     finish: CancellationToken,
 }
 
@@ -91,7 +100,7 @@ impl BootRun {
         client.hold_warming(plans);
         let status = Status {
             state: if plans { State::Choosing } else { State::Off },
-            recording: options.booting,
+            recording: options.booting && options.record,
             ..Status::default()
         };
         let shared = Arc::new(Shared {
@@ -102,6 +111,7 @@ impl BootRun {
             arbiter,
             recorder: Arc::default(),
             status: Mutex::new(status),
+            expected_blocks: AtomicUsize::new(0),
             finish: CancellationToken::new(),
         });
         if !options.booting {
@@ -189,7 +199,8 @@ impl Shared {
             preload: Some(status.plan.clone().unwrap_or_else(|| status.to_string())),
         };
         let layout = opened.borrow().clone();
-        if let Some((recording, layout)) = self.recorder.finish(about).zip(layout) {
+        let recording = self.recorder.finish(about).filter(|_| self.options.record);
+        if let Some((recording, layout)) = recording.zip(layout) {
             self.store(recording, &layout).await;
         }
         self.status.lock().recording = false;
@@ -283,16 +294,22 @@ impl Shared {
     }
 
     async fn store(&self, recording: Recording, layout: &CurrentLayout) {
-        let (image, layout) = (self.volume.image.clone(), layout());
-        let (image_boot, recording) =
-            blocking(move || (image_boot(&recording, &layout, image), recording)).await;
+        let image = self.volume.image.clone();
+        let layout = layout();
+        let (boot, recording) = blocking(move || (Boot::of(&recording.trace), recording)).await;
+        if is_copy(&boot) {
+            return;
+        }
+        let expected = self.expected_blocks.load(Ordering::Relaxed);
+        let is_last_boot = self.options.owner && !is_glance(boot.order.len(), expected);
+        let image_boot = blocking(move || image_boot(boot, &layout, image)).await;
         let catalog = &self.preloader.catalog;
         let for_volume = async {
-            let boot_store = BootStore::of(catalog, self.volume.id);
-            match self.options.owner {
-                true => retry(|| boot_store.set_last_boot(&recording)).await,
-                false => Ok(()),
+            if is_last_boot {
+                let boot_store = BootStore::of(catalog, self.volume.id);
+                retry(|| boot_store.set_last_boot(&recording)).await?;
             }
+            Ok::<_, catalog::Error>(())
         };
         let for_image = async {
             if let Some((image, boot)) = image_boot {
@@ -302,7 +319,7 @@ impl Shared {
                     trainer.boot_stored(image, boot);
                 }
             }
-            Ok(())
+            Ok::<_, catalog::Error>(())
         };
         let (for_volume, for_image) = tokio::join!(for_volume, for_image);
         if let Err(error) = for_volume.and(for_image) {
@@ -313,11 +330,11 @@ impl Shared {
 
 /// The boot in terms of the image's blocks, unless the volume differs too much from the image.
 fn image_boot(
-    recording: &Recording,
+    mut boot: Boot,
     layout: &Layout,
     image: Option<ImageRef>,
 ) -> Option<(ImageRef, Boot)> {
-    let (image, mut boot) = (image?, Boot::of(&recording.trace));
+    let image = image?;
     let streams = |block: &Block| layout.frames(block.bytes()).map(|f| f.object.stream);
     boot.order.retain(|block| streams(block).next().is_some());
     let with_data = boot.order.len() as f64;

@@ -12,6 +12,7 @@ use crate::cache::{Client, Fetcher, PackSource, Priority};
 use crate::catalog::{Catalog, Result};
 use crate::format::Name;
 use crate::format::object::FrameRef;
+use crate::format::record::ImageRecord;
 use crate::prefetch::boot::pack;
 use crate::prefetch::boot::store::BootStore;
 
@@ -50,7 +51,8 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     let mut room = fetcher.cache().capacity() / CACHE_PARTS;
     let mut clients = Vec::new();
     for name in images {
-        match wanted_of(catalog, &name).await {
+        let wanted = async { boot_frames(catalog, &catalog.names().image(&name).await?).await };
+        match wanted.await {
             Ok((mut frames, parts)) if !frames.is_empty() => {
                 frames.truncate(room);
                 room -= frames.len();
@@ -69,9 +71,11 @@ async fn load(catalog: &Catalog, fetcher: &Arc<Fetcher>, images: Vec<Name>) -> V
     clients
 }
 
-/// The frames to keep, and the parts of the pack that has some of them.
-async fn wanted_of(catalog: &Catalog, name: &Name) -> Result<(Vec<FrameRef>, Vec<PackSource>)> {
-    let image = catalog.names().image(name).await?;
+/// The frames that a start of the image needs, and the parts of the pack that has some of them.
+pub(super) async fn boot_frames(
+    catalog: &Catalog,
+    image: &ImageRecord,
+) -> Result<(Vec<FrameRef>, Vec<PackSource>)> {
     let mut frames = Vec::new();
     if let Some(memory) = image.memory_image() {
         let whole = catalog.objects().checkpoint(image.id, memory.checkpoint);

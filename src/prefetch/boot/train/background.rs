@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 
 use super::order::Settings;
-use super::retrain;
+use super::{judge, retrain};
 use crate::cache::Fetcher;
 use crate::catalog::{Catalog, Result};
 use crate::format::StreamId;
@@ -82,18 +82,19 @@ impl Worker {
             return Ok(());
         }
         let boot_store = BootStore::of(&self.catalog, image.id);
-        let due = match trained_plan(&boot_store).await? {
-            Some(plan) => {
+        let due = match plan_in_force(&boot_store).await? {
+            Some(plan) if plan.basis == Basis::Trained => {
                 (plan.groups.iter()).all(|group| boot.share_outside(group.blocks()) > RETRAIN_ABOVE)
             }
-            None => boot_store.boot_count().await? >= BOOTS_TO_TRAIN,
+            Some(plan) if !judge::is_comparable(boot.order.len(), &plan.groups) => false,
+            _ => boot_store.boot_count().await? >= BOOTS_TO_TRAIN,
         };
         if !due {
             return Ok(());
         }
         self.await_lull().await;
         // Someone may have trained it meanwhile, perhaps by hand and with settings of their own.
-        let current = trained_plan(&boot_store).await?;
+        let current = plan_in_force(&boot_store).await?;
         let record = self.catalog.names().find_image(&image.name).await?;
         let Some(record) = record.filter(|record| record.id == image.id) else {
             return Ok(());
@@ -104,7 +105,7 @@ impl Worker {
                 let (groups, frames) = (plan.groups.len(), plan.pack.entries.len());
                 tracing::info!(image = %image.name, groups, frames, "trained");
             }
-            None => tracing::info!(image = %image.name, "its boots hold nothing new to learn"),
+            None => tracing::info!(image = %image.name, "its boots give no better plan"),
         }
         Ok(())
     }
@@ -122,10 +123,10 @@ impl Worker {
     }
 }
 
-/// The plan, unless it is provisional or has lost its pack.
-async fn trained_plan(store: &BootStore) -> Result<Option<Plan>> {
+/// The plan, unless it has lost its pack.
+async fn plan_in_force(store: &BootStore) -> Result<Option<Plan>> {
     Ok(match store.plan().await? {
-        Some(plan) if plan.basis == Basis::Trained && store.has_pack(&plan).await? => Some(plan),
+        Some(plan) if store.has_pack(&plan).await? => Some(plan),
         _ => None,
     })
 }

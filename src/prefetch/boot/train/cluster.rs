@@ -4,21 +4,20 @@
 //! Blocks that hardly any boot reads are dropped before boots are compared, so noise cannot split a
 //! group. The work is linear in the number of boots.
 
-use std::cmp::Reverse;
-
 use hashbrown::HashMap;
 
 use crate::format::plan::Block;
+use crate::prefetch::boot::kinds::size_class;
 use crate::prefetch::boot::reads::Boot;
 use crate::prefetch::boot::similarity::{Footprint, medoid, sample};
 
-/// One boot in this many is trimmed from each end: 2.5%.
+/// One boot in this many is trimmed from each end of its size class: 2.5%.
 const TRIM_ONE_IN: usize = 40;
 /// A block must be read by one boot in this many of its group, and by two at least.
 const KEEP_ONE_IN: usize = 10;
 /// From this many boots on, one that resembles no other is dropped.
 const BOOTS_TO_JUDGE_LONERS: usize = 5;
-const MAX_GROUPS: usize = 4;
+pub const MAX_GROUPS: usize = 4;
 /// Bounds the comparisons when no two boots are alike.
 const MAX_LEADERS: usize = 32;
 const CENTROID_CANDIDATES: usize = 24;
@@ -48,6 +47,14 @@ impl<'a> Cluster<'a> {
         }
     }
 
+    /// A group's size counts for more than its number of boots, so that a flood of short runs does
+    /// not outrank real boots. A boot that no other confirms ranks last.
+    fn importance(&self) -> (u64, usize) {
+        let blocks = self.blocks.len();
+        let confirmations = self.members.len() as u64 - 1;
+        (confirmations * (blocks as u64).pow(2), blocks)
+    }
+
     fn without_noise(boots: &[&'a Boot]) -> Self {
         let needed = (boots.len() / KEEP_ONE_IN).max(2).min(boots.len());
         Self {
@@ -57,8 +64,15 @@ impl<'a> Cluster<'a> {
     }
 }
 
-/// The groups among `boots`, the largest first. Boots that read nothing are in none.
+/// The groups of a plan for `boots`: the first few of their [`kinds`].
 pub fn clusters(boots: &[Boot]) -> Vec<Cluster<'_>> {
+    let mut clusters = kinds(boots);
+    clusters.truncate(MAX_GROUPS);
+    clusters
+}
+
+/// All the groups among `boots`, the most important first. Boots that read nothing are in none.
+pub fn kinds(boots: &[Boot]) -> Vec<Cluster<'_>> {
     let boots = trim(boots.iter().filter(|boot| !boot.order.is_empty()).collect());
     let readers = readers(&boots);
     let needed = (boots.len() / TRIM_ONE_IN).max(2);
@@ -75,19 +89,22 @@ pub fn clusters(boots: &[Boot]) -> Vec<Cluster<'_>> {
         .flat_map(|category| groups(category))
         .map(|members| Cluster::without_noise(&members))
         .collect();
-    clusters.sort_by_key(|cluster| Reverse((cluster.members.len(), cluster.blocks.len())));
+    clusters.sort_by_key(|cluster| std::cmp::Reverse(cluster.importance()));
     if boots.len() >= BOOTS_TO_JUDGE_LONERS && clusters[0].members.len() > 1 {
         clusters.retain(|cluster| cluster.members.len() > 1);
     }
     clusters.retain(|cluster| !cluster.blocks.is_empty());
-    clusters.truncate(MAX_GROUPS);
     clusters
 }
 
 fn trim(mut boots: Vec<&Boot>) -> Vec<&Boot> {
     boots.sort_by_key(|boot| boot.order.len());
-    let outer = boots.len() / TRIM_ONE_IN;
-    boots[outer..boots.len() - outer].to_vec()
+    let mut kept = Vec::new();
+    for class in boots.chunk_by(|a, b| size_class(a) == size_class(b)) {
+        let outer = class.len() / TRIM_ONE_IN;
+        kept.extend(&class[outer..class.len() - outer]);
+    }
+    kept
 }
 
 /// How many of the boots read each block.
@@ -232,10 +249,17 @@ mod tests {
     }
 
     #[test]
+    fn two_boots_among_a_hundred_short_runs_are_the_first_group() {
+        let mut boots = vec![Boot::reading(0..1800); 2];
+        boots.extend(vec![Boot::reading(5000..5040); 98]);
+        assert_eq!(shape(&boots), [(2, 1800), (94, 40)]);
+    }
+
+    #[test]
     fn ten_thousand_boots_lose_their_outliers_and_keep_their_two_kinds() {
         let boot = |index: u32| match index % 100 {
-            0 => Boot::reading(0..3),
-            1 => Boot::reading(0..300),
+            0 => Boot::reading(0..20),
+            1 => Boot::reading(0..60),
             2..40 => Boot::reading((0..30).chain(500..520).chain([10_000 + index])),
             _ => Boot::reading((0..40).chain([10_000 + index])),
         };

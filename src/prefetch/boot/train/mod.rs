@@ -3,6 +3,7 @@
 pub mod background;
 pub mod cluster;
 pub mod content;
+mod judge;
 mod landmarks;
 pub mod order;
 pub mod relatives;
@@ -13,6 +14,7 @@ mod search;
 use jiff::Timestamp;
 
 use super::pack::{self, StoredImage};
+use super::reads::Boot;
 use super::similarity::Footprint;
 use super::store::{BootStore, KEPT_BOOTS};
 use crate::catalog::{Catalog, Error, Result};
@@ -20,7 +22,7 @@ use crate::format::plan::{Basis, Block, Group, Plan};
 use crate::format::record::ImageRecord;
 use crate::format::trace::Recording;
 use crate::uring::blocking;
-use cluster::{Cluster, clusters};
+use cluster::{Cluster, MAX_GROUPS, clusters};
 use order::Settings;
 
 /// A group whose blocks overlap those of the plan in force by this much is nothing new.
@@ -37,7 +39,8 @@ pub async fn train(catalog: &Catalog, image: &ImageRecord, settings: Settings) -
     })
 }
 
-/// Like [`train`], but does nothing if there is nothing to learn that `current` does not know.
+/// Like [`train`], but leaves `current` in force if the boots hold nothing new, or if a plan made
+/// from them would do worse on some kind of boot.
 pub async fn retrain(
     catalog: &Catalog,
     image: &ImageRecord,
@@ -55,15 +58,33 @@ pub async fn retrain(
     settings.latency = latency_us.map_or(settings.latency, |micros| micros as f64 / 1e6);
     let blocks = boots.iter().flat_map(|boot| boot.order.clone()).collect();
     let make_groups = move |stored: &StoredImage| {
-        let mut clusters = clusters(&boots);
-        if current.is_some_and(|plan| clusters.iter().all(|cluster| is_known(cluster, &plan))) {
-            clusters.clear();
+        let tune = |cluster: &Cluster| order::tune(cluster, settings, &|block| stored.size(block));
+        match current {
+            Some(current) => improve(&current, &boots, tune, settings).unwrap_or_default(),
+            None => clusters(&boots).iter().map(tune).collect(),
         }
-        let tune = |cluster| order::tune(cluster, settings, &|block| stored.size(block));
-        clusters.iter().map(tune).collect()
     };
     let basis = (Basis::Trained, latency_us);
     publish(catalog, image, stored, basis, blocks, make_groups).await
+}
+
+/// The groups that should replace those of `current`, if any.
+fn improve(
+    current: &Plan,
+    boots: &[Boot],
+    tune: impl Fn(&Cluster) -> Group,
+    settings: Settings,
+) -> Option<Vec<Group>> {
+    let is_comparable = |kind: &Cluster| judge::is_comparable(kind.blocks.len(), &current.groups);
+    let mut kinds = cluster::kinds(boots);
+    kinds.sort_by_key(|kind| !is_comparable(kind));
+    let chosen = &kinds[..kinds.len().min(MAX_GROUPS)];
+    let is_new = |kind| current.basis != Basis::Trained || !is_known(kind, current);
+    if !is_comparable(chosen.first()?) || !chosen.iter().any(is_new) {
+        return None;
+    }
+    let groups = chosen.iter().map(tune).collect();
+    judge::replacement(groups, &current.groups, &kinds, settings)
 }
 
 fn is_known(cluster: &Cluster, plan: &Plan) -> bool {

@@ -6,7 +6,9 @@
 use super::order::Settings;
 use crate::cache::{Neighbour, ReadAround, ReadAroundBudget};
 use crate::format::plan::{Block, Blocks};
+use crate::prefetch::arbiter::Arbiter;
 use crate::prefetch::boot::reads::Boot;
+use crate::prefetch::boot::run::selector::PlanSelector;
 use crate::prefetch::link_model::{Link, Sizes, Transfers};
 use crate::util::paged_vec::PagedVec;
 
@@ -38,6 +40,23 @@ impl Fixed {
 impl Policy for Fixed {
     fn take_queue(&mut self, _bandwidth: f64) -> Option<Vec<Block>> {
         self.0.take()
+    }
+}
+
+impl Policy for PlanSelector {
+    fn observe(&mut self, block: Block, _missed: bool) {
+        PlanSelector::observe(self, block);
+    }
+
+    fn take_queue(&mut self, bandwidth: f64) -> Option<Vec<Block>> {
+        self.set_bandwidth(bandwidth);
+        PlanSelector::take_queue(self)
+    }
+
+    fn read_around(&self) -> ReadAround {
+        let mut arbiter = Arbiter::new(true);
+        arbiter.set_plan_fit(self.fit());
+        arbiter.read_around()
     }
 }
 
