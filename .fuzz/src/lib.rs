@@ -39,8 +39,4 @@ mod uring {
 mod volume {
     pub struct Bookmark;
     pub type SharedBookmark = std::sync::Arc<dyn AsRef<Bookmark>>;
-
-    impl Bookmark {
-        pub fn forget_position(&self) {}
-    }
 }

@@ -84,11 +84,7 @@ impl Client {
 
     /// Returns once the socket listens. Attaching again in the same way is no error.
     pub async fn attach(&self, disk: DiskName, options: AttachOptions) -> Result<Attached> {
-        let request = match options.is_extended() {
-            true => Request::AttachExtended { disk, options },
-            false => Request::Attach { disk, options },
-        };
-        self.call(request).await
+        self.call(Request::Attach { disk, options }).await
     }
 
     /// Returns the limits that are then in force.

@@ -46,10 +46,7 @@ impl Daemon {
             request,
         } = message;
         self.require_same_store(store, endpoint, &request)?;
-        let attaches = matches!(
-            request,
-            Request::Attach { .. } | Request::AttachExtended { .. } | Request::Create { .. }
-        );
+        let attaches = matches!(request, Request::Attach { .. } | Request::Create { .. });
         ensure!(
             !(attaches && has_key) || self.catalog.store().encrypted().is_some(),
             "a key was given, but the daemon has none and would not encrypt; restart it with the \
@@ -58,9 +55,7 @@ impl Daemon {
         Ok(match request {
             Request::Status => to_value(self.status()),
             Request::FindMarker { folder } => to_value(self.has_marker(&folder).await?),
-            Request::Attach { disk, options } | Request::AttachExtended { disk, options } => {
-                to_value(self.attach(disk, options).await?)
-            }
+            Request::Attach { disk, options } => to_value(self.attach(disk, options).await?),
             Request::Limit { disk, change } => to_value(self.limit(disk, change).await?),
             Request::Create { name, new, options } => {
                 to_value(self.create(name, new, options).await?)

@@ -5,10 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::AttachOptions;
 use crate::{nbd, vhost};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Protocol {
-    #[default]
     VhostUser,
     Nbd,
 }

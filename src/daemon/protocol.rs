@@ -1,6 +1,6 @@
 //! The control protocol: a connection carries one request and one reply, each a line of JSON.
 //!
-//! It is private to foreblk, but a newer command may meet an older daemon, so fields are only added.
+//! It is private to foreblk, and a command and its daemon are of one release.
 
 use std::path::PathBuf;
 
@@ -19,7 +19,6 @@ pub struct Message {
     /// The S3 server that it means, if it was told one.
     pub endpoint: Option<String>,
     /// The sender was given a key, and so expects its data to be encrypted.
-    #[serde(default)]
     pub has_key: bool,
     pub request: Request,
 }
@@ -33,11 +32,6 @@ pub enum Request {
         folder: String,
     },
     Attach {
-        disk: DiskName,
-        options: AttachOptions,
-    },
-    /// The same, for options that an older daemon must refuse.
-    AttachExtended {
         disk: DiskName,
         options: AttachOptions,
     },

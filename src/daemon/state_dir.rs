@@ -14,11 +14,7 @@ use crate::format::attachment::{AttachmentRecord, Unclaimed};
 use crate::format::envelope::Record;
 use crate::format::record::HostId;
 use crate::format::{StreamId, Token};
-use crate::uring::{Disk, SystemDisk};
-use crate::volume::MAPS_FOLDER;
 
-/// Follows the pid in the lock file, which each daemon writes anew.
-const KEEPS_MAPS: &str = "format 2";
 const UNCLAIMED_FOLDER: &str = "unclaimed";
 
 #[derive(Debug, Clone)]
@@ -99,15 +95,10 @@ impl StateDir {
             ),
             Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
         }
-        // A version 1 daemon changes volumes without changing the local copies of their maps.
-        if !note().contains(KEEPS_MAPS) {
-            let removed = SystemDisk.remove(&self.0.join(MAPS_FOLDER));
-            removed.with_context(|| format!("cannot use the state directory {shown}"))?;
-        }
         // Nothing is lost without this note, and a full disk must not keep the daemon from starting.
         let _ = file
             .set_len(0)
-            .and_then(|()| writeln!(file, "{}\n{KEEPS_MAPS}", std::process::id()));
+            .and_then(|()| writeln!(file, "{}", std::process::id()));
         Ok(file)
     }
 

@@ -88,14 +88,11 @@ pub struct VolumeStatus {
     /// Why it or its guest is not being served, or why its uploads or writes are waiting.
     pub problem: Option<String>,
     pub socket: PathBuf,
-    #[serde(default)]
     pub protocol: Protocol,
     pub since: Timestamp,
     pub read_only: bool,
     pub standby: bool,
-    #[serde(default)]
     pub limits: Limits,
-    #[serde(default)]
     pub ephemeral: bool,
     #[serde(flatten)]
     pub activity: Activity,
@@ -103,7 +100,6 @@ pub struct VolumeStatus {
 
 /// Counts run from when this daemon opened the disk. They are all zero while it is not open.
 #[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Activity {
     pub size: u64,
     pub sector_size: Option<SectorSize>,

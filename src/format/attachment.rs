@@ -116,6 +116,7 @@ impl fmt::Display for DiskName {
     }
 }
 
+/// An attachment that an earlier release recorded lacks the later options.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct AttachOptions {
@@ -161,13 +162,6 @@ impl Default for AttachOptions {
             limits: Limits::default(),
             serial: None,
         }
-    }
-}
-
-impl AttachOptions {
-    /// Whether it asks for something that a daemon of release 0.1 would ignore, and must not.
-    pub fn is_extended(&self) -> bool {
-        self.incoming || self.nbd || self.serial.is_some() || !self.limits.is_unlimited()
     }
 }
 

@@ -44,10 +44,8 @@ pub struct Handover {
     /// True for a standby VM, false for one that was started for this request.
     pub hit: bool,
     /// True if it came from a saved state, false if it was booted.
-    #[serde(default)]
     pub restored: bool,
     /// What `{mac}` stood for, if its arguments use that.
-    #[serde(default)]
     pub mac: Option<String>,
 }
 
@@ -77,7 +75,6 @@ pub struct ImageStatus {
     pub error: Option<String>,
     pub retry_at: Option<Timestamp>,
     /// Absent unless the image has `saved-state`.
-    #[serde(default)]
     pub saved_state: Option<SavedStatus>,
 }
 
@@ -97,7 +94,6 @@ pub struct VmStatus {
     pub image: Name,
     pub volume: Name,
     pub state: Stage,
-    #[serde(default)]
     pub restored: bool,
     pub pid: Option<u32>,
     /// Why it could not be removed yet.

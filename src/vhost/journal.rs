@@ -5,8 +5,7 @@
 //! specification gives under "Inflight I/O tracking". A process may die between any two stores here:
 //! afterwards, the used index plus the journal's entries still count exactly the requests taken.
 //!
-//! The padding after the first queue's entries holds the guest's [`Bookmark`]. So a region that
-//! release 0.1 made has room for one too.
+//! The padding after the first queue's entries holds the guest's [`Bookmark`].
 
 use std::fs::File;
 use std::io;
@@ -27,10 +26,8 @@ const CACHE_LINE: usize = 64;
 
 #[repr(C)]
 struct Header {
-    /// The used index again, stored just before it. Release 0.1 leaves this alone, which shows that
-    /// it has answered requests. It takes the place of the specification's unused feature bits.
-    bookmarked_index: AtomicU16,
-    _unused: [AtomicU16; 3],
+    /// The specification's feature bits.
+    _unused: [AtomicU16; 4],
     /// Zero until the queue first runs.
     version: AtomicU16,
     entries: AtomicU16,
@@ -38,13 +35,6 @@ struct Header {
     last_answered: AtomicU16,
     /// The used index when that request's entry was cleared.
     used_index: AtomicU16,
-}
-
-impl Header {
-    fn set_used_index(&self, index: u16) {
-        self.bookmarked_index.store(index, Release);
-        self.used_index.store(index, Release);
-    }
 }
 
 #[repr(C)]
@@ -116,22 +106,13 @@ impl Region {
         Ok(Self { mapping, shape })
     }
 
-    /// There is room for one unless the queues have fewer than four entries. No worker may be running.
+    /// There is room for one unless the queues have fewer than four entries.
     pub fn bookmark(&self) -> Option<SharedBookmark> {
         let room = self.shape.stride() - self.shape.journal_bytes();
         if self.shape.queues == 0 || room < size_of::<Bookmark>() {
             return None;
         }
-        let bookmarked = Bookmarked(self.clone());
-        for journal in (0..).map_while(|queue| self.journal(queue)) {
-            let header = journal.header();
-            let used = header.used_index.load(Acquire);
-            if header.bookmarked_index.load(Acquire).wrapping_sub(used) > 1 {
-                bookmarked.as_ref().forget_position();
-                header.set_used_index(used);
-            }
-        }
-        Some(Arc::new(bookmarked))
+        Some(Arc::new(Bookmarked(self.clone())))
     }
 
     pub fn journal(&self, queue: usize) -> Option<Journal> {
@@ -190,7 +171,7 @@ impl Journal {
         match header.version.load(Acquire) {
             0 => {
                 header.entries.store(self.capacity, Release);
-                header.set_used_index(used_index);
+                header.used_index.store(used_index, Release);
                 header.version.store(VERSION, Release);
                 return Ok(None);
             }
@@ -203,7 +184,7 @@ impl Journal {
             if let Some(entry) = self.entries().get(last) {
                 entry.in_flight.store(0, Release);
             }
-            header.set_used_index(used_index);
+            header.used_index.store(used_index, Release);
         }
         Ok(Some(self.in_flight()))
     }
@@ -246,7 +227,7 @@ impl Journal {
         self.entries()[usize::from(head)]
             .in_flight
             .store(0, Release);
-        self.header().set_used_index(used_index);
+        self.header().used_index.store(used_index, Release);
     }
 }
 

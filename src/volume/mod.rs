@@ -52,7 +52,7 @@ pub use changes::{Changes, History};
 pub use ephemeral::ephemeral_folder;
 pub use error::{Error, Result};
 pub use gc::Collected;
-pub use host::{Host, MAPS_FOLDER, MIN_LOG_BYTES, Tuning};
+pub use host::{Host, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 pub use log::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use open::{Arrival, OpenOptions};

@@ -67,11 +67,6 @@ impl Bookmark {
         self.disk.store(disk.0, Release);
     }
 
-    /// For a guest that has since been served by a release that keeps no bookmark.
-    pub fn forget_position(&self) {
-        self.log.store(0, Release);
-    }
-
     pub(super) fn note_reserved(&self, seq: LogSeq) {
         self.reserved.store(seq.0, Release);
     }

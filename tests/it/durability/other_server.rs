@@ -1,9 +1,7 @@
 //! A command that means a bucket on one server never runs on its namesake on another.
 
-use super::upgrade::released;
 use super::*;
-use crate::common::host::{BINARY, fail, succeed};
-use crate::common::released_binary;
+use crate::common::host::{fail, succeed};
 use crate::common::s3::SECRET_KEY;
 
 /// A command whose endpoint is not the daemon's.
@@ -75,21 +73,12 @@ fn another_address_of_the_daemons_server_is_refused_only_if_it_cannot_be_told() 
 }
 
 #[test]
-fn a_command_with_no_endpoint_and_the_last_release_go_by_the_buckets_name() {
-    let (server, other) = (S3Server::start(), S3Server::start());
-    let mut host = started(Host::on_s3(server.env()));
+fn a_command_with_no_endpoint_goes_by_the_buckets_name() {
+    let server = S3Server::start();
+    let host = started(Host::on_s3(server.env()));
     host.run(&["volume", "create", "web", "--size", "1M"]);
     // Neither of these commands opens the store.
-    let attach_and_detach = |host: &Host, endpoint: &str| {
-        for words in ["attach web", "detach web"] {
-            succeed(&mut through(host, endpoint, words));
-        }
-    };
-    attach_and_detach(&host, "");
-    host.install(released_binary());
-    attach_and_detach(&host, &other.endpoint());
-
-    let mut old = started(released(host.sibling()));
-    old.install(BINARY);
-    attach_and_detach(&old, &other.endpoint());
+    for words in ["attach web", "detach web"] {
+        succeed(&mut through(&host, "", words));
+    }
 }

@@ -1,7 +1,6 @@
-//! An NBD attachment among the daemon's other features, and beside the released daemon.
+//! An NBD attachment among the daemon's other features.
 
 use super::*;
-use crate::common::released_binary;
 
 const EIO: u32 = 5;
 
@@ -17,16 +16,6 @@ fn it_is_resumed_as_nbd_and_never_as_anything_else() {
     host.refuse(&["qemu-args", "other", "--nbd"], "attached without --nbd");
     assert_eq!(host.volume_status("other")["protocol"], "vhost-user");
     host.run(&["detach", "other"]);
-
-    host.install(released_binary());
-    host.restart();
-    assert_eq!(host.json(&["status"])["volumes"], serde_json::json!([]));
-    assert!(std::os::unix::net::UnixStream::connect(&socket).is_err());
-    host.install(BINARY);
-    host.refuse(
-        &["attach", "other", "--nbd"],
-        "restart it if foreblk was upgraded",
-    );
 
     host.restart();
     assert_eq!(host.volume_status("disk")["protocol"], "nbd");

@@ -11,7 +11,6 @@ use super::*;
 use crate::common::host::{die_with_thread, random_bytes};
 use crate::common::pool::signal;
 use crate::common::proxy::{Fault, Proxy};
-use crate::common::released_binary;
 use crate::common::s3::{S3Server, STORE};
 use crate::durability::{files_in, stream_of};
 use crate::encryption::encrypted;
@@ -110,11 +109,9 @@ fn any_host_fills_its_slots_and_serves_misses_from_an_encrypted_state() {
 }
 
 #[test]
-fn a_clone_never_shows_the_memory_and_the_last_release_keeps_the_state() {
+fn a_clone_never_shows_the_memory_and_a_sweep_keeps_the_state() {
     let mut pool = saved();
-    let mut old = pool.host.sibling();
-    old.install(released_binary());
-    old.run(&[
+    pool.host.run(&[
         "volume",
         "create",
         "v",
@@ -123,10 +120,10 @@ fn a_clone_never_shows_the_memory_and_the_last_release_keeps_the_state() {
         "--size",
         "64M",
     ]);
-    old.run(&["volume", "gc", "v"]);
+    pool.host.run(&["volume", "gc", "v"]);
     let mut disk = echo_disk();
     disk.resize(64 << 20, 0);
-    assert!(old.export("v") == disk && pool.host.export("v") == disk);
+    assert!(pool.host.export("v") == disk);
     pool.start();
     take(&pool, true);
 }
@@ -240,14 +237,12 @@ fn a_new_state_replaces_the_standbys_and_the_old_one_goes_with_its_last_clone() 
 }
 
 #[test]
-fn the_state_of_an_earlier_image_is_not_used() {
-    let mut pool = saved();
-    let mut old = pool.host.sibling();
-    old.install(released_binary());
-    old.run(&["image", "rm", "echo"]);
-    old.import("echo", &echo_disk());
-    pool.start();
-    assert_boots_because(&pool, "an earlier image");
+fn the_state_of_another_image_of_the_same_name_is_not_used() {
+    let origin = saved();
+    let other = Host::new();
+    origin.host.run(&["replicate", "echo.saved", other.store()]);
+    other.import("echo", &echo_disk());
+    assert_boots_because(&pool_on(other, 1, SAVED), "an earlier image");
 }
 
 #[test]
@@ -261,16 +256,6 @@ fn a_replica_gets_the_state_and_each_later_one() {
         assert_eq!(streams(&replica).len(), 2);
         origin.host.run(&["pool", "save", "echo"]);
     }
-    take(&pool_on(replica, 0, SAVED), true);
-}
-
-#[test]
-fn a_state_that_the_last_release_copied_as_a_disk_gets_its_memory() {
-    let (origin, replica) = (saved(), Host::new());
-    let mut old = origin.host.sibling();
-    old.install(released_binary());
-    old.run(&["replicate", "echo.saved", replica.store()]);
-    origin.host.run(&["replicate", "echo", replica.store()]);
     take(&pool_on(replica, 0, SAVED), true);
 }
 

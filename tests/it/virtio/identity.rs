@@ -8,8 +8,7 @@ use virtio_bindings::virtio_blk::VIRTIO_BLK_T_GET_ID;
 use super::MIB;
 use super::driver::{Driver, WRITE, slot};
 use crate::common::guest::Guest;
-use crate::common::host::{Host, fail, succeed};
-use crate::common::released_binary;
+use crate::common::host::{Host, succeed};
 
 fn serial(socket: &Path) -> String {
     let mut driver = Driver::connect(socket);
@@ -20,26 +19,23 @@ fn serial(socket: &Path) -> String {
 }
 
 #[test]
-fn new_disks_have_distinct_serials_and_old_ones_keep_theirs() {
+fn disks_have_distinct_serials_that_outlast_a_restart() {
     let mut host = Host::new();
-    let [old, data, logs] = ["old", "data", "logs"].map(|n| format!("customer-database-01-{n}"));
+    let [data, logs] = ["data", "logs"].map(|n| format!("customer-database-01-{n}"));
     fn create(name: &str) -> [&str; 5] {
         ["volume", "create", name, "--size", "1M"]
     }
-    succeed(host.program(released_binary()).args(create(&old)));
     host.run(&create(&data));
     host.run(&create(&logs));
     let snapshot = format!("{data}@now");
     host.run(&["snapshot", "create", &snapshot]);
     host.start();
 
-    let sockets = [&old, &data, &logs, &snapshot].map(|disk| host.attach(&[disk]));
+    let sockets = [&data, &logs, &snapshot].map(|disk| host.attach(&[disk]));
     let serials = sockets.each_ref().map(|socket| serial(socket));
-    assert_eq!(serials[0], "customer-database-01");
     let distinct = std::collections::BTreeSet::from_iter(&serials);
-    assert_eq!(distinct.len(), 4, "{serials:?}");
-    assert_eq!(host.json(&["volume", "show", &data])["serial"], serials[1]);
-    succeed(host.program(released_binary()).args(["check", &data]));
+    assert_eq!(distinct.len(), 3, "{serials:?}");
+    assert_eq!(host.json(&["volume", "show", &data])["serial"], serials[0]);
 
     host.run(&[&create("chosen")[..], &["--serial", "vol-0123"]].concat());
     assert_eq!(serial(&host.attach(&["chosen"])), "vol-0123");
@@ -90,7 +86,7 @@ fn the_sector_size_is_found_at_import_and_can_be_given() {
 }
 
 #[test]
-fn sectors_of_4096_bytes_reach_linux_through_clones_and_are_refused_by_the_release() {
+fn sectors_of_4096_bytes_reach_linux_through_clones() {
     let mut host = Host::new();
     import_partitioned(&host, "base", 'g', 4096, &[]);
     host.run(&["volume", "create", "first", "--from", "base"]);
@@ -103,22 +99,6 @@ fn sectors_of_4096_bytes_reach_linux_through_clones_and_are_refused_by_the_relea
     host.run(&[&blank[..], &["--size", "1M"]].concat());
     host.refuse(&["volume", "resize", "blank", "2049K"], "4096-byte");
 
-    let released = |args: &[&str]| {
-        let mut command = host.program(released_binary());
-        command.args(args);
-        command
-    };
-    for args in [
-        &["volume", "create", "wrong", "--from", "base"][..],
-        &["volume", "create", "wrong", "--from", "first@now"],
-        &["volume", "resize", "blank", "2M"],
-        &["serve", "second"],
-    ] {
-        let refusal = fail(&mut released(args));
-        assert!(refusal.contains("newer foreblk"), "{args:?}: {refusal}");
-    }
-    host.run(&["volume", "create", "plain", "--size", "1M"]);
-    released(&["volume", "gc", "plain"]).output().unwrap();
     host.run(&["check"]);
 
     host.start();

@@ -12,7 +12,6 @@ use super::driver::{Driver, slot};
 use super::{MIB, serve_empty};
 use crate::common::blk::{Client, Ticket};
 use crate::common::host::{Host, wait_until};
-use crate::common::released_binary;
 
 /// At 4 KiB a second, a MiB takes over four minutes to pay for.
 const CRAWL: [&str; 2] = ["--max-bandwidth", "4K"];
@@ -107,7 +106,7 @@ fn neither_a_pause_nor_a_detach_waits_for_a_limit() {
 
 #[test]
 fn a_limit_that_cannot_be_kept_is_refused() {
-    let (mut host, _socket) = serve_empty("1M");
+    let (host, _socket) = serve_empty("1M");
     for (flag, value, cause) in [
         ("--max-iops", "1.5", "whole number"),
         ("--max-bandwidth", "100", "give a unit"),
@@ -122,12 +121,4 @@ fn a_limit_that_cannot_be_kept_is_refused() {
     assert!(said.contains("1.5 MiB/s"), "{said}");
     host.attach(&["disk"]);
     host.run(&["detach", "disk"]);
-
-    // The released daemon would ignore a limit.
-    let mut serve = host.program(released_binary());
-    serve.arg("serve");
-    host.stop();
-    host.start_command(serve);
-    host.refuse(&["attach", "disk", "--max-iops", "1"], "restart it");
-    host.attach(&["disk"]);
 }

@@ -11,7 +11,6 @@ use super::{serve_empty, wait_for_problem};
 use crate::common::blk::Client;
 use crate::common::guest::Guest;
 use crate::common::host::Host;
-use crate::common::released_binary;
 
 fn write(driver: &mut Driver, byte: u8) {
     driver.put(slot(0).data, &[byte; 512]);
@@ -32,13 +31,6 @@ fn is_refused(host: &Host, driver: &mut Driver, socket: &Path, disk: &str, cause
 
 fn attach_at(host: &Host, disk: &str, socket: &Path) {
     host.attach(&[disk, "--socket", socket.to_str().unwrap()]);
-}
-
-fn start_released(host: &mut Host) {
-    let mut serve = host.program(released_binary());
-    serve.arg("serve");
-    host.stop();
-    host.start_command(serve);
 }
 
 #[test]
@@ -98,21 +90,10 @@ fn a_volume_that_lost_the_guests_write_and_gained_another_is_refused() {
 }
 
 #[test]
-fn a_guest_rides_to_and_from_the_released_daemon_and_is_then_protected() {
+fn a_snapshot_is_not_given_to_the_guest_of_its_volume() {
     let (mut host, socket) = serve_empty("1M");
-    start_released(&mut host);
     let mut driver = Driver::connect(&socket);
     write(&mut driver, 1);
-    host.restart();
-    driver.reconnect(&socket);
-    write(&mut driver, 2);
-    start_released(&mut host);
-    driver.reconnect(&socket);
-    write(&mut driver, 3);
-    host.restart();
-    driver.reconnect(&socket);
-    write(&mut driver, 4);
-
     host.run(&["snapshot", "create", "disk@now"]);
     host.run(&["detach", "disk"]);
     host.restart();
@@ -129,7 +110,6 @@ fn a_guest_that_was_reset_gets_only_its_own_volume_from_any_later_daemon() {
     host.run(&["volume", "create", "other", "--size", "1M"]);
     let damaged = host.state_dir().join("peers/1-0");
     fs::write(&damaged, "FBLKPEER").unwrap();
-    start_released(&mut host);
     host.restart();
     assert!(!damaged.exists());
 
