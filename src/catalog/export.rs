@@ -1,11 +1,11 @@
 //! Writes a view out as a raw disk.
 //!
-//! A file is written sparse under another name, synced and then renamed, so it is either complete
-//! or as it was before. A device or a pipe gets every byte, in order.
+//! A regular file is written sparse, and replaces the old file only once it is complete. A device
+//! or a pipe gets every byte, in order.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::View;
 use crate::format::{SECTOR_BYTES, Sector};
+use crate::util::output_file::{self, OutputFile, lock_out_guests};
 use crate::util::progress::Progress;
 use crate::util::write_sparse;
 
@@ -26,46 +27,58 @@ pub enum Error {
     Catalog(#[from] super::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error(transparent)]
+    Output(#[from] output_file::Error),
     #[error("the device has {device} bytes, and the disk needs {disk}")]
     DeviceTooSmall { device: u64, disk: u64 },
 }
 
 impl View {
-    /// Replaces the file at `path`, or overwrites the device. Dropping the future leaves no file.
-    pub async fn export(&self, path: &Path, progress: &dyn Progress) -> Result<(), Error> {
+    /// Overwrites the device at `path`, or else returns the content of the regular file, which the
+    /// caller commits. Dropping the future leaves no file.
+    pub async fn export(
+        &self,
+        path: &Path,
+        progress: &dyn Progress,
+    ) -> Result<Option<OutputFile>, Error> {
         match fs::metadata(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                self.export_sparse(&std::path::absolute(path)?, None, progress)
-                    .await
-            }
-            Err(error) => Err(error.into()),
-            Ok(old) if old.is_file() => {
-                self.export_sparse(&path.canonicalize()?, Some(old), progress)
-                    .await
-            }
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
             Ok(old) if old.file_type().is_block_device() => {
-                // With O_EXCL the kernel refuses a device that is mounted.
-                let mut options = File::options();
-                let mut device = options.write(true).custom_flags(libc::O_EXCL).open(path)?;
-                let (length, disk) = (device.seek(SeekFrom::End(0))?, self.size);
-                if length < disk {
-                    return Err(Error::DeviceTooSmall {
-                        device: length,
-                        disk,
-                    });
-                }
-                device.rewind()?;
-                self.export_sequentially(device.try_clone()?, progress)
-                    .await?;
-                Ok(blocking(move || device.sync_all()).await?)
+                self.export_to_device(path, progress).await?;
             }
-            Ok(_) => {
+            Ok(old) if !old.is_file() => {
                 // Opening a named pipe waits for its reader.
                 let path = path.to_owned();
                 let pipe = blocking(move || File::options().write(true).open(path)).await?;
-                self.export_sequentially(pipe, progress).await
+                self.export_sequentially(pipe, progress).await?;
+            }
+            _ => {
+                let output = OutputFile::create(path)?;
+                self.export_sparse(output.file().try_clone()?, progress)
+                    .await?;
+                return Ok(Some(output));
             }
         }
+        Ok(None)
+    }
+
+    async fn export_to_device(&self, path: &Path, progress: &dyn Progress) -> Result<(), Error> {
+        // With O_EXCL the kernel refuses a device that is mounted.
+        let mut device = (File::options().read(true).write(true))
+            .custom_flags(libc::O_EXCL)
+            .open(path)?;
+        lock_out_guests(&device)?;
+        let length = device.seek(SeekFrom::End(0))?;
+        if length < self.size {
+            return Err(Error::DeviceTooSmall {
+                device: length,
+                disk: self.size,
+            });
+        }
+        device.rewind()?;
+        self.export_sequentially(device.try_clone()?, progress)
+            .await?;
+        Ok(blocking(move || device.sync_all()).await?)
     }
 
     /// Writes every byte, zeros too, from where `output` stands.
@@ -87,23 +100,7 @@ impl View {
         Ok(())
     }
 
-    async fn export_sparse(
-        &self,
-        path: &Path,
-        old: Option<fs::Metadata>,
-        progress: &dyn Progress,
-    ) -> Result<(), Error> {
-        let folder = path.parent().unwrap_or(path);
-        let folder_handle = File::open(folder)?;
-        let (file, temporary) = tempfile::Builder::new()
-            .prefix(".foreblk-export-")
-            .permissions(Permissions::from_mode(if old.is_some() {
-                0o600
-            } else {
-                0o666
-            }))
-            .tempfile_in(folder)?
-            .into_parts();
+    async fn export_sparse(&self, file: File, progress: &dyn Progress) -> Result<(), Error> {
         file.set_len(self.size)?;
 
         let all = Sector::covering(0..self.size);
@@ -125,15 +122,7 @@ impl View {
             blocking(move || runs.into_iter().try_for_each(write)).await?;
             progress.advance(bytes);
         }
-        if let Some(old) = old {
-            use std::os::unix::fs::{MetadataExt, fchown};
-            // Only root may give a file away, and the export is good without that.
-            let _ = fchown(&*file, Some(old.uid()), Some(old.gid()));
-            file.set_permissions(old.permissions())?;
-        }
-        blocking(move || file.sync_all()).await?;
-        temporary.persist(path).map_err(io::Error::from)?;
-        Ok(folder_handle.sync_all()?)
+        Ok(())
     }
 }
 

@@ -35,12 +35,20 @@ impl Command {
         let write = async {
             if to_stdout {
                 let stdout = io::stdout().as_fd().try_clone_to_owned()?;
-                view.export_sequentially(stdout.into(), &progress).await
+                view.export_sequentially(stdout.into(), &progress).await?;
+                Ok(None)
             } else {
                 view.export(&file, &progress).await
             }
         };
-        let outcome = unless_stopped(write).await;
+        let outcome = async {
+            if let Some(output) = unless_stopped(write).await? {
+                // A signal no longer stops the export, since the old content may be gone.
+                tokio::task::spawn_blocking(|| output.commit()).await??;
+            }
+            anyhow::Ok(())
+        };
+        let outcome = outcome.await;
         progress.clear();
         view.close().await;
         outcome.with_context(|| format!("cannot export {source} to {}", file.display()))

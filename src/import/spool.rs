@@ -6,7 +6,6 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
 use nix::sys::statvfs::fstatvfs;
 
@@ -14,6 +13,7 @@ use super::meter::Meter;
 use super::stream::{Source, Stream, read_up_to};
 use super::{Error, Result, is_zero};
 use crate::format::{FRAME_BYTES, MAX_DISK_BYTES};
+use crate::util::scratch_folder;
 use crate::util::size::Size;
 
 /// The copy may hold this much data, and this many times the input besides. Real images shrink to
@@ -24,9 +24,7 @@ const ALLOWED_RATIO: u64 = 200;
 const RESERVE_BYTES: u64 = 256 << 20;
 
 pub fn copy(mut stream: Stream<'_>, meter: &Meter<'_>) -> Result<File> {
-    // /tmp is often memory.
-    let folder = std::env::var_os("TMPDIR").filter(|folder| !folder.is_empty());
-    let folder = PathBuf::from(folder.unwrap_or_else(|| "/var/tmp".into()));
+    let folder = scratch_folder();
     let no_room = |error: io::Error| {
         let folder = folder.display();
         Error::Refused(format!("cannot copy it to {folder}: {error}; set TMPDIR"))

@@ -37,6 +37,10 @@ fn a_block_device_is_imported_and_exported_to() {
         $FOREBLK export sample $device; cmp -n $(stat -c %s disk.raw) disk.raw $device
         qemu-img convert -O qcow2 disk.raw disk.qcow2; dd if=disk.qcow2 of=$device conv=fsync
         $FOREBLK image import $device qcow2
+        qemu-nbd --fork -f raw -k $PWD/nbd $device
+        { ! $FOREBLK export sample $device; } 2>&1 | grep 'has locked it' || unnoticed=1
+        nbdinfo --size "nbd+unix://?socket=$PWD/nbd"; [[ ! $unnoticed ]]
+        until qemu-io -f raw -c quit $device; do sleep 0.01; done
         truncate -s 6M large; $FOREBLK image import large large
         ! $FOREBLK export large $device 2>&1"#;
     assert!(shell(&host, script).contains("the device has 5242880 bytes"));
