@@ -22,6 +22,10 @@ mod unpack;
 #[path = "../../src/import/vet/mod.rs"]
 mod vet;
 
+mod download {
+    pub type Failure = std::io::Error;
+}
+
 use std::io::{Cursor, Write};
 
 use archive::Member;

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
@@ -46,6 +47,9 @@ pub struct Import {
     /// file of this host, so allow this only for an image that you trust
     #[arg(long)]
     allow_external_files: bool,
+    /// Give a download up when it has been failing for this long
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    retry_seconds: u32,
     #[command(flatten)]
     labels: LabelArgs,
 }
@@ -110,6 +114,7 @@ impl Import {
             digests: self.sha256.into_iter().chain(self.sha512).collect(),
             member: self.member,
             allow_external_files: self.allow_external_files,
+            retry_time: Duration::from_secs(self.retry_seconds.into()),
         };
         let (catalog, progress) = (context.catalog()?, Arc::new(Stages::default()));
         let image = NewImage {

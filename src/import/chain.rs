@@ -27,7 +27,7 @@ pub enum Origin<'a> {
 
 struct Resolver<'a> {
     origin: Origin<'a>,
-    allow_external_files: bool,
+    options: &'a Options,
     progress: &'a Arc<dyn Progress>,
     disk: Disk,
     /// The backing files met so far, from the top down.
@@ -43,7 +43,7 @@ pub fn resolve(
 ) -> Result<Disk> {
     let mut resolver = Resolver {
         origin,
-        allow_external_files: options.allow_external_files,
+        options,
         progress,
         disk: Disk::default(),
         chain: Vec::new(),
@@ -118,7 +118,11 @@ impl Resolver<'_> {
             }
             self.chain.push(real);
             let mut meter = Meter::new(&[]);
-            let opened = Input::Path(path.clone()).open(&mut meter, self.progress)?;
+            let opened = Input::Path(path.clone()).open(
+                self.options.retry_time,
+                &mut meter,
+                self.progress,
+            )?;
             let declared = driver.and_then(|driver| Format::from_str(driver, false).ok());
             let found = detect::choose(&opened.head, declared)?;
             let file = opened.body.into_file(&meter)?;
@@ -136,7 +140,7 @@ impl Resolver<'_> {
             Origin::Member(_) => Err(Error::Refused(format!(
                 "it points at {external}; unpack the archive, and import it with --allow-external-files"
             ))),
-            Origin::Input(_) if self.allow_external_files => Ok(()),
+            Origin::Input(_) if self.options.allow_external_files => Ok(()),
             Origin::Input(_) => Err(Error::External(external.to_string())),
         }
     }

@@ -228,6 +228,14 @@ pub fn flat_extent_number(name: &str) -> Option<u16> {
     digits.parse().ok().filter(|_| digits.len() == 3)
 }
 
+/// The file's name and the chunk's number, in a name such as `disk.vmdk.000000002`. OVF names a
+/// large file's chunks like this, counting from zero.
+pub fn chunk_of(name: &str) -> Option<(&str, u32)> {
+    let (file, digits) = name.rsplit_once('.')?;
+    let is_number = digits.len() == 9 && digits.bytes().all(|byte| byte.is_ascii_digit());
+    Some((file, digits.parse().ok().filter(|_| is_number)?))
+}
+
 fn look_up<T: Copy>(head: &[u8], table: &[(usize, &[u8], T)]) -> Option<T> {
     let found = table.iter().find(|&&(at, magic, _)| has(head, at, magic));
     found.map(|&(.., what)| what)

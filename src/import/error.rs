@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Format;
+use super::{Format, download};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -12,6 +12,8 @@ pub enum Error {
     Catalog(#[from] crate::catalog::Error),
     #[error(transparent)]
     Io(io::Error),
+    #[error(transparent)]
+    Download(download::Failure),
     #[error("it is empty")]
     Empty,
     #[error("it is {0}")]
@@ -30,6 +32,13 @@ pub enum Error {
         "it is one extent of a VMDK in several files; import the small .vmdk that lists them, with --allow-external-files"
     )]
     Extent,
+    #[error("it is the first of a disk's numbered chunks; import the OVA, or join them with cat")]
+    FirstChunk,
+    #[error(
+        "it is one of a disk's numbered chunks, which are read only from an OVA or tar that holds \
+         them all, in order; join them with cat"
+    )]
+    LaterChunk,
     #[error("it is damaged: {0}")]
     Damaged(String),
     #[error("it is encrypted; decrypt it first with qemu-img convert")]

@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use url::Url;
 
@@ -67,11 +68,12 @@ impl Input {
     /// It blocks, and must run on one of the runtime's blocking threads.
     pub(super) fn open(
         &self,
+        retry_time: Duration,
         meter: &mut Meter<'_>,
         progress: &Arc<dyn Progress>,
     ) -> Result<Opened<'static>> {
         let mut file = match self {
-            Self::Url(url) => return unpacked(open_url(url, meter, progress)?),
+            Self::Url(url) => return unpacked(open_url(url, retry_time, meter, progress)?),
             Self::Stdin => File::from(io::stdin().as_fd().try_clone_to_owned()?),
             Self::Path(path) => File::open(path)?,
         };
@@ -115,10 +117,11 @@ impl Input {
 /// The file that the URL names, which is what the server sends less its `Content-Encoding`.
 fn open_url(
     url: &Url,
+    retry_time: Duration,
     meter: &mut Meter<'_>,
     progress: &Arc<dyn Progress>,
 ) -> Result<Stream<'static>> {
-    let download = download::start(url)?;
+    let download = download::start(url, retry_time)?;
     let sent = Reported::new(download.body, progress, "downloading", download.length);
     let sent = Stream::new(meter.tap(sent));
     let decoded = match download.encoding {

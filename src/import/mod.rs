@@ -30,6 +30,7 @@ mod unpack;
 mod vet;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
@@ -80,6 +81,8 @@ pub struct Options {
     /// The disk to take from an archive. `None` takes the only one.
     pub member: Option<String>,
     pub allow_external_files: bool,
+    /// For how long a download that makes no progress is retried.
+    pub retry_time: Duration,
 }
 
 /// What the input turned out to be.

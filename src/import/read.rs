@@ -30,14 +30,24 @@ struct Reader<'a> {
 
 /// Feeds the sink, and returns the disk's size. It blocks.
 pub fn read_input(input: &Input, options: &Options, sink: &Sink) -> Result<(u64, Found)> {
+    let chunk = match input {
+        Input::Path(path) => detect::chunk_of(&path.to_string_lossy()).map(|(_, number)| number),
+        Input::Stdin | Input::Url(_) => None,
+    };
+    if options.format.is_none() && chunk.is_some_and(|number| number > 0) {
+        return Err(Error::LaterChunk);
+    }
     let mut meter = Meter::new(&options.digests);
-    let opened = input.open(&mut meter, sink.progress());
+    let opened = input.open(options.retry_time, &mut meter, sink.progress());
     let reader = Reader {
         options,
         meter: &meter,
         sink,
     };
-    match opened.and_then(|opened| reader.read(input, opened)) {
+    let outcome = opened.and_then(|opened| reader.read(input, opened));
+    match outcome {
+        // A first chunk that is not cut off is the only chunk.
+        Err(Error::CutOff(_)) if chunk == Some(0) => Err(Error::FirstChunk),
         Err(error) if meter.has_digest() => Err(error.unless_whole(|| meter.verify().is_ok())),
         outcome => outcome,
     }

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 pub use backon::Retryable;
+use tokio::time::Instant;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Backoff {
@@ -38,12 +39,50 @@ impl Backoff {
     pub async fn sleep(self, retries: u32) {
         tokio::time::sleep(self.delay(retries)).await;
     }
+
+    /// Retries for a time, however many tries that takes.
+    pub fn for_at_most(self, limit: Duration) -> TimedRetries {
+        TimedRetries {
+            backoff: self,
+            limit,
+            first_failure: None,
+            retries: 0,
+        }
+    }
+}
+
+/// Allows retries until an outage has lasted for a limit, counted from its first failure.
+#[derive(Debug)]
+pub struct TimedRetries {
+    backoff: Backoff,
+    limit: Duration,
+    first_failure: Option<Instant>,
+    retries: u32,
+}
+
+impl TimedRetries {
+    /// Records a failure, and returns the delay before the next try, or `None` to give up. The
+    /// delay is at least what the server asked for, except that the last try is made at the limit.
+    pub fn next_delay(&mut self, asked: Option<Duration>) -> Option<Duration> {
+        let lasted = self
+            .first_failure
+            .get_or_insert_with(Instant::now)
+            .elapsed();
+        let left = self.limit.saturating_sub(lasted);
+        let delay = self.backoff.delay(self.retries);
+        self.retries = self.retries.saturating_add(1);
+        (!left.is_zero()).then(|| delay.max(asked.unwrap_or_default()).min(left))
+    }
+
+    /// Records progress, so that the next failure begins a new outage.
+    pub fn reset(&mut self) {
+        self.first_failure = None;
+        self.retries = 0;
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::Instant;
-
     use super::*;
 
     const POLICY: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(5));
@@ -52,6 +91,22 @@ mod tests {
     fn the_ceiling_doubles_up_to_its_limit_and_never_overflows() {
         let ceilings = [0, 1, 2, 3, u32::MAX].map(|retries| POLICY.ceiling(retries).as_secs());
         assert_eq!(ceilings, [1, 2, 4, 5, 5]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn each_outage_is_retried_for_the_whole_limit() {
+        let limit = Duration::from_secs(300);
+        let mut retries = POLICY.for_at_most(limit);
+        for asked in [None, Some(Duration::ZERO), Some(Duration::MAX)] {
+            let started = Instant::now();
+            while let Some(delay) = retries.next_delay(asked) {
+                tokio::time::sleep(delay).await;
+            }
+            assert_eq!(started.elapsed().as_secs(), limit.as_secs());
+            retries.reset();
+        }
+        let asked = Some(Duration::from_secs(90));
+        assert_eq!(retries.next_delay(asked), asked);
     }
 
     #[tokio::test(start_paused = true)]

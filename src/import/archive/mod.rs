@@ -74,9 +74,9 @@ impl<'w, T> Search<'w, T> {
         }
     }
 
-    fn consider(&mut self, name: &str, size: u64, stream: Stream<'_>) -> Result<()> {
+    fn consider(&mut self, name: &str, size: Option<u64>, stream: Stream<'_>) -> Result<()> {
         let (mut content, compression) = unpack::open(stream)?;
-        let raw_size = compression.is_none().then_some(size);
+        let raw_size = size.filter(|_| compression.is_none());
         if self.wanted.is_some() || is_disk(name, raw_size, content.peek(HEAD_BYTES)?) {
             self.disks.add(name, size);
             if self.disks.count == 1 {
@@ -105,14 +105,21 @@ impl<'w, T> Search<'w, T> {
         }))
     }
 
+    /// `size` is `None` for a file that is joined from chunks.
     fn visit<'a>(
         &mut self,
         name: &'a str,
-        size: u64,
+        size: Option<u64>,
         open: impl FnOnce() -> Result<Stream<'a>>,
     ) -> Result<()> {
         let name = relative(name);
         self.files.add(name, size);
+        // A chunk that was not joined to its file would be missing from the disk.
+        if let Some((file, 1..)) = detect::chunk_of(name)
+            && self.wanted.is_none_or(|wanted| relative(wanted) == file)
+        {
+            return Err(Error::LaterChunk.in_member(name));
+        }
         match self.wanted {
             Some(wanted) if relative(wanted) != name => return Ok(()),
             // Its disks are cut into files of a megabyte.
@@ -164,10 +171,11 @@ struct Listing {
 }
 
 impl Listing {
-    fn add(&mut self, name: &str, size: u64) {
+    fn add(&mut self, name: &str, size: Option<u64>) {
         self.count += 1;
         if self.count <= MAX_LISTED {
-            self.first.push(format!("{name:?} ({})", Size(size)));
+            let size = size.map_or("in chunks".to_owned(), |size| Size(size).to_string());
+            self.first.push(format!("{name:?} ({size})"));
         }
     }
 }

@@ -1,4 +1,5 @@
 //! Walks a tar archive in one pass: v7, ustar, GNU and pax, with each of GNU's sparse formats.
+//! A file that an OVA holds in numbered chunks is joined.
 //!
 //! The tar crate reads the headers' fields. Its own walk would hold a name of any length in
 //! memory, give the map of a sparse pax file as its data, and spell out every hole.
@@ -20,23 +21,77 @@ const MAX_EXTENTS: usize = 1 << 22;
 /// No image of a disk within our limit is longer.
 const MAX_MEMBER_BYTES: u64 = 2 * crate::format::MAX_DISK_BYTES;
 
-pub(super) fn walk<T>(mut stream: Stream<'_>, search: &mut Search<'_, T>) -> Result<()> {
-    let mut next = Extensions::default();
-    while let Some(header) = read_header(&mut stream)? {
-        let (kind, stored) = (header.entry_type(), field(header.entry_size())?);
-        if kind.is_gnu_longname() {
-            next.name = Some(name(&read_extension(&mut stream, stored, MAX_NAME_BYTES)?)?);
-        } else if kind.is_pax_local_extensions() {
-            next.read_pax(&read_extension(&mut stream, stored, MAX_PAX_BYTES)?)?;
-        } else if kind.is_gnu_longlink() || kind.is_pax_global_extensions() {
-            read_extension(&mut stream, stored, MAX_PAX_BYTES)?;
+pub(super) fn walk<T>(stream: Stream<'_>, search: &mut Search<'_, T>) -> Result<()> {
+    let mut reader = Reader::new(stream)?;
+    while let Some((name, size)) = reader.current() {
+        if let Some((file, 0)) = detect::chunk_of(&name) {
+            let mut chunks = Chunks::new(&mut reader, file);
+            search.visit(file, None, || Ok(Stream::new(&mut chunks)))?;
+            chunks.skip_rest()?;
         } else {
-            read_member(&mut stream, &header, std::mem::take(&mut next), search)?;
+            search.visit(&name, Some(size), || Ok(Stream::from_source(&mut reader)))?;
+            reader.advance()?;
         }
     }
     // Only at its end does a compressed stream show that it was sound.
-    stream.skip(u64::MAX)?;
+    reader.stream.skip(u64::MAX)?;
     Ok(())
+}
+
+/// Stands at one regular file of an archive, and reads that file's bytes with its holes filled in.
+struct Reader<'a> {
+    stream: Stream<'a>,
+    /// `None` after the last file.
+    file: Option<File>,
+}
+
+struct File {
+    name: String,
+    size: u64,
+    position: u64,
+    /// Where the stored bytes that are yet to be read belong.
+    extents: VecDeque<Range<u64>>,
+    /// How many stored bytes have yet to leave the stream, and how many bytes of padding follow.
+    unread: u64,
+    padding: u64,
+}
+
+impl<'a> Reader<'a> {
+    fn new(mut stream: Stream<'a>) -> Result<Self> {
+        let file = next_file(&mut stream)?;
+        Ok(Self { stream, file })
+    }
+
+    /// The current file's name and size.
+    fn current(&self) -> Option<(String, u64)> {
+        (self.file.as_ref()).map(|file| (file.name.clone(), file.size))
+    }
+
+    /// Passes over the rest of the current file, to the next one.
+    fn advance(&mut self) -> Result<()> {
+        if let Some(file) = self.file.take() {
+            skip_data(&mut self.stream, file.unread, file.padding)?;
+            self.file = next_file(&mut self.stream)?;
+        }
+        Ok(())
+    }
+}
+
+fn next_file(stream: &mut Stream<'_>) -> Result<Option<File>> {
+    let mut next = Extensions::default();
+    while let Some(header) = read_header(stream)? {
+        let (kind, stored) = (header.entry_type(), field(header.entry_size())?);
+        if kind.is_gnu_longname() {
+            next.name = Some(name(&read_extension(stream, stored, MAX_NAME_BYTES)?)?);
+        } else if kind.is_pax_local_extensions() {
+            next.read_pax(&read_extension(stream, stored, MAX_PAX_BYTES)?)?;
+        } else if kind.is_gnu_longlink() || kind.is_pax_global_extensions() {
+            read_extension(stream, stored, MAX_PAX_BYTES)?;
+        } else if let Some(file) = open_member(stream, &header, std::mem::take(&mut next))? {
+            return Ok(Some(file));
+        }
+    }
+    Ok(None)
 }
 
 fn read_header(stream: &mut Stream<'_>) -> Result<Option<Header>> {
@@ -60,47 +115,52 @@ fn read_extension(stream: &mut Stream<'_>, length: u64, limit: u64) -> Result<Ve
     Ok(data)
 }
 
-fn read_member<T>(
+/// Passes over a member that is not a regular file, and returns `None` for it.
+fn open_member(
     stream: &mut Stream<'_>,
     header: &Header,
     mut extensions: Extensions,
-    search: &mut Search<'_, T>,
-) -> Result<()> {
+) -> Result<Option<File>> {
     let kind = header.entry_type();
     let mut stored = extensions.stored.unwrap_or(field(header.entry_size())?);
     require(stored <= MAX_MEMBER_BYTES, "gives a size over the limit")?;
     let padding = stored.next_multiple_of(BLOCK) - stored;
-    if kind.is_file() || kind.is_contiguous() || kind.is_gnu_sparse() {
-        if kind.is_gnu_sparse() {
-            extensions.read_gnu_map(stream, header)?;
-        } else if extensions.map_precedes_data {
-            let map_bytes = extensions.read_leading_map(stream)?;
-            require(map_bytes <= stored, BAD_MAP)?;
-            stored -= map_bytes;
-        } else if extensions.size.is_none() {
-            extensions.add_extent(0, stored)?;
-        }
-        let (size, extents) = (extensions.size.unwrap_or(stored), extensions.extents);
-        let mapped: u64 = extents.iter().map(|extent| extent.end - extent.start).sum();
-        let end = extents.back().map_or(0, |last| last.end);
-        require(mapped == stored && end <= size, BAD_MAP)?;
-        require(size <= MAX_MEMBER_BYTES, "gives a size over the limit")?;
-        let plain_name = || String::from_utf8_lossy(&header.path_bytes()).into_owned();
-        let name = extensions.sparse_name.or(extensions.name);
-        let content = Content {
-            stream: &mut *stream,
-            unread: &mut stored,
-            extents,
-            position: 0,
-            size,
-        };
-        let name = name.unwrap_or_else(plain_name);
-        search.visit(&name, size, || Ok(Stream::from_source(content)))?;
+    if !(kind.is_file() || kind.is_contiguous() || kind.is_gnu_sparse()) {
+        skip_data(stream, stored, padding)?;
+        return Ok(None);
     }
-    match stream.skip(stored + padding)? < stored {
-        true => Err(ends_early()),
-        false => Ok(()),
+    if kind.is_gnu_sparse() {
+        extensions.read_gnu_map(stream, header)?;
+    } else if extensions.map_precedes_data {
+        let map_bytes = extensions.read_leading_map(stream)?;
+        require(map_bytes <= stored, BAD_MAP)?;
+        stored -= map_bytes;
+    } else if extensions.size.is_none() {
+        extensions.add_extent(0, stored)?;
     }
+    let size = extensions.size.unwrap_or(stored);
+    let extents = extensions.extents;
+    let mapped: u64 = extents.iter().map(|extent| extent.end - extent.start).sum();
+    let end = extents.back().map_or(0, |last| last.end);
+    require(mapped == stored && end <= size, BAD_MAP)?;
+    require(size <= MAX_MEMBER_BYTES, "gives a size over the limit")?;
+    let plain_name = || String::from_utf8_lossy(&header.path_bytes()).into_owned();
+    let name = extensions.sparse_name.or(extensions.name);
+    Ok(Some(File {
+        name: name.unwrap_or_else(plain_name),
+        size,
+        position: 0,
+        extents,
+        unread: stored,
+        padding,
+    }))
+}
+
+fn skip_data(stream: &mut Stream<'_>, data: u64, padding: u64) -> Result<()> {
+    if stream.skip(data + padding)? < data {
+        return Err(ends_early());
+    }
+    Ok(())
 }
 
 const BAD_MAP: &str = "has an invalid map of a sparse file";
@@ -196,54 +256,99 @@ impl Extensions {
     }
 }
 
-/// A member's bytes, with its holes filled in.
-struct Content<'s, 'a> {
-    stream: &'s mut Stream<'a>,
-    /// How much of what is stored of it has yet to leave the stream.
-    unread: &'s mut u64,
-    extents: VecDeque<Range<u64>>,
-    position: u64,
-    size: u64,
-}
-
-impl Content<'_, '_> {
+impl File {
     fn hole(&self) -> u64 {
         let data = self.extents.front().map_or(self.size, |next| next.start);
         data.saturating_sub(self.position)
     }
 }
 
-impl Read for Content<'_, '_> {
+impl Read for Reader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(file) = &mut self.file else {
+            return Ok(0);
+        };
         let at_most = |bytes: u64| bytes.min(buffer.len() as u64) as usize;
-        let length = match self.extents.front() {
-            Some(extent) if self.hole() == 0 && !buffer.is_empty() => {
-                let wanted = at_most(extent.end - self.position);
+        let length = match file.extents.front() {
+            Some(extent) if file.hole() == 0 && !buffer.is_empty() => {
+                let wanted = at_most(extent.end - file.position);
                 let length = self.stream.read(&mut buffer[..wanted])?;
                 if length == 0 {
                     return Err(ends_early().into_io());
                 }
-                *self.unread -= length as u64;
+                file.unread -= length as u64;
                 length
             }
             _ => {
-                let length = at_most(self.hole());
+                let length = at_most(file.hole());
                 buffer[..length].fill(0);
                 length
             }
         };
-        self.position += length as u64;
-        let position = self.position;
-        self.extents.pop_front_if(|extent| extent.end == position);
+        file.position += length as u64;
+        let position = file.position;
+        file.extents.pop_front_if(|extent| extent.end == position);
         Ok(length)
     }
 }
 
-impl Source for Content<'_, '_> {
+impl Source for &mut Reader<'_> {
     fn skip_zeros(&mut self, unit: u64) -> u64 {
-        let zeros = self.hole() / unit * unit;
-        self.position += zeros;
-        zeros
+        self.file.as_mut().map_or(0, |file| {
+            let zeros = file.hole() / unit * unit;
+            file.position += zeros;
+            zeros
+        })
+    }
+}
+
+/// Reads the consecutive members `FILE.000000000`, `FILE.000000001` and so on as one file.
+struct Chunks<'r, 'a> {
+    reader: &'r mut Reader<'a>,
+    file: &'r str,
+    /// The chunk that the reader stands at, or `None` once it has passed the last.
+    number: Option<u32>,
+}
+
+impl<'r, 'a> Chunks<'r, 'a> {
+    fn new(reader: &'r mut Reader<'a>, file: &'r str) -> Self {
+        Self {
+            reader,
+            file,
+            number: Some(0),
+        }
+    }
+
+    fn next_chunk(&mut self) -> Result<()> {
+        self.reader.advance()?;
+        let expected = self.number.map(|number| (self.file, number + 1));
+        let found = match &self.reader.file {
+            Some(next) => detect::chunk_of(&next.name),
+            // Zeros end a whole archive. Without them, more chunks may have followed.
+            None if self.reader.stream.peek(1)?.is_empty() => return Err(ends_early()),
+            None => None,
+        };
+        self.number = (found.filter(|_| found == expected)).map(|(_, number)| number);
+        Ok(())
+    }
+
+    fn skip_rest(mut self) -> Result<()> {
+        while self.number.is_some() {
+            self.next_chunk()?;
+        }
+        Ok(())
+    }
+}
+
+impl Read for Chunks<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.number.is_some() && !buffer.is_empty() {
+            match self.reader.read(buffer)? {
+                0 => self.next_chunk().map_err(Error::into_io)?,
+                length => return Ok(length),
+            }
+        }
+        Ok(0)
     }
 }
 

@@ -30,7 +30,7 @@ pub(super) fn walk<T>(mut file: impl Read + Seek, search: &mut Search<'_, T>) ->
         let (name, size) = (entry.name().map_err(explain)?.into_owned(), entry.size());
         let method = entry.compression();
         let archive = &mut archive;
-        search.visit(&name, size, move || {
+        search.visit(&name, Some(size), move || {
             if !SUPPORTED_COMPRESSION_METHODS.contains(&method) {
                 let problem = "zipped with a method other than Deflate; unzip it first".into();
                 return Err(Error::NotADisk(problem));

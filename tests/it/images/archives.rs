@@ -95,6 +95,57 @@ fn the_disk_in_an_ova_a_vagrant_box_or_a_zip_is_read() {
     }
 }
 
+/// Cuts `disk.raw`, and a VMDK of it with and without gzip, into chunks that are named as in an OVA.
+const SPLIT: &str = "qemu-img convert -O vmdk -o subformat=streamOptimized disk.raw d.vmdk
+    gzip -k d.vmdk; echo '<Envelope/>' >vm.ovf; echo digests >vm.mf
+    split -d -a 9 -n 4 d.vmdk d.vmdk.; split -d -a 9 -n 3 d.vmdk.gz d.vmdk.gz.
+    split -d -a 9 -b 1000001 disk.raw disk.raw.; cp d.vmdk one.vmdk.000000000";
+
+#[test]
+fn a_disk_in_numbered_chunks_is_joined() {
+    let (host, disk) = host_with_disk();
+    shell(&host, SPLIT);
+    for (members, options, printed) in [
+        ("vm.ovf d.vmdk.0* vm.mf", "", "vmdk member \"d.vmdk\""),
+        ("vm.ovf d.vmdk.gz.0*", "", "vmdk (gzip) member"),
+        ("disk.raw.0*", "", "raw member \"disk.raw\""),
+        ("one.vmdk.0*", "", "vmdk member \"one.vmdk\""),
+        (
+            "disk.raw.0* d.vmdk.0* one.vmdk.0*",
+            "--member d.vmdk",
+            "vmdk member \"d.vmdk\"",
+        ),
+    ] {
+        shell(&host, &format!("tar -c {members} >file"));
+        let said = assert_imports(&host, "file", options, &disk);
+        assert!(said.contains(printed), "{members}: {said}");
+    }
+}
+
+#[test]
+fn chunks_that_cannot_be_joined_are_refused() {
+    let (host, _) = host_with_disk();
+    shell(&host, SPLIT);
+    for (script, cause) in [
+        ("tar -c d.vmdk.00000000{0,1,3}", "\"d.vmdk.000000003\""),
+        ("tar -c d.vmdk.00000000{1,0,2,3}", "in order"),
+        (
+            "tar -c d.vmdk.00000000{0,1} vm.mf d.vmdk.00000000{2,3}",
+            "in order",
+        ),
+        ("tar -c d.vmdk.00000000{0,1,2}", "cut off"),
+        ("tar -cb1 disk.raw.0* | head -c -1024", "ends early"),
+        ("tar -c d.vmdk.0* disk.raw.0*", "\"d.vmdk\" (in chunks)"),
+        ("zip -q - d.vmdk.0*", "join them"),
+    ] {
+        shell(&host, &format!("({script}) >file"));
+        refuse_import(&host, &["file"], cause);
+    }
+    for chunk in ["d.vmdk.000000000", "disk.raw.000000001"] {
+        refuse_import(&host, &[chunk], "join them");
+    }
+}
+
 /// Windows zips large files so. A deflate stream with no long match is a Deflate64 stream too.
 #[test]
 fn a_zip_made_with_deflate64_is_read() {

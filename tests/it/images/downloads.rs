@@ -1,7 +1,12 @@
 //! Servers that encode, redirect, and are busy.
 
 use std::io::{self, Write};
+use std::net::TcpListener;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
 
 use super::*;
 use crate::common::http::{Message, Server};
@@ -118,7 +123,8 @@ fn a_download_resumes_at_its_mirror_until_that_url_expires() {
 fn a_busy_server_is_asked_again_but_not_for_ever() {
     let (host, disk) = host_with_disk();
     let down = serve(|_| Message::response(503, "").with("retry-after", 0));
-    refuse_import(&host, &[&url(&down, "")], "the server answered 503");
+    let arguments = [&url(&down, ""), "--retry-seconds", "1"];
+    refuse_import(&host, &arguments, "the server answered 503");
     let (requests, file) = (AtomicUsize::new(0), disk.clone());
     let busy = serve(move |_| match requests.fetch_add(1, SeqCst) {
         0 => Message::response(503, ""),
@@ -127,4 +133,91 @@ fn a_busy_server_is_asked_again_but_not_for_ever() {
     });
     host.run(&["image", "import", &url(&busy, ""), "a"]);
     assert_holds(&host, "a", &disk);
+}
+
+fn hang_up() -> io::Result<()> {
+    Err(io::ErrorKind::ConnectionAborted.into())
+}
+
+#[test]
+fn a_connection_that_is_dropped_before_the_first_byte_is_made_again() {
+    let (host, disk) = host_with_disk();
+    let requests = AtomicUsize::new(0);
+    // The response has no tag, so it could not be resumed.
+    let response = Message::response(200, disk.clone());
+    let server = Server::start(None, move |_, to: &mut dyn Write| {
+        match requests.fetch_add(1, SeqCst) {
+            0 => hang_up(),
+            1 => to.write_all(&response.head()).and(hang_up()),
+            _ => response.send(to),
+        }
+    });
+    host.run(&["image", "import", &url(&server, ""), "a"]);
+    assert_holds(&host, "a", &disk);
+}
+
+#[test]
+fn a_hangup_in_the_tls_handshake_is_retried_and_a_wrong_address_is_not() {
+    let host = Host::new();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let hangs_up = format!("https://{}/", listener.local_addr().unwrap());
+    std::thread::spawn(move || listener.incoming().for_each(drop));
+    refuse_import(&host, &[&hangs_up, "--retry-seconds", "1"], "trying again");
+
+    // The port is ours, so that no other server can have it, but nothing listens on it.
+    let silent = tokio::net::TcpSocket::new_v4().unwrap();
+    silent.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let refuses = format!("http://{}/", silent.local_addr().unwrap());
+    let not_http = Server::start(None, |_, to: &mut dyn Write| to.write_all(b"SSH-2.0\r\n"));
+    for url in [refuses, url(&not_http, "")] {
+        let said = host.fail(&["image", "import", &url, "a", "--retry-seconds", "1"]);
+        assert!(!said.contains("trying again"), "{said}");
+    }
+}
+
+#[test]
+fn a_resumed_download_waits_as_long_as_the_server_asks() {
+    let host = Host::new();
+    let disk = random_bytes(3, MIB + 512);
+    let times = Arc::new(Mutex::new(Vec::new()));
+    // A date has whole seconds, so this one is more than a second ahead.
+    let date = || httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(2));
+    let server = Server::start(None, {
+        let file = disk.clone();
+        let times = Arc::clone(&times);
+        move |request: Message, to: &mut dyn Write| {
+            let mut times = times.lock();
+            times.push(SystemTime::now());
+            let busy = Message::response(503, "");
+            match times.len() {
+                2 => busy.with("retry-after", 1).send(to),
+                3 => busy.with("retry-after", date()).send(to),
+                _ => send_a_megabyte(&file, &request, "\"1\"", "\"1\"", to),
+            }
+        }
+    });
+    host.run(&["image", "import", &url(&server, ""), "a"]);
+    assert_holds(&host, "a", &disk);
+    let times = times.lock();
+    assert_eq!(times.len(), 4);
+    for pair in times[1..].windows(2) {
+        assert!(pair[1] >= pair[0] + Duration::from_secs(1), "{times:?}");
+    }
+}
+
+#[test]
+fn an_outage_during_a_download_ends_it_only_after_the_retry_time() {
+    let host = Host::new();
+    let file = random_bytes(3, 2 * MIB);
+    let server = Server::start(
+        None,
+        move |request: Message, to: &mut dyn Write| match request.header("range") {
+            Some(_) => hang_up(),
+            None => send_a_megabyte(&file, &request, "\"1\"", "\"1\"", to),
+        },
+    );
+    let started = std::time::Instant::now();
+    let arguments = [&url(&server, ""), "--retry-seconds", "1"];
+    refuse_import(&host, &arguments, "download stopped after 1048576 bytes");
+    assert!(started.elapsed() >= Duration::from_secs(1));
 }
