@@ -5,26 +5,29 @@
 
 mod guest;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 pub use guest::{Accelerator, Firmware, Machine};
 
 use crate::catalog::{self, Base, Catalog, Source};
-use crate::daemon::{self, AttachOptions, Client, Offline, StateDir, stop_requested};
+use crate::daemon::{self, AttachOptions, Client, Offline, StateDir, Status, stop_requested};
 use crate::format::Name;
 use crate::format::attachment::Fill;
 use crate::prefetch::boot;
 use crate::uring::IoMode;
+use crate::util::scratch_folder;
 use crate::volume::Tuning;
 
 const CACHE_BYTES: u64 = 4 << 30;
 const LOG_BYTES: u64 = 1 << 30;
+const POLL: Duration = Duration::from_millis(20);
+const DISCONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Pretraining {
     pub catalog: Catalog,
@@ -44,8 +47,7 @@ impl Pretraining {
     /// Adds the boots to the image's. `starting` is given the number of each, from 1.
     pub async fn record(&self, starting: impl Fn(u32)) -> Result<()> {
         let mut stop = pin!(stop_requested()?);
-        // /tmp is often in memory, and too small for the cache.
-        let parent = std::env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
+        let parent = scratch_folder();
         let folder = (tempfile::Builder::new().prefix("foreblk-pretrain."))
             .tempdir_in(std::path::absolute(&parent)?)
             .with_context(|| format!("cannot use {}; set TMPDIR", parent.display()))?;
@@ -57,7 +59,7 @@ impl Pretraining {
             let _done = done.clone().drop_guard();
             let daemon = Client::new(&state_dir, None);
             while !daemon.status().await.is_ok_and(|status| status.ready) {
-                sleep(Duration::from_millis(20)).await;
+                sleep(POLL).await;
             }
             let host = Offline::new(self.catalog.clone(), StateDir::new(&state_dir), tuning())?;
             for number in 1..=self.boots {
@@ -118,6 +120,7 @@ impl Pretraining {
                 () = stop => Err(anyhow!("interrupted")),
                 booted = self.machine.boot(folder, &socket, reads) => booted,
             };
+            wait_for_disconnection(daemon).await;
             let detached = daemon.detach(volume.clone().into(), true).await;
             booted.and(detached.map_err(anyhow::Error::from))
         };
@@ -125,4 +128,16 @@ impl Pretraining {
         let removed = host.remove(&volume, true).await;
         booted.and(removed.with_context(|| format!("cannot remove volume {volume}")))
     }
+}
+
+/// The daemon notices a moment late that QEMU has ended. A detach before that would warn of a guest.
+async fn wait_for_disconnection(daemon: &Client) {
+    let has_guest = |status: Status| status.volumes.iter().any(|disk| disk.activity.connected);
+    let disconnected = async {
+        while daemon.status().await.is_ok_and(has_guest) {
+            sleep(POLL).await;
+        }
+    };
+    // After a timeout, the detach's warning is true.
+    let _ = timeout(DISCONNECTION_TIMEOUT, disconnected).await;
 }

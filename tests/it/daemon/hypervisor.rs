@@ -152,3 +152,18 @@ fn the_hook_creates_a_volume_once_and_an_ephemeral_one_for_each_start() {
     );
     assert!(nothing_is_attached(&host));
 }
+
+#[test]
+fn pretraining_does_not_warn_of_the_guest_that_it_has_just_ended() {
+    let host = Host::new();
+    host.import("idle", &[7; BLOCK]);
+    // A guest that boots is ended in the same way, once its disk is idle.
+    // The daemon takes longer to let go of memory that is in use, so QEMU fills some.
+    let ballast = fs::File::create(host.path("ballast")).unwrap();
+    ballast.set_len(200 << 20).unwrap();
+    let pretrain = "image pretrain idle --accel tcg --idle 1 -- \
+        -device loader,file=ballast,addr=0x1000000,force-raw=on";
+    let said = host.fail(&Vec::from_iter(pretrain.split(' ')));
+    assert!(said.contains("did not boot"), "{said}");
+    assert!(!said.contains("WARN"), "{said}");
+}
