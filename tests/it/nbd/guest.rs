@@ -7,7 +7,7 @@ use crate::common::guest::{Firmware, Guest, TINY_CMDLINE, tiny_kernel_and_initrd
 use crate::common::host::repository;
 
 /// Where the disk is free for the guest to write to.
-const FREE_MIB: usize = 112;
+const FREE_MIB: usize = 128;
 
 /// A disk from which the BIOS loads GRUB, and GRUB the tiny guest.
 fn bootable_disk(host: &Host) -> Vec<u8> {

@@ -4,6 +4,7 @@ mod attach;
 mod changes;
 pub mod client;
 mod guest;
+mod kernel_guest;
 mod malformed;
 mod requests;
 mod tools;
@@ -11,7 +12,7 @@ mod tools;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::common::host::{BINARY, Host, random_bytes, succeed, wait_until};
+use crate::common::host::{BINARY, Host, random_bytes, repository, succeed, wait_until};
 use client::*;
 
 const MIB: usize = 1 << 20;
@@ -37,6 +38,14 @@ fn shell(host: &Host, script: &str) -> String {
     let script = format!("PATH={folder}:$PATH:/usr/sbin\n{script}");
     let bash = ["300", "bash", "-euo", "pipefail", "-c", &script];
     succeed(host.program("timeout").args(bash))
+}
+
+/// The script under a heading of docs/nbd.md.
+fn recipe(heading: &str) -> String {
+    let page = std::fs::read_to_string(repository("docs/nbd.md")).unwrap();
+    let (_, section) = page.split_once(&format!("## {heading}\n")).unwrap();
+    let (_, script) = section.split_once("```sh\n").unwrap();
+    script.split_once("```").unwrap().0.to_owned()
 }
 
 /// The ranges to which a context gives these flags, according to nbdinfo.

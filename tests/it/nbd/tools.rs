@@ -5,7 +5,6 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::common::host::repository;
 
 #[test]
 fn nbdinfo_sees_the_features_and_nbdcopy_qemu_img_and_fio_agree_on_the_data() {
@@ -43,14 +42,6 @@ fn nbdinfo_sees_the_features_and_nbdcopy_qemu_img_and_fio_agree_on_the_data() {
     run("nbdcopy URI copy && cmp data copy && qemu-img compare -f raw -F raw data URI");
     host.run(&["detach", "disk"]);
     assert!(host.export("disk") == data);
-}
-
-/// The script under a heading of the page.
-fn recipe(heading: &str) -> String {
-    let page = fs::read_to_string(repository("docs/nbd.md")).unwrap();
-    let (_, section) = page.split_once(&format!("### {heading}\n")).unwrap();
-    let (_, script) = section.split_once("```sh\n").unwrap();
-    script.split_once("```").unwrap().0.to_owned()
 }
 
 #[test]
