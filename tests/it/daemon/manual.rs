@@ -85,7 +85,7 @@ fn configuration_md_names_every_key() {
 }
 
 #[test]
-fn the_package_holds_a_sound_unit_settings_completions_and_manual() {
+fn the_package_holds_a_sound_unit_settings_apparmor_rule_completions_and_manual() {
     let host = Host::new();
     let package = succeed(
         host.program(repository("packaging/build-deb"))
@@ -104,6 +104,16 @@ fn the_package_holds_a_sound_unit_settings_completions_and_manual() {
     let verify = "systemd-analyze verify --man=no ./foreblk.service 2>&1";
     let complaints = succeed(host.program("sh").args(["-c", verify]));
     assert!(!complaints.contains("foreblk.service"), "{complaints}");
+
+    // libvirt's template for a guest's profile must compile with our rule in it.
+    let apparmor = "cp -r /etc/apparmor.d . && cp -r root/etc/apparmor.d . &&
+        parse() { /sbin/apparmor_parser --skip-kernel-load --skip-cache --base apparmor.d \"$@\"; } &&
+        parse apparmor.d/libvirt/TEMPLATE.qemu && parse --preprocess apparmor.d/libvirt/TEMPLATE.qemu";
+    let profile = succeed(host.program("sh").args(["-c", apparmor]));
+    let settings = fs::read_to_string(host.path("root/etc/foreblk/config.toml")).unwrap();
+    let settings: toml::Table = settings.parse().unwrap();
+    let rule = format!("{}/*.sock rw,", settings["socket-dir"].as_str().unwrap());
+    assert!(profile.lines().any(|line| line == rule), "{profile}");
 
     let complete = "source root/usr/share/bash-completion/completions/foreblk; \
         COMP_WORDS=(foreblk att); COMP_CWORD=1; _foreblk foreblk att foreblk; echo $COMPREPLY";
