@@ -131,13 +131,17 @@ impl Attach {
             }
             None => daemon.attach(disk, options).await?,
         };
-        for log in attached.set_aside {
-            output::note(format_args!(
-                "warning: a write log on this host was stale or damaged, and is set aside in {}",
-                log.display()
-            ));
-        }
+        warn_of_logs_set_aside(&attached.set_aside);
         output::line(attached.socket.display())
+    }
+}
+
+pub fn warn_of_logs_set_aside(logs: &[PathBuf]) {
+    for log in logs {
+        output::note(format_args!(
+            "warning: a write log on this host was stale or damaged, and is set aside in {}",
+            log.display()
+        ));
     }
 }
 

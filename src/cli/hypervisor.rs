@@ -16,12 +16,12 @@ use crate::format::device::{SectorSize, Serial};
 use crate::util::size::Size;
 
 #[derive(Args)]
-struct DiskArgs {
+pub struct DiskArgs {
     /// A volume, or VOLUME@SNAPSHOT
-    volume: DiskName,
+    pub volume: DiskName,
     /// The disk is going to be attached with --nbd [default: as it is attached now]
     #[arg(long)]
-    nbd: bool,
+    pub nbd: bool,
 }
 
 #[derive(Args)]
@@ -102,7 +102,7 @@ pub struct LibvirtXml {
     /// The disk's name in the domain
     #[arg(long, value_name = "DEV", default_value = "vda")]
     target: String,
-    /// Print just one element, as `virsh attach-device` wants
+    /// Print just one element. To add a disk to a running guest, use libvirt-plug
     #[arg(long, value_name = "ELEMENT")]
     only: Option<Element>,
 }
@@ -146,7 +146,7 @@ impl LibvirtXml {
 impl DiskArgs {
     /// Where the disk's socket is, or else where `attach` would put it; and, if it speaks NBD, what
     /// else the hypervisor must be told. `new` is what attaching will create it from.
-    async fn locate(
+    pub async fn locate(
         &self,
         context: &Context,
         new: Option<Base>,

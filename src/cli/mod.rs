@@ -8,6 +8,7 @@ mod config;
 mod context;
 mod doctor;
 mod export;
+mod hotplug;
 mod hypervisor;
 mod image;
 mod import;
@@ -30,6 +31,7 @@ mod simulate_after_boot;
 mod snapshot;
 mod status;
 mod train;
+mod virsh;
 mod volume;
 
 use std::path::PathBuf;
@@ -118,6 +120,10 @@ enum Command {
     QemuArgs(hypervisor::QemuArgs),
     /// Print the libvirt elements for a volume
     LibvirtXml(hypervisor::LibvirtXml),
+    /// Attach a volume, and add it to a running libvirt guest
+    LibvirtPlug(hotplug::Plug),
+    /// Remove a volume from a running libvirt guest, and detach it
+    LibvirtUnplug(hotplug::Unplug),
     /// Compare preloading policies on recorded boots, offline
     Simulate(Box<simulate::Simulate>),
     /// Check the store, io_uring, the state directory and QEMU, and say what to fix
@@ -145,6 +151,8 @@ impl Command {
             Self::Status(args) => status::run(context, args).await,
             Self::QemuArgs(command) => command.run(context).await,
             Self::LibvirtXml(command) => command.run(context).await,
+            Self::LibvirtPlug(command) => command.run(context).await,
+            Self::LibvirtUnplug(command) => command.run(context).await,
             Self::Check(command) => command.run(context).await,
             Self::Repair(command) => command.run(context).await,
             Self::Replicate(command) => command.run(context).await,

@@ -203,6 +203,11 @@ pub fn libvirt_nbd_disk(
     )
 }
 
+/// Whether a libvirt alias is that of a disk's element. Options may follow the name, after a space.
+pub fn is_alias_of(alias: &str, disk: &impl fmt::Display) -> bool {
+    alias == alias_of(disk) || alias.starts_with(&alias_of(&format_args!("{disk} ")))
+}
+
 fn alias_of(disk: &impl fmt::Display) -> String {
     let in_alias = |c: char| match c.is_ascii_alphanumeric() || c == '-' {
         true => c.to_string(),

@@ -51,6 +51,11 @@ const VERIFY: &str = "while fio --name=a --filename=/dev/vda --direct=1 --ioengi
     --iodepth=8 --size=2m --rw=randwrite --bs=16k --verify=crc32c --verify_fatal=1 \
     --randseed=$((n=n+1)) >/fio.log 2>&1; do echo fio passed; done; cat /fio.log; echo fio failed";
 
+/// Copies the serial number of each disk that is plugged in to the start of that disk, once.
+const MARK_NEW_DISKS: &str = "echo watching; while sleep 0.1; do for disk in /sys/block/vd[b-z]; do \
+    name=$(cat $disk/serial) && [ ! -e /$name ] && echo $name | dd of=/dev/${disk##*/} conv=fsync \
+    && touch /$name && echo marked $name; done 2>/dev/null; done";
+
 struct Libvirt<'a> {
     host: &'a Host,
     namespace: Child,
@@ -95,6 +100,7 @@ impl<'a> Libvirt<'a> {
         let element = |which| self.host.run(&["libvirt-xml", volume, "--only", which]);
         let folder = self.host.path("").display().to_string();
         let script = script.replace('&', "&amp;").replace('<', "&lt;");
+        let spare_ports = "<controller type='pci' model='pcie-root-port'/>".repeat(6);
         let domain = format!(
             "<domain type='qemu'>
                <name>{name}</name>
@@ -109,6 +115,8 @@ impl<'a> Libvirt<'a> {
                <features><acpi/></features>
                <devices>
                  {}
+                 <controller type='pci' model='pcie-root'/>
+                 {spare_ports}
                  <serial type='file'><source path='{folder}/{name}.console' append='on'/></serial>
                </devices>
              </domain>",
@@ -243,4 +251,60 @@ fn virsh_alone_attaches_reboots_and_releases_a_guest() {
             .export("web.1")
             .starts_with(b"boot\nboot\nboot\n\0")
     );
+}
+
+#[test]
+fn one_command_plugs_a_volume_into_a_running_guest_or_fails_without_freezing_it() {
+    let mut host = Host::new();
+    prepare(&mut host, "~/store", "~/sockets");
+    let host = start_with(host, &["root", "data.1", "other", "private"]);
+    let libvirt = Libvirt::start(&host, Path::new(""));
+    libvirt.define("first", "root", MARK_NEW_DISKS);
+    let wait_for_line = |line: &str| {
+        wait_until(line, || {
+            let console = fs::read(host.path("first.console")).unwrap_or_default();
+            String::from_utf8_lossy(&console).contains(line)
+        });
+    };
+    let command = |verb: &str, arguments: &[&str]| {
+        let mut command = host.program("timeout");
+        command.args(["300", BINARY, verb, "--connect", &libvirt.uri(), "first"]);
+        command.args(arguments);
+        command
+    };
+    let refuse = |verb: &str, arguments: &[&str], cause: &str| {
+        let said = fail(&mut command(verb, arguments));
+        assert!(said.contains(cause), "{said}");
+    };
+    let definition = || succeed(&mut libvirt.virsh(&["dumpxml", "--inactive", "first"]));
+    let attached = || host.json(&["status"])["volumes"].as_array().unwrap().len();
+
+    refuse("libvirt-plug", &["data.1"], "is not running");
+    succeed(&mut libvirt.virsh(&["start", "first"]));
+    wait_for_line("watching");
+    refuse("libvirt-plug", &["absent"], "no volume named absent");
+    refuse("libvirt-plug", &["root"], "already has root, as vda");
+    refuse("libvirt-plug", &["data.1", "--target", "vda"], "vda");
+    refuse("libvirt-unplug", &["data.1"], "has no disk for data.1");
+    assert_eq!(attached(), 1);
+    // QEMU would wait for ever for this socket, with the guest stopped.
+    host.attach(&["private", "--socket-mode", "0600"]);
+    refuse("libvirt-plug", &["private"], "Permission denied");
+    host.run(&["detach", "private"]);
+
+    let target = succeed(&mut command("libvirt-plug", &["data.1", "--persistent"]));
+    assert_eq!(target, "vdb");
+    wait_for_line("marked data.1");
+    let target = succeed(&mut command("libvirt-plug", &["other", "--nbd"]));
+    assert_eq!(target, "vdc");
+    wait_for_line("marked other");
+    assert!(definition().contains("data.1.sock") && !definition().contains("other.sock"));
+
+    succeed(&mut command("libvirt-unplug", &["data.1", "--persistent"]));
+    assert!(!definition().contains("data.1.sock") && is_free(&host, "data.1"));
+    // The hook detaches a plugged volume with the guest's others.
+    succeed(&mut libvirt.virsh(&["destroy", "first"]));
+    assert!(nothing_is_attached(&host));
+    assert!(host.export("data.1").starts_with(b"data.1\n"));
+    assert!(host.export("other").starts_with(b"other\n"));
 }
