@@ -7,7 +7,7 @@ use std::io::Write;
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -15,15 +15,16 @@ use parking_lot::Mutex;
 use crate::common::http::{Message, Server};
 use crate::common::proxy::error_reply;
 use crate::common::s3::BUCKET;
-use crate::support::link::{LATENCY, Speed};
+use crate::support::link::Speed;
+use crate::support::pacing::{Emulator, Reply};
 
 const PAGE_KEYS: usize = 1000;
 
 #[derive(Default)]
 pub struct Bucket {
     objects: Mutex<BTreeMap<String, (Vec<u8>, Timestamp)>>,
-    /// Until when the link is taken by earlier replies. `None` while it is unlimited.
-    busy_until: Mutex<Option<Instant>>,
+    /// `None` until a speed is set.
+    emulator: Mutex<Option<Arc<Emulator>>>,
     pub requests: AtomicUsize,
     /// Makes `volume create` fail at its last step.
     pub refuses_names: AtomicBool,
@@ -33,25 +34,20 @@ impl Bucket {
     pub fn serve(self: &Arc<Self>) -> Server {
         let bucket = Arc::clone(self);
         Server::start(None, move |request: Message, to: &mut dyn Write| {
-            let due = Instant::now() + LATENCY;
+            let emulator = bucket.emulator.lock().clone();
+            let paced = emulator.map(|emulator| Reply::to(&request, &emulator));
             bucket.requests.fetch_add(1, Relaxed);
             let date = httpdate::fmt_http_date(SystemTime::now());
             let reply = bucket.answer(request).with("date", date);
-            let reply = [reply.head(), reply.body].concat();
-            let arrival = bucket.busy_until.lock().as_mut().map(|busy_until| {
-                let seconds = reply.len() as f64 / Speed::Fast.bytes_a_second();
-                *busy_until = due.max(*busy_until) + Duration::from_secs_f64(seconds);
-                *busy_until
-            });
-            if let Some(arrival) = arrival {
-                std::thread::sleep(arrival.saturating_duration_since(Instant::now()));
+            match paced {
+                Some(paced) => paced.send_message(&reply, to),
+                None => reply.send(to),
             }
-            to.write_all(&reply)
         })
     }
 
     pub fn set_speed(&self, speed: Speed) {
-        *self.busy_until.lock() = (speed == Speed::Fast).then(Instant::now);
+        *self.emulator.lock() = Some(Arc::new(Emulator::new(speed.link(), 0)));
     }
 
     pub fn insert(&self, key: String, data: Vec<u8>) {

@@ -13,6 +13,8 @@ mod footprint;
 mod jobs;
 mod limits;
 mod load;
+#[path = "../support/pacing.rs"]
+mod pacing;
 mod process;
 mod sharing;
 mod streaming;

@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use rusty_s3::{Bucket, Credentials, S3Action, UrlStyle};
 
 use crate::common::host::{Host, random_bytes};
 use crate::common::http::{Message, Server, exchange};
 use crate::common::s3::{ACCESS_KEY, BUCKET, S3Server, SECRET_KEY, env_for};
 use crate::load::{Driver, KIB, Kind, Load, MIB, Until};
+use crate::pacing::{Emulator, Link, Reply};
 use crate::{Options, median, process, verdict};
 
 const LOG_BYTES: u64 = 128 << 20;
@@ -20,8 +20,8 @@ const LOG_BYTES: u64 = 128 << 20;
 const OBJECT_BYTES: usize = 16 * MIB;
 const UPLOADS: usize = 4;
 
-/// A link of 1 Gbit/s, in bytes a second.
-const UPLINK: f64 = 125e6;
+/// A link of 1 Gbit/s.
+const UPLINK: Link = Link::steady(0.0, 125.0);
 
 /// An empty S3 server, which may stand behind an uplink that all connections share.
 struct Store {
@@ -32,12 +32,11 @@ struct Store {
 impl Store {
     fn start(remote: bool) -> Self {
         let server = S3Server::start();
-        let (upstream, link) = (server.address, Mutex::new(()));
+        let upstream = server.address;
+        let emulator = Emulator::new(UPLINK, 0);
         let relay = move |request: Message, client: &mut dyn Write| {
-            let turn = link.lock();
-            thread::sleep(Duration::from_secs_f64(request.body.len() as f64 / UPLINK));
-            drop(turn);
-            exchange(upstream, request)?.send(client)
+            let reply = Reply::to(&request, &emulator);
+            reply.send_message(&exchange(upstream, request)?, client)
         };
         let uplink = remote.then(|| Server::start(None, relay));
         Self { server, uplink }

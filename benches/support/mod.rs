@@ -7,6 +7,7 @@
 
 pub mod boots;
 pub mod link;
+pub mod pacing;
 pub mod peers;
 pub mod replay;
 pub mod verdict;
