@@ -3,6 +3,9 @@
 //! An object is written and synced in the staging folder, renamed into place, and its folders are
 //! synced, so it is whole or absent after any crash. The staging folder also marks the store: once
 //! it has been seen, its absence (an unmounted share, say) is an outage, and never an empty store.
+//!
+//! New files and folders are private to their user, unless the root has the set-group-id bit, which
+//! shares them with its group.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
@@ -18,7 +21,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use nix::sys::stat::futimens;
+use nix::sys::stat::{Mode, futimens};
 use nix::sys::time::TimeSpec;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
@@ -43,6 +46,24 @@ enum Presence {
     Nothing,
     Root,
     Marked,
+}
+
+/// The permissions of what is created, before the umask.
+#[derive(Clone, Copy)]
+struct Modes {
+    file: u32,
+    folder: u32,
+}
+
+impl Modes {
+    const PRIVATE: Self = Self {
+        file: 0o600,
+        folder: 0o700,
+    };
+    const SHARED: Self = Self {
+        file: 0o660,
+        folder: 0o770,
+    };
 }
 
 /// The blocking side of [`Directory`].
@@ -240,7 +261,8 @@ impl Files {
         }
         self.sweep();
         let write = || {
-            let placed = self.place(self.stage(data)?, key, existing)?;
+            let modes = self.modes()?;
+            let placed = self.place(self.stage(data, modes)?, key, existing, modes)?;
             // Another writer may have made these folders, or the object, and not yet synced them.
             self.sync_folders(folders_of(key))?;
             Ok(placed)
@@ -254,20 +276,29 @@ impl Files {
         }
     }
 
-    /// A root made here is private. To share a store, make its directory first.
+    fn modes(&self) -> io::Result<Modes> {
+        let root = Mode::from_bits_truncate(self.root.metadata()?.permissions().mode());
+        Ok(if root.contains(Mode::S_ISGID) {
+            Modes::SHARED
+        } else {
+            Modes::PRIVATE
+        })
+    }
+
+    /// A root made here is private.
     fn create(&self) -> io::Result<()> {
         let missing = self.root.ancestors().take_while(|p| !p.exists()).count();
         (DirBuilder::new().recursive(true).mode(0o700)).create(&self.root)?;
-        make_folder(&self.root.join(STAGING))?;
+        make_folder(&self.root.join(STAGING), self.modes()?)?;
         let mut changed = self.root.ancestors().take(missing + 1);
         changed.try_for_each(|folder| File::open(folder)?.sync_all())
     }
 
-    fn stage(&self, data: &[u8]) -> io::Result<NamedTempFile> {
+    fn stage(&self, data: &[u8], modes: Modes) -> io::Result<NamedTempFile> {
         let mut staged = tempfile::Builder::new()
             .prefix("put-")
             .rand_bytes(16)
-            .permissions(Permissions::from_mode(0o666))
+            .permissions(Permissions::from_mode(modes.file))
             .tempfile_in(self.root.join(STAGING))?;
         staged.as_file_mut().write_all(data)?;
         staged.as_file().sync_all()?;
@@ -283,7 +314,13 @@ impl Files {
     }
 
     /// Gives a staged file its key. Returns false if the key exists and is to be kept.
-    fn place(&self, mut staged: NamedTempFile, key: &str, existing: Existing) -> io::Result<bool> {
+    fn place(
+        &self,
+        mut staged: NamedTempFile,
+        key: &str,
+        existing: Existing,
+        modes: Modes,
+    ) -> io::Result<bool> {
         let path = self.root.join(key);
         for _ in 0..PLACE_TRIES {
             let renamed = match existing {
@@ -300,7 +337,9 @@ impl Files {
             }
             // One level at a time, so that a vanished root is not made again.
             let mut folders = folders_of(key).skip(1);
-            ignore_absent(folders.try_for_each(|folder| make_folder(&self.root.join(folder))))?;
+            ignore_absent(
+                folders.try_for_each(|folder| make_folder(&self.root.join(folder), modes)),
+            )?;
         }
         Err(ErrorKind::NotFound.into())
     }
@@ -407,8 +446,8 @@ fn modified(metadata: &Metadata) -> Option<Timestamp> {
     metadata.modified().ok()?.try_into().ok()
 }
 
-fn make_folder(path: &Path) -> io::Result<()> {
-    match fs::create_dir(path) {
+fn make_folder(path: &Path, modes: Modes) -> io::Result<()> {
+    match DirBuilder::new().mode(modes.folder).create(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
         other => other,
     }

@@ -23,6 +23,24 @@ async fn only_a_write_creates_the_root_and_it_is_private() {
 }
 
 #[tokio::test]
+async fn what_is_written_is_private_unless_the_root_is_set_group_id() {
+    for (root_mode, is_shared) in [(0o755, false), (0o777, false), (0o2775, true)] {
+        let root = tempfile::tempdir().unwrap();
+        fs::set_permissions(&root, fs::Permissions::from_mode(root_mode)).unwrap();
+        // It shows what the umask leaves to the group.
+        let control = File::create(root.path().join("control")).unwrap();
+        let group_may_read = control.metadata().unwrap().permissions().mode() & 0o040;
+        let store = Directory::new(root.path().into()).unwrap();
+        store.put("a/b", Bytes::new()).await.unwrap();
+        for path in [".staging", "a", "a/b"] {
+            let metadata = root.path().join(path).metadata().unwrap();
+            let expected = if is_shared { group_may_read } else { 0 };
+            assert_eq!(metadata.permissions().mode() & 0o047, expected, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_vanished_root_is_an_outage_until_it_returns() {
     let parent = tempfile::tempdir().unwrap();
     let (root, away) = (parent.path().join("store"), parent.path().join("away"));
