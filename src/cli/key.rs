@@ -10,7 +10,7 @@ use super::context::variable;
 use super::output::{self, Format, Table};
 use super::{Config, Context};
 use crate::store::Store;
-use crate::store::encryption::key_record::{self, KeyStatus};
+use crate::store::encryption::key_record::{self, CopyStatus, KeyStatus};
 use crate::store::encryption::{KeySource, Keyed, key_source};
 
 /// The name under which systemd's `LoadCredential=` hands the key over.
@@ -42,16 +42,7 @@ impl Command {
                 let id = source.key().await?.id();
                 output::line(format!("{} is encrypted under key {id}", store.describe()))
             }
-            Self::Rotate { new_file } => {
-                let (store, new) = (context.bare_store()?, KeySource::file(new_file));
-                key_record::rotate(&*store, required(context)?, &new).await?;
-                output::note(
-                    "give every host the new key before its daemon next starts. The data key is \
-                     the same: the old key and a copy of the old key record still read it all",
-                );
-                let id = new.key().await?.id();
-                output::line(format!("{} now opens with key {id}", store.describe()))
-            }
+            Self::Rotate { new_file } => rotate(context, new_file).await,
             Self::Status(format) => {
                 let store = context.bare_store()?;
                 let status = key_record::status(&*store, context.key.as_deref()).await?;
@@ -63,6 +54,35 @@ impl Command {
             }
         }
     }
+}
+
+/// Rotating to the current key is how a damaged copy of the key record is mended.
+async fn rotate(context: &Context, new_file: PathBuf) -> Result<()> {
+    let store = context.bare_store()?;
+    let old = required(context)?;
+    let new = KeySource::file(new_file);
+    let id = new.key().await?.id();
+    let place = store.describe();
+    if old.key().await?.id() != id {
+        key_record::rotate(&*store, old, &new).await?;
+        output::note(
+            "give every host the new key before its daemon next starts. The data key is the \
+             same: the old key and a copy of the old key record still read it all",
+        );
+        return output::line(format!("{place} now opens with key {id}"));
+    }
+    let status = key_record::status(&*store, None).await?;
+    let is_sound = |copy: &CopyStatus| copy.opened_by == Some(id.to_string());
+    if status.encrypted && status.copies.iter().all(is_sound) {
+        bail!(
+            "{new} gives key {id}, which already opens {place}, so nothing was changed; \
+             `foreblk key generate FILE` makes a new key"
+        );
+    }
+    key_record::rotate(&*store, old, &new).await?;
+    output::line(format!(
+        "mended the key record of {place}, whose key is still {id}"
+    ))
 }
 
 fn required(context: &Context) -> Result<&KeySource> {

@@ -66,6 +66,15 @@ fn a_rotation_that_stops_at_any_step_leaves_a_key_that_opens_and_can_be_finished
 }
 
 #[test]
+fn a_rotation_to_the_current_key_is_refused_and_writes_nothing() {
+    let host = encrypted(Host::new());
+    let before = contents(host.path("store/encryption"));
+    fs::copy(host.path("key"), host.path("same")).unwrap();
+    host.refuse(&["key", "rotate", "same"], "already opens");
+    assert!(contents(host.path("store/encryption")) == before);
+}
+
+#[test]
 fn either_copy_of_the_key_record_opens_the_store_and_mends_the_other() {
     let host = encrypted(Host::new());
     let data = populate(&host);
@@ -75,7 +84,7 @@ fn either_copy_of_the_key_record_opens_the_store_and_mends_the_other() {
         flip(copy, 50);
         assert!(host.export("web") == data);
         assert!(holds(&host.output(&["check"]).stderr, b"only one copy"));
-        host.run(&["key", "rotate", "key"]);
+        assert!(host.run(&["key", "rotate", "key"]).contains("mended"));
         assert!(!holds(&host.output(&["check"]).stderr, b"only one copy"));
     }
     copies.iter().for_each(|copy| flip(copy, 50));
