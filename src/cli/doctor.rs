@@ -17,6 +17,9 @@ pub struct Command {
     /// The QEMU binary to check [default: qemu-system-ARCH]
     #[arg(long, value_name = "PROGRAM")]
     qemu: Option<PathBuf>,
+    /// Also race eight writers for one key, and write the largest boot pack, of 260 MiB
+    #[arg(long)]
+    thorough: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -33,8 +36,11 @@ impl Command {
         } = context;
         let spinner = progress::spinner("trying the store");
         let location = &context.store_location;
-        let mut checks =
-            store::examine(location, context.store(), context.assume_single_writer).await;
+        let options = store::Options {
+            assume_single_writer: context.assume_single_writer,
+            thorough: self.thorough,
+        };
+        let mut checks = store::examine(location, context.store(), options).await;
         spinner.finish_and_clear();
 
         let cache = config.cache_size.map_or(DEFAULT_CACHE_BYTES, |size| size.0);

@@ -1,4 +1,6 @@
 //! Puts a store through what foreblk will ask of it, on scratch keys of its own.
+//!
+//! Cloudflare R2 allows one write a second to a key, and only a thorough run writes faster.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,26 +8,38 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use jiff::Timestamp;
 
 use super::{Finding, Outcome, Verdict, advised, nearest_existing, policies};
-use crate::store::{Location, Remark, SCRATCH, Store, StoreError, bucket_policies, scratch_prefix};
+use crate::store::{Location, Remark, S3, SCRATCH, Store, StoreError, open_bucket, scratch_prefix};
 use crate::util::size::Size;
 
 /// Scratch keys this old belong to a run that was killed.
 const STALE_SECONDS: i64 = 3600;
 const SMALL_BYTES: usize = 1 << 20;
-const LARGE_BYTES: usize = 16 << 20;
+/// The largest object that holds a disk's data: a full batch of writes, one more write, and headers.
+const DATA_OBJECT_BYTES: usize = 26 << 20;
+/// The largest object of all, which is one part of a boot pack, with its tables.
+const PACK_BYTES: usize = 260 << 20;
+/// The pause between two writes of one key. A tenth is to spare for the server's clock.
+const REWRITE_AFTER: Duration = Duration::from_millis(1100);
 const LATENCY_SAMPLES: usize = 7;
 const RACERS: u8 = 8;
 const SLOW_LATENCY: Duration = Duration::from_millis(100);
 const SLOW_MEGABYTES_PER_SECOND: f64 = 5.0;
 
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub assume_single_writer: bool,
+    /// Also race writers for one key, and write the largest boot pack.
+    pub thorough: bool,
+}
+
 pub async fn examine(
     location: &str,
     store: Result<Arc<dyn Store>>,
-    assume_single_writer: bool,
+    options: Options,
 ) -> Vec<Finding> {
     let store = match (store, location.parse()) {
         (Err(error), _) => return vec![Verdict::Failed.on("store", error)],
@@ -41,15 +55,22 @@ pub async fn examine(
     let listed = store.list(SCRATCH, None).await;
     let reached = listed.map(|_| (Verdict::Ok, store.describe()));
     if exam.note("store", reached.map_err(Into::into)) {
+        let bucket = open_bucket(location);
         let data = noise(SMALL_BYTES);
         if exam.note("access", exam.access(&data).await) {
+            // The checks in between use up the wait before this key may be written again.
+            let created = exam.create().await;
             exam.note("ranges", exam.ranges(&data).await);
-            exam.note("create-only", exam.create_only(assume_single_writer).await);
+            if let Some(bucket) = &bucket {
+                exam.note("paging", exam.paging(bucket).await);
+            }
             exam.note("latency", exam.latency().await);
-            exam.note("bandwidth", exam.bandwidth().await);
+            exam.transfers(bucket.is_some(), options.thorough).await;
+            exam.note("create-only", exam.create_only(created, options).await);
         }
         exam.note("delete", exam.clean_up(now).await);
-        if let Some(found) = bucket_policies(location).await {
+        if let Some(bucket) = &bucket {
+            let found = bucket.policies().await;
             (exam.findings).extend(policies::judge(&found, &store.remarks()));
         }
     }
@@ -160,22 +181,64 @@ impl Exam<'_> {
         Ok((Verdict::Ok, "honoured".into()))
     }
 
-    async fn create_only(&self, assume_single_writer: bool) -> Outcome {
-        let key = self.key("race");
-        let race = (0..RACERS).map(|racer| self.store.put_new(&key, vec![racer].into()));
-        let mut outcomes = join_all(race).await;
-        outcomes.push(self.store.put_new(&key, Bytes::new()).await);
-        let flaw = match outcomes.as_slice() {
-            [.., Ok(())] => "ignores",
-            [.., Err(StoreError::Unsupported(_))] => "refuses",
-            _ => return judge_race(outcomes),
+    /// A real list has a second page only after 1,000 keys, so this one asks for pages of two.
+    async fn paging(&self, bucket: &S3) -> Outcome {
+        let folder = self.key("pages/");
+        let keys = ["a", "b", "c"].map(|name| format!("{folder}{name}"));
+        try_join_all(keys.iter().map(|key| self.store.put(key, Bytes::new()))).await?;
+        let pages = bucket.pages(&folder, 2).await?;
+        let mut listed = Vec::from_iter(pages.iter().flatten().map(|entry| &entry.key));
+        listed.sort();
+        listed.dedup();
+        ensure!(
+            listed.into_iter().eq(&keys),
+            "a list of several pages leaves keys out; foreblk needs a working ListObjectsV2"
+        );
+        if pages.len() == 1 {
+            let detail = "the server ignores max-keys, so no second page was tried; make sure that \
+                          it can list more than 1,000 keys";
+            return Ok((Verdict::Warning, detail.into()));
+        }
+        Ok((Verdict::Ok, "a list goes on to its second page".into()))
+    }
+
+    /// The first write of the key that [`Self::create_only`] writes again, and when it ended.
+    async fn create(&self) -> Result<Instant, StoreError> {
+        let key = self.key("create-only");
+        match self.store.put_new(&key, Bytes::new()).await {
+            // The answer to its own first try may have been lost.
+            Ok(()) | Err(StoreError::AlreadyExists(_)) => Ok(Instant::now()),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn create_only(&self, created: Result<Instant, StoreError>, options: Options) -> Outcome {
+        let again = async {
+            tokio::time::sleep_until((created? + REWRITE_AFTER).into()).await;
+            (self.store.put_new(&self.key("create-only"), Bytes::new())).await
+        };
+        let flaw = match again.await {
+            Ok(()) => "ignores",
+            Err(StoreError::Unsupported(_)) => "refuses",
+            Err(StoreError::AlreadyExists(_)) if options.thorough => return self.race().await,
+            Err(StoreError::AlreadyExists(_)) => {
+                let detail = "honoured; --thorough also tries writers that race";
+                return Ok((Verdict::Ok, detail.into()));
+            }
+            Err(error) => return Err(error.into()),
         };
         let flaw = format!("the store {flaw} If-None-Match, so two hosts could write one volume");
         ensure!(
-            assume_single_writer,
+            options.assume_single_writer,
             "{flaw}; if only one ever does, pass --assume-single-writer"
         );
         Ok((Verdict::Warning, format!("{flaw}; see that only one does")))
+    }
+
+    async fn race(&self) -> Outcome {
+        let key = self.key("race");
+        let race = (0..RACERS).map(|racer| self.store.put_new(&key, vec![racer].into()));
+        judge_race(join_all(race).await)
     }
 
     async fn latency(&self) -> Outcome {
@@ -192,22 +255,46 @@ impl Exam<'_> {
         Ok(advised(detail, (median > SLOW_LATENCY).then_some(advice)))
     }
 
-    async fn bandwidth(&self) -> Outcome {
-        let (mut bytes, mut took) = (SMALL_BYTES, self.round_trip(SMALL_BYTES).await?);
-        // On a slow link the small object has told enough.
-        if took.iter().sum::<Duration>() < Duration::from_secs(1) {
-            (bytes, took) = (LARGE_BYTES, self.round_trip(LARGE_BYTES).await?);
+    /// Measures the link, and tries the sizes that a proxy before a bucket may refuse.
+    async fn transfers(&mut self, is_bucket: bool, thorough: bool) {
+        let mut measured = self.round_trip(SMALL_BYTES).await;
+        // On a slow link to a directory, the small object has told enough.
+        let goes_on =
+            |small: &Transfer| is_bucket || small.up + small.down < Duration::from_secs(1);
+        if measured.as_ref().is_ok_and(goes_on) {
+            let outcome = match self.round_trip(DATA_OBJECT_BYTES).await {
+                Ok(large) => {
+                    measured = Ok(large);
+                    Ok(self.pack_size(thorough).await)
+                }
+                Err(error) => Err(error.context(format!(
+                    "a small object can be stored, but not one of {}, which volumes need",
+                    Size(DATA_OBJECT_BYTES as u64)
+                ))),
+            };
+            self.note("object-size", outcome);
         }
-        let [up, down] = took.map(|took| bytes as f64 / 1e6 / took.as_secs_f64());
-        let size = Size(bytes as u64);
-        let detail = format!("{down:.1} MB/s down and {up:.1} MB/s up, for one object of {size}");
-        let advice = "first boots and heavy writers will be slow, so use a nearer store";
-        let slow = up.min(down) < SLOW_MEGABYTES_PER_SECOND;
-        Ok(advised(detail, slow.then_some(advice)))
+        self.note("bandwidth", measured.map(Transfer::judge));
     }
 
-    /// How long an object takes to go up, and to come down.
-    async fn round_trip(&self, bytes: usize) -> Result<[Duration; 2]> {
+    /// A boot that has no pack is only slower, so a refusal of one is no failure.
+    async fn pack_size(&self, thorough: bool) -> (Verdict, String) {
+        let data = Size(DATA_OBJECT_BYTES as u64);
+        let pack = Size(PACK_BYTES as u64);
+        if !thorough {
+            let detail = format!("{data} is stored; --thorough also tries a boot pack of {pack}");
+            return (Verdict::Ok, detail);
+        }
+        match self.store.put(&self.key("pack"), noise(PACK_BYTES)).await {
+            Ok(()) => (Verdict::Ok, format!("{pack} is stored")),
+            Err(error) => (
+                Verdict::Warning,
+                format!("{data} is stored, but not a boot pack of {pack}: {error}"),
+            ),
+        }
+    }
+
+    async fn round_trip(&self, bytes: usize) -> Result<Transfer> {
         let (key, data) = (self.key(&bytes.to_string()), noise(bytes));
         let start = Instant::now();
         self.store.put(&key, data.clone()).await?;
@@ -215,7 +302,7 @@ impl Exam<'_> {
         let read = self.store.read(&key, None).await?;
         let down = start.elapsed() - up;
         ensure!(read == data, "an object came back changed");
-        Ok([up, down])
+        Ok(Transfer { bytes, up, down })
     }
 
     async fn clean_up(&self, now: i64) -> Outcome {
@@ -233,6 +320,26 @@ impl Exam<'_> {
             self.prefix
         );
         Ok((Verdict::Ok, "the scratch objects are gone".into()))
+    }
+}
+
+/// How long an object took to go up, and to come down.
+struct Transfer {
+    bytes: usize,
+    up: Duration,
+    down: Duration,
+}
+
+impl Transfer {
+    fn judge(self) -> (Verdict, String) {
+        let rate = |took: Duration| self.bytes as f64 / 1e6 / took.as_secs_f64();
+        let up = rate(self.up);
+        let down = rate(self.down);
+        let size = Size(self.bytes as u64);
+        let detail = format!("{down:.1} MB/s down and {up:.1} MB/s up, for one object of {size}");
+        let advice = "first boots and heavy writers will be slow, so use a nearer store";
+        let slow = up.min(down) < SLOW_MEGABYTES_PER_SECOND;
+        advised(detail, slow.then_some(advice))
     }
 }
 
@@ -256,4 +363,17 @@ fn judge_race(outcomes: Vec<Result<(), StoreError>>) -> Outcome {
         Verdict::Ok,
         format!("honoured, with {RACERS} writers racing"),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::uring::IoMode;
+    use crate::volume::{MAX_REQUEST_BYTES, Tuning};
+
+    #[test]
+    fn the_object_that_is_tried_is_larger_than_any_batch_of_writes() {
+        let batch = Tuning::new(1 << 40, IoMode::Buffered).batch_bytes as usize;
+        assert!(DATA_OBJECT_BYTES > batch + MAX_REQUEST_BYTES);
+    }
 }

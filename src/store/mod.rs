@@ -26,9 +26,10 @@ use jiff::Timestamp;
 use directory::Directory;
 pub use link::Link;
 pub use location::{Location, is_same_store};
-pub use s3::context::Overrides;
-pub use s3::policies::{LifecycleRule, Policies, bucket_policies};
-pub use s3::settings::client_builder;
+pub use s3::S3;
+pub use s3::environment::Overrides;
+pub use s3::http::client_builder;
+pub use s3::policies::{ArchiveTier, LifecycleRule, Policies};
 pub use scratch::{Marker, SCRATCH, are_same, scratch_prefix};
 pub use split::Split;
 
@@ -40,12 +41,21 @@ pub fn open(location: &str, overrides: &Overrides) -> Result<Arc<dyn Store>, Sto
     })
 }
 
+/// For the questions that only a bucket can answer. `None` for a directory, and for a bucket that
+/// cannot be opened.
+pub fn open_bucket(location: &str) -> Option<S3> {
+    let Location::S3 { bucket, prefix } = location.parse().ok()? else {
+        return None;
+    };
+    S3::open(bucket, prefix, &Overrides::default()).ok()
+}
+
 /// The server that this process's settings name for a bucket, if any. It holds no credentials.
 pub fn endpoint(location: &str) -> Option<String> {
     let Ok(Location::S3 { .. }) = location.parse() else {
         return None;
     };
-    s3::settings::endpoint_name(&s3::context::of_this_process(&Overrides::default()).ok()?)
+    s3::settings::endpoint_name(&s3::environment::Environment::of_this_process())
 }
 
 /// Opens a directory that answers as if it were at the far end of `link`.
@@ -109,7 +119,7 @@ pub enum Remark {
         rule: String,
         writes: u64,
     },
-    /// The bucket keeps what is deleted.
+    /// A write was answered with a version's id. Some servers give one though they keep no versions.
     Versioned,
 }
 

@@ -5,12 +5,12 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufReader, Bytes, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use csv::{ReaderBuilder, StringRecord};
-use encoding_rs::WINDOWS_1252;
+use encoding_rs_io::DecodeReaderBytes;
 
 const MAX_LINE_BYTES: usize = 1 << 20;
 /// Callers keep something of each line, so these bound their memory.
@@ -32,17 +32,10 @@ fn require_short(bytes: u64) -> Result<()> {
     Ok(())
 }
 
-#[derive(Clone, Copy)]
-enum Encoding {
-    Utf8,
-    Utf16(fn([u8; 2]) -> u16),
-}
-
-/// Takes UTF-8 or UTF-16, with any line ending. A line that is neither is read as Windows-1252:
-/// in another code page a name comes out misspelt, but still differs from every other.
+/// Takes UTF-8, or the UTF-16 that a byte-order mark announces, with any line ending. Other bytes
+/// become U+FFFD, which does no harm in a title or an unused column.
 pub struct Reader<R> {
-    input: BufReader<R>,
-    encoding: Encoding,
+    input: Bytes<BufReader<DecodeReaderBytes<R, Vec<u8>>>>,
     bytes_read: u64,
     after_carriage_return: bool,
     number: usize,
@@ -53,28 +46,22 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    pub fn new(input: R) -> Result<Self> {
-        let mut input = BufReader::new(input);
-        let encoding = match input.fill_buf()? {
-            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Encoding::Utf16(u16::from_le_bytes),
-            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Encoding::Utf16(u16::from_be_bytes),
-            _ => Encoding::Utf8,
-        };
-        Ok(Self {
-            input,
-            encoding,
+    pub fn new(input: R) -> Self {
+        Self {
+            input: BufReader::new(DecodeReaderBytes::new(input)).bytes(),
             bytes_read: 0,
             after_carriage_return: false,
             number: 0,
             line: String::new(),
             parser: None,
             record: StringRecord::new(),
-        })
+        }
     }
 
     /// Moves to the next line. False at the end of the file.
     pub fn advance(&mut self) -> Result<bool> {
         self.number += 1;
+        self.line.clear();
         let mut bytes = Vec::new();
         let ended = self.read_line(&mut bytes).with_context(|| self.place())?;
         let found = ended || !bytes.is_empty();
@@ -82,16 +69,12 @@ impl<R: Read> Reader<R> {
             !found || self.number <= MAX_LINES,
             "the file is over the limit of 5 million lines; take a part of it"
         );
-        self.line = match self.encoding {
-            Encoding::Utf8 => String::from_utf8(bytes).unwrap_or_else(|error| {
-                let (line, _) = WINDOWS_1252.decode_without_bom_handling(error.as_bytes());
-                line.into_owned()
-            }),
-            Encoding::Utf16(unit) => {
-                let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-                String::from_utf16_lossy(&units)
-            }
-        };
+        ensure!(
+            !bytes.contains(&0),
+            "line {} is not UTF-8 text; save the file as CSV, in UTF-8",
+            self.number
+        );
+        self.line = String::from_utf8_lossy(&bytes).into_owned();
         self.line
             .retain(|c| !['\u{feff}', '\u{200b}', '\u{1a}'].contains(&c));
         Ok(found)
@@ -103,7 +86,12 @@ impl<R: Read> Reader<R> {
 
     /// What an error about this line starts with.
     pub fn place(&self) -> String {
-        format!("line {}", self.number)
+        let number = self.number;
+        if self.line.contains(char::REPLACEMENT_CHARACTER) {
+            format!("line {number}, which is not UTF-8 (save the file as UTF-8)")
+        } else {
+            format!("line {number}")
+        }
     }
 
     /// The line's fields, without quotation marks, padding or empty cells at the end.
@@ -136,29 +124,15 @@ impl<R: Read> Reader<R> {
 
     /// False if the file ended before the line did.
     fn read_line(&mut self, bytes: &mut Vec<u8>) -> Result<bool> {
-        while !self.input.fill_buf()?.is_empty() {
-            let mut unit = [0; 2];
-            let width = if let Encoding::Utf8 = self.encoding {
-                1
-            } else {
-                2
-            };
-            self.input
-                .read_exact(&mut unit[..width])
-                .context("it ends within a character")?;
-            self.bytes_read += width as u64;
+        for byte in &mut self.input {
+            let byte = byte?;
+            self.bytes_read += 1;
             require_short(self.bytes_read)?;
-            let code = match self.encoding {
-                Encoding::Utf8 => unit[0].into(),
-                Encoding::Utf16(decode) => decode(unit),
-            };
-            match (
-                std::mem::replace(&mut self.after_carriage_return, code == 0x0d),
-                code,
-            ) {
-                (true, 0x0a) => {}
-                (_, 0x0a | 0x0d) => return Ok(true),
-                _ => bytes.extend(&unit[..width]),
+            let follows_return = std::mem::replace(&mut self.after_carriage_return, byte == b'\r');
+            match byte {
+                b'\n' if follows_return => {}
+                b'\n' | b'\r' => return Ok(true),
+                _ => bytes.push(byte),
             }
             ensure!(
                 bytes.len() <= MAX_LINE_BYTES,
@@ -175,7 +149,7 @@ mod tests {
 
     #[test]
     fn an_endless_line_is_refused_early() {
-        let mut reader = Reader::new(b"a\r\n".chain(std::io::repeat(b'x'))).unwrap();
+        let mut reader = Reader::new(b"a\r\n".chain(std::io::repeat(b'x')));
         assert!(reader.advance().unwrap());
         let error = format!("{:#}", reader.advance().unwrap_err());
         assert!(error.starts_with("line 2: it is over 1 MiB"), "{error}");
@@ -183,7 +157,7 @@ mod tests {
 
     #[test]
     fn an_empty_line_or_a_stray_quotation_mark_spoils_no_later_line() {
-        let mut reader = Reader::new(&b"\n\"a,b\n\"c,d\", \"e\" ,,"[..]).unwrap();
+        let mut reader = Reader::new(&b"\n\"a,b\n\"c,d\", \"e\" ,,"[..]);
         let mut next = || {
             reader
                 .advance()

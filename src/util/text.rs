@@ -1,5 +1,6 @@
 //! Text as people's editors save it, and as it may safely be shown to them.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 use std::fs::File;
 use std::io::Read;
@@ -30,6 +31,11 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
             text[..at].split('\n').count()
         )),
     }
+}
+
+/// Like [`decode`], for a file whose useful part is ASCII. Other bytes become U+FFFD.
+pub fn decode_lossy(bytes: &[u8]) -> Cow<'_, str> {
+    encoding_rs::UTF_8.decode(bytes).0
 }
 
 /// Escapes whatever a terminal would act on or reorder text by, but for the characters in `kept`.

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Instant;
 
+use parking_lot::Mutex;
 use serde_json::Value;
 
 use crate::buckets::EXPIRATION;
@@ -17,6 +20,28 @@ const ARCHIVING_RULE: &str = "<LifecycleConfiguration><Rule><ID>cold</ID><Filter
     <Transition><Days>30</Days><StorageClass>STANDARD_IA</StorageClass></Transition>\
     <Transition><Days>90</Days><StorageClass>GLACIER</StorageClass></Transition>\
     </Rule></LifecycleConfiguration>";
+
+const TIERING_RULE: &str = "<LifecycleConfiguration><Rule><ID>tier</ID><Filter/>\
+    <Status>Enabled</Status>\
+    <Transition><Days>0</Days><StorageClass>INTELLIGENT_TIERING</StorageClass></Transition>\
+    </Rule></LifecycleConfiguration>";
+const VERSIONED: &str =
+    "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+const PAGED_BY_MARKER: &str = "<ListBucketResult><IsTruncated>true</IsTruncated>\
+    <NextMarker>b</NextMarker></ListBucketResult>";
+
+fn asks_for(setting: &'static str) -> impl Fn(&Request) -> bool {
+    move |request| request.head.target().contains(setting)
+}
+
+fn holds_no_file(path: &Path) -> bool {
+    let children = path.read_dir();
+    children.is_ok_and(|mut all| all.all(|child| holds_no_file(&child.unwrap().path())))
+}
+
+fn answer(body: &str) -> Fault {
+    Fault::Reply(Message::response(200, body))
+}
 
 /// Each check's verdict and detail.
 #[derive(Debug)]
@@ -58,6 +83,8 @@ fn a_sound_bucket_and_host_pass_and_nothing_is_left_behind() {
         "store",
         "access",
         "ranges",
+        "paging",
+        "object-size",
         "create-only",
         "delete",
         "lifecycle",
@@ -70,7 +97,7 @@ fn a_sound_bucket_and_host_pass_and_nothing_is_left_behind() {
     report.expect("qemu", "ok", "vhost-user-blk-pci");
     assert!(report.0["bandwidth"].1.contains("MB/s down"));
     let mut runs = fs::read_dir(server.objects_dir().join("doctor")).unwrap();
-    assert!(runs.all(|run| run.unwrap().path().read_dir().unwrap().count() == 0));
+    assert!(runs.all(|run| holds_no_file(&run.unwrap().path())));
     assert!(!host.state_dir().exists());
 }
 
@@ -83,7 +110,7 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
     let moved = error_reply(301, "PermanentRedirect").with("x-amz-bucket-region", "eu-west-2");
     let unconditional = || Fault::IgnoreHeader("if-none-match");
     type Which = fn(&Request) -> bool;
-    let flaws: [(Fault, Which, [&str; 3]); 12] = [
+    let flaws: [(Fault, Which, [&str; 3]); 14] = [
         (
             Fault::Reply(Message::response(200, ARCHIVING_RULE)),
             |request| request.head.target().contains("lifecycle"),
@@ -100,9 +127,19 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
             ["lifecycle", "warning", "s3:GetLifecycleConfiguration"],
         ),
         (
-            Fault::AddHeader("x-amz-version-id", "3HL4kqtJ"),
-            Request::is_put,
+            answer(VERSIONED),
+            |request| request.head.target().contains("versioning"),
             ["versioning", "warning", "free no space"],
+        ),
+        (
+            Fault::Reply(Message::response(413, "<html>Too large</html>")),
+            |request| request.bytes_up > 20 << 20,
+            ["object-size", "failed", "limits the size of a request"],
+        ),
+        (
+            answer(PAGED_BY_MARKER),
+            |request| request.head.target().contains("max-keys"),
+            ["paging", "failed", "ListObjectsV2"],
         ),
         (
             denied(),
@@ -145,12 +182,99 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
             ["region", "warning", "AWS_REGION=eu-west-2"],
         ),
     ];
-    for (fault, which, [check, verdict, words]) in flaws {
-        let _rule = proxy.inject(fault, which);
-        Report::of(&host, &[]).expect(check, verdict, words);
-    }
+    // Each run waits a second between two writes, so each has a prefix and a proxy of its own.
+    std::thread::scope(|scope| {
+        for (n, (fault, which, [check, verdict, words])) in flaws.into_iter().enumerate() {
+            let proxy = Proxy::start(&server);
+            scope.spawn(move || {
+                let mut host = Host::on_s3(proxy.env());
+                host.set_store(&format!("{STORE}-{n}"));
+                let _rule = proxy.inject(fault, which);
+                Report::of(&host, &[]).expect(check, verdict, words);
+            });
+        }
+    });
     let _rule = proxy.inject(unconditional(), Request::is_put);
     Report::of(&host, &["--assume-single-writer"]).expect("create-only", "warning", "ignores");
+}
+
+#[test]
+fn a_version_id_alone_is_not_taken_for_versioning() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = Host::on_s3(proxy.env());
+    let _ids = proxy.inject(
+        Fault::AddHeader("x-amz-version-id", "7e5f"),
+        Request::is_put,
+    );
+    for (setting, verdict, words) in [
+        (answer("<VersioningConfiguration/>"), "ok", "off"),
+        (Fault::error(403, "AccessDenied"), "warning", "unknown"),
+    ] {
+        let _setting = proxy.inject(setting, asks_for("versioning"));
+        Report::of(&host, &[]).expect("versioning", verdict, words);
+    }
+}
+
+#[test]
+fn an_archive_tier_fails_a_bucket_whose_disks_are_in_intelligent_tiering() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = Host::on_s3(proxy.env());
+    let page = |id: &str, prefix: &str, next: &str| {
+        answer(&format!(
+            "<ListIntelligentTieringConfigurationsResult><IntelligentTieringConfiguration>\
+             <Id>{id}</Id><Filter><Prefix>{prefix}</Prefix></Filter><Status>Enabled</Status>\
+             <Tiering><AccessTier>ARCHIVE_ACCESS</AccessTier><Days>90</Days></Tiering>\
+             </IntelligentTieringConfiguration>{next}</ListIntelligentTieringConfigurationsResult>"
+        ))
+    };
+    let more = "<NextContinuationToken>second-tier</NextContinuationToken>";
+    let second = proxy.inject(page("deep", "store/", ""), asks_for("second-tier"));
+    let first = proxy.inject(page("logs", "logs/", more), asks_for("intelligent-tiering"));
+    Report::of(&host, &[]).expect("tiering", "warning", "\"deep\" will archive");
+    let _rule = proxy.inject(answer(TIERING_RULE), asks_for("lifecycle"));
+    Report::of(&host, &[]).expect("tiering", "failed", "\"deep\" will archive disks");
+
+    drop((first, second));
+    let denied = Fault::error(403, "AccessDenied");
+    let _denied = proxy.inject(denied, asks_for("intelligent-tiering"));
+    Report::of(&host, &[]).expect("tiering", "warning", "s3:GetIntelligentTiering");
+}
+
+#[test]
+fn a_thorough_run_races_writers_and_tries_the_largest_pack() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let is_race = |request: &Request| request.key.ends_with("/race");
+    let _not_atomic = proxy.inject_times(3, Fault::IgnoreHeader("if-none-match"), is_race);
+    let too_large = Fault::Reply(Message::response(413, ""));
+    let _limit = proxy.inject(too_large, |request| request.bytes_up > 100_000_000);
+    let report = Report::of(&Host::on_s3(proxy.env()), &["--thorough"]);
+    report.expect("create-only", "warning", "not atomic");
+    report.expect("object-size", "warning", "not a boot pack");
+}
+
+/// Cloudflare R2 refuses a second write of one key within a second.
+#[test]
+fn doctor_and_the_key_commands_write_no_key_twice_within_a_second() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = Host::on_s3(proxy.env());
+    host.run(&["key", "generate", "old"]);
+    host.run(&["key", "generate", "new"]);
+    for command in ["key init", "doctor", "key rotate new"] {
+        let written = Mutex::new(BTreeMap::new());
+        let too_soon = move |request: &Request| {
+            let last = || written.lock().insert(request.key.clone(), Instant::now());
+            request.is_put() && last().is_some_and(|last| last.elapsed().as_secs() < 1)
+        };
+        let refusals = proxy.inject(Fault::error(429, "TooManyRequests"), too_soon);
+        host.run(&Vec::from_iter(
+            command.split(' ').chain(["--key-file", "old"]),
+        ));
+        assert_eq!(refusals.hits(), 0, "{command}");
+    }
 }
 
 #[test]

@@ -29,7 +29,7 @@ pub struct RequestLog {
 
 impl RequestLog {
     pub fn parse(input: impl Read) -> Result<Self> {
-        let mut reader = csv::Reader::new(input)?;
+        let mut reader = csv::Reader::new(input);
         let mut parser = Parser::default();
         while reader.advance()? {
             parser.read(&mut reader).with_context(|| reader.place())?;
@@ -92,7 +92,6 @@ struct Parser {
 impl Parser {
     fn read(&mut self, reader: &mut csv::Reader<impl Read>) -> Result<()> {
         let line = reader.line().trim();
-        ensure!(!line.contains('\0'), "it is not text; save it as CSV");
         let is_blank = line.trim_matches([' ', '\t', ',', ';', '"']).is_empty();
         if is_blank || line.starts_with("```") || self.header.as_deref() == Some(line) {
             return Ok(());
@@ -188,6 +187,11 @@ impl Parser {
     }
 
     fn add(&mut self, time: Duration, image: &str) -> Result<()> {
+        // Two names that differ only in such bytes would count as one image.
+        ensure!(
+            !image.contains(char::REPLACEMENT_CHARACTER),
+            "the image's name cannot be read"
+        );
         let next = ImageIndex(self.images.len());
         let image = *self.images.entry(image.to_owned()).or_insert(next);
         self.requests.push((time, image));

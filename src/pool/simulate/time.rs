@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use jiff::fmt::strtime::BrokenDownTime;
 use jiff::{Timestamp, civil, tz::TimeZone};
 
 use crate::util::text::excerpt;
@@ -67,13 +68,52 @@ pub fn parse(text: &str, unit: Unit) -> Result<Duration> {
     })
 }
 
-/// Respells dates such as `2026/3/4 9:30 PM` and `04.03.2026 09:30 UTC`. Other text is unchanged.
+/// Respells dates such as `2026/3/4 9:30 PM` and `4 Mar 2026 09:30 UTC`. Other text is unchanged.
 fn as_iso_8601(text: &str) -> Result<String> {
-    let (date, clock) = text.split_once([' ', 'T', 't']).unwrap_or((text, "00:00"));
+    let parts = match split_named_date(text) {
+        Some(parts) => Some(parts),
+        None => split_numeric_date(text)?,
+    };
+    let Some((date, clock)) = parts else {
+        return Ok(text.to_owned());
+    };
+    let clock = clock.to_uppercase().replace(char::is_whitespace, "");
+    let clock = clock.trim_end_matches("UTC").trim_end_matches("GMT");
+    let clock = if clock.is_empty() { "00:00" } else { clock };
+    let read = |format| civil::Time::strptime(format, clock).ok();
+    let time = ["%I:%M:%S%.f%p", "%I:%M%p", "%H:%M:%S%.f", "%H:%M"]
+        .into_iter()
+        .find_map(read);
+    let clock = time.map_or_else(|| clock.to_owned(), |time| time.to_string());
+    Ok(format!("{date}T{clock}"))
+}
+
+/// A date whose month is named in English, as in ISO 8601, and the text after it.
+fn split_named_date(text: &str) -> Option<(String, &str)> {
+    const FORMATS: [&str; 8] = [
+        "%d %b %Y",
+        "%d %B %Y",
+        "%d-%b-%Y",
+        "%a, %d %b %Y",
+        "%b %d %Y",
+        "%B %d %Y",
+        "%b %d, %Y",
+        "%B %d, %Y",
+    ];
+    FORMATS.into_iter().find_map(|format| {
+        let (parsed, length) = BrokenDownTime::parse_prefix(format, text).ok()?;
+        let clock = text.get(length..)?.trim_start_matches(',');
+        Some((parsed.to_date().ok()?.to_string(), clock))
+    })
+}
+
+/// Like [`split_named_date`], for a date of three numbers.
+fn split_numeric_date(text: &str) -> Result<Option<(String, &str)>> {
+    let (date, clock) = text.split_once([' ', 'T', 't']).unwrap_or((text, ""));
     let parts: Vec<_> = date.split(['-', '/', '.']).collect();
     let is_number = |part: &&str| part.parse::<u16>().is_ok();
     let (year, month, day) = match parts[..] {
-        _ if !parts.iter().all(is_number) => return Ok(text.to_owned()),
+        _ if !parts.iter().all(is_number) => return Ok(None),
         [year, month, day] if year.len() == 4 => (year, month, day),
         // Wherever dates are written with points, the day comes first.
         [day, month, year] if year.len() == 4 && date.contains('.') => (year, month, day),
@@ -81,14 +121,7 @@ fn as_iso_8601(text: &str) -> Result<String> {
             "in `{}` the day or the month could come first; write dates as in 2026-01-31",
             excerpt(date)
         ),
-        _ => return Ok(text.to_owned()),
+        _ => return Ok(None),
     };
-    let clock = clock.to_uppercase().replace(char::is_whitespace, "");
-    let clock = clock.trim_end_matches("UTC");
-    let read = |format| civil::Time::strptime(format, clock).ok();
-    let time = ["%I:%M:%S%.f%p", "%I:%M%p", "%H:%M:%S%.f", "%H:%M"]
-        .into_iter()
-        .find_map(read);
-    let clock = time.map_or_else(|| clock.to_owned(), |time| time.to_string());
-    Ok(format!("{year}-{month:0>2}-{day:0>2}T{clock}"))
+    Ok(Some((format!("{year}-{month:0>2}-{day:0>2}"), clock)))
 }

@@ -1,5 +1,6 @@
 //! Lists and deletes, which S3 does a thousand keys at a time.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -8,11 +9,12 @@ use rusty_s3::Method;
 use rusty_s3::actions::{
     DeleteObjectsResponse, ListObjectsV2, ListObjectsV2Response, ObjectIdentifier,
 };
+use serde::Deserialize;
 
 use super::S3;
 use super::client::{Request, read_document};
 use super::failure::{ErrorDocument, Failure, Outlook, root_element};
-use crate::store::{Entry, check_key};
+use crate::store::{Entry, StoreError, check_key};
 
 const KEYS_PER_REQUEST: usize = 1000;
 const ID_DIGITS: usize = 32;
@@ -21,6 +23,14 @@ const NAMESPACE: &str = "http://s3.amazonaws.com/doc/2006-03-01/";
 
 /// The parameter that says where a page starts.
 type Cursor = (&'static str, String);
+
+/// What a page says of the keys that follow it, other than a continuation token.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Truncation {
+    is_truncated: Option<bool>,
+    next_marker: Option<String>,
+}
 
 impl S3 {
     /// Pages come one after another. Keys that start with a random id spread evenly, so a long list
@@ -31,14 +41,16 @@ impl S3 {
         after: Option<&str>,
     ) -> Result<Vec<Entry>, Failure> {
         let start_after = |key: &str| ("start-after", self.object(key));
-        let (mut entries, next) = self.entries_from(prefix, after.map(start_after)).await?;
+        let first = self.page(prefix, after.map(start_after), None);
+        let (mut entries, next) = first.await?;
         if let Some(next) = next {
             let splits = split_points(prefix, &entries);
             let starts = std::iter::once(next).chain(splits.iter().map(|key| start_after(key)));
             let ends = splits.iter().map(Some).chain([None]);
-            let parts = (starts.zip(ends)).map(|(from, end)| self.list_part(prefix, from, end));
+            let parts = (starts.zip(ends))
+                .map(|(from, end)| self.pages_from(prefix, Some(from), end, None));
             let parts = Vec::from_iter(parts);
-            entries.extend(try_join_all(parts).await?.into_iter().flatten());
+            entries.extend(try_join_all(parts).await?.into_iter().flatten().flatten());
         }
         entries.retain(|entry| Some(entry.key.as_str()) > after);
         entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
@@ -46,32 +58,49 @@ impl S3 {
         Ok(entries)
     }
 
-    /// Whole pages, until one goes past `end` or the list ends.
-    async fn list_part(
+    /// The pages of a list, when the server is asked for so few keys at a time.
+    pub async fn pages(
         &self,
         prefix: &str,
-        mut from: Cursor,
+        max_keys: usize,
+    ) -> Result<Vec<Vec<Entry>>, StoreError> {
+        let pages = self.pages_from(prefix, None, None, Some(max_keys)).await;
+        pages.map_err(|failure| self.error("list", prefix, failure))
+    }
+
+    /// Whole pages, until one goes past `end` or the list ends.
+    async fn pages_from(
+        &self,
+        prefix: &str,
+        mut from: Option<Cursor>,
         end: Option<&String>,
-    ) -> Result<Vec<Entry>, Failure> {
-        let mut entries = Vec::new();
-        loop {
-            let (page, next) = self.entries_from(prefix, Some(from)).await?;
+        max_keys: Option<usize>,
+    ) -> Result<Vec<Vec<Entry>>, Failure> {
+        let mut pages = Vec::new();
+        let mut followed = HashSet::new();
+        while followed.insert(from.clone()) {
+            let (page, next) = self.page(prefix, from, max_keys).await?;
             let is_past = (page.last().zip(end)).is_some_and(|(last, end)| last.key > *end);
-            entries.extend(page);
-            match next {
-                Some(next) if !is_past => from = next,
-                _ => return Ok(entries),
+            pages.push(page);
+            if next.is_none() || is_past {
+                return Ok(pages);
             }
+            from = next;
         }
+        Err(Failure::transient("the list repeats a page"))
     }
 
     /// One page, and where the next starts.
-    async fn entries_from(
+    async fn page(
         &self,
         prefix: &str,
         from: Option<Cursor>,
+        max_keys: Option<usize>,
     ) -> Result<(Vec<Entry>, Option<Cursor>), Failure> {
-        let page = self.list_page(prefix, from.clone()).await?;
+        let limit = max_keys.map(|keys| ("max-keys", keys.to_string()));
+        let parameters = Vec::from_iter(from.into_iter().chain(limit));
+        let parse = |text: &str| parse_page(text, max_keys.unwrap_or(KEYS_PER_REQUEST));
+        let page = self.list_request(prefix, parameters, parse).await??;
         let mut entries = Vec::new();
         for object in page.contents {
             let key = object.key.strip_prefix(&self.0.prefix).unwrap_or_default();
@@ -87,23 +116,20 @@ impl S3 {
             }
         }
         let next = (page.next_continuation_token).map(|token| ("continuation-token", token));
-        if next.is_some() && next == from {
-            return Err(Failure::transient("the list repeats a page"));
-        }
         Ok((entries, next))
     }
 
-    pub(super) async fn list_page(
+    pub(super) async fn list_request<T>(
         &self,
         prefix: &str,
-        parameter: Option<Cursor>,
-    ) -> Result<ListObjectsV2Response, Failure> {
+        parameters: Vec<(&'static str, String)>,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<T, Failure> {
         let mut request = Request::new(Method::Get, String::new());
         // No `encoding-type`: some servers claim to honour it and do not, which garbles `+` and `%`.
         request.query = vec![("list-type", "2".into()), ("prefix", self.object(prefix))];
-        request.query.extend(parameter);
-        let parse = |text: &str| ListObjectsV2::parse_response(text).ok();
-        let attempt = |idle| self.document(&request, idle, "ListBucketResult", parse);
+        request.query.extend(parameters);
+        let attempt = |idle| self.document(&request, idle, "ListBucketResult", &parse);
         let page = self.0.client.retry(attempt).await?;
         let _ = self.0.bucket_exists.set(());
         Ok(page)
@@ -207,6 +233,28 @@ impl S3 {
         let parsed = in_s3_namespace(&body, root).and_then(|text| parse(&text));
         parsed.ok_or_else(|| Failure::unexpected(response.status().as_u16(), &body))
     }
+}
+
+/// `None` if the text is no page. A page with no continuation token ends its list, so it is an error
+/// unless it is certain that no key follows.
+fn parse_page(text: &str, max_keys: usize) -> Option<Result<ListObjectsV2Response, Failure>> {
+    let page = match ListObjectsV2::parse_response(text).ok() {
+        Some(page) if page.next_continuation_token.is_some() => return Some(Ok(page)),
+        other => other,
+    };
+    let said: Truncation = quick_xml::de::from_str(text).ok()?;
+    let has_marker = said.next_marker.is_some_and(|marker| !marker.is_empty());
+    let is_full = page.as_ref().is_some_and(|page| {
+        let servers_limit = page.max_keys.map_or(max_keys, usize::from);
+        page.contents.len() >= max_keys.min(servers_limit).max(1)
+    });
+    if said.is_truncated.unwrap_or(has_marker || is_full) {
+        return Some(Err(Failure::transient(
+            "the server cut the list short and gave no continuation token; foreblk needs \
+             ListObjectsV2, and cannot page by marker",
+        )));
+    }
+    page.map(Ok)
 }
 
 /// Where to split what follows a list's first page. Nowhere, unless that page is in order and ends

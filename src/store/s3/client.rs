@@ -12,21 +12,25 @@ use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use reqsign_aws_v4::Credential;
-use reqsign_core::Context;
 use reqwest::{RequestBuilder, Response};
 use rusty_s3::{Bucket, Method};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::context::CredentialHttp;
 use super::credentials::Credentials;
+use super::dns::Resolver;
+use super::environment::Environment;
 use super::failure::{
     ErrorDocument, Failure, MAX_RETRY_AFTER, Outlook, Patience, Tries, root_cause,
 };
-use super::settings::{Settings, http_client, is_region};
+use super::http::http_client;
+use super::settings::{Settings, is_region};
 use super::signature::{canonical_query, signed_headers};
+use super::sources::Credential;
 use super::throttle::Throttle;
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Below the 20 s after which Amazon S3 closes an idle connection.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(18);
 /// Servers allow 15 minutes. A refusal with less skew than this has another cause.
 const SKEW_SECONDS: i64 = 120;
 const UPLOAD_SLICE_BYTES: usize = 128 << 10;
@@ -60,7 +64,7 @@ impl Request {
 }
 
 pub struct Client {
-    pub settings: Settings,
+    pub settings: Arc<Settings>,
     pub credentials: Arc<Credentials>,
     pub patience: Patience,
     /// Servers limit the two apart, and a guest's read must not queue behind uploads.
@@ -75,14 +79,21 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(bucket: String, context: Context, patience: Patience) -> Result<Self, String> {
-        let settings = Settings::load(bucket, &context)?;
+    pub fn new(
+        bucket: String,
+        environment: Environment,
+        patience: Patience,
+    ) -> Result<Self, String> {
+        let settings = Arc::new(Settings::load(bucket, &environment)?);
         let bucket = settings.bucket_in(&settings.region)?;
-        let http = http_client(bucket.base_url(), &settings.extra_roots).build();
-        let extra_roots = settings.extra_roots.clone();
+        let http = http_client(bucket.base_url(), &settings.trusted)?
+            .dns_resolver(Resolver::default())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
+            .build();
         Ok(Self {
             http: http.map_err(|error| format!("cannot set up TLS: {}", root_cause(error)))?,
-            credentials: Credentials::new(context.with_http_send(CredentialHttp { extra_roots })),
+            credentials: Credentials::new(environment, Arc::clone(&settings)),
             settings,
             patience,
             reads: Throttle::default(),
@@ -239,11 +250,7 @@ impl Client {
     async fn correct_credentials(&self, used: Arc<Credential>) -> bool {
         let now = shifted_now(self.skew_seconds());
         let renewed = self.credentials.renew(Some(Arc::clone(&used)), now).await;
-        renewed.is_ok_and(|new| {
-            new.access_key_id != used.access_key_id
-                || new.secret_access_key != used.secret_access_key
-                || new.session_token != used.session_token
-        })
+        renewed.is_ok_and(|new| new != used)
     }
 }
 

@@ -6,18 +6,18 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use reqsign_aws_v4::Credential;
-use reqsign_core::Context;
 use tokio::time::{Instant, timeout};
 
+use super::environment::Environment;
 use super::failure::Failure;
-use super::sources::fetch;
+use super::settings::Settings;
+use super::sources::{Credential, fetch};
 
 /// How long before their expiry credentials are renewed, and how often lasting ones are read again.
 const MARGIN: Duration = Duration::from_secs(300);
 /// The pause after a renewal that failed, or that gave credentials which had expired already.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
-const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
+pub const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 struct Held {
@@ -29,16 +29,18 @@ struct Held {
 }
 
 pub struct Credentials {
-    context: Context,
+    environment: Environment,
+    settings: Arc<Settings>,
     held: Mutex<Option<Held>>,
     /// Lets one fetch run at a time, and keeps the last failure for those who queued behind it.
     fetching: tokio::sync::Mutex<Option<(Instant, Failure)>>,
 }
 
 impl Credentials {
-    pub fn new(context: Context) -> Arc<Self> {
+    pub fn new(environment: Environment, settings: Arc<Settings>) -> Arc<Self> {
         Arc::new(Self {
-            context,
+            environment,
+            settings,
             held: Mutex::new(None),
             fetching: tokio::sync::Mutex::new(None),
         })
@@ -85,21 +87,22 @@ impl Credentials {
         if let Some((_, failure)) = last_failure.as_ref().filter(|(at, _)| *at > asked) {
             return Err(failure.clone());
         }
-        let fetched = timeout(FETCH_TIMEOUT, fetch(&self.context)).await;
-        let (source, credential) = fetched
+        // Boxed, so that aws-config's large future is not a part of every request's.
+        let fetching = Box::pin(fetch(&self.environment, &self.settings));
+        let fetched = (timeout(FETCH_TIMEOUT, fetching).await)
             .unwrap_or_else(|_| Err(Failure::transient("the source of credentials timed out")))
             .inspect_err(|failure| *last_failure = Some((Instant::now(), failure.clone())))?;
 
         // The store is the judge of credentials that look expired: a role's source that is in an
         // outage hands out old ones, which stay good meanwhile.
-        let lifetime = (credential.expires_in)
-            .map(|expiry| expiry.as_system_time().duration_since(now))
+        let lifetime = (fetched.expires_at)
+            .map(|expiry| expiry.duration_since(now))
             .map(|lifetime| lifetime.unwrap_or(RETRY_AFTER));
         let renew_in = lifetime.map_or(MARGIN, |life| life.saturating_sub(MARGIN).max(life / 2));
-        let credential = Arc::new(credential);
+        let credential = Arc::new(fetched.credential);
         *self.held.lock() = Some(Held {
             credential: Arc::clone(&credential),
-            source,
+            source: fetched.source,
             renew_at: Instant::now() + renew_in,
             expires_at: lifetime.map(|lifetime| now + lifetime),
         });

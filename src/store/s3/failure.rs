@@ -84,9 +84,15 @@ impl Failure {
 
     pub fn transport(error: reqwest::Error) -> Self {
         let cause = root_cause(error);
-        if cause.contains("invalid peer certificate") {
+        if cause.contains("invalid peer certificate: UnknownIssuer") {
             Self::refused(format!(
-                "{cause}; if a private CA signed it, name that CA's PEM file in AWS_CA_BUNDLE"
+                "{cause}; name a PEM file with the server's certificate, or that of its CA, in \
+                 AWS_CA_BUNDLE"
+            ))
+        } else if cause.contains("invalid peer certificate") {
+            Self::refused(format!(
+                "{cause}; the server's certificate must be in date, and have the endpoint's host \
+                 among its subject alternative names"
             ))
         } else if cause.contains("received corrupt message") {
             Self::refused("the server does not speak TLS; should AWS_ENDPOINT_URL start http://?")
@@ -167,7 +173,9 @@ impl Failure {
             | "XAmzContentChecksumMismatch" => true,
             "AccessDenied" | "NoSuchBucket" | "NotImplemented" => false,
             _ if self.is_full() => false,
-            _ => self.is_busy() || matches!(self.status, 200..300 | 307 | 408 | 409 | 500 | 502..),
+            _ if self.is_busy() => true,
+            // 499 is how Cloudflare and nginx report a connection that closed early.
+            _ => matches!(self.status, 200..300 | 307 | 408 | 409 | 499 | 500 | 502..),
         }
     }
 
@@ -186,6 +194,11 @@ impl Failure {
                  (without the last, a missing key is denied too), and the bucket may need \
                  AWS_REQUEST_PAYER or AWS_SSE_KMS_KEY_ID"
             }
+            (413, _) | (_, "EntityTooLarge") => {
+                "the server, or a proxy before it, limits the size of a request: raise that limit \
+                 to 300 MiB"
+            }
+            (499, _) => return None,
             (300..400, _) => "check AWS_REGION and AWS_ENDPOINT_URL",
             (..500, "") => "check that AWS_ENDPOINT_URL is an S3 server",
             _ => return None,
@@ -205,6 +218,14 @@ pub fn root_cause(error: reqwest::Error) -> String {
     } else {
         cause.to_string()
     }
+}
+
+/// An error and its causes in one line. It avoids `Debug`, which can show a whole HTTP exchange.
+pub fn causes(error: &dyn Error) -> String {
+    let causes = std::iter::successors(Some(error), |&cause| cause.source());
+    let mut texts = Vec::from_iter(causes.map(|cause| cause.to_string()));
+    texts.dedup();
+    texts.join(": ")
 }
 
 /// A server's words as one short line, less any that quote a signature or a token.

@@ -5,15 +5,20 @@
 
 mod bulk;
 mod client;
-pub(super) mod context;
 mod credentials;
+mod dns;
 mod download;
+pub(super) mod environment;
 mod failure;
+pub(super) mod http;
 pub(super) mod policies;
+mod profile;
+mod sdk_http;
 pub(super) mod settings;
 mod signature;
 mod sources;
 mod throttle;
+pub(super) mod tls;
 mod upload;
 
 use std::ops::Range;
@@ -25,13 +30,12 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use reqsign_core::Context;
 use tokio::sync::SetOnce;
 
 use super::{Body, Entry, Existing, Location, Remark, Store, StoreError, check_key, check_prefix};
 use client::Client;
-use context::Overrides;
 use download::Download;
+use environment::{Environment, Overrides};
 pub(super) use failure::Patience;
 use failure::{Failure, Outlook};
 use policies::Notices;
@@ -54,11 +58,11 @@ impl S3 {
     pub fn new(
         bucket: String,
         prefix: String,
-        context: Context,
+        environment: Environment,
         patience: Patience,
     ) -> Result<Self, StoreError> {
         Ok(Self(Arc::new(Shared {
-            client: Client::new(bucket, context, patience).map_err(StoreError::Refused)?,
+            client: Client::new(bucket, environment, patience).map_err(StoreError::Refused)?,
             prefix,
             bucket_exists: SetOnce::new(),
             checksum: Mutex::new(Checksum::Both),
@@ -69,8 +73,9 @@ impl S3 {
 
     /// With this process's settings and credentials.
     pub fn open(bucket: String, prefix: String, overrides: &Overrides) -> Result<Self, StoreError> {
-        let context = context::of_this_process(overrides).map_err(StoreError::Refused)?;
-        Self::new(bucket, prefix, context, Patience::default())
+        let environment = Environment::of_this_process().with(overrides);
+        let environment = environment.map_err(StoreError::Refused)?;
+        Self::new(bucket, prefix, environment, Patience::default())
     }
 
     fn object(&self, key: &str) -> String {
@@ -84,8 +89,8 @@ impl S3 {
             biased;
             // Another request may tell sooner.
             _ = self.0.bucket_exists.wait() => Ok(()),
-            page = self.list_page("", Some(("max-keys", "1".into()))) => {
-                page.map(drop).map_err(|failure| self.error("list", "", failure))
+            listed = self.list_request("", vec![("max-keys", "1".into())], |_| Some(())) => {
+                listed.map_err(|failure| self.error("list", "", failure))
             }
         }
     }

@@ -1,4 +1,4 @@
-//! What a bucket does to objects by itself: its lifecycle rules, and versioning.
+//! What a bucket does to objects by itself: its lifecycle rules, archive tiers and versioning.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,15 +10,16 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use tokio::time::{Instant, timeout};
 
 use super::S3;
-use super::client::{Request, header};
-use super::failure::{Failure, printable};
-use crate::store::{Location, StoreError};
+use super::client::{Request, header, read_document};
+use super::failure::{ErrorDocument, Failure, printable};
+use crate::store::StoreError;
 
 const WARN_EVERY: Duration = Duration::from_secs(3600);
 /// A write waits no longer than this for the rules.
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most that a bucket can have.
 const MAX_RULES: usize = 1000;
+const INTELLIGENT_TIERING: &str = "INTELLIGENT_TIERING";
 
 /// Whether objects of this class must be restored before they can be read.
 pub fn is_archive(class: &str) -> bool {
@@ -31,6 +32,18 @@ pub struct Policies {
     /// The enabled rules that can match a key of the store.
     pub rules: Result<Option<Vec<LifecycleRule>>, StoreError>,
     pub versioning: Result<Option<bool>, StoreError>,
+    /// Like `rules`, for the archive tiers of Intelligent-Tiering.
+    pub archive_tiers: Result<Option<Vec<ArchiveTier>>, StoreError>,
+    /// Whether this host writes objects in that class.
+    pub writes_tiered: bool,
+}
+
+/// A setting that archives objects in Intelligent-Tiering once they have gone unread for months.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ArchiveTier {
+    pub id: String,
+    /// As in a [`LifecycleRule`].
+    pub prefix: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,6 +55,8 @@ pub struct LifecycleRule {
     pub expires: bool,
     /// The class that it moves current objects to, if they cannot be read there.
     pub archives_to: Option<String>,
+    /// Whether it moves current objects to Intelligent-Tiering.
+    pub starts_tiering: bool,
     pub expires_old_versions: bool,
 }
 
@@ -94,40 +109,111 @@ struct Versioning {
     status: String,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct TieringPage {
+    intelligent_tiering_configuration: Vec<Tiering>,
+    next_continuation_token: String,
+}
+
+/// Every tier that such a configuration can name is an archive.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Tiering {
+    id: String,
+    status: String,
+    filter: Filter,
+}
+
+impl Filter {
+    /// What the keys that it matches start with in the store under `root`, if it matches any. The
+    /// store's objects have no tags.
+    fn within(&self, root: &str) -> Option<String> {
+        let filter = self.and.as_deref().unwrap_or(self);
+        let covers_root = root.starts_with(&filter.prefix).then_some("");
+        let prefix = covers_root.or(filter.prefix.strip_prefix(root))?;
+        filter.tag.is_empty().then(|| prefix.to_owned())
+    }
+}
+
 impl Rule {
-    /// What the rule means for the store under `root`, whose objects have no tags.
-    fn within(self, root: &str) -> Option<LifecycleRule> {
-        let filter = self.filter.and.as_deref().unwrap_or(&self.filter);
-        if self.status != "Enabled" || !filter.tag.is_empty() {
+    /// What the rule means for the store under `root`.
+    fn within(mut self, root: &str) -> Option<LifecycleRule> {
+        if self.status != "Enabled" {
             return None;
         }
-        let prefix = match filter.prefix.as_str() {
-            "" => self.prefix.as_str(),
-            prefix => prefix,
-        };
-        let covers_root = root.starts_with(prefix).then_some("");
-        let mut classes = self.transition.iter().map(|step| &step.storage_class);
+        if self.filter.prefix.is_empty() {
+            self.filter.prefix = self.prefix;
+        }
+        let classes = || self.transition.iter().map(|step| &step.storage_class);
         Some(LifecycleRule {
             id: printable(&self.id),
-            prefix: covers_root.or(prefix.strip_prefix(root))?.to_owned(),
+            prefix: self.filter.within(root)?,
             expires: self.expiration.days.is_some() || self.expiration.date.is_some(),
-            archives_to: classes.find(|class| is_archive(class)).cloned(),
+            archives_to: classes().find(|class| is_archive(class)).cloned(),
+            starts_tiering: classes().any(|class| class == INTELLIGENT_TIERING),
             expires_old_versions: self.noncurrent_version_expiration.is_some(),
         })
     }
 }
 
-/// `None` for a directory, and for a bucket that cannot be opened.
-pub async fn bucket_policies(location: &str) -> Option<Policies> {
-    let Location::S3 { bucket, prefix } = location.parse().ok()? else {
-        return None;
-    };
-    let store = S3::open(bucket, prefix, &Default::default()).ok()?;
-    let (rules, versioning) = futures::join!(store.rules(), store.versioning());
-    Some(Policies { rules, versioning })
+impl Tiering {
+    fn within(self, root: &str) -> Option<ArchiveTier> {
+        let prefix = self.filter.within(root)?;
+        let id = printable(&self.id);
+        (self.status == "Enabled").then_some(ArchiveTier { id, prefix })
+    }
 }
 
 impl S3 {
+    pub async fn policies(&self) -> Policies {
+        let (rules, versioning, archive_tiers) =
+            futures::join!(self.rules(), self.versioning(), self.archive_tiers());
+        let mut headers = self.0.client.settings.write_headers.iter();
+        Policies {
+            rules,
+            versioning,
+            archive_tiers,
+            writes_tiered: headers.any(|(_, value)| value == INTELLIGENT_TIERING),
+        }
+    }
+
+    async fn archive_tiers(&self) -> Result<Option<Vec<ArchiveTier>>, StoreError> {
+        const NAME: &str = "intelligent-tiering";
+        let mut tiers = Vec::new();
+        let mut token = None;
+        for _ in 0..MAX_RULES {
+            let mut request = Request::new(Method::Get, String::new());
+            request.query.push((NAME, String::new()));
+            request.query.extend(token);
+            let attempt = |idle| self.tiering_page(&request, idle);
+            let page = match self.0.client.retry(attempt).await {
+                Ok(page) => page,
+                Err(failure) => return self.unread_setting(NAME, failure),
+            };
+            let found = page.intelligent_tiering_configuration.into_iter();
+            tiers.extend(found.filter_map(|tiering| tiering.within(&self.0.prefix)));
+            if page.next_continuation_token.is_empty() {
+                return Ok(Some(tiers));
+            }
+            token = Some(("continuation-token", page.next_continuation_token));
+        }
+        self.unread_setting(NAME, Failure::refused("its list does not end"))
+    }
+
+    /// Any root element will do: servers give this document different names.
+    async fn tiering_page(
+        &self,
+        request: &Request,
+        idle: Duration,
+    ) -> Result<TieringPage, Failure> {
+        let mut response = self.0.client.send(request, idle).await?;
+        let body = read_document(&mut response, idle).await?;
+        let page = quick_xml::de::from_reader(&body[..]).ok();
+        (page.filter(|_| ErrorDocument::parse(&body).is_none()))
+            .ok_or_else(|| Failure::unexpected(response.status().as_u16(), &body))
+    }
+
     async fn rules(&self) -> Result<Option<Vec<LifecycleRule>>, StoreError> {
         let lifecycle = self.bucket_setting::<Lifecycle>("lifecycle", "LifecycleConfiguration");
         Ok(lifecycle.await?.map(|lifecycle| {
@@ -150,16 +236,21 @@ impl S3 {
         request.query.push((name, String::new()));
         let parse = |text: &str| quick_xml::de::from_str(text).ok();
         let attempt = |idle| self.document(&request, idle, root, parse);
-        let failure = match self.0.client.retry(attempt).await {
-            Ok(setting) => return Ok(Some(setting)),
-            Err(failure) if failure.code == format!("NoSuch{root}") => {
-                return Ok(Some(T::default()));
-            }
-            Err(failure) if failure.is_not_offered() => return Ok(None),
+        match self.0.client.retry(attempt).await {
+            Ok(setting) => Ok(Some(setting)),
+            Err(failure) if failure.code == format!("NoSuch{root}") => Ok(Some(T::default())),
+            Err(failure) => self.unread_setting(name, failure),
+        }
+    }
+
+    fn unread_setting<T>(&self, name: &str, mut failure: Failure) -> Result<Option<T>, StoreError> {
+        if failure.is_not_offered() {
+            return Ok(None);
+        }
+        if failure.code == "AccessDenied" {
             // The usual advice is about other permissions.
-            Err(failure) if failure.code == "AccessDenied" => Failure::refused("access denied"),
-            Err(failure) => failure,
-        };
+            failure = Failure::refused("access denied");
+        }
         Err(self.error(&format!("read the {name} setting of"), "", failure))
     }
 }

@@ -1,29 +1,29 @@
 //! Where the bucket is and how to reach it, from the `AWS_*` variables and the shared profile.
 //! A variable beats the profile.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::Path;
-use std::time::Duration;
-
-use reqsign_aws_v4::{Profile, SharedConfig};
-use reqsign_core::Context;
-use reqwest::{Certificate, ClientBuilder, redirect};
+use aws_sdk_sts::config::endpoint::{DefaultResolver, Params, ResolveEndpoint};
+use futures::executor::block_on;
+use rustls::pki_types::CertificateDer;
 use rusty_s3::{Bucket, UrlStyle};
-use url::{Host, Url};
+use url::Url;
 
+use super::environment::Environment;
 use super::policies::is_archive;
+use super::profile::Profile;
+use super::tls::read_bundle;
 
 const DEFAULT_REGION: &str = "us-east-1";
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Below the 20 s after which Amazon S3 closes an idle connection.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(18);
 
 pub struct Settings {
     pub bucket: String,
     pub region: String,
     /// None stands for Amazon S3, whose host follows the region.
     pub endpoint: Option<Url>,
-    pub extra_roots: Vec<Certificate>,
+    /// Which of Amazon's hosts to use, for S3 and for credentials.
+    pub fips: bool,
+    pub dual_stack: bool,
+    /// The certificates in `AWS_CA_BUNDLE`.
+    pub trusted: Vec<CertificateDer<'static>>,
     /// The headers that every request carries, and those that every write of an object does.
     pub request_headers: Headers,
     pub write_headers: Headers,
@@ -33,27 +33,38 @@ pub struct Settings {
 type Headers = Vec<(&'static str, String)>;
 
 impl Settings {
-    pub fn load(bucket: String, context: &Context) -> Result<Self, String> {
-        // The context reads files in place, so this never waits.
-        let profile = futures::executor::block_on(load_profile(context, None))?;
-        let region = region_of(&profile);
-        if !is_region(&region) {
+    pub fn load(bucket: String, environment: &Environment) -> Result<Self, String> {
+        let profile = Profile::load(environment)?;
+        let region = (environment.get("AWS_REGION"))
+            .or(environment.get("AWS_DEFAULT_REGION"))
+            .or(profile.get("region"))
+            .unwrap_or(DEFAULT_REGION);
+        if !is_region(region) {
             return Err(format!("{region:?} is not a region: check AWS_REGION"));
         }
-        let endpoint = endpoint_variable(context).or_else(|| profile_endpoint(&profile));
-        if endpoint.is_none() && profile.get("services").is_some() {
-            // Going on would send a private server's keys to Amazon.
+        let endpoint = configured_endpoint(environment, &profile);
+        if let Some(services) = profile.get("services")
+            && endpoint.is_none()
+        {
+            // If the section's name is misspelt, going on would send a private server's keys to
+            // Amazon.
             return Err(format!(
-                "the profile {} has a `services` section, which foreblk does not read: set \
-                 AWS_ENDPOINT_URL",
-                profile.name()
+                "the profile {} names [services {services}], which gives no endpoint_url for s3: \
+                 add one, or set AWS_ENDPOINT_URL",
+                profile.name
             ));
         }
         let endpoint = endpoint.map(|text| parse_endpoint(&text, "AWS_ENDPOINT_URL"));
         let endpoint = endpoint.transpose()?;
 
         let for_s3 = |variable: &str, key: &str| {
-            (context.env_var(variable)).or_else(|| s3_setting(&profile, key))
+            let value = environment.get(variable).or(profile.for_s3(key));
+            value.map(str::to_owned)
+        };
+        let switch = |variable: &str, key: &str| match for_s3(variable, key) {
+            Some(value) => (value.to_ascii_lowercase().parse())
+                .map_err(|_| format!("set {variable} or {key} to true or false, not {value:?}")),
+            None => Ok(false),
         };
         let style = for_s3("AWS_S3_ADDRESSING_STYLE", "addressing_style");
         // A dot in the name would not match the wildcard in Amazon's certificate.
@@ -69,16 +80,15 @@ impl Settings {
                 ));
             }
         };
-        let bundle = context.env_var("AWS_CA_BUNDLE");
-        let extra_roots = bundle
-            .as_deref()
-            .or(profile.get("ca_bundle"))
-            .map(read_roots);
+        let bundle = environment.get("AWS_CA_BUNDLE");
+        let trusted = bundle.or(profile.get("ca_bundle")).map(read_bundle);
         Ok(Self {
             bucket,
-            region,
+            region: region.to_owned(),
             endpoint,
-            extra_roots: extra_roots.transpose()?.unwrap_or_default(),
+            fips: switch("AWS_USE_FIPS_ENDPOINT", "use_fips_endpoint")?,
+            dual_stack: switch("AWS_USE_DUALSTACK_ENDPOINT", "use_dualstack_endpoint")?,
+            trusted: trusted.transpose()?.unwrap_or_default(),
             request_headers: payer_header(for_s3("AWS_REQUEST_PAYER", "request_payer"))?,
             write_headers: write_headers(
                 for_s3("AWS_SERVER_SIDE_ENCRYPTION", "sse"),
@@ -90,13 +100,15 @@ impl Settings {
     }
 
     pub fn bucket_in(&self, region: &str) -> Result<Bucket, String> {
-        let china = if region.starts_with("cn-") { ".cn" } else { "" };
         let endpoint = match &self.endpoint {
             Some(endpoint) => endpoint.clone(),
-            None => parse_endpoint(
-                &format!("https://s3.{region}.amazonaws.com{china}"),
-                "the region",
-            )?,
+            None => {
+                let service = if self.fips { "s3-fips" } else { "s3" };
+                let stack = if self.dual_stack { ".dualstack" } else { "" };
+                let domain = partition_domain(region).unwrap_or("amazonaws.com".into());
+                let url = format!("https://{service}{stack}.{region}.{domain}");
+                parse_endpoint(&url, "the region")?
+            }
         };
         Bucket::new(endpoint, self.style, self.bucket.clone(), region.to_owned()).map_err(|_| {
             format!(
@@ -108,14 +120,30 @@ impl Settings {
     }
 }
 
-fn endpoint_variable(context: &Context) -> Option<String> {
-    (context.env_var("AWS_ENDPOINT_URL_S3")).or_else(|| context.env_var("AWS_ENDPOINT_URL"))
+/// The domain of a region's partition, such as `amazonaws.com.cn`. The SDK keeps its table of
+/// partitions private, but STS's host name shows the entry.
+fn partition_domain(region: &str) -> Option<String> {
+    let params = Params::builder().region(region).build().ok()?;
+    let sts = block_on(DefaultResolver::new().resolve_endpoint(&params)).ok()?;
+    let domain = sts.url().strip_prefix(&format!("https://sts.{region}."))?;
+    Some(domain.to_owned())
+}
+
+fn endpoint_variable(environment: &Environment) -> Option<&str> {
+    (environment.get("AWS_ENDPOINT_URL_S3")).or(environment.get("AWS_ENDPOINT_URL"))
+}
+
+pub fn configured_endpoint(environment: &Environment, profile: &Profile) -> Option<String> {
+    let text = endpoint_variable(environment).or(profile.nested_for_s3("endpoint_url"));
+    text.map(str::to_owned).or_else(|| profile.endpoint("S3"))
 }
 
 /// The endpoint that is set, in one spelling. No other setting has to be valid.
-pub fn endpoint_name(context: &Context) -> Option<String> {
-    let profile = || futures::executor::block_on(load_profile(context, None)).ok();
-    let text = endpoint_variable(context).or_else(|| profile_endpoint(&profile()?))?;
+pub fn endpoint_name(environment: &Environment) -> Option<String> {
+    let text = match Profile::load(environment) {
+        Ok(profile) => configured_endpoint(environment, &profile)?,
+        Err(_) => endpoint_variable(environment)?.to_owned(),
+    };
     Some(match parse_endpoint(&text, "the endpoint") {
         Ok(url) => url.origin().ascii_serialization() + url.path().trim_end_matches('/'),
         Err(_) => "an invalid endpoint".to_owned(),
@@ -164,58 +192,9 @@ fn write_headers(
     Ok(headers)
 }
 
-/// The profile of this name, or else the chosen one. reqsign takes a file that it cannot read, or a
-/// profile that it cannot find, for an empty one, which would quietly change the server or the
-/// identity.
-pub async fn load_profile(context: &Context, name: Option<&str>) -> Result<Profile, String> {
-    let chosen = name.map(str::to_owned).or(context.env_var("AWS_PROFILE"));
-    let name = chosen.as_deref().unwrap_or("default");
-    let files = [
-        ("AWS_CONFIG_FILE", "~/.aws/config", "profile "),
-        ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials", ""),
-    ];
-    let (mut present, mut sought, mut found) = (Vec::new(), Vec::new(), name == "default");
-    for (variable, usual, before_name) in files {
-        let path = context.env_var(variable).unwrap_or(usual.into());
-        let heading = format!("[{before_name}{name}]");
-        sought.push(format!("{heading} in {path}"));
-        let path = context.expand_home_dir(&path);
-        if let Some(path) = path.filter(|path| Path::new(path).exists()) {
-            let text = context.file_read_as_string(&path).await;
-            let text = text.map_err(|error| error.to_string())?;
-            found |= text.lines().any(|line| line.trim() == heading);
-            present.push(path);
-        }
-    }
-    if !found {
-        return Err(format!(
-            "the profile {name} does not exist: there is no {}",
-            sought.join(", and no ")
-        ));
-    }
-    let profile = SharedConfig::new().with_profile(name).load(context).await;
-    profile.map_err(|error| format!("{error}: check {}", present.join(" and ")))
-}
-
-pub fn region_of(profile: &Profile) -> String {
-    let region = profile.region().filter(|region| !region.is_empty());
-    region.unwrap_or(DEFAULT_REGION).to_owned()
-}
-
 pub fn is_region(text: &str) -> bool {
     let allowed = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     (1..=64).contains(&text.len()) && text.chars().all(allowed)
-}
-
-/// A key in the block indented under a profile's `s3 =`.
-fn s3_setting(profile: &Profile, key: &str) -> Option<String> {
-    let mut pairs = profile.get("s3")?.lines().filter_map(|l| l.split_once('='));
-    let (_, value) = pairs.find(|(name, _)| name.trim() == key)?;
-    Some(value.trim().to_owned()).filter(|value| !value.is_empty())
-}
-
-pub fn profile_endpoint(profile: &Profile) -> Option<String> {
-    s3_setting(profile, "endpoint_url").or_else(|| profile.endpoint_url().map(str::to_owned))
 }
 
 /// The text is not repeated in an error, since it may hold a password.
@@ -229,51 +208,4 @@ pub fn parse_endpoint(text: &str, setting: &str) -> Result<Url, String> {
             "{setting} must be a URL that starts with https:// or http://"
         )),
     }
-}
-
-fn read_roots(path: &str) -> Result<Vec<Certificate>, String> {
-    let pem = std::fs::read(path)
-        .map_err(|error| format!("cannot read {path}, which AWS_CA_BUNDLE names: {error}"))?;
-    let roots = Certificate::from_pem_bundle(pem.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&pem));
-    (roots.ok().filter(|roots| !roots.is_empty()))
-        .ok_or_else(|| format!("{path}, which AWS_CA_BUNDLE names, holds no PEM certificate"))
-}
-
-/// What every HTTP client of ours starts from.
-pub fn client_builder() -> ClientBuilder {
-    // Fails only if a provider is installed already.
-    let _ = tls_provider().install_default();
-    reqwest::Client::builder().user_agent(concat!("foreblk/", env!("CARGO_PKG_VERSION")))
-}
-
-/// A client for the server at `url`. It follows no redirect, which would leak a session token.
-pub fn http_client(url: &Url, extra_roots: &[Certificate]) -> ClientBuilder {
-    let client = client_builder()
-        .redirect(redirect::Policy::none())
-        .connect_timeout(CONNECT_TIMEOUT)
-        .pool_idle_timeout(POOL_IDLE_TIMEOUT);
-    let client = match url.scheme() {
-        "https" => client.tls_certs_merge(extra_roots.iter().cloned()),
-        // Loading the system's roots takes time, and fails on a host that has none.
-        _ => client.tls_certs_only([]),
-    };
-    match url.host() {
-        // RFC 6761 makes these names loopback, but not every resolver knows.
-        Some(Host::Domain(name)) if name.ends_with(".localhost") => {
-            let loopback = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
-            client.resolve(name, loopback).no_proxy()
-        }
-        Some(Host::Domain("localhost")) => client.no_proxy(),
-        Some(Host::Ipv4(address)) if address.is_loopback() => client.no_proxy(),
-        Some(Host::Ipv6(address)) if address.is_loopback() => client.no_proxy(),
-        _ => client,
-    }
-}
-
-#[expect(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but is light to build"
-)]
-pub fn tls_provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }

@@ -1,15 +1,16 @@
 //! Signature Version 4, in the `Authorization` header, which servers keep out of their logs.
 //!
-//! rusty-s3 signs only URLs, and reqsign only by this host's clock, which may be the wrong one.
+//! rusty-s3 signs only URLs. The time is given, since this host's clock may be the wrong one.
 
 use std::fmt::Write;
 
 use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqsign_aws_v4::Credential;
 use ring::{digest, hmac};
 use url::{Position, Url};
+
+use super::sources::Credential;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 /// A body is covered by its checksum instead, which is in a signed header and is cheaper.

@@ -1,65 +1,126 @@
-//! Where credentials come from: the environment, a profile and its chain of roles, or the host.
+//! Chooses the source of credentials, and has aws-config fetch them from it.
 //!
 //! The first source that is configured is the only one tried: a broken source is an error, never a
-//! silent change of identity.
+//! silent change of identity. aws-config would go on to the next source, and at last to the
+//! instance's metadata address, so it is shown only the settings of the chosen one.
 
-use std::error::Error as _;
+use std::collections::HashMap;
+use std::time::SystemTime;
 
-use reqsign_aws_v4::{
-    AssumeRoleCredentialProvider, AssumeRoleWithWebIdentityCredentialProvider as WebIdentity,
-    Credential, ECSCredentialProvider, EnvCredentialProvider, IMDSv2CredentialProvider, Profile,
-    ProfileCredentialProvider, RequestSigner, SSOCredentialProvider, StaticCredentialProvider,
-};
-use reqsign_core::{Context, Error, ProvideCredential, Signer};
-use serde::Deserialize;
+use aws_config::profile::Profile as Section;
+use aws_config::retry::RetryConfig;
+use aws_config::{BehaviorVersion, Region};
+use aws_credential_types::Credentials;
+use aws_credential_types::provider::ProvideCredentials;
+use aws_runtime::env_config::file::{EnvConfigFileKind, EnvConfigFiles};
 
-use super::context::PROFILE_ONLY;
-use super::failure::{Failure, printable};
-use super::settings::{load_profile, region_of};
+use super::environment::Environment;
+use super::failure::{Failure, causes, printable};
+use super::profile::{ENVIRONMENT_KEYS, Profile};
+use super::sdk_http::SdkHttp;
+use super::settings::Settings;
 
-const SESSION_NAME: &str = "foreblk";
+const METADATA_DISABLED: &str = "AWS_EC2_METADATA_DISABLED";
+/// The keys of a profile that say where its credentials come from, other than its own access key.
+const SOURCE_KEYS: [&str; 10] = [
+    "role_arn",
+    "source_profile",
+    "credential_source",
+    "credential_process",
+    "web_identity_token_file",
+    "sso_session",
+    "sso_start_url",
+    "sso_account_id",
+    "sso_role_name",
+    "login_session",
+];
 
-/// Credentials, and their source in words.
-pub async fn fetch(context: &Context) -> Result<(String, Credential), Failure> {
-    let set = |name| context.env_var(name).is_some();
-    let profile = load_profile(context, None).await;
-    // Such a profile says what the environment's keys are for.
-    let builds_on_keys = profile.as_ref().is_ok_and(|profile| {
-        value(profile, "credential_source").is_some_and(|s| s.eq_ignore_ascii_case("environment"))
-    });
-    if !(set(PROFILE_ONLY) || set("AWS_PROFILE") && builds_on_keys) {
-        if set("AWS_ACCESS_KEY_ID") != set("AWS_SECRET_ACCESS_KEY") {
-            return Err(Failure::refused(
-                "set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither",
-            ));
-        }
-        if set("AWS_ACCESS_KEY_ID") {
-            return named("the environment", EnvCredentialProvider::new(), context).await;
-        }
-        if set("AWS_WEB_IDENTITY_TOKEN_FILE") {
-            return named("the web identity role", WebIdentity::new(), context).await;
+/// What signs a request. It has no `Debug`, so that it cannot reach a log.
+#[derive(PartialEq, Eq)]
+pub struct Credential {
+    pub access_key_id: String,
+    pub secret_access_key: String,
+    pub session_token: Option<String>,
+}
+
+pub struct Fetched {
+    pub credential: Credential,
+    pub expires_at: Option<SystemTime>,
+    /// The source, in words.
+    pub source: String,
+}
+
+/// A service that hands out credentials, and that variables configure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Service {
+    WebIdentity,
+    Container,
+    Instance,
+}
+
+impl Service {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::WebIdentity => "the web identity role",
+            Self::Container => "the container role",
+            Self::Instance => "the instance role",
         }
     }
 
-    let profile = profile.map_err(Failure::refused)?;
-    let source = describe(&profile);
-    if let Some(credential) = from_profile(context, profile).await? {
-        return Ok((source, credential));
+    fn variable_prefixes(self) -> &'static [&'static str] {
+        match self {
+            Self::WebIdentity => &["AWS_WEB_IDENTITY_", "AWS_ROLE_"],
+            Self::Container => &["AWS_CONTAINER_"],
+            Self::Instance => &["AWS_EC2_METADATA_"],
+        }
     }
-    if set(PROFILE_ONLY) {
+}
+
+pub async fn fetch(environment: &Environment, settings: &Settings) -> Result<Fetched, Failure> {
+    let profile = Profile::load(environment).map_err(Failure::refused)?;
+    let chain = role_chain(&profile);
+    let sdk = Sdk {
+        environment,
+        settings,
+        profile: &profile,
+    };
+    // A profile that was asked for by name may say what the environment's keys are for.
+    let builds_on_keys =
+        environment.has("AWS_PROFILE") && profile.get("source_profile") == Some(ENVIRONMENT_KEYS);
+    if !environment.profile_only && !builds_on_keys {
+        let variable = |key: &str| environment.get(&key.to_ascii_uppercase());
+        if let Some(fetched) = access_key("the environment", variable)? {
+            return Ok(fetched);
+        }
+        if environment.has("AWS_WEB_IDENTITY_TOKEN_FILE") {
+            return sdk.ask_service(Service::WebIdentity).await;
+        }
+    }
+
+    let source = format!("the profile {}", profile.name);
+    if profile.get("role_arn").is_none()
+        && let Some(fetched) = access_key(&source, |key| profile.get(key))?
+    {
+        return Ok(fetched);
+    }
+    if SOURCE_KEYS.iter().any(|key| profile.get(key).is_some()) {
+        return sdk.ask_profile(&source, &chain).await;
+    }
+    if environment.profile_only {
         return Err(Failure::refused(format!("{source} has no credentials")));
     }
 
-    if set("AWS_CONTAINER_CREDENTIALS_FULL_URI") || set("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI") {
-        return named("the container role", ECSCredentialProvider::new(), context).await;
+    if environment.has("AWS_CONTAINER_CREDENTIALS_FULL_URI")
+        || environment.has("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI")
+    {
+        return sdk.ask_service(Service::Container).await;
     }
-    let use_instance_role = match context.env_var("AWS_EC2_METADATA_DISABLED") {
+    let use_instance_role = match environment.get(METADATA_DISABLED) {
         Some(disabled) => disabled.eq_ignore_ascii_case("false"),
-        None => set("AWS_EC2_METADATA_SERVICE_ENDPOINT"),
+        None => environment.has("AWS_EC2_METADATA_SERVICE_ENDPOINT"),
     };
     if use_instance_role {
-        let provider = IMDSv2CredentialProvider::new();
-        return named("the instance role", provider, context).await;
+        return sdk.ask_service(Service::Instance).await;
     }
     Err(Failure::refused(format!(
         "no credentials in the environment or in {source}: set AWS_ACCESS_KEY_ID and \
@@ -68,209 +129,173 @@ pub async fn fetch(context: &Context) -> Result<(String, Credential), Failure> {
     )))
 }
 
-fn describe(profile: &Profile) -> String {
-    format!("the profile {}", profile.name())
+/// The lasting keys among these settings, if there are any.
+fn access_key<'a>(
+    source: &str,
+    setting: impl Fn(&str) -> Option<&'a str>,
+) -> Result<Option<Fetched>, Failure> {
+    match ["aws_access_key_id", "aws_secret_access_key"].map(&setting) {
+        [Some(id), Some(secret)] => Ok(Some(Fetched {
+            credential: Credential {
+                access_key_id: id.to_owned(),
+                secret_access_key: secret.to_owned(),
+                session_token: setting("aws_session_token").map(str::to_owned),
+            },
+            expires_at: None,
+            source: source.to_owned(),
+        })),
+        [None, None] => Ok(None),
+        _ => Err(Failure::refused(format!(
+            "the keys in {source} are incomplete: set both AWS_ACCESS_KEY_ID and \
+             AWS_SECRET_ACCESS_KEY, or neither"
+        ))),
+    }
 }
 
-fn fault(profile: &Profile, what: &str) -> Failure {
-    Failure::refused(printable(&format!("{} {what}", describe(profile))))
+/// The chosen profile, then its `source_profile`, and so on. A loop is followed once.
+fn role_chain(profile: &Profile) -> Vec<&Section> {
+    let mut chain: Vec<&Section> = Vec::new();
+    let mut next = Some(profile.set.selected_profile());
+    while let Some(section) = next.and_then(|name| profile.set.get_profile(name))
+        && chain.iter().all(|seen| seen.name() != section.name())
+    {
+        // A source's own keys take precedence over its role.
+        let is_base = !chain.is_empty() && section.get("aws_access_key_id").is_some();
+        chain.push(section);
+        next = section.get("source_profile").filter(|_| !is_base);
+    }
+    chain
 }
 
-fn value<'a>(profile: &'a Profile, key: &str) -> Option<&'a str> {
-    profile.get(key).filter(|value| !value.is_empty())
+struct Sdk<'a> {
+    environment: &'a Environment,
+    settings: &'a Settings,
+    profile: &'a Profile,
 }
 
-fn has_keys(profile: &Profile) -> bool {
-    let keys = ["aws_access_key_id", "aws_secret_access_key"];
-    keys.iter().any(|key| value(profile, key).is_some())
-}
+impl Sdk<'_> {
+    async fn ask_service(&self, service: Service) -> Result<Fetched, Failure> {
+        let no_profiles = EnvConfigFiles::builder().with_contents(EnvConfigFileKind::Config, "");
+        (self.ask(service.describe(), no_profiles.build(), Some(service))).await
+    }
 
-/// Follows `source_profile` down to credentials, then assumes each role on the way back. `None` if
-/// the profile says nothing of credentials.
-async fn from_profile(
-    context: &Context,
-    mut profile: Profile,
-) -> Result<Option<Credential>, Failure> {
-    let region = region_of(&profile);
-    let mut roles: Vec<(String, Profile)> = Vec::new();
-    let mut credential = loop {
-        let is_in_chain = |name: &str| roles.iter().any(|(_, role)| role.name() == name);
-        // A source's own keys beat its role, as in the AWS tools, so a profile can be its own source.
-        let is_last = !roles.is_empty() && (has_keys(&profile) || is_in_chain(profile.name()));
-        let Some(role) = value(&profile, "role_arn").filter(|_| !is_last) else {
-            match without_role(context, &profile).await? {
-                Some(credential) => break credential,
-                None if is_last => return Err(fault(&profile, "is its own source_profile")),
-                None if roles.is_empty() => return Ok(None),
-                None => return Err(fault(&profile, "is a source_profile with no credentials")),
+    async fn ask_profile(&self, source: &str, chain: &[&Section]) -> Result<Fetched, Failure> {
+        let refuse = |fault: &str| Err(Failure::refused(printable(&format!("{source} {fault}"))));
+        let has = |section: &Section, key| section.get(key).is_some_and(|value| !value.is_empty());
+        for section in chain {
+            if has(section, "role_arn") && has(section, "mfa_serial") {
+                return refuse(
+                    "needs an MFA code, which foreblk cannot ask for; use a credential_process",
+                );
+            }
+        }
+        let lacks_keys =
+            |base: &&Section| base.name() == ENVIRONMENT_KEYS && !has(base, "aws_access_key_id");
+        if chain.last().is_some_and(lacks_keys) {
+            return refuse("assumes a role with the environment's keys, and none are set");
+        }
+        let names_base = |key| self.profile.get(key).is_some();
+        if (names_base("source_profile") || names_base("credential_source"))
+            && self.profile.get("role_arn").is_none()
+        {
+            return refuse("has a source_profile or a credential_source, but no role_arn");
+        }
+        if let Some(path) = (chain.last()).and_then(|base| base.get("web_identity_token_file")) {
+            require_readable(source, path)?;
+        }
+        let base = chain.last().and_then(|base| base.get("credential_source"));
+        let service = match base.map(str::to_ascii_lowercase).as_deref() {
+            None => None,
+            Some("ecscontainer") => Some(Service::Container),
+            Some("ec2instancemetadata") => Some(Service::Instance),
+            Some(_) => {
+                return refuse(
+                    "needs a credential_source of Environment, EcsContainer or Ec2InstanceMetadata",
+                );
             }
         };
-        let (role, source) = (role.to_owned(), describe(&profile));
-        if let Some(token) = value(&profile, "web_identity_token_file") {
-            let provider = WebIdentity::with_config(role, token.into());
-            break ask(&source, provider, context).await?;
+        self.ask(source, self.profile.files.clone(), service).await
+    }
+
+    /// Runs aws-config's chain of providers, with these profiles and at most one service.
+    async fn ask(
+        &self,
+        source: &str,
+        profiles: EnvConfigFiles,
+        service: Option<Service>,
+    ) -> Result<Fetched, Failure> {
+        let variables = self.variables(service);
+        for (_, path) in (variables.iter()).filter(|(name, _)| name.ends_with("_TOKEN_FILE")) {
+            require_readable(source, path)?;
         }
-        let base = ["source_profile", "credential_source"].map(|key| value(&profile, key));
-        match base {
-            [Some(name), None] => {
-                let next = load_profile(context, Some(name)).await;
-                let next = next.map_err(Failure::refused)?;
-                roles.push((role, std::mem::replace(&mut profile, next)));
-            }
-            [None, Some(kind)] => {
-                let credential = credential_source(context, &profile, kind).await?;
-                roles.push((role, profile));
-                break credential;
-            }
-            _ => {
-                let what = "has a role_arn, so it needs either source_profile or credential_source";
-                return Err(fault(&profile, what));
-            }
-        }
-    };
-    for (role, profile) in roles.into_iter().rev() {
-        credential = assume(context, &profile, role, &credential, &region).await?;
-    }
-    Ok(Some(credential))
-}
-
-async fn without_role(context: &Context, profile: &Profile) -> Result<Option<Credential>, Failure> {
-    let (source, has) = (describe(profile), |key| value(profile, key).is_some());
-    let credential = if has_keys(profile) {
-        let provider = ProfileCredentialProvider::new().with_profile(profile.name());
-        ask(&source, provider, context).await
-    } else if has("sso_account_id") {
-        let provider = SSOCredentialProvider::new().with_profile(profile.name());
-        ask(&source, provider, context).await
-    } else if let Some(command) = value(profile, "credential_process") {
-        let printed = run_process(context, command).await;
-        printed.map_err(|why| fault(profile, &format!("has a credential process that {why}")))
-    } else {
-        let half_done = [
-            ("source_profile", "role_arn"),
-            ("credential_source", "role_arn"),
-            ("web_identity_token_file", "role_arn"),
-            ("sso_session", "sso_account_id"),
-            ("sso_role_name", "sso_account_id"),
-        ];
-        match (half_done.iter()).find(|&&(key, needs)| has(key) && !has(needs)) {
-            Some((key, needs)) => Err(fault(profile, &format!("has {key} but no {needs}"))),
-            None => return Ok(None),
-        }
-    };
-    credential.map(Some)
-}
-
-async fn credential_source(
-    context: &Context,
-    profile: &Profile,
-    kind: &str,
-) -> Result<Credential, Failure> {
-    let source = format!("the credential_source of {}", describe(profile));
-    match kind.to_ascii_lowercase().as_str() {
-        "environment" => ask(&source, EnvCredentialProvider::new(), context).await,
-        "ecscontainer" => ask(&source, ECSCredentialProvider::new(), context).await,
-        "ec2instancemetadata" => ask(&source, IMDSv2CredentialProvider::new(), context).await,
-        _ => Err(fault(
-            profile,
-            "needs a credential_source of Environment, EcsContainer or Ec2InstanceMetadata",
-        )),
-    }
-}
-
-async fn assume(
-    context: &Context,
-    profile: &Profile,
-    role: String,
-    base: &Credential,
-    region: &str,
-) -> Result<Credential, Failure> {
-    if value(profile, "mfa_serial").is_some() {
-        let what = "needs an MFA code, which foreblk cannot ask for; use a credential_process";
-        return Err(fault(profile, what));
-    }
-    let mut keys = StaticCredentialProvider::new(&base.access_key_id, &base.secret_access_key);
-    if let Some(token) = &base.session_token {
-        keys = keys.with_session_token(token);
-    }
-    let signer = Signer::new(context.clone(), keys, RequestSigner::new("sts", region));
-    let session = value(profile, "role_session_name").unwrap_or(SESSION_NAME);
-    let mut provider = AssumeRoleCredentialProvider::new(role, signer)
-        .with_role_session_name(session.into())
-        .with_region(region.into())
-        .with_regional_sts_endpoint();
-    if let Some(id) = value(profile, "external_id") {
-        provider = provider.with_external_id(id.into());
-    }
-    if let Some(seconds) = value(profile, "duration_seconds") {
-        let bad = |_| fault(profile, "has a duration_seconds that is not a number");
-        provider = provider.with_duration_seconds(seconds.parse().map_err(bad)?);
-    }
-    ask(&describe(profile), provider, context).await
-}
-
-/// Splits the command as a shell would, and runs it without one. No error quotes what it printed.
-async fn run_process(context: &Context, command: &str) -> Result<Credential, String> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "PascalCase")]
-    struct Printed {
-        version: u32,
-        access_key_id: String,
-        secret_access_key: String,
-        session_token: Option<String>,
-        expiration: Option<String>,
-    }
-    let words = shlex::split(command).ok_or("leaves a quote open")?;
-    let words = Vec::from_iter(words.iter().map(String::as_str));
-    let (program, arguments) = words.split_first().ok_or("is empty")?;
-    let output = context.command_execute(program, arguments).await;
-    let output = output.map_err(|error| format!("failed: {error}"))?;
-    if !output.success() {
-        let status = output.status;
-        return Err(format!("exited with {status}; run it by hand to see why"));
-    }
-    let printed = serde_json::from_slice::<Printed>(&output.stdout).ok();
-    let printed = (printed.filter(|printed| printed.version == 1))
-        .ok_or("does not print JSON with Version 1, AccessKeyId and SecretAccessKey")?;
-    Ok(Credential {
-        access_key_id: printed.access_key_id,
-        secret_access_key: printed.secret_access_key,
-        session_token: printed.session_token.filter(|token| !token.is_empty()),
-        // Without a readable expiry, they are fetched again as often as lasting ones.
-        expires_in: printed.expiration.and_then(|time| time.parse().ok()),
-    })
-}
-
-async fn named(
-    source: &str,
-    provider: impl ProvideCredential<Credential = Credential>,
-    context: &Context,
-) -> Result<(String, Credential), Failure> {
-    Ok((source.to_owned(), ask(source, provider, context).await?))
-}
-
-async fn ask(
-    source: &str,
-    provider: impl ProvideCredential<Credential = Credential>,
-    context: &Context,
-) -> Result<Credential, Failure> {
-    match provider.provide_credential(context).await {
-        Ok(Some(credential)) => Ok(credential),
-        Ok(None) => Err(Failure::refused(format!(
-            "the settings for credentials from {source} are incomplete"
-        ))),
-        Err(error) => {
-            // Other causes are parsers' errors, which may quote a secret.
-            let cause = error
-                .source()
-                .and_then(|cause| cause.downcast_ref::<Error>());
-            let cause = cause.map(|cause| format!(": {cause}")).unwrap_or_default();
-            let detail = printable(&format!("no credentials from {source}: {error}{cause}"));
-            Err(if error.is_retryable() {
+        // aws-config refuses these two options together with an endpoint.
+        let is_amazon = !variables.contains_key("AWS_ENDPOINT_URL_STS");
+        let http = SdkHttp::new(self.settings.trusted.clone());
+        let config = aws_config::defaults(BehaviorVersion::latest())
+            .env(variables.into())
+            .profile_files(profiles)
+            .profile_name(self.profile.set.selected_profile())
+            .region(Region::new(self.settings.region.clone()))
+            .use_fips(is_amazon && self.settings.fips)
+            .use_dual_stack(is_amazon && self.settings.dual_stack)
+            .http_client(http.clone())
+            // The request that needs the credentials has its own retries.
+            .retry_config(RetryConfig::disabled())
+            .load()
+            .await;
+        let failure = |cause: &str| {
+            let detail = printable(&format!("no credentials from {source}: {cause}"));
+            if http.last_call_may_pass() {
                 Failure::transient(detail)
             } else {
                 Failure::refused(detail)
-            })
+            }
+        };
+        let provider = config.credentials_provider();
+        let provider = provider.ok_or_else(|| failure("aws-config has no provider"))?;
+        match provider.provide_credentials().await {
+            Ok(credentials) => Ok(fetched(source, &credentials)),
+            Err(error) => Err(failure(&causes(&error))),
         }
+    }
+
+    /// The variables that aws-config may see.
+    fn variables(&self, service: Option<Service>) -> HashMap<String, String> {
+        let prefixes = service.map_or(&[][..], Service::variable_prefixes);
+        let mut variables = self.environment.variables.clone();
+        variables.retain(|name, _| {
+            name.starts_with("AWS_ENDPOINT_URL") || prefixes.iter().any(|p| name.starts_with(p))
+        });
+        if service != Some(Service::Instance) {
+            variables.insert(METADATA_DISABLED.into(), "true".into());
+        }
+        // A web identity is shown no profile, yet its token must go to the profile's server.
+        let sts = variables.get("AWS_ENDPOINT_URL").cloned();
+        if let Some(sts) = sts.or_else(|| self.profile.endpoint("STS")) {
+            (variables.entry("AWS_ENDPOINT_URL_STS".into())).or_insert(sts);
+        }
+        // SSO keeps its tokens under the home directory.
+        let home = self.environment.home.as_ref();
+        variables.extend(home.map(|home| ("HOME".into(), home.display().to_string())));
+        variables
+    }
+}
+
+/// aws-config does not name a token file that it cannot read.
+fn require_readable(source: &str, path: &str) -> Result<(), Failure> {
+    let refuse = |error| Failure::refused(format!("{source} cannot read {path}: {error}"));
+    std::fs::File::open(path).map(drop).map_err(refuse)
+}
+
+fn fetched(source: &str, credentials: &Credentials) -> Fetched {
+    let token = credentials.session_token();
+    Fetched {
+        credential: Credential {
+            access_key_id: credentials.access_key_id().to_owned(),
+            secret_access_key: credentials.secret_access_key().to_owned(),
+            session_token: token.filter(|token| !token.is_empty()).map(str::to_owned),
+        },
+        expires_at: credentials.expiry(),
+        source: source.to_owned(),
     }
 }

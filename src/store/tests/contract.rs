@@ -1,4 +1,5 @@
-//! What every store promises, checked on a directory and on three independent S3 servers.
+//! What every store promises, checked on a directory and on three independent S3 servers, and
+//! on request on any other.
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -101,16 +102,17 @@ async fn keeps_the_contract(store: &dyn Store) {
     no_key_leaves_the_store(store).await;
 }
 
-async fn more_than_a_page_is_listed_and_deleted(store: &dyn Store, proxy: &Proxy) {
+async fn write_more_than_a_page(store: &dyn Store) -> Vec<String> {
     let all: Vec<String> = (0..1005).map(|n| format!("many/{n:04}")).collect();
     let puts = stream::iter(&all).map(|key| store.put(key, Bytes::new()));
     puts.buffer_unordered(4).try_collect::<()>().await.unwrap();
-    proxy.clear_log();
+    all
+}
+
+async fn all_pages_are_listed_and_deleted(store: &dyn Store, all: &[String]) {
     assert_eq!(keys(store, "many/", None).await, all);
     assert_eq!(keys(store, "many/", Some("many/0001")).await, all[2..]);
-    assert_eq!(proxy.count(Request::is_list), 4);
-    store.delete(&all).await.unwrap();
-    assert_eq!(proxy.count(Request::is_delete), 2);
+    store.delete(all).await.unwrap();
     assert!(keys(store, "many/", None).await.is_empty());
 }
 
@@ -130,7 +132,12 @@ async fn server_keeps_the_contract(server: S3Server) {
     for location in ["s3://disks/my disks/ä+%20&=?#/", "s3://disks/my"] {
         keeps_the_contract(&open_with(location, proxy.env(), BRISK).unwrap()).await;
     }
-    more_than_a_page_is_listed_and_deleted(&open(proxy.env()), &proxy).await;
+    let store = open(proxy.env());
+    let all = write_more_than_a_page(&store).await;
+    proxy.clear_log();
+    all_pages_are_listed_and_deleted(&store, &all).await;
+    assert_eq!(proxy.count(Request::is_list), 5);
+    assert_eq!(proxy.count(Request::is_delete), 2);
 
     let whole_bucket = open_with("s3://disks", server.env(), BRISK).unwrap();
     assert_eq!(whole_bucket.read("my/w/k", None).await.unwrap(), "third");
@@ -160,4 +167,20 @@ async fn the_contract_is_kept_on_ceph() {
     let server = S3Server::ceph();
     server.put(s3::BUCKET, "");
     server_keeps_the_contract(server).await;
+}
+
+/// It works under a random prefix of its own, which it empties if it passes.
+#[tokio::test]
+#[ignore = "it writes to the store in FOREBLK_TEST_STORE, with the AWS_* settings of its caller"]
+async fn the_contract_is_kept_by_any_store() {
+    let location = std::env::var("FOREBLK_TEST_STORE");
+    let location = location.expect("set FOREBLK_TEST_STORE to s3://BUCKET/PREFIX, or a directory");
+    let own = format!("{location}/contract-{:016x}", fastrand::u64(..));
+    for prefix in ["plain", "my disks/ä+%20&=?#"] {
+        let store = crate::store::open(&format!("{own}/{prefix}"), &Default::default()).unwrap();
+        keeps_the_contract(&*store).await;
+        let all = write_more_than_a_page(&*store).await;
+        all_pages_are_listed_and_deleted(&*store, &all).await;
+        store.delete(&keys(&*store, "", None).await).await.unwrap();
+    }
 }

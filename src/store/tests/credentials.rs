@@ -10,8 +10,9 @@ use tempfile::TempDir;
 use super::http::{Message, Server};
 use super::s3::{ACCESS_KEY, SECRET_KEY};
 use super::*;
+use crate::store::Overrides;
 
-/// Plays the instance and container metadata services and STS. Session tokens count up from 1.
+/// Plays the instance and container metadata services, STS and SSO. Session tokens count up from 1.
 struct Issuer {
     lifetime_seconds: i64,
     issued: usize,
@@ -28,21 +29,32 @@ impl Issuer {
         let mut action = "AssumeRoleWithWebIdentity";
         let as_xml = match (request.method(), request.target()) {
             _ if self.down => return Message::response(500, "down"),
-            ("PUT", "/latest/api/token") => return Message::response(200, "session"),
+            ("PUT", "/latest/api/token") => {
+                let token = Message::response(200, "session");
+                return token.with("x-aws-ec2-metadata-token-ttl-seconds", 21_600);
+            }
+            ("GET", target) if target.starts_with("/federation/credentials") => {
+                assert!(has("x-amz-sso_bearer_token", "signed-in"));
+                let credentials = serde_json::json!({ "roleCredentials": {
+                    "accessKeyId": ACCESS_KEY, "secretAccessKey": SECRET_KEY,
+                    "sessionToken": "from-sso", "expiration": 4_000_000_000_000u64,
+                }});
+                return Message::response(200, credentials.to_string());
+            }
             ("GET", "/latest/meta-data/iam/security-credentials/") if in_session => {
                 return Message::response(200, "role");
             }
             ("GET", "/latest/meta-data/iam/security-credentials/role") if in_session => false,
             ("GET", "/container") if has("authorization", "pod-token") => false,
             ("POST", "/") if form.contains("WebIdentityToken=pod-token") => true,
-            ("GET", target) if target.starts_with("/?Action=AssumeRole&") => {
+            ("POST", "/") if form.starts_with("Action=AssumeRole&") => {
                 let after = |text: &str, start: &str, end: char| {
                     let (_, rest) = text.split_once(start).unwrap();
                     rest.split(end).next().unwrap().to_owned()
                 };
                 let key = after(request.header("authorization").unwrap(), "Credential=", '/');
                 let caller = request.header("x-amz-security-token").unwrap_or(&key);
-                let role = after(target, "role%2F", '&');
+                let role = after(&form, "role%2F", '&');
                 self.assumed.push(format!("{role} by {caller}"));
                 action = "AssumeRole";
                 true
@@ -104,6 +116,14 @@ impl Rig {
     /// A store with no keys in its environment, whose every credential service is the mock.
     fn open(&self, variables: &[(&'static str, &str)]) -> S3 {
         open(self.env(variables))
+    }
+
+    /// With the rig's folder as the home directory.
+    fn open_in(&self, env: Env, overrides: &Overrides) -> S3 {
+        let variables = env.into_iter().map(|(name, value)| (name.into(), value));
+        let environment = Environment::new(variables, Some(self.dir.path().into()));
+        let environment = environment.with(overrides).unwrap();
+        S3::new(s3::BUCKET.into(), "store/".into(), environment, BRISK).unwrap()
     }
 
     fn env(&self, variables: &[(&'static str, &str)]) -> Env {
@@ -214,7 +234,7 @@ async fn a_profile_is_read_as_people_type_it_or_else_named() {
 #[tokio::test]
 async fn every_kind_of_role_signs_requests() {
     let rig = Rig::new(3600);
-    let token = rig.file("token", "pod-token\n");
+    let token = rig.file("token", "pod-token");
     let container = rig.container_uri();
     let role = "arn:aws:iam::123456789012:role/disks";
     let process = rig.process("token-5");
@@ -267,7 +287,7 @@ async fn a_process_is_found_in_either_file_and_split_as_a_shell_would() {
     ] {
         for command in [
             format!("{cat} # from the vault"),
-            format!("sh -c 'true \"#\" ; {cat} # not the end'"),
+            format!("sh -c 'true \"#\"; {cat}'"),
             format!("sh -c \"{cat}\" ; from the vault"),
             format!("sh -c {}", cat.replace(' ', "\\ ")),
         ] {
@@ -350,6 +370,8 @@ async fn a_faulty_profile_is_named_and_never_falls_back_on_the_containers_role()
         "[profile roleless]\nsource_profile = half\n".into(),
         "[profile quote]\ncredential_process = cat 'x\n".into(),
         "[profile bare]\nregion = eu-west-1\n".into(),
+        "[profile unfinished]\nsso_account_id = 1\nsso_role_name = r\n".into(),
+        role("guarded", "source_profile = half\nmfa_serial = phone"),
         role("alone", ""),
         role("lost", "source_profile = gone"),
         role("empty", "source_profile = bare"),
@@ -364,13 +386,15 @@ async fn a_faulty_profile_is_named_and_never_falls_back_on_the_containers_role()
         ("unprefixed", "there is no [profile unprefixed] in"),
         ("half", "incomplete"),
         ("roleless", "no role_arn"),
-        ("quote", "leaves a quote open"),
-        ("alone", "either source_profile or credential_source"),
-        ("lost", "profile gone does not exist"),
-        ("empty", "bare is a source_profile with no credentials"),
-        ("ping", "its own source_profile"),
+        ("quote", "process exited"),
+        ("alone", "`source_profile` or `credential_source`"),
+        ("lost", "`gone` was not defined"),
+        ("empty", "`bare` did not contain credential"),
+        ("ping", "infinite loop"),
         ("odd", "EcsContainer"),
-        ("keyless", "incomplete"),
+        ("keyless", "none are set"),
+        ("guarded", "MFA code"),
+        ("unfinished", "sso_region"),
     ] {
         let env = rig.env(&[
             ("AWS_CONFIG_FILE", &config),
@@ -382,6 +406,66 @@ async fn a_faulty_profile_is_named_and_never_falls_back_on_the_containers_role()
         assert_says(&refusal(outcome.await), &[cause]);
     }
     assert_eq!((rig.proxy.requests().len(), rig.mock.connections()), (0, 0));
+}
+
+#[tokio::test]
+async fn a_profile_that_has_signed_in_to_sso_gets_its_role() {
+    let rig = Rig::new(3600);
+    let start = "https://sso.test/start";
+    let name = ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, start.as_bytes());
+    fs::create_dir_all(rig.dir.path().join(".aws/sso/cache")).unwrap();
+    let token = r#"{"accessToken": "signed-in", "expiresAt": "2090-01-01T00:00:00Z"}"#;
+    rig.file(&format!(".aws/sso/cache/{}.json", hex::encode(name)), token);
+    let config = format!(
+        "[default]\nsso_start_url = {start}\nsso_region = us-east-1\nsso_account_id = 1\n\
+         sso_role_name = disks\n"
+    );
+    let config = rig.file("config", &config);
+    let mock = format!("http://{}", rig.mock.address);
+    let env = rig.env(&[
+        ("AWS_CONFIG_FILE", &config),
+        ("AWS_ENDPOINT_URL_SSO", &mock),
+    ]);
+    let store = rig.open_in(env, &Overrides::default());
+    assert_eq!(rig.token_used(&store).await.unwrap(), "from-sso");
+}
+
+#[tokio::test]
+async fn a_second_buckets_role_is_assumed_at_its_own_server_with_its_own_keys() {
+    let rig = Rig::new(3600);
+    let first = Server::start(None, |_, client: &mut dyn Write| {
+        Message::response(403, "denied").send(client)
+    });
+    let config = format!(
+        "{}[profile keys]\naws_access_key_id = base-key\naws_secret_access_key = base-secret\n\
+         [services both]\ns3 =\n  endpoint_url = {}\nsts =\n  endpoint_url = http://{}\n",
+        role("backup", "source_profile = keys\nservices = both"),
+        rig.proxy.endpoint(),
+        rig.mock.address
+    );
+    let config = rig.file("config", &config);
+    let env = s3::env_for(&format!("http://{}", first.address));
+    let overrides = Overrides {
+        profile: Some("backup".into()),
+        endpoint: None,
+    };
+    let store = rig.open_in(changed(env, &[("AWS_CONFIG_FILE", &config)]), &overrides);
+    assert_eq!(rig.token_used(&store).await.unwrap(), "token-1");
+    assert_eq!(rig.issuer.lock().assumed, ["backup by base-key"]);
+    assert_eq!(first.connections(), 0);
+}
+
+#[tokio::test]
+async fn a_service_that_is_down_is_an_outage_and_one_that_denies_is_a_refusal() {
+    let rig = Rig::new(3600);
+    let token = rig.file("token", "another pod's");
+    let store = rig.open(&[
+        ("AWS_WEB_IDENTITY_TOKEN_FILE", &token),
+        ("AWS_ROLE_ARN", "arn:aws:iam::123456789012:role/disks"),
+    ]);
+    assert_says(&refusal(store.list("", None).await), &["web identity"]);
+    rig.issuer.lock().down = true;
+    assert_says(&outage(store.list("", None).await), &["web identity"]);
 }
 
 /// Moves the clock that schedules renewals, and not the one by which credentials expire.
@@ -456,7 +540,7 @@ async fn what_a_failing_helper_prints_stays_out_of_the_error() {
         );
         let store = rig.open(&[("AWS_CONFIG_FILE", &config)]);
         let message = store.list("", None).await.unwrap_err().to_string();
-        assert!(message.contains("credential process"), "{message}");
+        assert!(message.contains("external process"), "{message}");
         assert!(!message.contains("hunter2"), "{message}");
     }
 }

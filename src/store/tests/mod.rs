@@ -17,7 +17,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::s3::{Patience, S3, context};
+use super::s3::environment::Environment;
+use super::s3::{Patience, S3};
 use super::{Location, Remark, Store, StoreError};
 use proxy::{Fault, Proxy, Request};
 use s3::{S3Server, STORE};
@@ -38,7 +39,7 @@ fn open_with(location: &str, env: Env, patience: Patience) -> Result<S3, StoreEr
         panic!("{location} is no bucket");
     };
     let variables = env.into_iter().map(|(name, value)| (name.into(), value));
-    S3::new(bucket, prefix, context::new(variables, None), patience)
+    S3::new(bucket, prefix, Environment::new(variables, None), patience)
 }
 
 fn open(env: Env) -> S3 {

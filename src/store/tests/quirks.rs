@@ -69,6 +69,7 @@ async fn every_call_rides_out_passing_faults_and_reports_lasting_ones() {
         Fault::error(503, "SlowDown"),
         Fault::error(500, "InternalError"),
         Fault::error(429, "TooManyRequests"),
+        Fault::Reply(Message::response(499, "")),
         Fault::error(409, "ConditionalRequestConflict"),
         Fault::error(400, "RequestTimeout"),
         Fault::error(200, "InternalError"),
@@ -286,12 +287,32 @@ async fn a_list_that_is_cut_off_is_never_taken_for_a_short_one() {
             "<ListBucketResult><NextContinuationToken>same</NextContinuationToken>{entry}\
              </ListBucketResult>"
         ),
+        format!("<ListBucketResult><NextMarker>store/k</NextMarker>{entry}</ListBucketResult>"),
+        format!("<ListBucketResult><MaxKeys>1</MaxKeys>{entry}</ListBucketResult>"),
+        format!(
+            "<ListBucketResult>{}</ListBucketResult>",
+            entry.repeat(1000)
+        ),
         String::new(),
     ] {
         let reply = Fault::Reply(Message::response(200, body));
         let _rule = rig.proxy.inject(reply, Request::is_list);
         outage(rig.store.list("", None).await);
     }
+}
+
+#[tokio::test]
+async fn a_list_whose_tokens_go_in_a_circle_ends_with_an_error() {
+    let rig = rig().await;
+    let leads_to = |token: &str| {
+        let next = format!("<NextContinuationToken>{token}</NextContinuationToken>");
+        let page = format!("<ListBucketResult>{next}</ListBucketResult>");
+        Fault::Reply(Message::response(200, page))
+    };
+    let from_one = |request: &Request| request.head.target().contains("token=one");
+    let _second = rig.proxy.inject(leads_to("two"), from_one);
+    let _others = rig.proxy.inject(leads_to("one"), Request::is_list);
+    assert_says(&outage(rig.store.list("", None).await), &["repeats a page"]);
 }
 
 #[tokio::test]

@@ -9,7 +9,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::*;
-use crate::store::s3::settings::tls_provider;
+use crate::store::s3::settings::Settings;
+use crate::store::s3::tls;
 
 #[tokio::test]
 async fn the_bucket_goes_in_the_host_name_when_asked() {
@@ -49,12 +50,14 @@ async fn the_bucket_goes_in_the_host_name_when_asked() {
     }
 }
 
-/// Makes `ca.pem`, and a certificate for 127.0.0.1 that it signed.
-fn private_tls(dir: &Path) -> Arc<rustls::ServerConfig> {
+/// Makes `ca.pem`, `s3.pem` that it signed, and `own.pem` that signs itself. The last two are for
+/// 127.0.0.1, and the server shows the one of this name.
+fn private_tls(dir: &Path, name: &str) -> Arc<rustls::ServerConfig> {
     for arguments in [
         "-subj /CN=ca -keyout ca.key -out ca.pem",
         "-subj /CN=s3 -keyout s3.key -out s3.pem -CA ca.pem -CAkey ca.key \
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        "-subj /CN=own -keyout own.key -out own.pem -addext subjectAltName=IP:127.0.0.1",
     ] {
         let made = Command::new("openssl")
             .args("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256".split(' '))
@@ -64,9 +67,9 @@ fn private_tls(dir: &Path) -> Arc<rustls::ServerConfig> {
             .expect("openssl is missing: tests/run installs it");
         assert!(made.status.success(), "{made:?}");
     }
-    let certificate = CertificateDer::from_pem_file(dir.join("s3.pem")).unwrap();
-    let key = PrivateKeyDer::from_pem_file(dir.join("s3.key")).unwrap();
-    let config = rustls::ServerConfig::builder_with_provider(tls_provider().into());
+    let certificate = CertificateDer::from_pem_file(dir.join(format!("{name}.pem"))).unwrap();
+    let key = PrivateKeyDer::from_pem_file(dir.join(format!("{name}.key"))).unwrap();
+    let config = rustls::ServerConfig::builder_with_provider(tls::provider().into());
     let config = config
         .with_safe_default_protocol_versions()
         .unwrap()
@@ -75,19 +78,102 @@ fn private_tls(dir: &Path) -> Arc<rustls::ServerConfig> {
 }
 
 #[tokio::test]
-async fn a_private_ca_is_trusted_only_when_named() {
-    let (server, dir) = (S3Server::start(), tempfile::tempdir().unwrap());
-    let proxy = Proxy::start_with_tls(&server, Some(private_tls(dir.path())));
-    let untrusted = open(proxy.env()).list("", None).await;
-    assert_says(&refusal(untrusted), &["certificate", "AWS_CA_BUNDLE"]);
+async fn a_private_ca_or_a_servers_own_certificate_is_trusted_only_when_named() {
+    let server = S3Server::start();
+    for (shown, trusted, other) in [
+        ("s3", "ca", "own"),
+        ("s3", "s3", "own"),
+        ("own", "own", "ca"),
+    ] {
+        let dir = tempfile::tempdir().unwrap();
+        let proxy = Proxy::start_with_tls(&server, Some(private_tls(dir.path(), shown)));
+        let trusting = |name: &str| {
+            let bundle = dir.path().join(format!("{name}.pem"));
+            let variables = [("AWS_CA_BUNDLE", bundle.to_str().unwrap())];
+            open(changed(proxy.env(), &variables))
+        };
+        for store in [open(proxy.env()), trusting(other)] {
+            let outcome = store.list("", None).await;
+            assert_says(&refusal(outcome), &["certificate", "AWS_CA_BUNDLE"]);
+        }
+        let store = trusting(trusted);
+        store.put("k", noise(500_000)).await.unwrap();
+        assert!(store.read("k", None).await.unwrap() == noise(500_000));
+    }
+}
 
-    let bundle = dir.path().join("ca.pem");
-    let store = open(changed(
-        proxy.env(),
-        &[("AWS_CA_BUNDLE", bundle.to_str().unwrap())],
-    ));
-    store.put("k", noise(500_000)).await.unwrap();
-    assert!(store.read("k", None).await.unwrap() == noise(500_000));
+/// Loading settings sends no request.
+fn settings_from(config: &str, variables: &[(&str, &str)]) -> Result<Settings, String> {
+    let home = tempfile::tempdir().unwrap();
+    fs::create_dir(home.path().join(".aws")).unwrap();
+    fs::write(home.path().join(".aws/config"), config).unwrap();
+    let variables = variables
+        .iter()
+        .map(|&(name, value)| (name.into(), value.into()));
+    let environment = Environment::new(variables, Some(home.path().into()));
+    Settings::load("disks".into(), &environment)
+}
+
+#[test]
+fn no_layout_of_a_profile_drops_a_setting() {
+    let endpoint = "endpoint_url = http://127.0.0.1:9";
+    for config in [
+        format!("[default]\ns3 =\n  {endpoint}\n  sse = AES256\n"),
+        format!("[default]\ns3 =\n# ours\n  {endpoint}\n\n  ; required\n  sse = AES256 # too\n"),
+        format!("[default]\ns3 = # ours\n\t{endpoint}\n#\tsse = aws:kms\n\tSSE=AES256\n"),
+        format!("  [default]# ours\n  s3 =\n    sse = AES256\n  {endpoint}\n"),
+        format!("[default]\noutput = json\n  {endpoint}\ns3 =\nsse = AES256\n"),
+        format!("[default]\r\n{endpoint}\r\n[profile default]\r\ns3 =\r\n\u{a0}sse = AES256"),
+        format!(
+            "[default]\nservices = ours\nsse = AES256\n[services ours]\ns3 =\n  {endpoint} ; x"
+        ),
+    ] {
+        let settings = settings_from(&config, &[]).unwrap();
+        assert_eq!(settings.endpoint.unwrap().port(), Some(9), "{config}");
+        let encrypts = ("x-amz-server-side-encryption", "AES256".to_owned());
+        assert_eq!(settings.write_headers, [encrypts], "{config}");
+    }
+    for (config, cause) in [
+        ("[default]\ns3 =\n  sse AES256\n", ".aws/config on line 3"),
+        ("[default]\nservices = typo\n", "[services typo]"),
+        ("[default]\nuse_fips_endpoint = yes\n", "true or false"),
+    ] {
+        assert_says(&settings_from(config, &[]).err().unwrap(), &[cause]);
+    }
+}
+
+#[test]
+fn amazons_host_follows_the_partition_and_the_choice_of_fips_and_dual_stack() {
+    let fips = "use_fips_endpoint = true\n";
+    let dual_stack = "s3 =\n  use_dualstack_endpoint = True\n";
+    let both = format!("{fips}{dual_stack}");
+    for (region, profile, host) in [
+        ("us-east-1", "", "s3.us-east-1.amazonaws.com"),
+        ("cn-north-1", "", "s3.cn-north-1.amazonaws.com.cn"),
+        ("eusc-de-east-1", "", "s3.eusc-de-east-1.amazonaws.eu"),
+        ("us-iso-east-1", "", "s3.us-iso-east-1.c2s.ic.gov"),
+        ("us-gov-west-1", fips, "s3-fips.us-gov-west-1.amazonaws.com"),
+        (
+            "eu-west-1",
+            dual_stack,
+            "s3.dualstack.eu-west-1.amazonaws.com",
+        ),
+        (
+            "us-west-2",
+            &both,
+            "s3-fips.dualstack.us-west-2.amazonaws.com",
+        ),
+    ] {
+        let settings = settings_from(&format!("[default]\n{profile}"), &[]).unwrap();
+        let bucket = settings.bucket_in(region).unwrap();
+        assert_eq!(bucket.base_url().as_str(), format!("https://disks.{host}/"));
+    }
+    let variables = [("AWS_USE_FIPS_ENDPOINT", "false")];
+    assert!(
+        !settings_from(&format!("[default]\n{fips}"), &variables)
+            .unwrap()
+            .fips
+    );
 }
 
 #[tokio::test]

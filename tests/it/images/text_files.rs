@@ -18,11 +18,14 @@ fn a_spreadsheets_log_gives_the_same_result_as_the_plain_one() {
     for log in [
         &b"sep=;\r\ntime;image\r\n0;a,b\r\n300,5;a,b\r\n86400;a,b\r\n"[..],
         b"Requests\n\nExported by us, in March\ntime,image\n0,a\n300,a\ntime,image\n86400,a\n",
-        b"Requests,\nZeit,Abbild\n0,caf\xe9\n300,caf\xe9\n86400,caf\xe9\n",
+        b"Caf\xe9,,\ntime,image,user\n0,a,Ren\xe9\n300,a,Zo\xeb\n86400,a,Ren\xe9\n",
+        b"Requests,\nZeit,Abbild\n0,a\n300,a\n86400,a\n",
+        b"4 Mar 2026 09:35:00,a\n04-MAR-2026 9:40 AM,a\n5 March 2026 09:35 UTC,a\n",
+        b"time;image\nMar 4, 2026;a\nWed, 04 Mar 2026 01:05:00 +0100;a\nMarch 5 2026 00:00 GMT;a",
         b"2026/03/04,a\n2026/03/04 0:05,a\n2026/3/5 00:00:00 UTC,a\n",
         b"2026/03/04 12:58 PM,a\n2026/03/04 1:03:00 pm,a\n2026/03/05 12:58,a\n",
         b"31.03.2026 23:58;a\n01.04.2026 00:03;a\n01.04.2026 23:58;a\n",
-        b"0;a\n300;a\n86\xa0400;a\n",
+        b"0;a\n300;a\n86\xc2\xa0400;a\n",
         b"days,image\n46085,a\n46085.003472222,a\n46086,a\n",
     ] {
         assert_eq!(simulate(log), plain, "{}", log.escape_ascii());
@@ -42,6 +45,10 @@ fn an_ambiguous_log_is_refused_with_the_ambiguity() {
     ] {
         fs::write(host.path("log.csv"), log).unwrap();
         host.refuse(&SIMULATE, cause);
+    }
+    for log in [&b"0,caf\xe9\n5,caf\xe8"[..], b"86\xa0400;a", b"0\0,\0a\0"] {
+        fs::write(host.path("log.csv"), log).unwrap();
+        host.refuse(&SIMULATE, "not UTF-8");
     }
 }
 

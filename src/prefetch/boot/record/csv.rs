@@ -59,7 +59,7 @@ pub fn write_csv(trace: &Trace, mut out: impl Write) -> io::Result<()> {
 
 /// Parses a CSV trace. Rows are put in time order.
 pub fn parse_csv(input: impl Read) -> Result<Trace> {
-    let mut reader = csv::Reader::new(input)?;
+    let mut reader = csv::Reader::new(input);
     let (mut layout, mut delimiter, mut events) = (Layout::PLAIN, None, Vec::<Event>::new());
     // Text before the first header is a title. If no header comes, it was a bad row.
     let (mut has_header, mut bad_title) = (false, None);
