@@ -165,6 +165,7 @@ pub trait Store: Send + Sync {
     async fn delete(&self, keys: &[String]) -> Result<(), StoreError>;
 
     /// All keys at any depth under `prefix`, which ends in `/`, that sort after `after`, in order.
+    /// Give `after` only where `prefix` has no folders: SeaweedFS can skip a folder that follows it.
     async fn list(&self, prefix: &str, after: Option<&str>) -> Result<Vec<Entry>, StoreError>;
 
     /// The time by the store's own clock, which all hosts share. It may lag a little, and never

@@ -61,7 +61,7 @@ async fn lists_are_in_byte_order_and_deletes_are_idempotent(store: &dyn Store) {
         store.put(key, Bytes::from(*key)).await.unwrap();
     }
     assert_eq!(keys(store, "l/", None).await, all);
-    assert_eq!(keys(store, "l/", Some("l/a.b")).await, all[2..]);
+    assert_eq!(keys(store, "l/", Some("l/a0")).await, all[4..]);
     assert_eq!(keys(store, "l/", Some("l/a/")).await, all[2..]);
     assert_eq!(store.list("l/a/", None).await.unwrap()[0].size, 7);
     assert!(keys(store, "nothing/", None).await.is_empty());
@@ -72,6 +72,15 @@ async fn lists_are_in_byte_order_and_deletes_are_idempotent(store: &dyn Store) {
         store.delete(&doomed).await.unwrap();
     }
     assert_eq!(keys(store, "l/", None).await, ["l/a.b", "l/a0"]);
+}
+
+/// SeaweedFS 4.18 fails this: it sorts the folder `a` before `a.b`, and so skips its keys. foreblk
+/// therefore lists after a key only where the prefix has no folders, and other stores may fail it too.
+async fn a_folder_sorts_as_its_keys_do(store: &dyn Store) {
+    for key in ["f/a.b", "f/a/x"] {
+        store.put(key, Bytes::new()).await.unwrap();
+    }
+    assert_eq!(keys(store, "f/", Some("f/a.b")).await, ["f/a/x"]);
 }
 
 async fn writes_are_stamped_by_the_clock_that_it_tells(store: &dyn Store) {
@@ -133,6 +142,7 @@ async fn server_keeps_the_contract(server: S3Server) {
         keeps_the_contract(&open_with(location, proxy.env(), BRISK).unwrap()).await;
     }
     let store = open(proxy.env());
+    a_folder_sorts_as_its_keys_do(&store).await;
     let all = write_more_than_a_page(&store).await;
     proxy.clear_log();
     all_pages_are_listed_and_deleted(&store, &all).await;
@@ -149,7 +159,9 @@ async fn server_keeps_the_contract(server: S3Server) {
 #[tokio::test]
 async fn a_directory_keeps_the_contract() {
     let parent = tempfile::tempdir().unwrap();
-    keeps_the_contract(&Directory::new(parent.path().join("new/my store")).unwrap()).await;
+    let store = Directory::new(parent.path().join("new/my store")).unwrap();
+    keeps_the_contract(&store).await;
+    a_folder_sorts_as_its_keys_do(&store).await;
 }
 
 #[tokio::test]
