@@ -132,7 +132,7 @@ fn environment_keys(environment: &Environment) -> String {
 }
 
 /// Respells what the AWS CLI reads and aws-config would refuse or drop: indented keys and comments,
-/// and profile names with spaces. Each line keeps its number.
+/// and profile names with spaces. It also unquotes values. Each line keeps its number.
 fn in_sdk_dialect(text: &str, kind: Kind) -> String {
     let mut respelled = String::new();
     // The indentation of a key such as `s3 =`, while the lines of its block follow.
@@ -183,7 +183,7 @@ fn property(key: &str, value: &str) -> String {
             format!("source_profile = {ENVIRONMENT_KEYS}")
         }
         "credential_process" if !value.is_empty() => format!("{key} = {}", confined(value)),
-        _ => format!("{key} = {value}"),
+        _ => format!("{key} = {}", unquoted(value)),
     }
 }
 
@@ -195,8 +195,12 @@ fn confined(command: &str) -> String {
     format!("exec timeout --foreground -s KILL {seconds} sh -c '{quoted}' </dev/null 2>/dev/null")
 }
 
+fn unquoted(text: &str) -> &str {
+    text.trim().trim_matches(['"', '\''])
+}
+
 /// A profile's name, with the characters escaped that aws-config does not allow in one.
 fn identifier(name: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-    utf8_percent_encode(name.trim().trim_matches(['"', '\'']), ESCAPED).to_string()
+    utf8_percent_encode(unquoted(name), ESCAPED).to_string()
 }

@@ -125,6 +125,15 @@ async fn all_pages_are_listed_and_deleted(store: &dyn Store, all: &[String]) {
     assert!(keys(store, "many/", None).await.is_empty());
 }
 
+/// Such a list is fetched in parts, each of which starts after a digit.
+async fn more_than_a_page_of_streams_is_listed(store: &dyn Store) {
+    let spacing = u128::MAX / 1200;
+    let all = Vec::from_iter((0..1200).map(|n| format!("ids/{:032x}/k", n * spacing)));
+    let puts = stream::iter(&all).map(|key| store.put(key, Bytes::new()));
+    puts.buffer_unordered(4).try_collect::<()>().await.unwrap();
+    assert_eq!(keys(store, "ids/", None).await, all);
+}
+
 async fn a_missing_bucket_is_named_and_is_never_a_missing_key(env: Env) {
     let store = open_with("s3://absent/x", env, BRISK).unwrap();
     for message in [
@@ -193,6 +202,7 @@ async fn the_contract_is_kept_by_any_store() {
         keeps_the_contract(&*store).await;
         let all = write_more_than_a_page(&*store).await;
         all_pages_are_listed_and_deleted(&*store, &all).await;
+        more_than_a_page_of_streams_is_listed(&*store).await;
         store.delete(&keys(&*store, "", None).await).await.unwrap();
     }
 }

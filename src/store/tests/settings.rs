@@ -119,6 +119,7 @@ fn no_layout_of_a_profile_drops_a_setting() {
     let endpoint = "endpoint_url = http://127.0.0.1:9";
     for config in [
         format!("[default]\ns3 =\n  {endpoint}\n  sse = AES256\n"),
+        format!("[default]\ns3 =\n  {endpoint}\n  sse = \"AES256\"\n"),
         format!("[default]\ns3 =\n# ours\n  {endpoint}\n\n  ; required\n  sse = AES256 # too\n"),
         format!("[default]\ns3 = # ours\n\t{endpoint}\n#\tsse = aws:kms\n\tSSE=AES256\n"),
         format!("  [default]# ours\n  s3 =\n    sse = AES256\n  {endpoint}\n"),
