@@ -12,7 +12,7 @@ use serde_json::Value;
 use crate::buckets::EXPIRATION;
 use crate::common::host::Host;
 use crate::common::http::Message;
-use crate::common::proxy::{Fault, Proxy, Request, error_reply};
+use crate::common::proxy::{Fault, Proxy, Request, Rule, error_reply};
 use crate::common::s3::{S3Server, SECRET_KEY, STORE};
 
 const ARCHIVING_RULE: &str = "<LifecycleConfiguration><Rule><ID>cold</ID><Filter/>\
@@ -37,6 +37,12 @@ fn asks_for(setting: &'static str) -> impl Fn(&Request) -> bool {
 fn holds_no_file(path: &Path) -> bool {
     let children = path.read_dir();
     children.is_ok_and(|mut all| all.all(|child| holds_no_file(&child.unwrap().path())))
+}
+
+/// It saves a test that is about another check the time of moving a full object.
+fn refuse_large_objects(proxy: &Proxy) -> Rule {
+    let too_large = Fault::Reply(Message::response(413, ""));
+    proxy.inject(too_large, |request| request.bytes_up > 2 << 20)
 }
 
 fn answer(body: &str) -> Fault {
@@ -190,10 +196,12 @@ fn each_flaw_of_a_bucket_is_named_with_its_cure() {
                 let mut host = Host::on_s3(proxy.env());
                 host.set_store(&format!("{STORE}-{n}"));
                 let _rule = proxy.inject(fault, which);
+                let _limit = refuse_large_objects(&proxy);
                 Report::of(&host, &[]).expect(check, verdict, words);
             });
         }
     });
+    let _limit = refuse_large_objects(&proxy);
     let _rule = proxy.inject(unconditional(), Request::is_put);
     Report::of(&host, &["--assume-single-writer"]).expect("create-only", "warning", "ignores");
 }
@@ -203,6 +211,7 @@ fn a_version_id_alone_is_not_taken_for_versioning() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let host = Host::on_s3(proxy.env());
+    let _limit = refuse_large_objects(&proxy);
     let _ids = proxy.inject(
         Fault::AddHeader("x-amz-version-id", "7e5f"),
         Request::is_put,
@@ -221,6 +230,7 @@ fn an_archive_tier_fails_a_bucket_whose_disks_are_in_intelligent_tiering() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let host = Host::on_s3(proxy.env());
+    let _limit = refuse_large_objects(&proxy);
     let page = |id: &str, prefix: &str, next: &str| {
         answer(&format!(
             "<ListIntelligentTieringConfigurationsResult><IntelligentTieringConfiguration>\
