@@ -95,6 +95,11 @@ impl Fetcher {
         })
     }
 
+    /// Returns if the scheduler has died, after which no miss would ever be answered.
+    pub async fn ended(&self) {
+        self.commands.closed().await;
+    }
+
     pub fn cache(&self) -> &Arc<Cache> {
         &self.shared.cache
     }

@@ -1,215 +1,237 @@
-//! Attaching a disk, and changing an attachment. An attach that fails leaves nothing behind.
+//! Attaching a disk, which may have to be created first. An attach that fails leaves nothing behind.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 
-use super::protocol::{Attached, Refusal};
-use super::served::{Basis, Occasion, Served};
-use super::socket::{self, Bound, Permissions};
-use super::{AttachOptions, Attachment, Daemon, DiskName, State, default_socket};
-use crate::catalog;
-use crate::format::Name;
-use crate::format::attachment::AttachmentRecord;
-use crate::format::record::Claim;
-use crate::uring::blocking;
+use super::attachment::{Attachment, bind};
+use super::protocol::{Attached, NewVolume};
+use super::registry::Daemon;
+use super::served::Served;
+use super::socket::default_socket;
+use crate::catalog::Draft;
+use crate::format::attachment::{AttachOptions, AttachmentRecord, DiskName, Ephemeral, Unclaimed};
+use crate::format::{Name, StreamId};
+use crate::uring::{Disk, SystemDisk};
+use crate::volume::{self, Ending, Event, Opened, State, Volume};
 
 impl Daemon {
-    pub(super) async fn attach(
-        self: &Arc<Self>,
-        disk: DiskName,
+    pub async fn attach(&self, disk: DiskName, options: AttachOptions) -> Result<Attached> {
+        let _lock = self.locks.lock(&disk).await;
+        let earlier = self.attachment(&disk);
+        if let Some(earlier) = &earlier
+            && let Some(attached) = self.reuse_or_abandon(earlier, &options).await?
+        {
+            return Ok(attached);
+        }
+        let _attaching = self.capacity.reserve(self.count_others(&disk)).await?;
+        let socket = earlier.map(|earlier| earlier.record().socket);
+        let mut record = self.new_record(&disk, StreamId(0), socket, &options);
+
+        // Both are quick, and a fault in either is found before the volume is claimed.
+        let services = &self.services;
+        let (socket, volume) = tokio::join!(
+            bind(services, &self.attachments, &record),
+            services.catalog.names().volume(&disk.volume)
+        );
+        let (volume, socket) = (volume?, socket?);
+        record.id = volume.id;
+        let client = services.fetcher.client();
+        let snapshot = disk.snapshot.as_ref();
+        let opening = (services.host).attach(&volume, snapshot, &options, Arc::clone(&client));
+        let opened = Served::open(services, &mut record, &volume, client, true, opening);
+        let (served, unclaimed) = opened.await?;
+        let attachment = Attachment::new(services, &self.attachments, record.clone());
+        attachment.set_open(Arc::clone(&served), unclaimed);
+
+        let remembered = attachment.update(|_| ()).await;
+        let lifecycle = &attachment.lifecycle;
+        let published =
+            remembered.and_then(|()| served.listen(services, &record, lifecycle, socket));
+        attachment.start();
+        if let Err(error) = published {
+            return undo(&attachment, Ending::Store, error).await;
+        }
+        tracing::info!(volume = %disk, socket = %record.socket.display(), "attached");
+        Ok(Attached {
+            socket: record.socket,
+            set_aside: served.volume.set_aside(),
+        })
+    }
+
+    pub async fn create(
+        &self,
+        name: Name,
+        new: NewVolume,
         options: AttachOptions,
     ) -> Result<Attached> {
+        let disk = DiskName::from(name.clone());
         let _lock = self.locks.lock(&disk).await;
         ensure!(
-            (self.attachment(&disk)).is_none_or(|earlier| earlier.record.ephemeral.is_none()),
-            "{disk} is already attached, and is ephemeral; `foreblk status` shows its socket"
+            self.attachment(&disk).is_none(),
+            "volume {disk} already exists, and is attached on this host; choose another name"
+        );
+        let _attaching = self.capacity.reserve(self.count_others(&disk)).await?;
+        let id = if new.ephemeral {
+            StreamId::ephemeral()
+        } else {
+            StreamId::random()
+        };
+        let services = &self.services;
+        let mut record = self.new_record(&disk, id, None, &options);
+        let (socket, draft) = tokio::join!(
+            bind(services, &self.attachments, &record),
+            Draft::new(&services.catalog, &name, &new.base, id)
+        );
+        if let (Ok(draft), Err(_)) = (&draft, &socket) {
+            draft.abandon(&services.catalog).await;
+        }
+        let (draft, socket) = (draft?, socket?);
+        record.ephemeral = new.ephemeral.then(|| Ephemeral {
+            volume: draft.record.clone(),
+            boot: SystemDisk.boot_id(),
+        });
+
+        let attachment = Attachment::new(services, &self.attachments, record.clone());
+        let client = services.fetcher.client();
+        let creating = Volume::create(&services.host, &draft, client.clone(), options.read_only);
+        let opening = async { creating.await.map(Opened::from) };
+        let (opened, remembered) = tokio::join!(
+            Served::open(services, &mut record, &draft.record, client, true, opening),
+            attachment.update(|_| ())
+        );
+        let served = match opened {
+            Ok((served, _)) => served,
+            Err(error) => {
+                attachment.start();
+                return undo(&attachment, Ending::Discard, error.into()).await;
+            }
+        };
+        attachment.set_open(Arc::clone(&served), None);
+        let lifecycle = &attachment.lifecycle;
+        let published =
+            remembered.and_then(|()| served.listen(services, &record, lifecycle, socket));
+        attachment.start();
+        if (new.wait || published.is_err())
+            && let Err(error) = served.volume.created().await
+        {
+            return undo(&attachment, Ending::Discard, error.into()).await;
+        }
+        // A volume that came to exist, though it cannot be served, is released and stays.
+        if let Err(error) = published {
+            return undo(&attachment, Ending::Store, error).await;
+        }
+        tracing::info!(volume = %disk, socket = %record.socket.display(), "created and attached");
+        Ok(Attached {
+            socket: record.socket,
+            set_aside: Vec::new(),
+        })
+    }
+
+    fn count_others(&self, disk: &DiskName) -> usize {
+        let attachments = self.attachments.lock();
+        attachments.keys().filter(|other| *other != disk).count()
+    }
+
+    /// `socket` is where an earlier attachment of the disk listened.
+    fn new_record(
+        &self,
+        disk: &DiskName,
+        id: StreamId,
+        socket: Option<PathBuf>,
+        options: &AttachOptions,
+    ) -> AttachmentRecord {
+        let usual = || default_socket(&self.services.options.socket_dir, disk);
+        AttachmentRecord {
+            disk: disk.clone(),
+            id,
+            snapshot_created: None,
+            replica: None,
+            socket: options.socket.clone().or(socket).unwrap_or_else(usual),
+            since: Timestamp::now(),
+            options: options.clone(),
+            leaving: false,
+            ephemeral: None,
+        }
+    }
+
+    /// For a disk that is attached already. `None` once that attachment is out of the way.
+    async fn reuse_or_abandon(
+        &self,
+        earlier: &Attachment,
+        options: &AttachOptions,
+    ) -> Result<Option<Attached>> {
+        let record = earlier.record();
+        ensure!(
+            record.ephemeral.is_none(),
+            "{} is already attached, and is ephemeral; `foreblk status` shows its socket",
+            record.disk
         );
         // Its old guest may still be there, so a disk that waits is resumed, with the checks of that.
-        if let Some(Attachment {
-            record,
-            state: State::Waiting(_),
-        }) = self.attachment(&disk)
-            && !record.leaving
-            && !options.force
-        {
-            self.reopen(record).await?;
+        let state = earlier.lifecycle.settled().await;
+        if matches!(state, State::Waiting { leaving: false, .. }) && !options.force {
+            earlier.lifecycle.request(Event::Retry).await;
+            ensure!(earlier.served().is_some(), earlier.problem());
         }
-        let earlier = self.attachment(&disk);
-        if let Some(Attachment {
-            record,
-            state: State::Open(served),
-        }) = &earlier
-        {
-            let forced = options.force && served.volume.is_unclaimed();
-            let forced = forced.then(|| format!("volume {disk} waits for a migrating guest"));
-            let asks_store = (options.incoming || options.force) && disk.snapshot.is_none();
-            let reason = match served.spent().or(forced) {
-                None if asks_store => self.unnoticed_takeover(served).await?,
-                reason => reason,
-            };
-            let Some(reason) = reason else {
-                return attach_again(record, served, &options).await;
-            };
-            // That guest's view of the disk is out of date, so it must not get the new one.
+        let mut reason = volume::Error::Closed;
+        if let Some(served) = earlier.served() {
+            match self
+                .reason_to_reopen(earlier, &served.volume, options)
+                .await?
+            {
+                Some(found) => reason = found,
+                None => return attach_again(&record, &served, options).await.map(Some),
+            }
             ensure!(
                 !served.is_in_use().await,
                 "{reason}; stop its guest here, then attach it again"
             );
-            served.suspend().await;
-            self.set(record.clone(), State::Failed(reason));
         }
-        let _attaching = self.make_room_for(&disk).await?;
-        let path = (options.socket.clone())
-            .or(earlier.map(|earlier| earlier.record.socket))
-            .unwrap_or_else(|| default_socket(&self.options.socket_dir, &disk));
-
-        // Both are quick, and a fault in either is found before the volume is claimed.
-        let (socket, volume) = tokio::join!(
-            self.bind(&disk, &path, &options),
-            self.catalog.names().volume(&disk.volume)
-        );
-        let (volume, socket) = (volume?, socket?);
-        let snapshot = disk.snapshot.as_ref();
-        let served = Served::open(
-            self,
-            &volume,
-            snapshot,
-            &options,
-            Occasion::Attach,
-            Basis::Store,
-        )
-        .await?;
-        let record = AttachmentRecord {
-            disk: disk.clone(),
-            id: volume.id,
-            snapshot_created: served.snapshot_created,
-            socket: path,
-            since: Timestamp::now(),
-            options,
-            leaving: false,
-            ephemeral: None,
-        };
-        let published = async {
-            self.remember(&record).await?;
-            served.listen(self, &disk, socket)
-        };
-        if let Err(error) = published.await {
-            if let Err(error) = self.finish_detach(&disk, Some(&served)).await {
-                tracing::warn!(volume = %disk, "cannot undo an attach: {error:#}");
-            }
-            return Err(error);
-        }
-        tracing::info!(volume = %disk, socket = %record.socket.display(), "attached");
-        let attached = Attached {
-            socket: record.socket.clone(),
-            set_aside: served.volume.set_aside(),
-        };
-        self.set(record, State::Open(served));
-        Ok(attached)
+        earlier.lifecycle.request(Event::Abandon(reason)).await;
+        Ok(None)
     }
 
-    /// Why a guest that comes from another host must not have the volume as it is open here. An idle
-    /// owner may take a minute to find that it is fenced.
-    async fn unnoticed_takeover(&self, served: &Served) -> Result<Option<String>> {
-        if served.volume.is_unclaimed() {
+    /// Why an open volume has to be opened afresh before it suits these options.
+    async fn reason_to_reopen(
+        &self,
+        earlier: &Attachment,
+        volume: &Volume,
+        options: &AttachOptions,
+    ) -> Result<Option<volume::Error>> {
+        if let Some(stopped) = volume.stats().stopped {
+            return Ok(Some(stopped));
+        }
+        let unclaimed = earlier.lifecycle.state().unclaimed();
+        let expects_other_owner = options.incoming || options.force;
+        let is_as_asked = match unclaimed {
+            Some(why) => why == Unclaimed::Incoming && options.incoming,
+            // An idle owner may take a minute to find that it is fenced, so the store is asked.
+            None => !expects_other_owner || volume.is_frozen(),
+        };
+        if is_as_asked {
             return Ok(None);
         }
-        let record = served.volume.record();
-        let info = self.catalog.names().volume_info(record.clone()).await?;
-        let may_be_own = info.is_held_by(self.host.id().id)
-            || (info.holder.as_ref()).is_some_and(Claim::is_by_unknown_host);
-        let reason = format!("another host has taken volume {} over", record.name);
-        Ok((!may_be_own).then_some(reason))
-    }
-
-    pub(super) async fn bind(
-        self: &Arc<Self>,
-        disk: &DiskName,
-        path: &Path,
-        options: &AttachOptions,
-    ) -> Result<Bound> {
-        socket::check_length(path)?;
-        // A waiting attachment has no live socket, but its guest keeps trying that path.
-        let rival = self
-            .attachments
-            .lock()
-            .values()
-            .find_map(|Attachment { record, .. }| {
-                (record.socket == path && record.disk != *disk).then(|| record.disk.clone())
-            });
-        if let Some(rival) = rival {
-            bail!(
-                "the socket {} is in use by {rival}; choose another path",
-                path.display()
-            );
+        let host = &self.services.host;
+        let names = self.services.catalog.names();
+        let info = names.volume_info(volume.record().clone()).await?;
+        let name = info.record.name.clone();
+        if unclaimed.is_none() {
+            let is_own = info.is_held_by(host.id().id);
+            return Ok((!is_own).then_some(volume::Error::TakenOver(name)));
         }
-        let (daemon, path, access) = (Arc::clone(self), path.to_owned(), options.access.clone());
-        blocking(move || {
-            let options = &daemon.options;
-            let permissions = Permissions::resolve(&access, &options.socket_access)?;
-            let folder = &options.socket_dir;
-            if path.parent() == Some(folder) {
-                (options
-                    .state_dir
-                    .prepare_socket_dir(folder, permissions.is_shared()))
-                .with_context(|| format!("cannot create {}", folder.display()))?;
-            }
-            Bound::new(&path, permissions)
-        })
-        .await
-    }
-
-    pub(super) async fn promote(&self, volume: Name) -> Result<()> {
-        let disk = volume.into();
-        let _lock = self.locks.lock(&disk).await;
-        let Attachment { mut record, state } = self.require(&disk)?;
-        record.options.standby = false;
-        self.remember(&record).await?;
-        if let State::Open(served) = &state {
-            served.promote();
+        if !expects_other_owner {
+            host.require_not_held_elsewhere(&info)?;
         }
-        self.set(record, state);
-        Ok(())
-    }
-
-    pub(super) async fn rename(&self, volume: Name, name: Name) -> Result<()> {
-        let (from, to) = (DiskName::from(volume), DiskName::from(name));
-        ensure!(from != to, "volume {to} already has that name");
-        // Always in this order, so that two renames cannot wait for each other.
-        let _first = self.locks.lock((&from).min(&to)).await;
-        let _second = self.locks.lock((&from).max(&to)).await;
-        let Attachment { mut record, state } = self.require(&from)?;
-        state.served(&from)?;
-        ensure!(self.attachment(&to).is_none(), "volume {to} already exists");
-
-        if record.ephemeral.is_none() {
-            catalog::rename_volume(&self.catalog, &from.volume, &to.volume).await?;
-        }
-        record.disk = to.clone();
-        self.set(record, state);
-        self.attachments.lock().remove(&from);
-        tracing::info!(volume = %to, %from, "renamed");
-        let state_dir = self.options.state_dir.clone();
-        blocking(move || state_dir.rename(&from, &to)).await
-    }
-
-    pub(super) fn require(&self, disk: &DiskName) -> Result<Attachment, Refusal> {
-        self.attachment(disk)
-            .ok_or_else(|| Refusal::NotAttached(disk.clone()))
+        Ok(Some(volume::Error::Migrating(name)))
     }
 }
 
-impl State {
-    pub(super) fn served(&self, disk: &DiskName) -> Result<Arc<Served>> {
-        match self {
-            Self::Open(served) => Ok(Arc::clone(served)),
-            Self::Waiting(reason) => bail!("{disk} cannot be opened yet: {reason}"),
-            Self::Failed(_) => bail!(Refusal::NotAttached(disk.clone())),
-        }
-    }
+async fn undo(attachment: &Attachment, ending: Ending, cause: anyhow::Error) -> Result<Attached> {
+    // The attachment logs its own failure.
+    let _ = attachment.detach(ending).await;
+    bail!(cause)
 }
 
 /// Asking for what is already so is no error, which lets a script or a hook run twice.
@@ -222,8 +244,9 @@ async fn attach_again(
     let read_only = served.volume.read_only();
     let same = options.socket.as_ref().is_none_or(|asked| asked == socket)
         && options.nbd == record.options.nbd
-        && (options.serial.as_ref()).is_none_or(|asked| *asked == served.serial(disk))
+        && (options.serial.as_ref()).is_none_or(|asked| *asked == served.serial(record))
         && read_only == (options.read_only || disk.snapshot.is_some())
+        && !(record.replica.is_some() && (options.force || options.incoming))
         && [&record.options.access, &Default::default()].contains(&&options.access);
     ensure!(
         same,

@@ -8,12 +8,13 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Daemon, DiskName};
 use crate::uring::{Disk, LOCKED_MEMORY_ADVICE, LockedMemory, SystemDisk, blocking};
 use crate::util::size::Size;
 
 pub struct Capacity {
     limit: Option<LockedMemory>,
+    /// The most I/O threads that one disk has.
+    workers: usize,
     attaching: AtomicU64,
 }
 
@@ -21,35 +22,22 @@ pub struct Capacity {
 pub struct Attaching<'a>(&'a Capacity);
 
 impl Capacity {
-    pub fn raise() -> Result<Self> {
+    pub fn raise(workers: usize) -> Result<Self> {
         Ok(Self {
             limit: LockedMemory::raise().context("cannot raise the limit on locked memory")?,
+            workers,
             attaching: 0.into(),
         })
     }
-}
 
-impl Drop for Attaching<'_> {
-    fn drop(&mut self) {
-        self.0.attaching.fetch_sub(1, SeqCst);
-    }
-}
-
-impl Daemon {
-    /// Keep the result until the disk is among the attachments.
-    pub(super) async fn make_room_for(&self, disk: &DiskName) -> Result<Attaching<'_>> {
-        let under_way = self.capacity.attaching.fetch_add(1, SeqCst);
-        let attaching = Attaching(&self.capacity);
-        if let Some(limit) = self.capacity.limit {
-            let others = self
-                .attachments
-                .lock()
-                .keys()
-                .filter(|d| *d != disk)
-                .count();
-            let room = limit.disks(self.options.workers);
+    /// Makes room for one disk beside `attached` others. Keep the result until it is among them.
+    pub async fn reserve(&self, attached: usize) -> Result<Attaching<'_>> {
+        let under_way = self.attaching.fetch_add(1, SeqCst);
+        let attaching = Attaching(self);
+        if let Some(limit) = self.limit {
+            let room = limit.disks(self.workers);
             ensure!(
-                others as u64 + under_way < room,
+                attached as u64 + under_way < room,
                 "the daemon's limit on locked memory, {}, allows io_uring only {room} disks; \
                  {LOCKED_MEMORY_ADVICE}",
                 Size(limit.0)
@@ -58,5 +46,11 @@ impl Daemon {
             blocking(|| SystemDisk.ring().map(drop)).await?;
         }
         Ok(attaching)
+    }
+}
+
+impl Drop for Attaching<'_> {
+    fn drop(&mut self) {
+        self.0.attaching.fetch_sub(1, SeqCst);
     }
 }

@@ -7,8 +7,11 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 
 use super::protocol::*;
-use super::{AttachOptions, DiskName, Job, StateDir, Status, same_store};
+use super::same_store;
+use super::state_dir::StateDir;
+use super::status::Status;
 use crate::format::Name;
+use crate::format::attachment::{AttachOptions, DiskName};
 use crate::format::limits::{LimitChange, Limits};
 use crate::format::saved::MemoryImage;
 use crate::prefetch::boot::Warmed;
@@ -164,7 +167,7 @@ impl Client {
     ) -> Result<T> {
         let mut message = self.message(request);
         let outcome = self.send(&message, file).await;
-        let find = |request| async move { self.send(&self.message(request), None).await };
+        let find = |request| async move { Ok(self.send(&self.message(request), None).await?) };
         if let Err(ClientError::Refused(Refusal::OtherServer { store, serving, .. })) = &outcome
             && same_store::is_daemons(store, find).await
         {

@@ -9,8 +9,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, to_value};
 use tokio::net::UnixListener;
 
+use super::explain::explain;
+use super::memory::load_memory;
 use super::protocol::{Message, Refusal, Reply, Request};
-use super::{Daemon, explain};
+use super::registry::Daemon;
 use crate::util::control::{self, Connection};
 
 /// Enough that `status` is answered while every volume's `detach` waits out an outage.
@@ -38,7 +40,7 @@ async fn answer(mut client: Connection, daemon: Arc<Daemon>) {
 }
 
 impl Daemon {
-    async fn handle(self: &Arc<Self>, message: Message, client: &mut Connection) -> Result<Value> {
+    async fn handle(&self, message: Message, client: &mut Connection) -> Result<Value> {
         let Message {
             store,
             endpoint,
@@ -48,7 +50,7 @@ impl Daemon {
         self.require_same_store(store, endpoint, &request)?;
         let attaches = matches!(request, Request::Attach { .. } | Request::Create { .. });
         ensure!(
-            !(attaches && has_key) || self.catalog.store().encrypted().is_some(),
+            !(attaches && has_key) || self.services.catalog.store().encrypted().is_some(),
             "a key was given, but the daemon has none and would not encrypt; restart it with the \
              key, or give none"
         );
@@ -65,23 +67,22 @@ impl Daemon {
             Request::Promote { volume } => to_value(self.promote(volume).await?),
             Request::Rename { volume, to } => to_value(self.rename(volume, to).await?),
             Request::KeepPacks { images } => {
-                self.prefetcher.keep_packs(images);
+                self.services.prefetcher.keep_packs(images);
                 Ok(Value::Null)
             }
             Request::WarmImage { image, all } => tokio::select! {
-                warmed = self.prefetcher.warm(&image, all) => to_value(warmed?),
+                warmed = self.services.prefetcher.warm(&image, all) => to_value(warmed?),
                 () = client.closed() => Ok(Value::Null),
             },
             Request::AwaitCreation { volume } => {
-                let disk = volume.into();
-                let served = self.require(&disk)?.state.served(&disk)?;
+                let served = self.require(&volume.into())?.require_served().await?;
                 served.volume.created().await?;
                 Ok(Value::Null)
             }
             Request::LoadMemory { image, standby } => {
                 let file = client.passed().context("no file came with the request")?;
                 tokio::select! {
-                    loaded = self.load_memory(image, standby, file) => loaded?,
+                    loaded = load_memory(&self.services, image, standby, file) => loaded?,
                     () = client.closed() => {}
                 }
                 Ok(Value::Null)

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::AttachOptions;
+use crate::format::attachment::AttachOptions;
 use crate::{nbd, vhost};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +21,7 @@ impl Protocol {
     }
 }
 
+/// Dropping it disconnects the clients, and blocks until nothing more will reach the volume.
 pub enum FrontEnd {
     VhostUser(vhost::Server),
     Nbd(nbd::Server),
@@ -42,11 +43,11 @@ impl FrontEnd {
         }
     }
 
-    /// Why the last guest was not served. An NBD client is told that itself.
+    /// Why the last guest was not served.
     pub fn problem(&self) -> Option<String> {
         match self {
             Self::VhostUser(server) => server.problem(),
-            Self::Nbd(_) => None,
+            Self::Nbd(server) => server.problem(),
         }
     }
 
@@ -54,14 +55,6 @@ impl FrontEnd {
     pub fn size_changed(&self) {
         if let Self::VhostUser(server) = self {
             server.size_changed();
-        }
-    }
-
-    /// Disconnects the clients, and blocks until nothing more will reach the volume.
-    pub fn stop(self) {
-        match self {
-            Self::VhostUser(server) => server.stop(),
-            Self::Nbd(server) => drop(server),
         }
     }
 }

@@ -10,7 +10,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
-use super::{Daemon, metrics};
+use super::metrics;
+use super::registry::Daemon;
 use crate::util::control::ACCEPT_PAUSE;
 
 const MAX_CLIENTS: usize = 32;

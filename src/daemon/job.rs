@@ -5,102 +5,32 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 
-use super::protocol::Refusal;
-use super::{Daemon, StateDir, require_own, unless_stopped};
+use super::protocol::Job;
+use super::services::open_host;
+use super::signals::unless_stopped;
+use super::state_dir::{StateDir, require_own};
 use crate::cache::{Cache, Fetcher};
 use crate::catalog::{self, Catalog};
 use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
 use crate::format::{Name, StreamId};
 use crate::store::is_same_store;
-use crate::uring::SystemDisk;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Job {
-    Sync,
-    Resize(u64),
-    Collect,
-    CreateSnapshot(Name),
-    RemoveSnapshot(Name),
-}
-
-impl Job {
-    /// Only [`Self::Collect`] has something to report.
-    async fn run(&self, volume: &Volume) -> volume::Result<Option<Collected>> {
-        match self {
-            Self::Sync => volume.sync().await?,
-            Self::Resize(size) => volume.resize(*size).await?,
-            Self::Collect => return volume.collect().await.map(Some),
-            Self::CreateSnapshot(name) => drop(volume.create_snapshot(name).await?),
-            Self::RemoveSnapshot(name) => volume.remove_snapshot(name).await?,
-        }
-        Ok(None)
+/// Only [`Job::Collect`] has something to report.
+pub(super) async fn run(job: &Job, volume: &Volume) -> volume::Result<Option<Collected>> {
+    match job {
+        Job::Sync => volume.sync().await?,
+        Job::Resize(size) => volume.resize(*size).await?,
+        Job::Collect => return volume.collect().await.map(Some),
+        Job::CreateSnapshot(name) => drop(volume.create_snapshot(name).await?),
+        Job::RemoveSnapshot(name) => volume.remove_snapshot(name).await?,
     }
-}
-
-impl Daemon {
-    pub(super) async fn run_job(&self, volume: Name, job: Job) -> Result<Option<Collected>> {
-        let disk = volume.into();
-        // The lock waits out an attach or a detach. It is not kept: a long job must delay neither.
-        let lock = self.locks.lock(&disk).await;
-        let served = self.require(&disk)?.state.served(&disk)?;
-        drop(lock);
-        ensure!(
-            !served.volume.is_ephemeral() || matches!(job, Job::Resize(_) | Job::Collect),
-            "volume {disk} is ephemeral, so nothing of it goes to the store and it has no \
-             snapshots; attach a volume without --ephemeral for that"
-        );
-        // The command goes on as on any host that does not hold the volume.
-        if job == Job::Sync && self.may_be_elsewhere(&served.volume).await? {
-            bail!(Refusal::NotAttached(disk));
-        }
-        if let Some(migration) = served.migration.as_ref().filter(|_| job != Job::Sync) {
-            migration.reclaim().await?;
-        }
-        let outcome = job.run(&served.volume).await?;
-        if let Job::Resize(_) = job {
-            served.size_changed();
-        }
-        Ok(outcome)
-    }
-
-    /// Whether another host may have writes to an attached volume, as before or after a migration.
-    async fn may_be_elsewhere(&self, volume: &Volume) -> Result<bool> {
-        if !volume.is_unclaimed() {
-            return Ok(false);
-        }
-        let record = volume.record().clone();
-        match self.catalog.names().volume_info(record).await {
-            Err(error) if error.is_damage() => Ok(true),
-            Err(error) => Err(error.into()),
-            Ok(info) => Ok(info.holder.is_some() && !info.is_held_by(self.host.id().id)),
-        }
-    }
+    Ok(None)
 }
 
 fn served_elsewhere(volume: &Name, host: &str, since: Timestamp) -> anyhow::Error {
     anyhow!("volume {volume} is served by {host} since {since:.0}; run this command there")
-}
-
-/// Opens what the daemon and a lone command both need. It blocks.
-pub(super) fn open_host(
-    catalog: &Catalog,
-    state_dir: &StateDir,
-    cache: Arc<Cache>,
-    tuning: Tuning,
-) -> Result<(Arc<Fetcher>, Arc<Host>)> {
-    let fetcher = Fetcher::new(catalog.clone(), cache);
-    let host = Host::new(
-        catalog.clone(),
-        Arc::new(SystemDisk),
-        state_dir.path(),
-        Arc::clone(&fetcher),
-        tuning,
-    )?;
-    Ok((fetcher, host))
 }
 
 /// This host, as a command sees it without the daemon.
@@ -136,7 +66,7 @@ impl Offline {
         }
         // An attachment whose guest has not arrived, or has left, has no log to resume.
         if let Some(Claim { host, since, .. }) = &info.holder
-            && self.state_dir.unclaimed(record.id).is_some()
+            && self.host.unclaimed(record.id).await.is_some()
         {
             if !info.is_held_by(self.host.id().id) {
                 return Err(served_elsewhere(name, &host.name, *since));
@@ -165,7 +95,7 @@ impl Offline {
             opened => opened?,
         };
         // A first signal ends the job and a second the release, so that one alone leaves no claim.
-        let outcome = unless_stopped(job.run(&volume)).await;
+        let outcome = unless_stopped(run(job, &volume)).await;
         let ended = match attached {
             true => unless_stopped(volume.put_back()).await,
             false => unless_stopped(volume.close()).await,

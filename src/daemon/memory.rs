@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{Semaphore, oneshot};
 
-use super::Daemon;
+use super::services::Services;
 use crate::cache::{Cache, Client, Priority, ReadAround};
 use crate::format::object::FrameRef;
 use crate::format::saved::MemoryImage;
@@ -35,41 +35,39 @@ struct Loader {
     copies: Semaphore,
 }
 
-impl Daemon {
-    /// `file` must be all zeros. For a `standby`, the download yields to those of running guests.
-    pub(super) async fn load_memory(
-        &self,
-        image: MemoryImage,
-        standby: bool,
-        file: File,
-    ) -> Result<()> {
-        let objects = self.catalog.objects();
-        let layout = (objects.checkpoint(image.stream, image.checkpoint).await?).layout;
-        let mut frames = Vec::new();
-        let pieces = layout.pieces(Sector::covering(image.bytes.clone()));
-        for piece in pieces.flat_map(Piece::by_frame) {
-            let (frame, at) = (piece.frame(), piece.start.byte_offset());
-            ensure!(
-                piece.byte_len() == frame.data_len() && at >= image.bytes.start,
-                "the memory is not in whole frames"
-            );
-            frames.push((at - image.bytes.start, frame));
-        }
-        let loader = Loader {
-            cache: Arc::clone(self.fetcher.cache()),
-            client: self.fetcher.client(),
-            file: Arc::new(file),
-            copies: Semaphore::new(PARALLEL_COPIES),
-        };
-        loader.client.set_read_around(ReadAround::Off);
-        loader.client.set_background(standby);
-        if standby {
-            loader.preload(&frames).await;
-        }
-        let batches: Vec<_> = frames.chunks(BATCH_FRAMES).map(<[_]>::to_vec).collect();
-        let loads = stream::iter(batches).map(|batch| loader.load(batch));
-        loads.buffer_unordered(PARALLEL_BATCHES).try_collect().await
+/// `file` must be all zeros. For a `standby`, the download yields to those of running guests.
+pub async fn load_memory(
+    services: &Services,
+    image: MemoryImage,
+    standby: bool,
+    file: File,
+) -> Result<()> {
+    let objects = services.catalog.objects();
+    let layout = (objects.checkpoint(image.stream, image.checkpoint).await?).layout;
+    let mut frames = Vec::new();
+    let pieces = layout.pieces(Sector::covering(image.bytes.clone()));
+    for piece in pieces.flat_map(Piece::by_frame) {
+        let (frame, at) = (piece.frame(), piece.start.byte_offset());
+        ensure!(
+            piece.byte_len() == frame.data_len() && at >= image.bytes.start,
+            "the memory is not in whole frames"
+        );
+        frames.push((at - image.bytes.start, frame));
     }
+    let loader = Loader {
+        cache: Arc::clone(services.fetcher.cache()),
+        client: services.fetcher.client(),
+        file: Arc::new(file),
+        copies: Semaphore::new(PARALLEL_COPIES),
+    };
+    loader.client.set_read_around(ReadAround::Off);
+    loader.client.set_background(standby);
+    if standby {
+        loader.preload(&frames).await;
+    }
+    let batches: Vec<_> = frames.chunks(BATCH_FRAMES).map(<[_]>::to_vec).collect();
+    let loads = stream::iter(batches).map(|batch| loader.load(batch));
+    loads.buffer_unordered(PARALLEL_BATCHES).try_collect().await
 }
 
 impl Loader {

@@ -5,7 +5,8 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::{Daemon, State, VolumeState};
+use super::registry::Daemon;
+use super::status::VolumeState;
 use crate::cache::Traffic;
 use crate::format::limits::Limits;
 use crate::store::Remark;
@@ -59,13 +60,13 @@ pub fn render(daemon: &Daemon) -> String {
         "1 for the state that the disk is in.",
     );
     for attachment in daemon.all_attachments() {
-        let label = format!("volume=\"{}\"", attachment.record.disk);
         let status = attachment.status();
+        let label = format!("volume=\"{}\"", status.name);
         for state in VolumeState::ALL {
             let labels = format!("{label},state=\"{}\"", state.as_str());
             page.sample("volume_state", &labels, u8::from(state == status.state));
         }
-        if let State::Open(served) = attachment.state {
+        if let Some(served) = attachment.served() {
             open.push(Open {
                 label,
                 size: status.activity.size,
@@ -100,9 +101,10 @@ pub fn render(daemon: &Daemon) -> String {
 
 #[rustfmt::skip]
 fn host_metrics(page: &mut Page, daemon: &Daemon) {
-    let (cache, traffic) = (daemon.fetcher.cache().stats(), daemon.fetcher.traffic());
+    let fetcher = &daemon.services.fetcher;
+    let (cache, traffic) = (fetcher.cache().stats(), fetcher.traffic());
     let (mut busy, mut expiring) = (0, 0);
-    for remark in daemon.catalog.store().remarks() {
+    for remark in daemon.services.catalog.store().remarks() {
         match remark {
             Remark::Busy(_) => busy = 1,
             Remark::Expires { writes, .. } => expiring = writes,

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AttachOptions, DiskName, Job};
 use crate::catalog::Base;
 use crate::format::Name;
+use crate::format::attachment::{AttachOptions, DiskName};
 use crate::format::limits::LimitChange;
 use crate::format::saved::MemoryImage;
 
@@ -75,6 +75,17 @@ pub enum Request {
         image: MemoryImage,
         standby: bool,
     },
+}
+
+/// Work that needs a volume open.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Job {
+    Sync,
+    Resize(u64),
+    Collect,
+    CreateSnapshot(Name),
+    RemoveSnapshot(Name),
 }
 
 /// A volume that is made by attaching it.

@@ -9,6 +9,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 
 use crate::format::device::{SectorSize, Serial};
+use crate::nbd::GUEST_EXPORT;
 use crate::util::secrets;
 
 /// QEMU's major and minor version.
@@ -86,6 +87,11 @@ pub struct NbdDisk {
 /// and it has no setting for "never".
 const NBD_RECONNECT_SECONDS: u32 = 365 * 24 * 60 * 60;
 
+/// Marks the client as a guest, and tells it from others where the daemon cannot see its process.
+fn guest_export() -> String {
+    format!("{GUEST_EXPORT}{:016x}", fastrand::u64(..))
+}
+
 /// Like [`disk_args`], for a socket that speaks NBD.
 pub fn nbd_disk_args(label: &impl fmt::Display, socket: &Path, disk: &NbdDisk) -> Vec<String> {
     let (id, path) = (id_of(label), option_value(socket));
@@ -94,11 +100,12 @@ pub fn nbd_disk_args(label: &impl fmt::Display, socket: &Path, disk: &NbdDisk) -
         true => "read-only=on",
         false => "discard=unmap",
     };
+    let export = guest_export();
     // A node of `-blockdev` can have a name of only 31 bytes.
     vec![
         "-drive".to_owned(),
         format!(
-            "if=none,id={id},driver=nbd,server.type=unix,server.path={path},\
+            "if=none,id={id},driver=nbd,server.type=unix,server.path={path},export={export},\
              reconnect-delay={NBD_RECONNECT_SECONDS},{access}"
         ),
         "-device".to_owned(),
@@ -183,6 +190,7 @@ pub fn libvirt_nbd_disk(
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_ .+".contains(c);
     let serial = disk.serial.to_string().replace(|c| !allowed(c), "_");
     let sector = disk.sector_size.bytes();
+    let export = guest_export();
     let read_only = if disk.read_only {
         "\n  <readonly/>"
     } else {
@@ -191,7 +199,7 @@ pub fn libvirt_nbd_disk(
     format!(
         "<disk type='network' device='disk' snapshot='no'>
   <driver name='qemu' type='raw' discard='unmap'/>
-  <source protocol='nbd'>
+  <source protocol='nbd' name='{export}'>
     <host transport='unix' socket='{path}'/>
     <reconnect delay='{NBD_RECONNECT_SECONDS}'/>
   </source>

@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::time::timeout;
 
-use super::Daemon;
 use super::protocol::{Refusal, Request};
+use super::registry::Daemon;
 use crate::store::{self, Marker, Overrides};
 
 /// How long either server is waited for. One of them may well be down, as in a failover.
@@ -27,11 +27,16 @@ impl Daemon {
         if matches!(request, Request::Status | Request::FindMarker { .. }) {
             return Ok(());
         }
-        if let Some(asked) = store.filter(|asked| *asked != self.options.store) {
-            let serving = self.options.store.clone();
+        if let Some(asked) = store.filter(|asked| *asked != self.services.options.store) {
+            let serving = self.services.options.store.clone();
             return Err(Refusal::OtherStore { serving, asked });
         }
-        let serving = self.options.endpoint.as_deref().unwrap_or("Amazon S3");
+        let serving = self
+            .services
+            .options
+            .endpoint
+            .as_deref()
+            .unwrap_or("Amazon S3");
         let Some(asked) = endpoint.filter(|asked| asked != serving) else {
             return Ok(());
         };
@@ -40,14 +45,14 @@ impl Daemon {
             self.require(&volume.clone().into())?;
         }
         Err(Refusal::OtherServer {
-            store: self.options.store.clone(),
+            store: self.services.options.store.clone(),
             serving: serving.to_owned(),
             asked,
         })
     }
 
     pub(super) async fn has_marker(&self, folder: &str) -> Result<bool> {
-        let store = self.catalog.store();
+        let store = self.services.catalog.store();
         Ok(timeout(PATIENCE, Marker::is_in(&**store, folder)).await??)
     }
 }
@@ -55,7 +60,7 @@ impl Daemon {
 /// Whether the daemon sees what this process writes at `location`. `find` asks it for a marker.
 pub(super) async fn is_daemons<F>(location: &str, find: impl FnOnce(Request) -> F) -> bool
 where
-    F: Future<Output = Result<bool, super::ClientError>>,
+    F: Future<Output = Result<bool>>,
 {
     let compare = async {
         let store = store::open(location, &Overrides::default())?;
@@ -64,7 +69,7 @@ where
         let found = find(Request::FindMarker { folder }).await;
         // The answer stands even if the marker stays.
         let _ = timeout(PATIENCE, marker.delete(&*store)).await;
-        anyhow::Ok(found?)
+        found
     };
     compare.await.unwrap_or_else(|error| {
         tracing::debug!(%error, "cannot tell whether two endpoints lead to one bucket");

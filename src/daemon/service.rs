@@ -4,27 +4,30 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::net::{TcpListener, UnixListener};
-use tokio::sync::oneshot;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::attachment::Attachment;
 use super::capacity::Capacity;
-use super::job::open_host;
+use super::protocol::Detach;
+use super::registry::Daemon;
+use super::services::{Options, Services};
+use super::signals::stop_requested;
 use super::socket::{Bound, Permissions};
-use super::{AttachOptions, Daemon, DiskName, Options, State, control, http, stop_requested};
-use crate::cache::Cache;
+use super::{control, http};
 use crate::catalog::{self, Catalog};
-use crate::prefetch::Prefetcher;
+use crate::format::StreamId;
+use crate::format::attachment::{AttachOptions, AttachmentRecord, DiskName};
 use crate::store::StoreError;
 use crate::uring::{Disk, SystemDisk, blocking};
-use crate::vhost::Peers;
-use crate::volume::ephemeral_folder;
+use crate::volume::{Ending, Event};
 
 /// The daemon calls itself ready without the store, or without the disks that are still opening,
 /// once it has waited this long for any of them.
@@ -39,44 +42,23 @@ pub async fn serve(catalog: Catalog, options: Options, disks: Vec<DiskName>) -> 
     serve_until(catalog, options, disks, stop_requested()?).await
 }
 
+/// It fails if a task that all disks need has died. Whatever supervises the daemon then starts it
+/// again, and guests only pause.
 pub async fn serve_until(
     catalog: Catalog,
     mut options: Options,
     disks: Vec<DiskName>,
     stopped: impl Future<Output = ()>,
 ) -> Result<()> {
-    let state_dir = options.state_dir.clone();
-    let _lock = state_dir.lock()?;
-    let capacity = Capacity::raise()?;
+    let _lock = options.state_dir.lock()?;
+    let capacity = Capacity::raise(options.workers)?;
     drop(SystemDisk.ring()?);
     Permissions::resolve(&options.socket_access, &options.socket_access)?;
     raise_file_limit();
+    tune_allocator();
     let scrapes = bind_metrics(&mut options).await?;
-    let daemon = blocking(move || Daemon::open(catalog, options, capacity)).await?;
-
-    let commands = state_dir.with_control_socket(|path| {
-        let (listener, file) = Bound::new(path, Permissions::PRIVATE)?.listen()?;
-        // The path means something only during this call. A dead socket reads as no daemon.
-        file.keep();
-        listener.set_nonblocking(true)?;
-        anyhow::Ok(UnixListener::from_std(listener)?)
-    })??;
-    let records = state_dir.recall_all()?;
-    daemon.remove_ephemeral_leftovers(&records).await;
-    let records = records.into_iter();
-    let restoring = records.map(|record| daemon.restore(record)).collect();
-    let control = tokio::spawn(control::serve(commands, Arc::clone(&daemon)));
-    if let Some(listener) = scrapes {
-        tokio::spawn(http::serve(listener, Arc::clone(&daemon)));
-    }
-
-    let outcome = tokio::select! {
-        failed = daemon.run(restoring, disks) => failed,
-        () = stopped => Ok(()),
-    };
-    control.abort();
-    daemon.stop().await;
-    outcome
+    let services = blocking(move || Services::open(catalog, options)).await?;
+    (Daemon::new(services, capacity).serve(scrapes, disks, stopped)).await
 }
 
 /// Each volume takes a few descriptors, and each of a guest's queues two more.
@@ -123,41 +105,71 @@ fn tune_allocator() {
 }
 
 impl Daemon {
-    fn open(catalog: Catalog, options: Options, capacity: Capacity) -> Result<Arc<Self>> {
-        tune_allocator();
-        let catalog = catalog.with_ephemeral_streams(ephemeral_folder(options.state_dir.path()))?;
-        let (folder, mode) = (options.state_dir.cache(), options.io_mode);
-        let cache = Cache::open_with(
-            &SystemDisk,
-            &folder,
-            options.cache_bytes,
-            mode,
-            options.eviction,
-        )
-        .with_context(|| format!("cannot open the cache in {}", folder.display()))?;
-        let tuning = options.tuning;
-        let (fetcher, host) = open_host(&catalog, &options.state_dir, cache, tuning)?;
-        Ok(Arc::new(Self {
-            peers: Arc::new(Peers::open(options.state_dir.peers())),
-            prefetcher: Prefetcher::new(&catalog, &fetcher, options.preload, options.predict)
-                .context("cannot start the learning thread")?,
-            options,
-            catalog,
-            fetcher,
-            host,
-            attachments: Default::default(),
-            locks: Default::default(),
-            ready: false.into(),
-            capacity,
-        }))
+    async fn serve(
+        self: Arc<Self>,
+        scrapes: Option<TcpListener>,
+        disks: Vec<DiskName>,
+        stopped: impl Future<Output = ()>,
+    ) -> Result<()> {
+        let state_dir = &self.services.options.state_dir;
+        let commands = state_dir.with_control_socket(|path| {
+            let (listener, file) = Bound::new(path, Permissions::PRIVATE)?.listen()?;
+            // The path means something only during this call. A dead socket reads as no daemon.
+            file.keep();
+            listener.set_nonblocking(true)?;
+            anyhow::Ok(UnixListener::from_std(listener)?)
+        })??;
+        self.restore(state_dir.recall_all()?).await;
+        let mut servers = JoinSet::new();
+        servers.spawn(control::serve(commands, Arc::clone(&self)));
+        if let Some(listener) = scrapes {
+            servers.spawn(http::serve(listener, Arc::clone(&self)));
+        }
+
+        let died = |task| {
+            Err(anyhow!(
+                "{task} has died; start the daemon again, which loses nothing"
+            ))
+        };
+        let outcome = tokio::select! {
+            biased;
+            () = self.services.fetcher.ended() => died("the download scheduler"),
+            _ = servers.join_next() => died("the server of commands or of metrics"),
+            () = stopped => Ok(()),
+            failed = self.run(disks) => failed,
+        };
+        servers.abort_all();
+        self.stop().await;
+        outcome
+    }
+
+    /// Takes up the attachments of the last daemon.
+    async fn restore(&self, records: Vec<AttachmentRecord>) {
+        let kept: Vec<StreamId> = records.iter().map(|record| record.id).collect();
+        let removed = (self.services.host).remove_ephemeral(move |id| !kept.contains(&id));
+        if let Err(error) = removed.await {
+            tracing::warn!(%error, "cannot remove what is left of an ephemeral volume");
+        }
+        for record in records {
+            // An ephemeral volume's flushes were never synced, so it ends with the machine's boot.
+            let ephemeral = record.ephemeral.as_ref();
+            let has_ended = ephemeral.is_some_and(|it| it.boot != SystemDisk.boot_id());
+            let first = if record.leaving || has_ended {
+                Event::Detach(Ending::Store)
+            } else {
+                Event::Retry
+            };
+            let attachment = Attachment::new(&self.services, &self.attachments, record);
+            attachment.lifecycle.apply(first);
+            attachment.start();
+        }
     }
 
     /// Returns only if the daemon cannot become ready.
-    async fn run(
-        self: &Arc<Self>,
-        mut restoring: FuturesUnordered<oneshot::Receiver<()>>,
-        disks: Vec<DiskName>,
-    ) -> Result<()> {
+    async fn run(&self, disks: Vec<DiskName>) -> Result<()> {
+        let mut restoring: FuturesUnordered<_> = (self.all_attachments().into_iter())
+            .map(|restored| async move { restored.lifecycle.settled().await })
+            .collect();
         // With guests to serve, the daemon stays up whatever the store says.
         if restoring.is_empty() {
             self.probe_store().await?;
@@ -167,12 +179,12 @@ impl Daemon {
 
         self.ready.store(true, SeqCst);
         notify_systemd(NotifyState::Ready);
-        let state_dir = self.options.state_dir.path().display();
-        tracing::info!(store = self.catalog.store().describe(), %state_dir, "ready");
+        let state_dir = self.services.options.state_dir.path().display();
+        tracing::info!(store = self.services.catalog.store().describe(), %state_dir, "ready");
 
         sleep(FIRST_SWEEP).await;
         loop {
-            match catalog::sweep(&self.catalog).await {
+            match catalog::sweep(&self.services.catalog).await {
                 Ok(0) => {}
                 Ok(streams) => tracing::info!(streams, "removed what interrupted commands left"),
                 Err(error) => tracing::warn!(%error, "cannot sweep the store now"),
@@ -183,7 +195,7 @@ impl Daemon {
 
     /// Finds a mistake in the settings at once, and spares the first attach the probe.
     async fn probe_store(&self) -> Result<()> {
-        match timeout(READY_PATIENCE, self.catalog.require_create_only()).await {
+        match timeout(READY_PATIENCE, self.services.catalog.require_create_only()).await {
             Ok(Err(catalog::Error::Store(StoreError::Unavailable(error)))) => {
                 tracing::warn!(error, "the store cannot be reached");
             }
@@ -195,17 +207,17 @@ impl Daemon {
     }
 
     /// Attaches those that are not restored. If one fails, the others are detached again.
-    async fn attach_all(self: &Arc<Self>, mut disks: Vec<DiskName>) -> Result<()> {
+    async fn attach_all(&self, mut disks: Vec<DiskName>) -> Result<()> {
         disks.retain(|disk| {
             self.attachment(disk)
-                .is_none_or(|known| known.record.leaving)
+                .is_none_or(|known| known.record().leaving)
         });
         let attach = |disk: &DiskName| self.attach(disk.clone(), AttachOptions::default());
         let outcomes = join_all(disks.iter().map(attach)).await;
         let Some(error) = outcomes.into_iter().find_map(Result::err) else {
             return Ok(());
         };
-        let undo = |disk| self.detach(disk, super::protocol::Detach::Always);
+        let undo = |disk| self.detach(disk, Detach::Always);
         join_all(disks.into_iter().map(undo)).await;
         Err(error)
     }
@@ -214,13 +226,8 @@ impl Daemon {
     async fn stop(&self) {
         self.ready.store(false, SeqCst);
         notify_systemd(NotifyState::Stopping);
-        let states = self.all_attachments().into_iter().map(|known| known.state);
-        let open: Vec<_> = states
-            .filter_map(|state| match state {
-                State::Open(served) => Some(served),
-                _ => None,
-            })
-            .collect();
+        let attachments = self.all_attachments();
+        let open: Vec<_> = attachments.iter().filter_map(|it| it.served()).collect();
         // Guests are served meanwhile, so an upgrade costs them no more than the restart itself.
         let uploads = join_all(open.iter().map(|served| served.volume.sync()));
         let traces = join_all(open.iter().map(|served| served.prefetch.finish()));
@@ -229,12 +236,68 @@ impl Daemon {
         if uploads.is_err() {
             tracing::warn!("some writes are only on this host, until the daemon runs again");
         }
-        join_all(open.iter().map(|served| served.suspend())).await;
-        let cache = Arc::clone(self.fetcher.cache());
+        join_all(attachments.iter().map(|attachment| attachment.stop())).await;
+        self.attachments.lock().clear();
+        let cache = Arc::clone(self.services.fetcher.cache());
         blocking(move || cache.save()).await;
         match open.len() {
             0 => tracing::info!("stopped"),
             volumes => tracing::info!(volumes, "stopped; the next daemon serves these again"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::StateDir;
+    use crate::store::{self, Overrides};
+    use crate::volume::Tuning;
+
+    #[tokio::test]
+    async fn the_daemon_fails_when_its_download_scheduler_dies() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = folder.path().join("store").display().to_string();
+        let state_dir = StateDir::new(&folder.path().join("state"));
+        let _lock = state_dir.lock().unwrap();
+        let options = Options {
+            store: location.clone(),
+            endpoint: None,
+            cache_bytes: 1 << 20,
+            eviction: Default::default(),
+            preload: Default::default(),
+            predict: Default::default(),
+            tuning: Tuning::new(0, Default::default()),
+            io_mode: Default::default(),
+            workers: 1,
+            socket_dir: state_dir.sockets(),
+            socket_access: Default::default(),
+            metrics: None,
+            state_dir,
+        };
+        let catalog = Catalog::new(
+            store::open(&location, &Overrides::default()).unwrap(),
+            false,
+        );
+        // The scheduler is spawned on this other runtime, and dies with it.
+        let doomed = tokio::runtime::Runtime::new().unwrap();
+        let opening = doomed.spawn_blocking(|| Services::open(catalog, options));
+        let daemon = Daemon::new(opening.await.unwrap().unwrap(), Capacity::raise(1).unwrap());
+        let kill_when_ready = async {
+            while !daemon.ready.load(SeqCst) {
+                sleep(Duration::from_millis(5)).await;
+            }
+            doomed.shutdown_background();
+            sleep(Duration::from_secs(60)).await;
+        };
+        let outcome = Arc::clone(&daemon)
+            .serve(None, vec![], kill_when_ready)
+            .await;
+        assert!(
+            outcome
+                .unwrap_err()
+                .to_string()
+                .contains("download scheduler")
+        );
     }
 }

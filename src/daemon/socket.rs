@@ -16,7 +16,7 @@ use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAdd
 use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use nix::unistd::{Group, User};
 
-use super::{DiskName, SocketAccess};
+use crate::format::attachment::{DiskName, SocketAccess};
 
 /// What fits in `sockaddr_un`, before the closing zero.
 const MAX_PATH_BYTES: usize = 107;

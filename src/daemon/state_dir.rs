@@ -9,13 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Uid, User};
 
-use super::DiskName;
-use crate::format::attachment::{AttachmentRecord, Unclaimed};
+use crate::format::Token;
+use crate::format::attachment::{AttachmentRecord, DiskName};
 use crate::format::envelope::Record;
 use crate::format::record::HostId;
-use crate::format::{StreamId, Token};
-
-const UNCLAIMED_FOLDER: &str = "unclaimed";
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -136,26 +133,6 @@ impl StateDir {
 
     pub fn forget(&self, disk: &DiskName) -> Result<()> {
         remove_durably(&self.attachments(), &disk.to_string())
-    }
-
-    /// Notes why an attached volume is not this host's, or that it is.
-    pub fn set_unclaimed(&self, volume: StreamId, why: Option<Unclaimed>) -> Result<()> {
-        let (folder, name) = (self.0.join(UNCLAIMED_FOLDER), volume.to_string());
-        let Some(why) = why else {
-            return remove_durably(&folder, &name);
-        };
-        (DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&folder))
-        .and_then(|()| write_durably(&folder, &name, &why))
-        .with_context(|| format!("cannot write in {}", folder.display()))
-    }
-
-    /// Without a readable note, the volume is resumed from its log, or refused for the lack of one.
-    pub fn unclaimed(&self, volume: StreamId) -> Option<Unclaimed> {
-        let path = self.0.join(UNCLAIMED_FOLDER).join(volume.to_string());
-        Unclaimed::decode(&fs::read(path).ok()?).ok()
     }
 
     pub fn rename(&self, from: &DiskName, to: &DiskName) -> Result<()> {

@@ -7,14 +7,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::custody::Custody;
-use super::front_end::Protocol;
+use super::attachment::Attachment;
+use super::front_end::{FrontEnd, Protocol};
+use super::registry::Daemon;
 use super::served::Served;
-use super::{Attachment, Daemon, DiskName, State};
-use crate::format::attachment::Unclaimed;
+use crate::format::attachment::{AttachmentRecord, DiskName, Unclaimed};
 use crate::format::device::{SectorSize, Serial};
 use crate::format::limits::Limits;
 use crate::prefetch::boot;
+use crate::volume::{Lifecycle, State};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -132,28 +133,32 @@ pub struct Activity {
 
 impl Daemon {
     pub(super) fn status(&self) -> Status {
-        let (cache, traffic) = (self.fetcher.cache().stats(), self.fetcher.traffic());
+        let services = &self.services;
+        let (cache, traffic) = (services.fetcher.cache().stats(), services.fetcher.traffic());
         Status {
             ready: self.ready.load(SeqCst),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
-            store: self.catalog.store().describe(),
-            socket_dir: self.options.socket_dir.clone(),
-            metrics: self.options.metrics,
+            store: services.catalog.store().describe(),
+            socket_dir: services.options.socket_dir.clone(),
+            metrics: services.options.metrics,
             cache: CacheStatus {
                 size: cache.capacity_bytes,
                 used_bytes: cache.used_bytes,
             },
             downloaded_bytes: traffic.bytes,
             download_requests: traffic.gets,
-            link: self.fetcher.bandwidth().map(|bytes_per_second| LinkStatus {
-                latency_seconds: self.fetcher.link().latency.as_secs_f64(),
-                bytes_per_second,
-            }),
+            link: services
+                .fetcher
+                .bandwidth()
+                .map(|bytes_per_second| LinkStatus {
+                    latency_seconds: services.fetcher.link().latency.as_secs_f64(),
+                    bytes_per_second,
+                }),
             volumes: self
                 .all_attachments()
                 .iter()
-                .map(Attachment::status)
+                .map(|attachment| attachment.status())
                 .collect(),
         }
     }
@@ -161,12 +166,16 @@ impl Daemon {
 
 impl Attachment {
     pub(super) fn status(&self) -> VolumeStatus {
-        let record = &self.record;
-        let closed = |state, reason: &String| (state, Some(reason.clone()), Activity::default());
-        let (state, problem, activity) = match &self.state {
-            State::Waiting(reason) => closed(VolumeState::Waiting, reason),
-            State::Failed(reason) => closed(VolumeState::Failed, reason),
-            State::Open(served) => served.status(&record.disk),
+        let record = &self.record();
+        let (state, problem, activity) = match self.served() {
+            Some(served) => served.status(record, &self.lifecycle),
+            None => {
+                let state = match self.lifecycle.state() {
+                    State::Suspending(_) | State::Failed(_) => VolumeState::Failed,
+                    _ => VolumeState::Waiting,
+                };
+                (state, Some(self.problem()), Activity::default())
+            }
         };
         VolumeStatus {
             name: record.disk.clone(),
@@ -189,7 +198,11 @@ impl Attachment {
 }
 
 impl Served {
-    fn status(&self, disk: &DiskName) -> (VolumeState, Option<String>, Activity) {
+    fn status(
+        &self,
+        record: &AttachmentRecord,
+        lifecycle: &Lifecycle,
+    ) -> (VolumeState, Option<String>, Activity) {
         let (stats, traffic) = (self.volume.stats(), self.client.traffic());
         let reads = stats.guest.reads.count();
         let hits = reads.saturating_sub(stats.guest.misses);
@@ -197,9 +210,9 @@ impl Served {
         let activity = Activity {
             size: self.volume.size(),
             sector_size: Some(self.volume.sector_size()),
-            serial: Some(self.serial(disk)),
+            serial: Some(self.serial(record)),
             connected: self.is_connected(),
-            handshaken: self.is_handshaken(),
+            handshaken: self.with_front_end(FrontEnd::handshaken).flatten(),
             reads,
             hits,
             hit_rate: (reads > 0).then(|| hits as f64 / reads as f64),
@@ -218,23 +231,18 @@ impl Served {
             preload: Some(preload),
             predict: Some(predict),
         };
-        let (custody, obstacle) =
-            (self.standing()).map_or((Custody::Here, None), |now| (now.custody, now.obstacle));
-        let (state, problem) = match (custody, stats.stopped) {
-            (Custody::Lost(why), _) | (_, Some(why)) => match why.is_fenced() {
-                true => (VolumeState::Fenced, Some(why.to_string())),
-                false => (VolumeState::Failed, Some(why.to_string())),
-            },
-            (Custody::Away(Unclaimed::Incoming), _) => (VolumeState::Incoming, obstacle),
-            (Custody::Away(_), _) => (VolumeState::HandedOver, obstacle),
-            _ => {
-                let problem = obstacle.or(stats.store_error).or(stats.shortage);
-                (
-                    VolumeState::Serving,
-                    problem.or_else(|| self.guest_problem()),
-                )
-            }
+        let state = match (&stats.stopped, lifecycle.state().unclaimed()) {
+            (Some(why), _) if why.is_fenced() => VolumeState::Fenced,
+            (Some(_), _) => VolumeState::Failed,
+            (None, Some(Unclaimed::Incoming)) => VolumeState::Incoming,
+            (None, Some(Unclaimed::HandedOver {})) => VolumeState::HandedOver,
+            (None, None) => VolumeState::Serving,
         };
+        let problem = (stats.stopped.map(|why| why.to_string()))
+            .or(lifecycle.problem().filter(|_| !record.leaving))
+            .or(stats.store_error)
+            .or(stats.shortage)
+            .or_else(|| self.with_front_end(FrontEnd::problem).flatten());
         (state, problem, activity)
     }
 }

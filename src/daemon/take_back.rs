@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Offline;
+use super::job::Offline;
 use crate::catalog::{Outcome, Source, Step, View};
 use crate::format::record::{Phase, VolumeRecord};
 use crate::volume::{AsideLog, Fit};

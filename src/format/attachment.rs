@@ -11,7 +11,7 @@ use super::device::Serial;
 use super::envelope::{Magic, Record};
 use super::limits::Limits;
 use super::record::VolumeRecord;
-use super::{LogSeq, Name, NameError, StreamId};
+use super::{Name, NameError, Position, StreamId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AttachmentRecord {
@@ -20,6 +20,9 @@ pub struct AttachmentRecord {
     pub id: StreamId,
     /// Does the same for a snapshot.
     pub snapshot_created: Option<Timestamp>,
+    /// For a replica that is read without a claim: the last object that its reader sees.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replica: Option<Position>,
     pub socket: PathBuf,
     pub since: Timestamp,
     pub options: AttachOptions,
@@ -44,8 +47,8 @@ pub struct Ephemeral {
 pub enum Unclaimed {
     /// Its guest is expected from another host.
     Incoming,
-    /// Its guest has left for another host or a file, after this write.
-    HandedOver { written: LogSeq },
+    /// Its guest has left for another host or a file. Format version 2 had a field here.
+    HandedOver {},
 }
 
 impl Record for AttachmentRecord {

@@ -1,8 +1,11 @@
 //! How fast a guest may use its disk.
 
+use std::fmt;
 use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
+
+use crate::util::size::Size;
 
 /// Reads and writes share each limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +39,19 @@ impl Limits {
             max_iops: change.max_iops.map_or(self.max_iops, NonZeroU64::new),
             max_bandwidth: (change.max_bandwidth).map_or(self.max_bandwidth, NonZeroU64::new),
             burst_seconds: change.burst_seconds.unwrap_or(self.burst_seconds),
+        }
+    }
+}
+
+impl fmt::Display for Limits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let iops = self.max_iops.map(|rate| format!("{rate} IOPS"));
+        let bandwidth = (self.max_bandwidth).map(|rate| format!("{}/s", Size(rate.get())));
+        let rates: Vec<_> = iops.into_iter().chain(bandwidth).collect();
+        match (rates.join(" and ").as_str(), self.burst_seconds) {
+            ("", _) => f.write_str("unlimited"),
+            (rates, 0) => write!(f, "limited to {rates}"),
+            (rates, burst) => write!(f, "limited to {rates}, with bursts of {burst} s"),
         }
     }
 }

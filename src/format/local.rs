@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::checkpoint::{self, Checkpoint};
 use super::envelope::{self, Magic, Record};
+use super::migration::{GuestStop, Visit};
 use super::object::{HEADER_MAGIC, Header};
 use super::record::VolumeRecord;
 use super::{Epoch, FormatError, LogSeq, Token, ensure};
@@ -29,6 +30,12 @@ pub struct Marks {
     pub sent: LogSeq,
     /// The disk's size in bytes.
     pub size: u64,
+    /// The visit that is being served.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visit: Option<Visit>,
+    /// The volume's stops, which reach its manifest only with a release or a hand-over.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stops: Vec<GuestStop>,
 }
 
 impl Record for Marks {

@@ -5,18 +5,31 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{self, Magic, Reader, Record, put_varint};
+use super::limits::Limits;
 use super::{Epoch, FormatError, LogSeq, Sector};
 
-/// A moment at which a guest's disk was stopped, as for a pause, a save or a migration.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+/// A moment at which a guest ceased to use its disk, as for a pause, a migration or a disconnection.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GuestStop {
-    pub ring: RingPosition,
+    /// By which a copy of the guest is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ring: Option<RingPosition>,
+    /// By which the guest is known while its hypervisor's process lives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visit: Option<Visit>,
     /// The last write that the disk had then.
     pub written: LogSeq,
     /// Oldest first in each queue. QEMU neither saves these nor sends them to another host.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unanswered: Vec<Unanswered>,
+    /// For the host that the guest migrates to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limits: Option<Limits>,
 }
+
+/// Random for each time that a guest is let in, and lasts until it stops or is cut off.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Visit(pub u64);
 
 /// A request that was taken from a queue before a stop, and has to be done after it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +45,9 @@ pub struct RingPosition {
     pub address: u64,
     /// The sum of the queues' available indices.
     pub taken: u32,
+    /// A checksum of the used rings. Format version 2 lacks it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<u64>,
 }
 
 /// Asks the owner of an epoch to hand the volume over, if its guest is not running.

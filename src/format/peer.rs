@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::envelope::{Magic, Record};
+use super::migration::Visit;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PeerRecord {
@@ -13,10 +14,13 @@ pub struct PeerRecord {
     pub pid: i32,
     /// When the process started, unless `/proc` hides that.
     pub start_ticks: Option<u64>,
-    /// A checksum of the socket's canonical path.
+    /// A checksum of the socket's canonical path, with a guest's export name or memory file.
     pub socket: u64,
     /// The hash of the disk's identity that a bookmark holds.
     pub disk: u64,
+    /// Its guest's last visit. Absent while the guest has seen nothing of the disk but its size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visit: Option<Visit>,
     pub since: Timestamp,
 }
 

@@ -16,7 +16,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use super::block_status::{BlockStatus, Source};
 use super::inbox::{Inbox, Received};
 use super::outbox::Outbox;
-use super::server::Shared;
+use super::server::{Options, Shared};
 use super::transfer::Transfers;
 use super::wire::handshake::negotiate;
 use super::wire::request::Command;
@@ -43,9 +43,21 @@ pub fn serve(shared: &Shared, socket: &UnixStream) -> io::Result<()> {
         read_only: volume.read_only(),
         sector_bytes: narrow(volume.sector_size().bytes()),
     };
+    // Declared before the channel, so that the guest's visit ends after its last write.
+    let mut _guest = None;
     // Made first, so that a client is not told of a disk that cannot then be served.
     let (io, wakeup) = (volume.io_channel()?, Arc::new(Wakeup::new()?));
-    let Some((session, sources)) = handshake(shared, socket, &export)? else {
+    let admit = |name: &[u8]| {
+        let Options { disk, peers, .. } = &shared.options;
+        let admitted = shared.seat.admit(volume, *disk, peers, socket, name);
+        _guest = admitted.map_err(|refusal| {
+            shared.refusal.report(&refusal);
+            refusal.to_string()
+        })?;
+        shared.refusal.clear();
+        Ok(())
+    };
+    let Some((session, sources)) = handshake(shared, socket, &export, admit)? else {
         return Ok(());
     };
     socket.set_nonblocking(true)?;
@@ -66,6 +78,7 @@ fn handshake(
     shared: &Shared,
     socket: &UnixStream,
     export: &Export,
+    admit: impl FnMut(&[u8]) -> Result<(), String>,
 ) -> io::Result<Option<(Session, Vec<Source>)>> {
     socket.set_read_timeout(Some(HANDSHAKE_PATIENCE))?;
     socket.set_write_timeout(Some(HANDSHAKE_PATIENCE))?;
@@ -76,7 +89,7 @@ fn handshake(
         let snapshots = earlier.insert(snapshots).iter();
         Ok(snapshots.map(|known| known.name.to_string()).collect())
     };
-    let Some(session) = negotiate(socket, socket, export, bitmaps)? else {
+    let Some(session) = negotiate(socket, socket, export, bitmaps, admit)? else {
         return Ok(None);
     };
     let source = |context: &MetaContext| {

@@ -22,7 +22,9 @@ pub fn client(bytes: &[u8]) -> usize {
         _ => Err("the store is down".to_owned()),
     };
     let session = match choice & 16 {
-        0 => negotiate(&mut input, std::io::sink(), &export, bitmaps).unwrap_or_default(),
+        0 => {
+            negotiate(&mut input, std::io::sink(), &export, bitmaps, |_| Ok(())).unwrap_or_default()
+        }
         _ => Some(Session {
             structured_replies: true,
             contexts: vec![MetaContext::Allocation],

@@ -4,7 +4,7 @@
 //! negotiates, and then moves requests between its socket and its own I/O channel of the volume.
 //! Connections share the volume's log, so a flush on one covers the writes of all.
 //!
-//! Nothing about a connection outlives it: a client that reconnects sends again what had no reply.
+//! Nothing about a request outlives its connection: a client that reconnects sends it again.
 
 #![cfg_attr(
     not(test),
@@ -16,6 +16,7 @@ mod buffers;
 mod connection;
 #[cfg(test)]
 mod fuzz;
+mod guest;
 mod inbox;
 mod outbox;
 mod range_lock;
@@ -24,3 +25,4 @@ mod transfer;
 mod wire;
 
 pub use server::{Options, Server};
+pub use wire::handshake::GUEST_EXPORT;

@@ -13,17 +13,20 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::connection;
+use super::guest::Seat;
 use super::range_lock::RangeLocks;
 use crate::util::control::ACCEPT_PAUSE;
 use crate::util::problem::Problem;
 use crate::util::wakeup::{Wakeup, readable};
-use crate::volume::{History, Volume};
+use crate::volume::{DiskId, History, Peers, Volume};
 
 const MAX_CONNECTIONS: usize = 32;
 
 pub struct Options {
     /// The export's name. The empty name means the same export.
     pub name: String,
+    pub disk: DiskId,
+    pub peers: Arc<Peers>,
     /// For a snapshot.
     pub history: Option<History>,
 }
@@ -39,6 +42,9 @@ pub(super) struct Shared {
     pub volume: Arc<Volume>,
     pub options: Options,
     pub locks: RangeLocks,
+    pub seat: Seat,
+    /// Why the last guest was refused, until one is served.
+    pub refusal: Problem,
     pub runtime: Handle,
     pub stopping: CancellationToken,
     /// Its only wake is to stop.
@@ -60,6 +66,8 @@ impl Server {
             volume,
             options,
             locks: RangeLocks::default(),
+            seat: Seat::default(),
+            refusal: Problem::default(),
             runtime: Handle::current(),
             stopping: CancellationToken::new(),
             wakeup: Wakeup::new()?,
@@ -74,6 +82,11 @@ impl Server {
             shared,
             thread: Some(thread),
         })
+    }
+
+    /// Why the last guest was not served, until one is.
+    pub fn problem(&self) -> Option<String> {
+        self.shared.refusal.current()
     }
 
     /// Whether any client is connected.

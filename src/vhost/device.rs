@@ -15,17 +15,18 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::channel::Channel;
 use super::config::{self, Features, MAX_QUEUES};
 use super::dirty_log::DirtyLog;
-use super::gate::{Gate, Phase, Ring};
+use super::gate::{Gate, Ring};
 use super::journal::{Journal, Region};
 use super::memory::Memory;
-use super::peer::Peer;
+use super::options::Options;
 use super::problem::Problem;
 use super::queue::{self, Queue, Settings};
-use super::server::Options;
 use super::transfer::Context;
+use super::used_ring::UsedRing;
 use super::worker::Worker;
+use crate::format::cast::narrow;
 use crate::uring::sigbus::Faults;
-use crate::volume::{Bookmark, SharedBookmark, StaleGuest, Volume};
+use crate::volume::{Peer, Start, Volume};
 
 /// The silence after which a burst of messages is taken to be over.
 const SETTLE: Duration = Duration::from_millis(1);
@@ -47,6 +48,8 @@ struct QueueState {
     journal: Option<Journal>,
     /// Whether the last halt left requests in the journal.
     unfinished: bool,
+    /// Whether it has lost its kick descriptor to a stop that other queues have yet to follow.
+    is_stopping: bool,
 }
 
 impl QueueState {
@@ -59,11 +62,8 @@ pub struct Device {
     volume: Arc<Volume>,
     options: Options,
     socket: Arc<UnixStream>,
-    peer: Option<Peer>,
     problem: Arc<Problem>,
     channel: Option<Channel>,
-    /// Whether the front end reads the configuration when it makes a device.
-    reads_config: bool,
     /// The disk's size as the front end last read it on this connection.
     known_size: Option<u64>,
     features: Features,
@@ -85,17 +85,16 @@ impl Device {
         options: Options,
         socket: Arc<UnixStream>,
         problem: Arc<Problem>,
-    ) -> Self {
-        Self {
-            gate: Gate::new(Arc::clone(&volume), options.lifecycle.clone()),
+    ) -> io::Result<Self> {
+        let peer = Peer::of(&socket, &[])?;
+        Ok(Self {
+            gate: Gate::new(Arc::clone(&volume), options.clone(), peer),
             dirty_log: None,
             volume,
             options,
-            peer: Peer::of(&socket),
             socket,
             problem,
             channel: None,
-            reads_config: false,
             known_size: None,
             features: Features::default(),
             memory: Memory::default(),
@@ -104,7 +103,7 @@ impl Device {
             workers: Vec::new(),
             resume_at: None,
             stalled: false,
-        }
+        })
     }
 
     /// QEMU keeps the connection when a device is unplugged, and begins afresh on it for the next.
@@ -112,10 +111,7 @@ impl Device {
         self.reset();
         self.memory.clear();
         self.known_size = None;
-    }
-
-    pub fn set_reads_config(&mut self, reads_config: bool) {
-        self.reads_config = reads_config;
+        self.gate.begin_session();
     }
 
     pub fn faults(&self) -> &Faults {
@@ -146,7 +142,7 @@ impl Device {
     }
 
     pub fn read_config(&mut self, offset: usize, length: usize) -> Vec<u8> {
-        self.note_peer();
+        self.gate.introduce();
         let size = *self.known_size.insert(self.volume.size());
         config::read_space(size, self.volume.sector_size(), offset, length)
     }
@@ -190,12 +186,15 @@ impl Device {
         Ok(&mut queue.settings)
     }
 
-    /// Stops a queue, and gives the index of the first request that was not taken.
+    /// Disabling a queue stops it, since Cloud Hypervisor sends nothing more before it copies a guest.
     ///
     /// Requests that wait for the store stay in the front end's journal: they are done when the
     /// guest continues, and forgotten if it resets. Without that journal we must wait for them.
-    pub fn stop_queue(&mut self, index: usize) -> io::Result<u16> {
-        self.queue_to_change(index)?.enabled = false;
+    pub fn set_enabled(&mut self, index: usize, enabled: bool) -> io::Result<()> {
+        self.queue_to_change(index)?.enabled = enabled;
+        if enabled {
+            return Ok(());
+        }
         while self.queues[index].unfinished && !self.stalled && !self.has_hung_up() {
             self.resume()?;
             self.halt(match self.features.logs_pages() {
@@ -204,26 +203,52 @@ impl Device {
             });
             self.stalled = self.queues[index].unfinished && self.shared_journals.is_some();
         }
-        let ring = self.ring(index);
-        let queue = &mut self.queues[index];
-        (queue.journal, queue.settings.kick, queue.unfinished) = (None, None, false);
-        let was_last = self.queues.iter().all(|it| it.settings.kick.is_none());
-        self.gate.stop_queue(index, ring, was_last);
-        Ok(self.queues[index].settings.base)
+        self.queues[index].journal = None;
+        self.queues[index].unfinished = false;
+        if !self.queues.iter().any(QueueState::can_run) {
+            let log = self.active_dirty_log();
+            self.gate.stop(self.rings(), &self.memory, log.as_ref());
+            for queue in &mut self.queues {
+                queue.is_stopping = false;
+            }
+        }
+        Ok(())
     }
 
-    fn ring(&self, index: usize) -> Option<Ring> {
-        ring(&self.queues, index, &self.memory, &self.shared_journals)
+    /// Stops a queue until it is set up again, and gives the index of the first request not taken.
+    pub fn stop_queue(&mut self, index: usize) -> io::Result<u16> {
+        self.set_enabled(index, false)?;
+        let queue = &mut self.queues[index];
+        queue.is_stopping |= queue.settings.kick.take().is_some() && self.gate.is_running();
+        Ok(queue.settings.base)
+    }
+
+    /// The queues that the front end has set up.
+    fn rings(&self) -> Vec<Ring> {
+        let ring = |(index, queue): (usize, &QueueState)| {
+            let settings = &queue.settings;
+            if settings.kick.is_none() && !queue.is_stopping {
+                return None;
+            }
+            let (address, used_index) = queue::used_ring(settings, &self.memory)?;
+            Some(Ring {
+                queue: narrow(index),
+                used: UsedRing::read(self.memory.mapped(), address, used_index, settings.size)?,
+                base: settings.base,
+                journal: (self.shared_journals.as_ref()).and_then(|region| region.journal(index)),
+            })
+        };
+        self.queues.iter().enumerate().filter_map(ring).collect()
     }
 
     /// Forgets all that the guest's driver has set up.
     pub fn reset(&mut self) {
         self.halt(HALT_GRACE);
+        self.gate.cut_off(&self.rings());
+        self.gate.set_logging(false);
         self.queues.fill_with(QueueState::default);
         self.shared_journals = None;
         self.features = Features::default();
-        self.gate.set_logging(false);
-        self.gate.stop();
     }
 
     fn has_hung_up(&self) -> bool {
@@ -249,41 +274,12 @@ impl Device {
         self.resume_at
     }
 
-    fn note_peer(&self) {
-        if let Some(peer) = self.peer {
-            self.options.peers.set_disk(peer, self.options.disk);
-        }
-    }
-
-    /// Refuses a guest that was cut off from another disk. Gives its bookmark, if it has one.
-    fn require_own_disk(&self) -> Result<Option<SharedBookmark>, StaleGuest> {
-        let bookmark = self.shared_journals.as_ref().and_then(Region::bookmark);
-        let own = bookmark.as_deref().map(AsRef::as_ref);
-        let reconnected = self.reads_config && self.known_size.is_none();
-        let recorded = || self.options.peers.disk(self.peer.filter(|_| reconnected)?);
-        let earlier = own.and_then(Bookmark::disk).or_else(recorded);
-        if earlier.is_some_and(|disk| disk != self.options.disk) {
-            return Err(StaleGuest::OtherDisk);
-        }
-        if let Some(bookmark) = own {
-            bookmark.bind_to(self.options.disk);
-        }
-        self.note_peer();
-        Ok(bookmark)
-    }
-
     /// Starts workers for the queues that can run.
     pub fn resume(&mut self) -> io::Result<()> {
         self.resume_at = None;
-        if !self.queues.iter().any(QueueState::can_run) {
+        if !self.queues.iter().any(QueueState::can_run) || !self.may_run()? {
             return Ok(());
         }
-        // This comes first, so that a stray guest cannot make this host claim the volume.
-        let bookmark = self.require_own_disk().map_err(io::Error::other)?;
-        if !self.may_run() {
-            return Ok(());
-        }
-        self.volume.admit(bookmark).map_err(io::Error::other)?;
         self.problem.clear();
         let mut shares: Vec<Vec<Queue>> = Vec::new();
         shares.resize_with(self.options.workers.max(1), Vec::new);
@@ -322,14 +318,17 @@ impl Device {
         Ok(())
     }
 
-    fn may_run(&mut self) -> bool {
-        let (queues, memory, journals) = (&self.queues, &self.memory, &self.shared_journals);
-        let ring = |index| Some((index, ring(queues, index, memory, journals)?));
-        let phase = (self.gate).start(|| (0..queues.len()).filter_map(ring).collect());
-        if phase == Phase::Waiting {
-            self.resume_at = Some(Instant::now() + GATE_POLL);
+    fn may_run(&mut self) -> io::Result<bool> {
+        if self.gate.is_running() {
+            return Ok(true);
         }
-        phase == Phase::Running
+        let bookmark = self.shared_journals.as_ref().and_then(Region::bookmark);
+        match self.gate.start(&self.rings(), bookmark, &self.memory)? {
+            Start::Now => return Ok(true),
+            Start::Later => self.resume_at = Some(Instant::now() + GATE_POLL),
+            Start::Never(reason) => self.problem.report(reason),
+        }
+        Ok(false)
     }
 
     fn resume_queue(&mut self, index: usize) -> io::Result<Option<Queue>> {
@@ -359,25 +358,8 @@ impl Device {
     }
 }
 
-/// `None` unless the front end has set the queue up.
-fn ring(
-    queues: &[QueueState],
-    index: usize,
-    memory: &Memory,
-    journals: &Option<Region>,
-) -> Option<Ring> {
-    let settings = Some(&queues[index].settings).filter(|it| it.kick.is_some())?;
-    let (used_address, used_index) = queue::used_ring(settings, memory)?;
-    Some(Ring {
-        used_address,
-        used_index,
-        base: settings.base,
-        journal: journals.as_ref().and_then(|region| region.journal(index)),
-    })
-}
-
 impl Drop for Device {
     fn drop(&mut self) {
-        self.halt(HALT_GRACE);
+        self.reset();
     }
 }

@@ -1,160 +1,286 @@
-//! Starts and stops a guest's queues as a whole: asks the volume's owner before they run, and checks
-//! that a guest that was saved or has migrated finds the disk as it left it.
+//! Starts and stops a guest's queues as a whole. Before they run, it finds out what the guest
+//! remembers, has the volume check that, and asks the attachment whether this host owns the volume.
 
-use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
+use super::dirty_log::DirtyLog;
 use super::journal::Journal;
-use super::lifecycle::{Lifecycle, Start};
+use super::memory::Memory;
+use super::options::Options;
+use super::used_ring::UsedRing;
 use crate::format::cast::narrow;
-use crate::format::migration::{RingPosition, Unanswered};
-use crate::volume::Volume;
+use crate::format::checksum;
+use crate::format::migration::{GuestStop, Unanswered, Visit};
+use crate::volume::{
+    Bookmark, DiskId, Event, Guest, Past, Peer, Rings, SharedBookmark, StaleGuest, Start, Volume,
+};
 
 /// A queue as it starts or stops.
 pub struct Ring {
-    pub used_address: u64,
-    pub used_index: u16,
+    pub queue: u16,
+    pub used: UsedRing,
     /// The index of the first request that has not been taken.
     pub base: u16,
     /// The front end's journal of it, if it keeps one.
     pub journal: Option<Journal>,
 }
 
-/// By the queues' indices.
-pub type Rings = BTreeMap<usize, Ring>;
+impl Ring {
+    fn is_blank(&self) -> bool {
+        self.base == 0 && self.used.index == 0 && self.used.stamp().is_none()
+    }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
+    /// The requests that were taken and not answered, if they are known. No worker may be running.
+    fn unanswered(&self) -> Option<Vec<Unanswered>> {
+        let heads = self.journal.as_ref().map(Journal::in_flight);
+        let heads = heads.or((self.base == self.used.index).then(Vec::new))?;
+        let queue = self.queue;
+        let requests = heads.into_iter().map(|head| Unanswered { queue, head });
+        Some(requests.collect())
+    }
+}
+
+enum Phase {
     Stopped,
-    /// For the volume's owner, who is asked again shortly.
-    Waiting,
-    Running,
-    Refused,
+    Waiting(Guest),
+    Running(Visit),
+    /// Until the front end stops the queues.
+    Refused(String),
+}
+
+/// A front end reads the configuration when it makes a device, and not when it reconnects.
+#[derive(PartialEq, Eq)]
+enum Novelty {
+    Unknown,
+    NewDevice,
+    /// The device has been started on this connection.
+    Started,
 }
 
 pub struct Gate {
     volume: Arc<Volume>,
-    lifecycle: Option<Arc<dyn Lifecycle>>,
+    options: Options,
+    peer: Peer,
     phase: Phase,
-    /// The queues that have stopped while others still run.
-    stopped: Rings,
+    logging: bool,
+    novelty: Novelty,
 }
 
 impl Gate {
-    pub fn new(volume: Arc<Volume>, lifecycle: Option<Arc<dyn Lifecycle>>) -> Self {
-        lifecycle.iter().for_each(|owner| owner.connected(true));
-        Self {
+    pub fn new(volume: Arc<Volume>, options: Options, peer: Peer) -> Self {
+        let gate = Self {
             volume,
-            lifecycle,
+            options,
+            peer,
             phase: Phase::Stopped,
-            stopped: Rings::new(),
-        }
-    }
-
-    pub fn set_logging(&self, logging: bool) {
-        (self.lifecycle.iter()).for_each(|owner| owner.logging(logging));
-    }
-
-    /// The front end wants queues to run. They may if the answer is [`Phase::Running`].
-    pub fn start(&mut self, rings: impl FnOnce() -> Rings) -> Phase {
-        if matches!(self.phase, Phase::Running | Phase::Refused) {
-            return self.phase;
-        }
-        let refusal = match (self.lifecycle.as_ref()).map_or(Start::Now, |owner| owner.starting()) {
-            Start::Later => {
-                self.phase = Phase::Waiting;
-                return self.phase;
-            }
-            Start::Now => {
-                let rings = rings();
-                let restored = self.restore(&rings);
-                (restored.map(|()| self.volume.note_start(position(&rings)))).err()
-            }
-            Start::Never(reason) => Some(reason),
+            logging: false,
+            novelty: Novelty::Unknown,
         };
-        self.phase = Phase::Running;
-        if let Some(reason) = refusal {
-            tracing::error!(reason, "the guest's disk will not run");
-            self.phase = Phase::Refused;
-            if let Some(owner) = &self.lifecycle {
-                owner.refused(reason);
-            }
-        }
-        self.phase
+        gate.tell(Event::GuestConnects);
+        gate
     }
 
-    /// Queues that begin in mid-course, with empty journals, come from a file or another host.
-    fn restore(&self, rings: &Rings) -> Result<(), String> {
-        let journals = || rings.values().filter_map(|ring| ring.journal.as_ref());
-        let position = position(rings);
-        if position.taken == 0 || journals().any(Journal::has_run) {
-            return Ok(());
+    fn tell(&self, event: Event) {
+        if let Some(lifecycle) = &self.options.lifecycle {
+            lifecycle.apply(event);
         }
-        let unanswered = (self.volume.resume_from(position)).map_err(|error| error.to_string())?;
+    }
+
+    pub fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Running(_))
+    }
+
+    pub fn set_logging(&mut self, logging: bool) {
+        self.logging = logging;
+        self.tell(Event::GuestLogs(logging));
+    }
+
+    /// The front end begins again on this connection, perhaps for another device.
+    pub fn begin_session(&mut self) {
+        self.novelty = Novelty::Unknown;
+    }
+
+    /// The front end reads the configuration, and so learns the size of this disk.
+    pub fn introduce(&mut self) {
+        if self.novelty == Novelty::Unknown {
+            self.novelty = Novelty::NewDevice;
+            self.options.peers.introduce(self.peer, self.options.disk);
+        }
+    }
+
+    /// The front end wants queues to run. After an error, the connection must end, so that the
+    /// volume's own guest can connect.
+    pub fn start(
+        &mut self,
+        rings: &[Ring],
+        bookmark: Option<SharedBookmark>,
+        memory: &Memory,
+    ) -> io::Result<Start> {
+        let own = bookmark.as_deref().map(AsRef::as_ref);
+        let guest = match &self.phase {
+            Phase::Running(_) => return Ok(Start::Now),
+            Phase::Refused(reason) => return Ok(Start::Never(reason.clone())),
+            Phase::Waiting(guest) => guest.clone(),
+            Phase::Stopped => (self.identify(rings, own, memory)).map_err(io::Error::other)?,
+        };
+        // This comes first, so that a stale guest cannot call off a hand-over.
+        let start = match (self.volume.recognize(&guest, own), &self.options.lifecycle) {
+            (Ok(_), Some(lifecycle)) => lifecycle.start(guest.clone()),
+            (Ok(_), None) => Start::Now,
+            (Err(StaleGuest::Unknown), Some(lifecycle)) if self.volume.may_inherit_stops() => {
+                lifecycle.apply(Event::GuestUnknown);
+                Start::Later
+            }
+            (Err(refusal), _) => return Err(io::Error::other(refusal)),
+        };
+        self.phase = match &start {
+            Start::Now => Phase::Running(self.admit(&guest, rings, bookmark, memory)?),
+            Start::Later => Phase::Waiting(guest),
+            Start::Never(reason) => Phase::Refused(reason.clone()),
+        };
+        self.tell(Event::GuestLogs(self.logging));
+        Ok(start)
+    }
+
+    /// Finds out what the guest remembers. It fails if that is another disk.
+    fn identify(
+        &mut self,
+        rings: &[Ring],
+        bookmark: Option<&Bookmark>,
+        memory: &Memory,
+    ) -> Result<Guest, StaleGuest> {
+        let is_new = std::mem::replace(&mut self.novelty, Novelty::Started) == Novelty::NewDevice;
+        let Options { peers, disk, .. } = &self.options;
+        let guest = self.peer.with_memory(memory.file_id());
+        let last = (peers.last_use(guest).filter(|_| !is_new)).or(peers.last_use(self.peer));
+        let last_disk = (bookmark.and_then(Bookmark::disk)).or(last.map(|last| last.disk));
+        let visit = last.and_then(|last| last.visit);
+        if last_disk.is_some_and(|last| last != *disk) {
+            return Err(StaleGuest::OtherDisk);
+        }
+        let mut journals = rings.iter().filter_map(|ring| ring.journal.as_ref());
+        let past = if journals.any(Journal::has_run) {
+            Past::Served
+        } else if !rings.iter().all(Ring::is_blank) {
+            Past::Copied
+        } else if visit.is_none() {
+            Past::None
+        } else {
+            Past::Served
+        };
+        if past == Past::Served && last_disk.is_none() {
+            return Err(StaleGuest::Unknown);
+        }
+        if past == Past::Copied {
+            // The stamps of a frozen disk name it, since it has nowhere to store its stops.
+            let mut stamps = rings.iter().filter_map(|ring| ring.used.stamp());
+            if self.volume.is_frozen() && stamps.any(|stamp| stamp != disk.stamp()) {
+                peers.begin_visit(guest, DiskId::NONE);
+                return Err(StaleGuest::OtherDisk);
+            }
+            // No stop has this visit, so a reset of the device cannot get round a refusal.
+            peers.begin_visit(guest, *disk);
+        }
+        bookmark.inspect(|bookmark| bookmark.bind_to(*disk));
+        Ok(Guest {
+            past,
+            visit,
+            rings: Some(summary(rings)),
+        })
+    }
+
+    /// Lets in a guest for which this host owns the volume.
+    fn admit(
+        &self,
+        guest: &Guest,
+        rings: &[Ring],
+        bookmark: Option<SharedBookmark>,
+        memory: &Memory,
+    ) -> io::Result<Visit> {
+        let own = bookmark.as_deref().map(AsRef::as_ref);
+        let stop = (self.volume.recognize(guest, own)).map_err(io::Error::other)?;
         let mut owed = Vec::new();
-        for (&index, ring) in rings {
-            let own = unanswered
-                .iter()
-                .filter(|it| usize::from(it.queue) == index);
-            let heads: Vec<u16> = own.map(|request| request.head).collect();
-            let missing = usize::from(ring.base.wrapping_sub(ring.used_index));
-            let fits = |journal: &&Journal| {
-                heads.len() == missing && heads.iter().all(|&head| head < journal.capacity())
-            };
-            match ring.journal.as_ref().filter(fits) {
-                _ if missing == 0 => {}
-                Some(journal) => owed.push((journal, ring.used_index, heads)),
-                None => {
-                    return Err(format!(
-                        "the guest was stopped with {missing} requests in flight, and which they \
-                         were is not known; boot it afresh"
-                    ));
-                }
+        if guest.past == Past::Copied {
+            for ring in rings {
+                owed.push((ring, owed_heads(ring, stop.as_ref())?));
             }
         }
-        for (journal, used_index, heads) in owed {
-            (journal.recover(used_index)).map_err(|error| error.to_string())?;
+        let peer = self.peer.with_memory(memory.file_id());
+        let visit = self.options.peers.begin_visit(peer, self.options.disk);
+        self.volume.admit(visit, bookmark);
+        // A queue goes on from its journal, whatever index the front end has given for it.
+        for (ring, heads) in owed {
+            let Some(journal) = &ring.journal else {
+                continue;
+            };
+            journal.recover(ring.used.index)?;
             (heads.into_iter().zip(0..)).for_each(|(head, order)| journal.begin(head, order));
         }
-        Ok(())
+        Ok(visit)
     }
 
-    /// A queue has stopped, and no worker runs.
-    pub fn stop_queue(&mut self, index: usize, ring: Option<Ring>, was_last: bool) {
-        self.stopped.extend(ring.map(|ring| (index, ring)));
-        if !was_last {
-            return;
+    /// The front end has stopped every queue, and may now copy the guest. No worker may be running.
+    pub fn stop(&mut self, mut rings: Vec<Ring>, memory: &Memory, log: Option<&DirtyLog>) {
+        if self.is_running() {
+            let stamp = if self.volume.is_frozen() {
+                self.options.disk.stamp()
+            } else {
+                fastrand::u32(..)
+            };
+            for ring in &mut rings {
+                ring.used.set_stamp(memory.mapped(), stamp, log);
+            }
         }
-        if self.phase == Phase::Running {
-            let unanswered = self.stopped.iter().flat_map(|(&index, ring)| {
-                let heads = ring.journal.iter().flat_map(Journal::in_flight);
-                let queue = narrow(index);
-                heads.map(move |head| Unanswered { queue, head })
-            });
-            (self.volume).note_stop(position(&self.stopped), unanswered.collect());
-            self.volume.sync_log();
-        }
-        self.stop();
+        self.end_visit(&rings, true, Event::GuestStops);
     }
 
-    /// All queues have stopped, and no worker runs.
-    pub fn stop(&mut self) {
-        self.stopped.clear();
-        if std::mem::replace(&mut self.phase, Phase::Stopped) != Phase::Stopped {
-            self.lifecycle.iter().for_each(|owner| owner.stopped());
+    /// The queues have ended without a stop, so the guest's memory is no longer ours to write. No
+    /// worker may be running.
+    pub fn cut_off(&mut self, rings: &[Ring]) {
+        self.end_visit(rings, false, Event::GuestDisconnects);
+    }
+
+    fn end_visit(&mut self, rings: &[Ring], durable: bool, event: Event) {
+        if let Phase::Running(visit) = std::mem::replace(&mut self.phase, Phase::Stopped) {
+            let unanswered: Option<Vec<_>> = rings.iter().map(Ring::unanswered).collect();
+            let known = unanswered.filter(|_| !rings.iter().all(Ring::is_blank));
+            let position = known.map(|by_queue| (summary(rings), by_queue.concat()));
+            self.volume.note_stop(visit, position, durable);
         }
+        self.tell(event);
     }
 }
 
-impl Drop for Gate {
-    fn drop(&mut self) {
-        (self.lifecycle.iter()).for_each(|owner| owner.connected(false));
+fn summary(rings: &[Ring]) -> Rings {
+    let digests = rings.iter().flat_map(|it| it.used.digest().to_le_bytes());
+    Rings {
+        address: rings.first().map_or(0, |ring| ring.used.address),
+        used: rings.iter().map(|it| (it.queue, it.used.index)).collect(),
+        digest: checksum(&[&Vec::from_iter(digests)]),
     }
 }
 
-fn position(rings: &Rings) -> RingPosition {
-    RingPosition {
-        address: rings.values().next().map_or(0, |ring| ring.used_address),
-        taken: rings.values().map(|ring| u32::from(ring.base)).sum(),
+/// The requests of a copied guest's queue that were taken before its stop, and never answered.
+fn owed_heads(ring: &Ring, stop: Option<&GuestStop>) -> io::Result<Vec<u16>> {
+    let unanswered = stop.iter().flat_map(|stop| &stop.unanswered);
+    let own = unanswered.filter(|request| request.queue == ring.queue);
+    let heads: Vec<u16> = own.map(|request| request.head).collect();
+    let can_go_on = match (stop, &ring.journal) {
+        (Some(_), Some(journal)) => heads.iter().all(|&head| head < journal.capacity()),
+        _ => heads.is_empty() && ring.base == ring.used.index,
+    };
+    if !can_go_on {
+        return Err(io::Error::other(
+            "the guest was stopped with requests in flight, and which they were is not known; \
+             boot it afresh",
+        ));
+    }
+    Ok(heads)
+}
+
+impl DiskId {
+    fn stamp(self) -> u32 {
+        narrow(self.0 >> 32)
     }
 }

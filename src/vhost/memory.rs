@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
 use vhost::vhost_user::message::VhostUserMemoryRegion;
-use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
+use vm_memory::{
+    FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap, MmapRegion,
+};
 
 use crate::format::cast::to_usize;
 use crate::uring::sigbus::{Faults, Watch};
@@ -68,6 +71,13 @@ impl Memory {
             .retain(|(kept, _)| { kept.guest_phys_addr } != start);
         self.mapped = shrunk;
         Ok(())
+    }
+
+    /// Tells this guest from others: the device and inode of the file that has its lowest memory.
+    pub fn file_id(&self) -> u64 {
+        let lowest = self.mapped.iter().next();
+        let file = lowest.and_then(|region| region.file_offset()?.file().metadata().ok());
+        file.map_or(0, |file| file.dev().rotate_left(32) ^ file.ino())
     }
 
     /// The guest's address for an address in the front end's process.

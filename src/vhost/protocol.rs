@@ -80,8 +80,7 @@ impl VhostUserBackendReqHandlerMut for Device {
             | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS)
     }
 
-    fn set_protocol_features(&mut self, features: u64) -> Result<()> {
-        self.set_reads_config(features & VhostUserProtocolFeatures::CONFIG.bits() != 0);
+    fn set_protocol_features(&mut self, _features: u64) -> Result<()> {
         Ok(())
     }
 
@@ -204,8 +203,7 @@ impl VhostUserBackendReqHandlerMut for Device {
     }
 
     fn set_vring_enable(&mut self, index: u32, enable: bool) -> Result<()> {
-        settings(self, index)?.enabled = enable;
-        Ok(())
+        (self.set_enabled(index as usize, enable)).map_err(Error::ReqHandlerError)
     }
 
     fn set_gpu_socket(&mut self, _: GpuBackend) -> Result<()> {

@@ -35,7 +35,7 @@ pub struct Settings {
     pub addresses: Addresses,
     /// The index of the first request to take, where the journal does not know better.
     pub base: u16,
-    /// A queue that is not enabled only finishes the requests that it has.
+    /// A queue that is not enabled takes no new requests.
     pub enabled: bool,
     pub kick: Option<Arc<File>>,
     pub call: Option<Arc<File>>,
@@ -52,15 +52,8 @@ pub struct Queue {
     next_order: u64,
     /// Whether answers have been published since the guest was last told.
     untold: bool,
-    migrating: Option<Migrating>,
-}
-
-/// While pages are logged, answers are published in the order of their requests. Should the daemon
-/// die, QEMU migrates the used index as the place to go on from, and leaves the journal behind.
-struct Migrating {
-    log: DirtyLog,
-    /// The requests in flight, oldest first, each with its answer once it has one.
-    in_flight: VecDeque<(u16, Option<u32>)>,
+    /// Present during a migration.
+    dirty_log: Option<DirtyLog>,
 }
 
 impl Queue {
@@ -102,10 +95,7 @@ impl Queue {
             inherited,
             next_order: newest.map_or(0, |order| order.saturating_add(1)),
             untold: false,
-            migrating: dirty_log.map(|log| Migrating {
-                log,
-                in_flight: VecDeque::new(),
-            }),
+            dirty_log,
         };
         // Or between an answer and its mark in the log.
         queue.mark_used_ring();
@@ -113,7 +103,7 @@ impl Queue {
     }
 
     fn mark_used_ring(&self) {
-        if let Some(Migrating { log, .. }) = &self.migrating {
+        if let Some(log) = &self.dirty_log {
             // The flags, the index, the elements and the event index.
             let bytes = 2 + 2 + 8 * u64::from(self.settings.size) + 2;
             log.mark(self.rings.used_ring(), bytes);
@@ -152,14 +142,6 @@ impl Queue {
 
     /// The head of the next request.
     pub fn take(&mut self, memory: &GuestMemoryMmap) -> Option<u16> {
-        let head = self.next_head(memory)?;
-        if let Some(migrating) = &mut self.migrating {
-            migrating.in_flight.push_back((head, None));
-        }
-        Some(head)
-    }
-
-    fn next_head(&mut self, memory: &GuestMemoryMmap) -> Option<u16> {
         if let Some(head) = self.inherited.pop_front() {
             return Some(head);
         }
@@ -183,27 +165,13 @@ impl Queue {
 
     /// Publishes an answer. `written` is how many bytes the request's buffers were given.
     pub fn answer(&mut self, memory: &GuestMemoryMmap, head: u16, written: u32) {
-        let Some(Migrating { in_flight, .. }) = &mut self.migrating else {
-            return self.publish(memory, head, written);
-        };
-        if let Some((_, answer)) = in_flight.iter_mut().find(|(taken, _)| *taken == head) {
-            *answer = Some(written);
-        }
-        while let Some(Migrating { in_flight, .. }) = &mut self.migrating
-            && let Some((head, Some(written))) = in_flight.pop_front_if(|(_, a)| a.is_some())
-        {
-            self.publish(memory, head, written);
-        }
-        self.mark_used_ring();
-    }
-
-    fn publish(&mut self, memory: &GuestMemoryMmap, head: u16, written: u32) {
         self.journal.answering(head);
         if self.rings.add_used(memory, head, written).is_err() {
             return self.give_up("its used ring cannot be written");
         }
         self.journal.answered(head, self.rings.next_used());
         self.untold = true;
+        self.mark_used_ring();
     }
 
     /// Interrupts the guest, once for all answers since the last call, if it wants that.

@@ -15,32 +15,18 @@ use vhost::vhost_user::{BackendReqHandler, Error as ProtocolError};
 
 use super::channel::Channel;
 use super::device::Device;
-use super::lifecycle::Lifecycle;
-use super::peer::Peers;
+use super::options::Options;
 use super::problem::{NO_HANDSHAKE, Problem};
 use crate::util::wakeup::{Wakeup, readable};
-use crate::volume::{DiskId, Volume};
+use crate::volume::Volume;
 
 /// How long a second front end waits for the first to go, before it is turned away.
 const HANDOVER: Duration = Duration::from_secs(1);
 /// The pause after a failure that may come straight back, such as a lack of descriptors.
 const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
-pub struct Options {
-    pub disk: DiskId,
-    pub peers: Arc<Peers>,
-    /// For the log.
-    pub name: String,
-    pub serial: String,
-    /// The most threads that the guest's queues are spread over.
-    pub workers: usize,
-    /// Whether the guest may migrate or be saved. QEMU refuses both without a dirty-page log.
-    pub migratable: bool,
-    pub lifecycle: Option<Arc<dyn Lifecycle>>,
-}
-
-/// Serves a volume until it is stopped or dropped.
+/// Serves a volume until it is dropped. That disconnects the guest, and returns when nothing more will
+/// reach the volume. It never waits for the store: QEMU brings unanswered requests to the next server.
 pub struct Server {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
@@ -104,10 +90,6 @@ impl Server {
     pub fn size_changed(&self) {
         self.shared.wakeup.wake();
     }
-
-    /// Disconnects the guest, and returns when nothing more will reach the volume. It never waits
-    /// for the store: QEMU brings unanswered requests to whoever listens next.
-    pub fn stop(self) {}
 }
 
 impl Drop for Server {
@@ -166,7 +148,7 @@ impl Shared {
             self.options.clone(),
             Arc::clone(socket),
             Arc::clone(&self.problem),
-        );
+        )?;
         let device = Arc::new(std::sync::Mutex::new(device));
         let mut handler = BackendReqHandler::from_stream(socket.try_clone()?, Arc::clone(&device));
         let mut refuse_at = None;

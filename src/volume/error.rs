@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::catalog;
 use crate::format::Name;
+use crate::format::attachment::DiskName;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -40,11 +41,21 @@ pub enum Error {
          that are not stored; attach it there with --force"
     )]
     ClaimedMeanwhile(Name),
+    #[error("volume {0} has been handed over, or waits for a migrating guest")]
+    Migrating(Name),
+    #[error("another host has taken volume {0} over")]
+    TakenOver(Name),
     #[error(
-        "volume {0} has been written since its guest was saved, so that guest would corrupt it; \
-         boot the guest afresh"
+        "volume {0} is a replica in this store, and may lack a migrating guest's last writes; \
+         migrate only between hosts that share a store"
     )]
-    ChangedSinceSave(Name),
+    IncomingReplica(Name),
+    #[error("the replica {0} has been brought up to date since it was attached")]
+    ReplicaAdvanced(Name),
+    #[error(
+        "the {0} that was attached is not in this store: it was removed, or the store was changed"
+    )]
+    NoLongerStored(DiskName),
     #[error("volume {0} has been attached since its set-aside log was checked; try again")]
     AttachedMeanwhile(Name),
     #[error("an image or a snapshot cannot be changed")]

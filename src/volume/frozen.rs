@@ -1,4 +1,5 @@
-//! Serving a snapshot, read-only. Any number of hosts may do so at once.
+//! Serving a snapshot, or a replica as it is at one moment, read-only.
+//! Any number of hosts may do so at once.
 
 use std::sync::Arc;
 
@@ -10,10 +11,10 @@ use super::writer::RECONNECT;
 use super::{Backing, Volume};
 use crate::cache::Client;
 use crate::catalog::{self, Resolved, Source, View};
-use crate::format::Name;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::record::VolumeRecord;
+use crate::format::{Name, Position};
 use crate::util::retry::Retryable;
 
 /// The view that holds the snapshot in the store, once there is one.
@@ -38,6 +39,20 @@ impl Volume {
         let save_map = async move { map.refresh(|| head).await };
         let view = Arc::new(Mutex::new(Some(view)));
         Ok((Self::frozen(disk, record, view, save_map), contents))
+    }
+
+    /// Serves a volume as the store has it now, without claiming it. Returns its last object too.
+    pub(super) async fn open_view(
+        host: &Arc<Host>,
+        record: &VolumeRecord,
+        client: Arc<Client>,
+    ) -> catalog::Result<(Arc<Self>, Position)> {
+        let view = View::open(&host.catalog, &Source::Volume(record.name.clone())).await?;
+        let position = view.state.position;
+        let disk = VirtualDisk::new(host, client, record, None, true);
+        disk.reset(&view.state.layout, view.size, None);
+        let view = Arc::new(Mutex::new(Some(view)));
+        Ok((Self::frozen(disk, record, view, async {}), position))
     }
 
     /// Serves from the local copy of the snapshot's map, and takes a hold when the store answers.

@@ -30,6 +30,11 @@ const COLLECTORS: usize = 2;
 /// An identity that fails to be read this often is on a bad sector, and is replaced.
 const IDENTITY_READS: usize = 3;
 
+tokio::task_local! {
+    /// Each job that the task gives to the local disk holds a clone of this until it has ended.
+    pub(super) static DISK_WORK: Arc<()>;
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Tuning {
     /// The most local space that one volume's log takes. It grows to that only under load.
@@ -158,8 +163,12 @@ impl Host {
         work: impl FnOnce(&Arc<Self>) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
         let host = Arc::clone(self);
-        let done = blocking(move || work(&host)).await;
-        done.map_err(Error::local(&self.logs()))
+        let under_way = DISK_WORK.try_with(Arc::clone).ok();
+        let done = blocking(move || {
+            let _under_way = under_way;
+            work(&host)
+        });
+        done.await.map_err(Error::local(&self.logs()))
     }
 
     pub(super) fn logs(&self) -> PathBuf {

@@ -85,6 +85,10 @@ impl Limiter {
         }
     }
 
+    pub fn limits(&self) -> Limits {
+        self.state.lock().limits
+    }
+
     pub fn is_active(&self) -> bool {
         self.active.load(Relaxed)
     }

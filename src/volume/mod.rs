@@ -9,6 +9,7 @@
     warn(clippy::cast_possible_truncation, clippy::cast_sign_loss)
 )]
 
+mod attachment;
 mod changes;
 mod create;
 mod disk;
@@ -19,6 +20,7 @@ mod epoch;
 mod error;
 mod frozen;
 mod gc;
+mod guests;
 mod handover;
 mod host;
 mod image_maps;
@@ -30,6 +32,7 @@ mod log;
 mod marks;
 mod offline;
 mod open;
+mod peers;
 mod set_aside;
 mod space;
 mod stats;
@@ -39,23 +42,27 @@ mod warm;
 mod writer;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 
 use futures::FutureExt;
 use futures::future::{OptionFuture, join};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
+use tokio::time::Instant;
 
+pub use attachment::{Ending, Event, Lifecycle, Opened, Site, Start, State};
 pub use changes::{Changes, History};
 pub use ephemeral::ephemeral_folder;
 pub use error::{Error, Result};
 pub use gc::Collected;
+pub use guests::{Guest, Past, Rings};
 pub use host::{Host, MIN_LOG_BYTES, Tuning};
 pub use io::{IoChannel, MAX_REQUEST_BYTES, Op, RequestError};
 pub use log::{Bookmark, DiskId, SharedBookmark, StaleGuest};
-pub use open::{Arrival, OpenOptions};
+pub use open::OpenOptions;
+pub use peers::{Peer, Peers};
 pub use set_aside::{AsideLog, Fit};
 pub use stats::{Histogram, Stats};
 pub use survey::Survey;
@@ -70,7 +77,7 @@ use crate::format::{Layout, Name};
 use disk::VirtualDisk;
 use frozen::HeldView;
 use host::VolumeLock;
-use log::{Log, StoredLog};
+use log::Log;
 use writer::{Writer, WriterState};
 
 /// What a volume has until it is closed or suspended.
@@ -98,8 +105,8 @@ pub struct Volume {
     record: VolumeRecord,
     /// Oldest first. They are stored when the volume is released or handed over.
     stops: Arc<Mutex<Vec<GuestStop>>>,
-    /// The log that ended with the last hand-over.
-    handed_over: Mutex<Option<StoredLog>>,
+    has_inherited_stops: OnceLock<()>,
+    handed_over_at: Mutex<Option<Instant>>,
 }
 
 impl Volume {
@@ -110,7 +117,8 @@ impl Volume {
             backing: Mutex::default(),
             record: record.clone(),
             stops: Arc::default(),
-            handed_over: Mutex::default(),
+            has_inherited_stops: OnceLock::new(),
+            handed_over_at: Mutex::default(),
         })
     }
 
@@ -128,6 +136,7 @@ impl Volume {
         }
         let hold = SourceHold::of(&self.disk.host.catalog, &self.record);
         let renew = OptionFuture::from(hold.map(|hold| hold.keep(!tenure.inherited)));
+        self.recall_stops(&log, tenure.set_aside.is_empty());
         self.disk.set_log(Some(log));
         state.send_replace(first);
         let work = writer::run(
@@ -154,6 +163,11 @@ impl Volume {
     /// Whether it is a volume that this host does not own at present.
     pub fn is_unclaimed(&self) -> bool {
         self.writer.is_some() && self.disk.log().is_none()
+    }
+
+    /// Whether it is a snapshot, or a fixed view of a replica.
+    pub fn is_frozen(&self) -> bool {
+        self.writer.is_none()
     }
 
     fn with_tenure<T: Default>(&self, look: impl FnOnce(&Tenure) -> T) -> T {
@@ -183,15 +197,6 @@ impl Volume {
     /// Logs of this volume that were found to be stale when it was opened, and where they are now.
     pub fn set_aside(&self) -> Vec<PathBuf> {
         self.with_tenure(|tenure| tenure.set_aside.clone())
-    }
-
-    /// Checks that the volume is as a guest left it, and counts all writes from now on as that
-    /// guest's. Call it before making the guest's channels, even if it has no bookmark.
-    pub fn admit(&self, bookmark: Option<SharedBookmark>) -> Result<(), StaleGuest> {
-        if let (Some(bookmark), Some(ended)) = (bookmark.as_deref(), *self.handed_over.lock()) {
-            bookmark.as_ref().catch_up(ended);
-        }
-        self.disk.log().map_or(Ok(()), |log| log.follow(bookmark))
     }
 
     /// A path for one thread's requests.
@@ -330,7 +335,7 @@ impl Volume {
             let mark = || {
                 uploader.owner.commit(|manifest| {
                     (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
-                    manifest.stops.clone_from(&self.stops.lock());
+                    manifest.stops = self.stops_to_store();
                     Ok(())
                 })
             };

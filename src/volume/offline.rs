@@ -122,7 +122,14 @@ impl Offline {
 
         let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
         let manifest = owner.manifest().await;
-        let Recovered { from, head: found } = epoch::recover(host, &owner, &manifest).await?;
+        let Recovered { from, head: found } = match epoch::recover(host, &owner, &manifest).await {
+            // An ephemeral volume's source may have been removed. The local map has all else.
+            Err(error) if error.is_damage() && record.id.is_ephemeral() => Recovered {
+                from: Default::default(),
+                head: head.clone(),
+            },
+            recovered => recovered?,
+        };
         self.logs.resuming(&manifest, Some(found.log_seq))?;
         let (at, stored) = (head.position, head.log_seq);
         if !(from.seq..=found.position.seq).contains(&at.seq)

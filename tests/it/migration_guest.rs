@@ -106,7 +106,7 @@ fn fio_verifies_through_a_cancelled_migration_a_restart_in_one_and_a_file() {
     let refused = incoming(&socket, &stale);
     wait_until("the stale guest to be refused", || {
         let problem = target.volume_status("disk")["problem"].to_string();
-        problem.contains("since its guest was saved")
+        problem.contains("a guest is refused")
     });
     drop(refused);
     let mut restored = incoming(&socket, &saved);

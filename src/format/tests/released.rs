@@ -62,6 +62,19 @@ fn open_whole<R: Record>() -> usize {
     lines.len()
 }
 
+/// Like [`open_whole`]. A hand-over's last write is not kept, since the volume's stops have it.
+fn open_unclaimed() -> usize {
+    let lines = (RECORDS_V2.lines()).filter_map(|line| line.strip_prefix("FBLKUNCL 1 "));
+    let open =
+        |json: &str| Unclaimed::decode(&envelope::seal_as(1, &Unclaimed::MAGIC, json.as_bytes()));
+    let opened: Vec<_> = lines.map(open).collect();
+    assert_eq!(
+        opened,
+        [Ok(Unclaimed::Incoming), Ok(Unclaimed::HandedOver {})]
+    );
+    opened.len()
+}
+
 #[test]
 fn every_field_of_a_record_of_version_2_is_still_read() {
     let opened = [
@@ -73,7 +86,7 @@ fn every_field_of_a_record_of_version_2_is_still_read() {
         open_whole::<Hold>(),
         open_whole::<Intent>(),
         open_whole::<HandoverRequest>(),
-        open_whole::<Unclaimed>(),
+        open_unclaimed(),
         open_whole::<AttachmentRecord>(),
         open_whole::<PeerRecord>(),
         open_whole::<VmRecord>(),

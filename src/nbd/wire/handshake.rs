@@ -24,6 +24,7 @@ const REP_SERVER: u32 = 2;
 const REP_INFO: u32 = 3;
 const REP_META_CONTEXT: u32 = 4;
 const REP_ERR_UNSUP: u32 = 1 << 31 | 1;
+const REP_ERR_POLICY: u32 = 1 << 31 | 2;
 const REP_ERR_INVALID: u32 = 1 << 31 | 3;
 const REP_ERR_UNKNOWN: u32 = 1 << 31 | 6;
 const REP_ERR_TOO_BIG: u32 = 1 << 31 | 9;
@@ -42,6 +43,9 @@ const FLAG_SEND_DF: u16 = 1 << 7;
 const FLAG_CAN_MULTI_CONN: u16 = 1 << 8;
 const FLAG_SEND_CACHE: u16 = 1 << 10;
 const FLAG_SEND_FAST_ZERO: u16 = 1 << 11;
+
+/// An export whose name starts with this is the same disk, for a client that caches it.
+pub const GUEST_EXPORT: &str = "guest:";
 
 const ALLOCATION: &str = "base:allocation";
 const DIRTY_BITMAP: &str = "qemu:dirty-bitmap:";
@@ -65,11 +69,13 @@ type Answer = Result<Vec<(u32, Vec<u8>)>, Refusal>;
 
 /// Negotiates until the client chooses the export, or gives up (`None`). It reads nothing beyond
 /// that. `bitmaps` lists the dirty bitmaps, and is called only if the client asks about those.
+/// `admit` is given the name of a guest's export as the client chooses it, and may refuse.
 pub fn negotiate(
     mut input: impl Read,
     mut output: impl Write,
     export: &Export,
     bitmaps: impl FnMut() -> Result<Vec<String>, String>,
+    mut admit: impl FnMut(&[u8]) -> Result<(), String>,
 ) -> io::Result<Option<Session>> {
     let flags = HANDSHAKE_FLAGS.to_be_bytes();
     output.write_all(&[&b"NBDMAGIC"[..], &OPTION_MAGIC, &flags].concat())?;
@@ -82,11 +88,22 @@ pub fn negotiate(
         bitmaps,
         session: Session::default(),
     };
+    let mut choose = |name: &[u8]| {
+        if name.starts_with(GUEST_EXPORT.as_bytes()) {
+            admit(name).map_err(|cause| Refusal(REP_ERR_POLICY, cause))?;
+        }
+        Ok::<_, Refusal>(())
+    };
     loop {
         let (option, data) = read_option(&mut input)?;
         if option == OPT_EXPORT_NAME {
             // This option has no way to report an error.
-            if data.is_none_or(|name| negotiation.require_export(&name).is_err()) {
+            if data.is_none_or(|name| {
+                negotiation
+                    .require_export(&name)
+                    .and_then(|()| choose(&name))
+                    .is_err()
+            }) {
                 return Err(violation("it asked for an export that is not here"));
             }
             let padding = match client_flags & u32::from(NO_ZEROES) {
@@ -96,7 +113,11 @@ pub fn negotiate(
             output.write_all(&[&negotiation.size_and_flags(), padding].concat())?;
             return Ok(Some(negotiation.session));
         }
-        let answer = negotiation.answer(option, data.as_deref());
+        let mut answer = negotiation.answer(option, data.as_deref());
+        if option == OPT_GO && answer.is_ok() {
+            let name = data.as_deref().and_then(|data| Fields(data).string());
+            answer = choose(name.unwrap_or_default()).and(answer);
+        }
         let accepted = answer.is_ok();
         output.write_all(&encode(option, answer))?;
         match option {
@@ -203,7 +224,7 @@ impl<F: FnMut() -> Result<Vec<String>, String>> Negotiation<'_, F> {
 
     fn require_export(&self, name: &[u8]) -> Result<(), Refusal> {
         let ours = &self.export.name;
-        if name.is_empty() || name == ours.as_bytes() {
+        if name.is_empty() || name == ours.as_bytes() || name.starts_with(GUEST_EXPORT.as_bytes()) {
             return Ok(());
         }
         let message = format!("this socket serves only {ours}; leave the export's name empty");

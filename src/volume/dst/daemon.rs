@@ -16,8 +16,10 @@ use super::store::{Bucket, SimStore};
 use super::{Check, some_time};
 use crate::cache::{Cache, Fetcher};
 use crate::format::FRAME_BYTES;
+use crate::format::attachment::{AttachOptions, AttachmentRecord};
 use crate::format::record::VolumeRecord;
 use crate::uring::IoMode;
+use crate::volume::writer::WriterState;
 use crate::volume::{Error, Host, OpenOptions, Tuning, Volume};
 
 pub const ATTACH: OpenOptions = options(false, false);
@@ -62,22 +64,42 @@ pub fn boot(
     Host::new(catalog, Arc::new(disk.clone()), state_dir, fetcher, tuning)
 }
 
-/// Like the real daemon, it resumes a guest without the store if it must and can. True if it did.
+/// What a daemon would have recorded of the volume's attachment.
+pub fn attachment(volume: &VolumeRecord) -> AttachmentRecord {
+    AttachmentRecord {
+        disk: volume.name.clone().into(),
+        id: volume.id,
+        snapshot_created: None,
+        replica: None,
+        socket: "/state/socket".into(),
+        since: volume.created,
+        options: AttachOptions::default(),
+        leaving: false,
+        ephemeral: None,
+    }
+}
+
+/// Opens the volume as the real daemon does. True if it has resumed a guest without the store.
 pub async fn open(
     host: &Arc<Host>,
     record: &VolumeRecord,
     options: OpenOptions,
 ) -> Result<(Arc<Volume>, bool), Error> {
-    let outage = match Volume::open(host, record, host.fetcher.client(), options).await {
-        Err(error) if options.resume && error.is_outage() => error,
-        opened => return Ok((opened?, false)),
+    let mut attachment = attachment(record);
+    attachment.options.force = options.force;
+    let client = host.fetcher.client();
+    let opened = if options.resume {
+        Box::pin(host.reopen(&attachment, client)).await?
+    } else {
+        Box::pin(host.attach(record, None, &attachment.options, client)).await?
     };
-    let Some(map) = host.local_map(record.id, None).await else {
-        return Err(outage);
-    };
-    let (client, cause) = (host.fetcher.client(), outage.to_string());
-    let resumed = Volume::resume_offline(host, map, client, false, cause).await?;
-    Ok((resumed.ok_or(outage)?, true))
+    let offline = is_offline(&opened.volume);
+    Ok((opened.volume, offline))
+}
+
+pub fn is_offline(volume: &Volume) -> bool {
+    let state = volume.writer.as_ref();
+    state.is_some_and(|state| matches!(*state.borrow(), WriterState::Offline(_)))
 }
 
 /// A running daemon with its guest.

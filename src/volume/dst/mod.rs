@@ -17,6 +17,7 @@ mod local_damage;
 mod machine;
 mod migration;
 mod model;
+mod node;
 mod outages;
 mod process;
 mod restarts;

@@ -9,19 +9,27 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use jiff::Timestamp;
-
 use super::Log;
-use crate::format::{LogSeq, StreamId, checksum};
+use crate::format::attachment::AttachmentRecord;
+use crate::format::local::Marks;
+use crate::format::migration::{GuestStop, Visit};
+use crate::format::{LogSeq, checksum};
 
-/// Tells a volume or a snapshot from every other, whatever their names. It is never 0.
+/// Tells a volume or a snapshot from every other, whatever their names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct DiskId(pub u64);
 
 impl DiskId {
-    pub fn new(volume: StreamId, snapshot_created: Option<Timestamp>) -> Self {
-        let created = snapshot_created.map_or(0, Timestamp::as_nanosecond);
-        Self(checksum(&[&volume.0.to_le_bytes(), &created.to_le_bytes()]) | 1)
+    /// No disk has this id.
+    pub const NONE: Self = Self(0);
+
+    pub fn of(record: &AttachmentRecord) -> Self {
+        let frozen_at = match (record.snapshot_created, record.replica) {
+            (Some(created), _) => created.as_nanosecond(),
+            (None, Some(last)) => -1 - (i128::from(last.epoch.0) << 48) - i128::from(last.seq.0),
+            (None, None) => 0,
+        };
+        Self(checksum(&[&record.id.0.to_le_bytes(), &frozen_at.to_le_bytes()]) | 1)
     }
 }
 
@@ -37,13 +45,6 @@ pub struct Bookmark {
     reserved: AtomicU64,
 }
 
-/// A log that has ended, and all of which the store has.
-#[derive(Clone, Copy)]
-pub struct StoredLog {
-    id: u64,
-    last: LogSeq,
-}
-
 pub type SharedBookmark = Arc<dyn AsRef<Bookmark> + Send + Sync>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -53,8 +54,15 @@ pub enum StaleGuest {
          volume at this path"
     )]
     OtherDisk,
-    #[error("a guest is refused, as this volume may have changed since it was cut off; stop it")]
+    #[error(
+        "a guest is refused, as the volume has changed since that guest left it; boot it afresh"
+    )]
     Changed,
+    #[error(
+        "a guest is refused, as nothing shows that the volume is as that guest left it; boot it \
+         afresh"
+    )]
+    Unknown,
 }
 
 impl Bookmark {
@@ -78,27 +86,6 @@ impl Bookmark {
     pub(super) fn note_stored(&self, seq: LogSeq) {
         self.stored.store(seq.0, Release);
     }
-
-    /// For a guest that was cut off from this log before all of it was stored.
-    pub(in crate::volume) fn catch_up(&self, StoredLog { id, last }: StoredLog) {
-        let possible = self.written.load(Acquire)..=self.reserved.load(Acquire);
-        if self.log.load(Acquire) == id && possible.contains(&last.0) {
-            self.note_written(last);
-            self.note_stored(last);
-        }
-    }
-
-    /// Whether a disk whose log has come to `now` is as the guest left it.
-    fn is_at(&self, log: u64, now: LogSeq) -> bool {
-        let [stored, written, reserved] =
-            [&self.stored, &self.written, &self.reserved].map(|mark| mark.load(Acquire));
-        match self.log.load(Acquire) {
-            0 => true,
-            own if own == log => (written..=reserved).contains(&now.0),
-            // Another log goes on from the store, and reuses the numbers of what was not stored.
-            _ => stored == written && now.0 == written,
-        }
-    }
 }
 
 impl Log {
@@ -107,27 +94,55 @@ impl Log {
         checksum(&[self.folder.file_name().unwrap_or_default().as_bytes()]) | 1
     }
 
-    /// For a log that has been stopped and drained.
-    pub fn as_stored(&self) -> StoredLog {
-        StoredLog {
-            id: self.id(),
-            last: self.stored(),
+    /// Whether the bookmark proves that the disk is as its guest left it. It fails if it proves the
+    /// opposite.
+    pub(in crate::volume) fn is_at(&self, bookmark: &Bookmark) -> Result<bool, StaleGuest> {
+        let log = bookmark.log.load(Acquire);
+        if log == 0 {
+            return Ok(false);
         }
+        let written = bookmark.written.load(Acquire);
+        let now = self.written().0;
+        if !(written..=bookmark.reserved.load(Acquire)).contains(&now) {
+            return Err(StaleGuest::Changed);
+        }
+        // Another log goes on from the store, and reuses the numbers of what was not stored.
+        Ok(log == self.id() || (bookmark.stored.load(Acquire) == written && now == written))
     }
 
-    /// Keeps this bookmark up to date from now on, if the log is as it says.
-    pub fn follow(&self, shared: Option<SharedBookmark>) -> Result<(), StaleGuest> {
+    /// Keeps this bookmark up to date from now on.
+    pub(in crate::volume) fn follow(&self, shared: Option<SharedBookmark>) {
         let mut state = self.state.lock();
         if let Some(bookmark) = shared.as_deref().map(AsRef::as_ref) {
-            if !bookmark.is_at(self.id(), self.written()) {
-                return Err(StaleGuest::Changed);
-            }
             bookmark.note_written(self.written());
             bookmark.note_reserved(state.last_reserved);
             bookmark.note_stored(self.stored());
             bookmark.log.store(self.id(), Release);
         }
         state.bookmark = shared;
-        Ok(())
+    }
+
+    pub(in crate::volume) fn saved_guests(&self) -> (Option<Visit>, Vec<GuestStop>) {
+        let marks = self.marks.get().unwrap_or_default();
+        (marks.visit, marks.stops)
+    }
+
+    /// Puts the visit that is being served, and the stops, in the marks. It blocks. If it fails, the
+    /// next daemon refuses the guests that it then knows nothing of.
+    pub(in crate::volume) fn save_guests(
+        &self,
+        visit: Option<Visit>,
+        stops: &[GuestStop],
+        sync: bool,
+    ) {
+        let change = |marks: &mut Marks| {
+            marks.visit = visit;
+            marks.stops = stops.to_vec();
+        };
+        if !sync || self.marks.get().is_none() {
+            self.marks.advance(change);
+        } else if let Err(error) = self.marks.commit(change) {
+            tracing::warn!(%error, "cannot note where a guest stopped");
+        }
     }
 }

@@ -27,7 +27,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest, StoredLog};
+pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
 pub use scan::{Scan, read_pages};

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::*;
-use crate::common::host::{repository, succeed};
+use crate::common::host::{fail, repository, succeed};
 
 const ODD_PATH: &str = "it's a, \"b\" & <c> $d.sock";
 
@@ -92,10 +92,6 @@ fn the_hook_finds_our_disks_in_a_domain_and_no_others() {
     };
     hook("started");
     assert!(nothing_is_attached(&host));
-    hook("migrate");
-    assert_eq!(host.volume_status("data")["state"], "incoming");
-    hook("release");
-    assert!(nothing_is_attached(&host));
     hook("prepare");
     assert_eq!(
         host.volume_status("web_1.a")["socket"],
@@ -107,6 +103,40 @@ fn the_hook_finds_our_disks_in_a_domain_and_no_others() {
     );
     hook("release");
     assert!(nothing_is_attached(&host));
+}
+
+#[test]
+fn the_hook_starts_no_second_guest_through_what_a_failed_migration_left() {
+    let source = host_with(&["web"]);
+    source.attach(&["web"]);
+    let target = start_with(source.sibling(), &[]);
+    let disk = target.run(&["libvirt-xml", "web", "--only", "disk"]);
+    let hook = |operation: &str, domain: &str| {
+        fs::write(target.path("domain.xml"), domain).unwrap();
+        let mut hook = target.program(repository("qemu-scripts/libvirt-hook"));
+        hook.args(["g", operation, "begin", "-"])
+            .env("PATH", path_with_foreblk())
+            .stdin(fs::File::open(target.path("domain.xml")).unwrap());
+        hook
+    };
+    let theirs = "<app:note xmlns:app='urn:app'>kept &amp; whole</app:note>";
+    for metadata in [String::new(), format!("<metadata>{theirs}</metadata>")] {
+        let domain = format!("<domain type='qemu'>{metadata}<devices>{disk}</devices></domain>");
+        let migrating = succeed(&mut hook("migrate", &domain));
+        assert_eq!(migrating.contains(theirs), !metadata.is_empty());
+        let again = succeed(&mut hook("migrate", &migrating));
+        assert_eq!(again.matches("urn:foreblk").count(), 1, "{again}");
+
+        assert!(fail(&mut hook("prepare", &domain)).contains("is served by"));
+        succeed(&mut hook("prepare", &again));
+        assert_eq!(target.volume_status("web")["state"], "incoming");
+    }
+    source.run(&["detach", "web"]);
+    succeed(&mut hook(
+        "prepare",
+        &format!("<domain><devices>{disk}</devices></domain>"),
+    ));
+    assert_eq!(target.volume_status("web")["state"], "serving");
 }
 
 #[test]
@@ -142,10 +172,10 @@ fn the_hook_creates_a_volume_once_and_an_ephemeral_one_for_each_start() {
         assert!(nothing_is_attached(&host));
     }
     assert_eq!(host.json(&["volume", "show", "web"])["size"], 1 << 20);
-    assert!(crate::common::host::fail(&mut hook("restore")).contains("is ephemeral"));
+    assert!(fail(&mut hook("restore")).contains("is ephemeral"));
     host.run(&["detach", "web"]);
     host.run(&["volume", "rm", "web"]);
-    let refusal = crate::common::host::fail(&mut hook("restore"));
+    let refusal = fail(&mut hook("restore"));
     assert!(
         refusal.contains("volume") && refusal.contains("web"),
         "{refusal}"

@@ -4,6 +4,7 @@ use std::fs;
 
 use super::*;
 use crate::common::blk::Options;
+use crate::common::proxy::{Fault, Request};
 
 #[test]
 fn every_attachment_returns_at_its_path_after_a_stop_or_a_kill() {
@@ -149,4 +150,64 @@ fn a_command_run_while_the_daemon_is_down_keeps_the_attachment_whole() {
     host.run(&["volume", "rm", "a", "--force"]);
     host.restart();
     assert!(nothing_is_attached(&host));
+}
+
+#[test]
+fn a_guest_is_served_after_a_restart_while_the_store_only_turns_writes_away() {
+    let (_server, proxy, mut host) = host_on_s3(&["a"]);
+    let socket = attach_and_write(&host, "a", 1);
+    host.kill();
+    let busy = proxy.inject(Fault::error(503, "SlowDown"), Request::is_put);
+    host.restart();
+    wait_for_state(&host, "a", "serving");
+    assert_eq!(Client::connect(&socket).read(0, BLOCK), [1; BLOCK]);
+    Client::connect(&socket).write(0, &[2; BLOCK]);
+    drop(busy);
+    host.run(&["detach", "a"]);
+    assert_eq!(host.export("a")[..BLOCK], [2; BLOCK]);
+}
+
+#[test]
+fn an_ephemeral_volume_keeps_its_own_writes_after_its_source_has_gone() {
+    let mut host = host_with(&[]);
+    host.import("base", &[7; 1 << 20]);
+    let socket = host.attach(&["job", "--from", "base", "--ephemeral"]);
+    Client::connect(&socket).write(0, &[1; BLOCK]);
+    host.stop();
+    // As a removal does once the volume's hold has lapsed.
+    fs::remove_dir_all(host.path("store/streams")).unwrap();
+    for byte in 1..4 {
+        host.restart();
+        assert_eq!(Client::connect(&socket).read(0, BLOCK), [byte; BLOCK]);
+        Client::connect(&socket).write(0, &[byte + 1; BLOCK]);
+        host.run(&["volume", "gc", "job"]);
+    }
+}
+
+#[test]
+fn reading_a_replica_does_not_end_its_replication() {
+    let source = host_with(&["a"]);
+    let written = attach_and_write(&source, "a", 1);
+    let mut replica = start_with(Host::new(), &[]);
+    let store = replica.store().to_owned();
+    let replicate = || source.run(&["replicate", "a", &store]);
+    let read = |socket: &PathBuf| {
+        let read_only = Options {
+            read_only: true,
+            ..Options::default()
+        };
+        Client::connect_with(socket, read_only).read(0, BLOCK)
+    };
+    replicate();
+    let socket = replica.attach(&["a", "--read-only"]);
+    replica.restart();
+    Client::connect(&written).write(0, &[2; BLOCK]);
+    replicate();
+    assert_eq!(read(&socket), [1; BLOCK]);
+
+    replica.restart();
+    assert_eq!(replica.volume_status("a")["state"], "failed");
+    assert_eq!(read(&replica.attach(&["a", "--read-only"])), [2; BLOCK]);
+    replica.run(&["detach", "a"]);
+    replicate();
 }

@@ -3,7 +3,6 @@
 use std::time::SystemTime;
 
 use super::metadata::keys_in;
-use super::upgrade::released;
 use super::*;
 
 /// Imports `base`, and attaches an ephemeral clone of it as `job`.
@@ -50,17 +49,16 @@ fn it_outgrows_its_log_and_its_cache_rides_through_restarts_and_is_then_gone() {
 }
 
 #[test]
-fn it_keeps_its_source_from_every_release_even_while_the_daemon_is_down() {
+fn it_keeps_its_source_even_while_the_daemon_is_down() {
     let mut host = started(Host::new());
-    let old = released(host.sibling());
+    let other = host.sibling();
     let (mut disk, mut history) = new_job(&host, MIB);
     history.scatter(&mut disk, 5);
-    old.run(&["volume", "create", "idle", "--size", "1M"]);
+    other.run(&["volume", "create", "idle", "--size", "1M"]);
     host.kill();
-    old.run(&["volume", "gc", "idle"]);
+    other.run(&["volume", "gc", "idle"]);
     host.run(&["repair"]);
     host.refuse(&["image", "rm", "base"], "ephemeral volume job on");
-    old.refuse(&["image", "rm", "base"], "a reader on");
 
     // The next daemon renews a hold that is about to lapse.
     let hold = &files_in(&stream_of(&host, "image", "base").join("holds"))[0];
@@ -121,15 +119,6 @@ fn it_does_not_outlast_a_restart_of_the_machine() {
     assert_eq!(host.json(&["status"])["volumes"][0], Value::Null);
     assert_eq!(local_files(&host), [] as [PathBuf; 0]);
     host.run(&["image", "rm", "base"]);
-}
-
-#[test]
-fn the_released_daemon_refuses_to_create_one() {
-    let mut host = started(released(Host::new()));
-    host.install(crate::common::host::BINARY);
-    host.run(&["volume", "create", "job", "--size", "1M"]);
-    host.fail(&["attach", "job", "--size", "1M", "--ephemeral"]);
-    assert_eq!(host.json(&["status"])["volumes"][0], Value::Null);
 }
 
 #[test]

@@ -6,6 +6,7 @@ pub mod client;
 mod guest;
 mod kernel_guest;
 mod malformed;
+mod reconnect;
 mod requests;
 mod tools;
 

@@ -236,6 +236,23 @@ impl Driver {
         u16::from_le_bytes([state[4], state[5]])
     }
 
+    /// Pauses or resumes the queue as Cloud Hypervisor does.
+    pub fn set_enabled(&self, enabled: bool) {
+        self.tell(Message::SET_VRING_ENABLE, &[u64::from(enabled) << 32], &[]);
+    }
+
+    /// The index that Cloud Hypervisor restores a queue from.
+    pub fn available_index(&self) -> u16 {
+        self.offered
+    }
+
+    /// Resets the device of a guest that stays connected, and starts it again.
+    pub fn reset_connected(&mut self) {
+        self.stop_queue();
+        self.reset();
+        self.negotiate(0);
+    }
+
     pub fn wait_for_hangup(&self) {
         assert_eq!((&self.socket).read(&mut [0]).unwrap(), 0);
     }

@@ -86,7 +86,7 @@ fn a_volume_that_lost_the_guests_write_and_gained_another_is_refused() {
     other.run(&["detach", "disk"]);
     host.restart();
     host.attach(&["disk"]);
-    is_refused(&host, &mut driver, &socket, "disk", "changed");
+    is_refused(&host, &mut driver, &socket, "disk", "nothing shows");
 }
 
 #[test]
@@ -124,6 +124,29 @@ fn a_guest_that_was_reset_gets_only_its_own_volume_from_any_later_daemon() {
     driver.reset();
     driver.reconnect(&socket);
     write(&mut driver, 2);
+}
+
+#[test]
+fn a_guest_that_was_reset_gets_its_volume_only_if_that_is_unchanged() {
+    let (mut host, socket) = serve_empty("1M");
+    let mut driver = Driver::connect(&socket);
+    for end in [Host::kill as fn(&mut Host), |host| {
+        drop(host.run(&["detach", "disk"]))
+    }] {
+        write(&mut driver, 1);
+        end(&mut host);
+        host.restart();
+        host.attach(&["disk"]);
+        driver.reset();
+        driver.reconnect(&socket);
+    }
+    write(&mut driver, 2);
+
+    driver.hang_up();
+    Client::connect(&socket).write(0, &[3; 512]);
+    host.restart();
+    driver.reset();
+    is_refused(&host, &mut driver, &socket, "disk", "has changed since");
 }
 
 #[test]

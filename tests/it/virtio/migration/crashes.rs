@@ -3,24 +3,6 @@
 use super::*;
 
 #[test]
-fn a_destination_that_dies_as_it_claims_is_displaced() {
-    let mut it = Move::begin();
-    let stall = it.target_proxy.stall(is_manifest_put);
-    let base = it.stop();
-    let arrived = it.arrive(base);
-    stall.wait_for_hits(1);
-    it.target.kill();
-    drop(arrived);
-    it.go_back(base);
-    assert_eq!(finish_read(&mut it.guest), 2);
-    // Its manifest lands late, and counts for nothing.
-    drop(stall);
-    it.target.restart();
-    begin_read(&mut it.guest);
-    it.assert_the_source_is_the_writer();
-}
-
-#[test]
 fn a_destination_that_dies_after_its_claim_gives_the_volume_back_when_it_returns() {
     let mut it = Move::begin();
     let base = it.stop();
@@ -130,7 +112,7 @@ fn a_guest_that_waits_at_the_destination_is_refused_if_a_restarted_source_has_wr
     drop(outage);
     it.source.host.run(&["detach", "disk"]);
     drop(cut_off);
-    wait_for_problem(&it.target, "has been written since");
+    wait_for_problem(&it.target, "a guest is refused");
     assert_unanswered(&mut stale);
 }
 
@@ -153,7 +135,7 @@ fn a_source_that_is_killed_as_its_hand_over_lands_can_take_the_volume_back() {
 }
 
 #[test]
-fn a_guest_comes_back_to_a_source_that_stored_its_last_writes_after_a_restart() {
+fn a_paused_guest_goes_on_at_its_source_after_two_restarts() {
     let mut it = Move::begin();
     let outage = it.source.proxy.outage();
     let base = it.stop();
@@ -163,6 +145,7 @@ fn a_guest_comes_back_to_a_source_that_stored_its_last_writes_after_a_restart() 
     it.source.host.restart();
     assert_eq!(finish_read(&mut arrived), 2);
     drop(arrived);
+    it.source.host.restart();
     it.guest.reconnect(&it.source.socket);
     assert_eq!(read(&mut it.guest), 2);
 }

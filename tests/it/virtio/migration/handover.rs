@@ -17,19 +17,6 @@ fn exactly_the_pages_that_a_request_writes_are_logged() {
 }
 
 #[test]
-fn answers_keep_their_order_during_a_migration() {
-    let remote = Remote::serve();
-    let mut guest = Driver::connect(&remote.socket);
-    guest.set_logging(true);
-    let stall = remote.stall_misses();
-    guest.request(1, IN, COLD_SECTOR, 4096, WRITE);
-    guest.request(2, OUT, 0, 4096, 0);
-    assert_unanswered(&mut guest);
-    drop(stall);
-    assert_eq!([guest.outcome(1), guest.outcome(2)], [OK, OK]);
-}
-
-#[test]
 fn the_destination_claims_nothing_early_and_fetches_what_the_guest_uses() {
     let mut it = Move::begin();
     it.guest.request(1, IN, COLD_SECTOR, 4096, WRITE);
@@ -109,29 +96,6 @@ fn a_source_that_finds_the_volume_claimed_as_it_hands_over_has_not_failed() {
 }
 
 #[test]
-fn a_source_that_has_waited_long_does_not_displace_a_claim_that_is_new() {
-    let mut it = Move::begin();
-    let base = it.stop();
-    wait_for_state(&it.source.host, "handed_over");
-    let outage = it.source.proxy.outage();
-    it.go_back(base);
-    // Longer than a claim is given to begin its epoch.
-    std::thread::sleep(11 * A_WHILE);
-    let opening = it.target_proxy.stall(is_manifest_put);
-    let mut arrived = it.arrive(base);
-    opening.wait_for_hits(1);
-    it.source.proxy.clear_log();
-    drop(outage);
-    let claims = || it.source.proxy.count(Request::is_create_only);
-    let requests = || (it.source.proxy).count(|r| r.key.ends_with("/migration/request"));
-    wait_until("the source to meet the claim", || claims() + requests() > 0);
-    std::thread::sleep(2 * A_WHILE);
-    assert_eq!(claims(), 0);
-    drop(opening);
-    assert_eq!(finish_read(&mut arrived), 2);
-}
-
-#[test]
 fn a_guest_that_was_left_behind_never_gets_a_volume_that_has_been_written_since() {
     let mut it = Move::begin();
     let base = it.stop();
@@ -140,7 +104,7 @@ fn a_guest_that_was_left_behind_never_gets_a_volume_that_has_been_written_since(
     write(&mut arrived, 3);
     it.target.run(&["detach", "disk"]);
     it.go_back(base);
-    wait_for_problem(&it.source.host, "has been written since");
+    wait_for_problem(&it.source.host, "has changed since");
     assert_unanswered(&mut it.guest);
     assert!(is_free(&it.target));
     assert_eq!(it.target.export("disk")[..4096], [3; 4096]);
@@ -164,8 +128,7 @@ fn a_paused_guest_moves_with_the_requests_that_it_waits_for() {
 #[test]
 fn a_running_guest_does_not_lose_its_volume_to_another_that_starts_elsewhere() {
     let mut it = Move::begin();
-    let mut other = Driver::connect(&it.target_socket);
-    begin_read(&mut other);
+    let mut other = it.arrive(1);
     wait_until("the other host to ask", || {
         it.target_proxy.count(|it| it.key.ends_with("/request")) > 0
     });
@@ -200,7 +163,7 @@ fn a_saved_guest_is_restored_only_onto_the_disk_that_it_left() {
 
     let mut again = guest.copy_to(&socket, base);
     begin_read(&mut again);
-    wait_for_problem(&target, "since its guest was saved");
+    wait_for_problem(&target, "has changed since");
     assert_unanswered(&mut again);
     drop(again);
     assert_eq!(Client::connect(&socket).read(0, 512), [2; 512]);
@@ -229,7 +192,7 @@ fn a_destination_that_has_not_noticed_a_takeover_does_not_serve_its_old_disk() {
 }
 
 #[test]
-fn a_source_that_asks_while_the_destination_claims_gets_the_volume_back() {
+fn a_source_whose_guest_comes_back_while_the_destination_claims_gets_the_volume_back() {
     let mut it = Move::begin();
     let opening = it.target_proxy.stall(is_manifest_put);
     let base = it.stop();
@@ -237,16 +200,13 @@ fn a_source_that_asks_while_the_destination_claims_gets_the_volume_back() {
     opening.wait_for_hits(1);
     drop(arrived);
     it.go_back(base);
-    wait_until("the source to ask", || {
-        it.source.proxy.count(is_handover_request) > 0
-    });
-    std::thread::sleep(A_WHILE);
+    assert_unanswered(&mut it.guest);
     drop(opening);
     it.assert_the_source_is_the_writer();
 }
 
 #[test]
-fn a_claim_for_a_guest_that_was_refused_is_released_by_a_detach() {
+fn a_volume_whose_guest_was_refused_is_released_by_a_detach() {
     let mut it = Move::begin();
     let base = it.stop();
     let mut arrived = it.arrive(base);
@@ -256,7 +216,7 @@ fn a_claim_for_a_guest_that_was_refused_is_released_by_a_detach() {
     arrived.stop_queue();
     wait_for_state(&it.target, "handed_over");
     it.go_back(base);
-    wait_for_problem(&it.source.host, "has been written since");
+    wait_for_problem(&it.source.host, "has changed since");
     it.target.run(&["detach", "disk"]);
     it.source.host.run(&["detach", "disk"]);
     assert!(is_free(&it.target));
@@ -280,4 +240,20 @@ fn a_command_that_waits_for_a_hand_over_ends_when_a_detach_cuts_that_short() {
     wait_until("the command to end", || {
         snapshot.try_wait().unwrap().is_some()
     });
+}
+
+#[test]
+fn a_guests_limits_follow_it_unless_the_destination_has_its_own() {
+    for (own, expected) in [("0", 1000), ("2000", 2000)] {
+        let mut it = Move::begin();
+        it.source.host.run(&["limit", "disk", "--max-iops", "1000"]);
+        it.target.run(&["limit", "disk", "--max-iops", own]);
+        let base = it.stop();
+        assert_eq!(finish_read(&mut it.arrive(base)), 2);
+        it.target.restart();
+        assert_eq!(
+            it.target.volume_status("disk")["limits"]["max_iops"],
+            expected
+        );
+    }
 }

@@ -3,6 +3,7 @@
 
 mod crashes;
 mod handover;
+mod stale;
 
 use std::fs;
 use std::path::PathBuf;

@@ -1,16 +1,16 @@
-//! Which disk each front end's process had at each socket.
+//! Which disk each hypervisor's process had at each socket, and its guest's last visit to that.
 //!
-//! QEMU throws its in-flight region away when the guest resets, and the bookmark with it. This keeps
-//! such a QEMU from the next volume at its path. Each record is also a file, for the next daemon.
-//! The files are not synced, as no process outlives the kernel.
+//! It identifies a guest that has no bookmark: QEMU throws that away when the guest resets its device,
+//! and NBD has none. Each record is also a file, for the next daemon. The files are not synced, as no
+//! process outlives the kernel.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, OpenOptions};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use nix::errno::Errno;
@@ -19,12 +19,13 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
+use super::log::DiskId;
 use crate::format::checksum;
 use crate::format::envelope::Record;
+use crate::format::migration::Visit;
 use crate::format::peer::PeerRecord;
 use crate::uring::{Disk, SystemDisk};
 use crate::util::process::Stat;
-use crate::volume::DiskId;
 
 /// Pruning reads `/proc` for every record, so it waits until there are this many more.
 const PRUNE_EVERY: usize = 256;
@@ -40,17 +41,33 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn of(stream: &UnixStream) -> Option<Self> {
-        let pid = getsockopt(stream, sockopt::PeerCredentials).ok()?.pid();
-        let address = stream.local_addr().ok()?;
-        let bound = address.as_pathname()?;
+    /// `export` tells apart the NBD guests of one process, and is empty for vhost-user.
+    pub fn of(stream: &UnixStream, export: &[u8]) -> io::Result<Self> {
+        let pid = getsockopt(stream, sockopt::PeerCredentials)?.pid();
+        let address = stream.local_addr()?;
+        let bound = address.as_pathname().unwrap_or(Path::new(""));
         let path = bound.canonicalize().unwrap_or_else(|_| bound.to_owned());
-        Some(Self {
+        Ok(Self {
             pid,
             start_ticks: start_ticks(pid),
-            socket: checksum(&[path.as_os_str().as_bytes()]),
+            socket: checksum(&[&[path.as_os_str().as_bytes(), export].concat()]),
         })
     }
+
+    /// The process's guest whose memory is this file. That tells guests apart even if their
+    /// processes look alike, as all do that are outside the daemon's pid namespace.
+    pub fn with_memory(self, file_id: u64) -> Self {
+        Self {
+            socket: checksum(&[&self.socket.to_le_bytes(), &file_id.to_le_bytes()]),
+            ..self
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LastUse {
+    pub disk: DiskId,
+    pub visit: Option<Visit>,
 }
 
 pub struct Peers {
@@ -94,23 +111,35 @@ impl Peers {
         peers
     }
 
-    pub(super) fn disk(&self, peer: Peer) -> Option<DiskId> {
+    pub fn last_use(&self, peer: Peer) -> Option<LastUse> {
         let state = self.state.lock();
         let record = state.records.get(&(peer.pid, peer.socket))?;
-        (!is_another(record, peer.start_ticks)).then_some(DiskId(record.disk))
+        (!is_another(record, peer.start_ticks)).then_some(LastUse {
+            disk: DiskId(record.disk),
+            visit: record.visit,
+        })
     }
 
-    /// Call it before the front end learns anything of the disk.
-    pub(super) fn set_disk(&self, peer: Peer, disk: DiskId) {
-        if self.disk(peer) == Some(disk) {
-            return;
-        }
+    /// For a guest that starts afresh. Call it before the process learns anything of the disk.
+    pub fn introduce(&self, peer: Peer, disk: DiskId) {
+        self.set(peer, disk, None);
+    }
+
+    /// From now on the process's guest has memory of this disk, and no earlier stop is its last.
+    pub fn begin_visit(&self, peer: Peer, disk: DiskId) -> Visit {
+        let visit = Visit(fastrand::u64(..));
+        self.set(peer, disk, Some(visit));
+        visit
+    }
+
+    fn set(&self, peer: Peer, disk: DiskId, visit: Option<Visit>) {
         let record = PeerRecord {
             boot: self.boot.clone(),
             pid: peer.pid,
             start_ticks: peer.start_ticks,
             socket: peer.socket,
             disk: disk.0,
+            visit,
             since: Timestamp::now(),
         };
         let mut state = self.state.lock();
@@ -182,14 +211,15 @@ mod tests {
         let mut earlier = this_process(2);
         earlier.start_ticks = earlier.start_ticks.map(|ticks| ticks - 1);
         let mut peers = open();
-        peers.set_disk(this_process(1), DISK);
-        peers.set_disk(earlier, DISK);
-        assert_eq!(peers.disk(this_process(2)), None);
+        peers.introduce(this_process(1), DISK);
+        peers.introduce(earlier, DISK);
+        assert_eq!(peers.last_use(this_process(2)), None);
         peers.boot = Some("another boot".into());
-        peers.set_disk(this_process(3), DISK);
+        peers.introduce(this_process(3), DISK);
 
         let peers = open();
-        let disks = [1, 2, 3].map(|socket| peers.disk(this_process(socket)));
+        let disks =
+            [1, 2, 3].map(|socket| peers.last_use(this_process(socket)).map(|last| last.disk));
         assert_eq!(disks, [Some(DISK), None, None]);
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }
@@ -198,13 +228,13 @@ mod tests {
     fn the_records_of_ended_processes_do_not_pile_up() {
         let folder = tempfile::tempdir().unwrap();
         let peers = Peers::open(folder.path().to_owned());
-        peers.set_disk(this_process(0), DISK);
+        peers.introduce(this_process(0), DISK);
         for socket in 0..3 * PRUNE_EVERY as u64 {
             let mut ended = this_process(socket);
             ended.pid = i32::MAX;
-            peers.set_disk(ended, DISK);
+            peers.introduce(ended, DISK);
         }
         assert!(fs::read_dir(folder.path()).unwrap().count() <= PRUNE_EVERY);
-        assert_eq!(peers.disk(this_process(0)), Some(DISK));
+        assert!(peers.last_use(this_process(0)).is_some());
     }
 }
