@@ -75,8 +75,10 @@ fn memory_with_full_cache(gibibytes: u64) -> f64 {
     let mut labels = BufWriter::new(File::options().append(true).open(path).unwrap());
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..(gibibytes << 30) / FRAME_BYTES {
-        let label = [random.u128(..), 0].map(u128::to_le_bytes);
-        labels.write_all(label.as_flattened()).unwrap();
+        let mut label = random.u128(..).to_le_bytes().to_vec();
+        label.resize(100, 0);
+        label.extend(crc_fast::crc32_iscsi(&label).to_le_bytes());
+        labels.write_all(&label).unwrap();
     }
     labels.flush().unwrap();
     host.restart();
@@ -97,6 +99,6 @@ pub fn memory_by_cache_size(_: &Options) {
     verdict::at_most(
         "Bytes of memory for each cached frame",
         (large.0 - usual.0) / (large.1 - usual.1),
-        64.0,
+        128.0,
     );
 }

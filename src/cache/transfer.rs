@@ -346,7 +346,8 @@ fn unpack(cache: &Cache, key: &str, run: &[Arrived]) -> Vec<Result<Bytes, Failur
     } = &run[0];
     match decoded {
         Ok(()) => {
-            cache.admit(want.frame.id(), &data, want.admission, *following);
+            let stream = want.frame.object.stream;
+            cache.admit(stream, want.frame.id(), &data, want.admission, *following);
             let data = Bytes::from(data);
             let frames = data.chunks(FRAME_BYTES);
             frames.map(|frame| Ok(data.slice_ref(frame))).collect()

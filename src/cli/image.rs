@@ -11,6 +11,7 @@ use super::Context;
 use super::output::{self, Column, Format, Table, or_dash};
 use super::train::{self, PlanSummary};
 use crate::catalog;
+use crate::daemon::{StateDir, erase_removed};
 use crate::format::record::ImageRecord;
 use crate::format::{Name, StreamId};
 use crate::prefetch::boot::BootStore;
@@ -56,9 +57,7 @@ impl Command {
             Self::Commit(command) => command.run(context).await,
             Self::List(format) => list(context, format).await,
             Self::Show { name, format } => show(context, &name, format).await,
-            Self::Rm { name } => {
-                Ok(catalog::remove_image_and_state(&context.catalog()?, &name).await?)
-            }
+            Self::Rm { name } => remove(context, &name).await,
             Self::Train(command) => command.run(context).await,
             Self::Pretrain(command) => command.run(context).await,
             Self::Warm(command) => command.run(context).await,
@@ -109,6 +108,19 @@ struct Details {
     used_by: Vec<String>,
     boots: usize,
     plan: Option<PlanSummary>,
+}
+
+async fn remove(context: &Context, name: &Name) -> Result<()> {
+    let catalog = context.catalog()?;
+    let names = catalog.names();
+    // A name that cannot be read is for the removal to report.
+    let (image, state) = tokio::join!(names.find_image(name), names.find_saved_state(name));
+    catalog::remove_image_and_state(&catalog, name).await?;
+    let state_dir = StateDir::new(&context.state_dir);
+    for removed in [image, state].into_iter().flatten().flatten() {
+        erase_removed(&state_dir, removed.id).await;
+    }
+    Ok(())
 }
 
 async fn list(context: &Context, format: Format) -> Result<()> {

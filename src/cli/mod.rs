@@ -196,7 +196,10 @@ fn try_run(Cli { global, command }: Cli) -> Result<()> {
         global.log_format.or(config.log_format).unwrap_or_default(),
     );
     let context = Context::new(global, config)?;
-    let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
+    // Without optimisation, opening a volume takes all of a thread's usual 2 MiB of stack.
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.enable_all().thread_stack_size(8 << 20).build();
+    let runtime = runtime.context("cannot start the async runtime")?;
     let result = runtime.block_on(command.run(&context));
     // The command has waited for all that matters. A blocked read must not delay the exit.
     runtime.shutdown_background();

@@ -46,6 +46,9 @@ fn describe(status: &Status, scores: bool) -> String {
     if let Some(address) = status.metrics {
         host.field("Metrics", format!("http://{address}/metrics"));
     }
+    for log in &status.set_aside {
+        host.field("Log set aside", log.display());
+    }
     if status.volumes.is_empty() {
         return format!("{host}\n\nNo volume is attached.");
     }

@@ -139,6 +139,11 @@ async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
         collected: collected.unwrap_or_default(),
         leftovers: catalog::sweep_thoroughly(&context.catalog()?).await?,
     };
+    if let Err(error) = context.daemon().sweep_host().await
+        && !error.is_not_served()
+    {
+        tracing::warn!(%error, "cannot erase the data of removed volumes from this host now");
+    }
     drop(spinner);
     format.print(&report, |report| {
         let collected = report.collected;

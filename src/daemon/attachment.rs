@@ -213,9 +213,6 @@ impl Attachment {
     async fn discard(&self, record: &AttachmentRecord) -> Result<()> {
         if let Some(served) = self.served() {
             served.discard().await;
-            if record.ephemeral.is_some() {
-                served.volume.forget_cached_writes();
-            }
         }
         let Some(ephemeral) = &record.ephemeral else {
             return Ok(());
@@ -223,6 +220,7 @@ impl Attachment {
         let Services { host, catalog, .. } = &*self.services;
         let id = record.id;
         let removed = host.remove_ephemeral(move |other| other == id).await;
+        let removed = removed.and(host.erase_cached(id).await);
         if let Some(hold) = SourceHold::of(catalog, &ephemeral.volume) {
             hold.end().await;
         }

@@ -10,10 +10,10 @@ use super::protocol::*;
 use super::same_store;
 use super::state_dir::StateDir;
 use super::status::Status;
-use crate::format::Name;
 use crate::format::attachment::{AttachOptions, DiskName};
 use crate::format::limits::{LimitChange, Limits};
 use crate::format::saved::MemoryImage;
+use crate::format::{Name, StreamId};
 use crate::prefetch::boot::Warmed;
 use crate::store::Location;
 use crate::util::control::{Connection, is_not_running};
@@ -88,6 +88,15 @@ impl Client {
     /// Returns once the socket listens. Attaching again in the same way is no error.
     pub async fn attach(&self, disk: DiskName, options: AttachOptions) -> Result<Attached> {
         self.call(Request::Attach { disk, options }).await
+    }
+
+    pub(super) async fn erase_cached(&self, stream: StreamId) -> Result<()> {
+        self.call(Request::EraseCached { stream }).await
+    }
+
+    /// Has the daemon erase what it keeps of streams that are gone from its store.
+    pub async fn sweep_host(&self) -> Result<()> {
+        self.call(Request::SweepHost).await
     }
 
     /// Returns the limits that are then in force.

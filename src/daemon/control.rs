@@ -79,6 +79,8 @@ impl Daemon {
                 served.volume.created().await?;
                 Ok(Value::Null)
             }
+            Request::EraseCached { stream } => to_value(self.erase_cached(stream).await?),
+            Request::SweepHost => to_value(self.sweep_host().await?),
             Request::LoadMemory { image, standby } => {
                 let file = client.passed().context("no file came with the request")?;
                 tokio::select! {

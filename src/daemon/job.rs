@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, bail, ensure};
 use jiff::Timestamp;
 
+use super::erase::erase_removed;
 use super::protocol::Job;
 use super::services::open_host;
 use super::signals::unless_stopped;
@@ -130,6 +131,7 @@ impl Offline {
         if self.host.remove(&record, force).await? && attached {
             self.state_dir.forget(&name.clone().into())?;
         }
+        erase_removed(&self.state_dir, record.id).await;
         Ok(())
     }
 

@@ -40,6 +40,7 @@ const VOLUME_METRICS: &[VolumeMetric] = &[
     ("max_bandwidth_bytes", "Its limit on bytes a second, or 0.", |v| v.limits.max_bandwidth.map_or(0, u64::from) as f64),
     ("throttled_seconds_total", "Time in which a limit held a request back.", |v| v.stats.throttled.as_secs_f64()),
     ("errors_total", "Requests that failed.", |v| v.stats.guest.errors as f64),
+    ("damaged_log_reads_total", "Reads that met a damaged page of the write log.", |v| v.stats.guest.damaged_log_reads as f64),
     ("downloaded_bytes_total", "Bytes downloaded for it.", |v| v.downloads.bytes as f64),
     ("uploaded_bytes_total", "Bytes of objects and checkpoints.", |v| v.stats.uploaded.bytes as f64),
     ("uploaded_objects_total", "Objects uploaded.", |v| v.stats.uploaded.objects as f64),

@@ -10,6 +10,7 @@ mod capacity;
 mod client;
 mod commands;
 mod control;
+mod erase;
 mod explain;
 mod front_end;
 mod http;
@@ -31,6 +32,7 @@ mod take_back;
 
 pub use crate::format::attachment::{AttachOptions, DiskName, SocketAccess, SocketMode};
 pub use client::{Client, ClientError, store_identity};
+pub use erase::erase_removed;
 pub use explain::explain;
 pub use job::Offline;
 pub use protocol::{Job, NewVolume};

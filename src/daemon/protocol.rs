@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Base;
-use crate::format::Name;
 use crate::format::attachment::{AttachOptions, DiskName};
 use crate::format::limits::LimitChange;
 use crate::format::saved::MemoryImage;
+use crate::format::{Name, StreamId};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Message {
@@ -70,6 +70,12 @@ pub enum Request {
     AwaitCreation {
         volume: Name,
     },
+    /// Erases the cached frames of a stream that has been removed.
+    EraseCached {
+        stream: StreamId,
+    },
+    /// Does the part of the hourly sweep that concerns this host's own files.
+    SweepHost,
     /// It comes with the file to fill, and ends if its client leaves.
     LoadMemory {
         image: MemoryImage,

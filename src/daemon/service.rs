@@ -189,6 +189,9 @@ impl Daemon {
                 Ok(streams) => tracing::info!(streams, "removed what interrupted commands left"),
                 Err(error) => tracing::warn!(%error, "cannot sweep the store now"),
             }
+            if let Err(error) = self.sweep_host().await {
+                tracing::warn!(%error, "cannot erase the data of removed volumes now");
+            }
             sleep(SWEEP_EVERY).await;
         }
     }

@@ -31,6 +31,9 @@ pub struct Status {
     pub download_requests: u64,
     /// Absent until enough has been downloaded to measure it.
     pub link: Option<LinkStatus>,
+    /// Write logs that no longer feed a volume. They hold guest data until an operator deletes them.
+    #[serde(default)]
+    pub set_aside: Vec<PathBuf>,
     pub volumes: Vec<VolumeStatus>,
 }
 
@@ -155,6 +158,7 @@ impl Daemon {
                     latency_seconds: services.fetcher.link().latency.as_secs_f64(),
                     bytes_per_second,
                 }),
+            set_aside: services.host.set_aside_logs().unwrap_or_default(),
             volumes: self
                 .all_attachments()
                 .iter()

@@ -1,22 +1,27 @@
 //! The read cache's labels: which frame each slot of its data file holds.
 //!
-//! The label file is a header, then one label a slot: `id:u128 checksum:u64 flags:u64`. The checksum
-//! covers the id and the frame's data. Nothing is synced, so a label is only a claim until the data
-//! beside it has been checked; that check catches a torn label too.
+//! The label file is a header, then one label a slot. A label has a checksum of itself, and one for
+//! each page of its frame. Nothing is synced, so a label is only a claim about the slot: each page
+//! is checked against the label whenever it is read.
 
 use super::cast::narrow;
 use super::envelope::{self, Magic, Reader};
-use super::{FRAME_BYTES, FormatError, FrameId, checksum, ensure};
+use super::page::{FRAME_PAGES, PageChecksum};
+use super::{FRAME_BYTES, FormatError, FrameId, StreamId, ensure};
 
-const HEADER_MAGIC: Magic = *b"FBLKSLOT";
+const HEADER_MAGIC: Magic = *b"FBLKLABL";
 const HOT_MAGIC: Magic = *b"FBLKHOTS";
-const PROTECTED: u64 = 1;
+const PROTECTED: u32 = 1;
 
+/// The frame's id, its stream, the checksums of its pages, and the flags.
+const CHECKED_BYTES: usize = 16 + 16 + 4 * FRAME_PAGES + 4;
 /// The length of a label, and of the header.
-pub const LABEL_BYTES: usize = 32;
+pub const LABEL_BYTES: usize = CHECKED_BYTES + 4;
 
 pub fn header() -> Vec<u8> {
-    envelope::seal(&HEADER_MAGIC, &narrow::<_, u32>(FRAME_BYTES).to_le_bytes())
+    let mut header = envelope::seal(&HEADER_MAGIC, &narrow::<_, u32>(FRAME_BYTES).to_le_bytes());
+    header.resize(LABEL_BYTES, 0);
+    header
 }
 
 pub fn check_header(bytes: &[u8]) -> Result<(), FormatError> {
@@ -35,46 +40,62 @@ pub fn label_offset(slot: u32) -> u64 {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Label {
     pub id: FrameId,
+    /// The image or volume whose object has the frame. Removing that stream erases the frame.
+    pub stream: StreamId,
+    /// Zero for the pages that a short frame lacks.
+    pub pages: [PageChecksum; FRAME_PAGES],
     /// The frame entered the cache as part of a boot or a launch.
     pub protected: bool,
-    checksum: u64,
 }
 
 impl Label {
     /// The label of a slot that holds nothing.
     pub const VACANT: [u8; LABEL_BYTES] = [0; LABEL_BYTES];
 
-    pub fn new(id: FrameId, data: &[u8], protected: bool) -> Self {
+    pub fn new(id: FrameId, stream: StreamId, data: &[u8], protected: bool) -> Self {
+        let mut checksums = PageChecksum::of_each_page(data);
         Self {
             id,
+            stream,
+            pages: std::array::from_fn(|_| checksums.next().unwrap_or_default()),
             protected,
-            checksum: checksum(&[&id.0.to_le_bytes(), data]),
         }
     }
 
-    /// Whether `data` is the frame `id`, as it was when this label was made.
-    pub fn vouches_for(&self, id: FrameId, data: &[u8]) -> bool {
-        *self == Self::new(id, data, self.protected)
-    }
-
-    pub fn encode(&self) -> [u8; LABEL_BYTES] {
+    pub fn encode(&self) -> Vec<u8> {
         let flags = if self.protected { PROTECTED } else { 0 };
-        let mut bytes = Self::VACANT;
-        bytes[..16].copy_from_slice(&self.id.0.to_le_bytes());
-        bytes[16..24].copy_from_slice(&self.checksum.to_le_bytes());
-        bytes[24..].copy_from_slice(&flags.to_le_bytes());
+        let mut bytes = Vec::with_capacity(LABEL_BYTES);
+        bytes.extend_from_slice(&self.id.0.to_le_bytes());
+        bytes.extend_from_slice(&self.stream.0.to_le_bytes());
+        for page in self.pages {
+            bytes.extend_from_slice(&page.0.to_le_bytes());
+        }
+        bytes.extend_from_slice(&flags.to_le_bytes());
+        let checksum = PageChecksum::of(&bytes);
+        bytes.extend_from_slice(&checksum.0.to_le_bytes());
         bytes
     }
 
-    /// `None` if the slot is vacant, or the label is plainly not one.
+    /// `None` if the slot is vacant, or the label is damaged.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
+        let checked = reader.take(CHECKED_BYTES).ok()?;
+        if PageChecksum(reader.u32().ok()?) != PageChecksum::of(checked) {
+            return None;
+        }
+        let mut reader = Reader::new(checked);
         let id = FrameId(reader.u128().ok()?);
-        let (checksum, flags) = (reader.u64().ok()?, reader.u64().ok()?);
-        (bytes != Self::VACANT && flags <= PROTECTED).then_some(Self {
+        let stream = StreamId(reader.u128().ok()?);
+        let mut pages = [PageChecksum::default(); FRAME_PAGES];
+        for page in &mut pages {
+            *page = PageChecksum(reader.u32().ok()?);
+        }
+        let flags = reader.u32().ok()?;
+        (flags <= PROTECTED).then_some(Self {
             id,
+            stream,
+            pages,
             protected: flags == PROTECTED,
-            checksum,
         })
     }
 }
@@ -119,22 +140,25 @@ mod tests {
         assert_eq!(check_header(&header()), Ok(()));
     }
 
+    #[test]
+    fn a_vacant_label_names_no_frame() {
+        assert_eq!(Label::decode(&Label::VACANT), None);
+    }
+
     proptest! {
         #[test]
-        fn a_label_vouches_for_its_frame_only_while_intact(
+        fn a_label_reads_back_only_while_intact(
             id: u128,
-            data in vec(any::<u8>(), 1..600),
+            stream: u128,
+            data in vec(any::<u8>(), 1..5000),
             protected: bool,
-            bit in 0..24 * 8usize,
+            bit in 0..LABEL_BYTES * 8,
         ) {
-            let mut bytes = Label::new(FrameId(id), &data, protected).encode();
-            let label = Label::decode(&bytes).unwrap();
-            prop_assert_eq!(label.protected, protected);
-            prop_assert!(label.vouches_for(FrameId(id), &data));
-            prop_assert!(!label.vouches_for(FrameId(id), &data[1..]));
+            let label = Label::new(FrameId(id), StreamId(stream), &data, protected);
+            let mut bytes = label.encode();
+            prop_assert_eq!(Label::decode(&bytes), Some(label));
             bytes[bit / 8] ^= 1 << (bit % 8);
-            let damaged = Label::decode(&bytes).unwrap();
-            prop_assert!(!damaged.vouches_for(damaged.id, &data));
+            prop_assert_eq!(Label::decode(&bytes), None);
         }
 
         #[test]
@@ -147,10 +171,10 @@ mod tests {
         }
 
         #[test]
-        fn noise_is_never_taken_for_the_truth(bytes in vec(any::<u8>(), 0..80)) {
+        fn noise_is_never_taken_for_the_truth(bytes in vec(any::<u8>(), 0..2 * LABEL_BYTES)) {
             prop_assert!(check_header(&bytes).is_err());
             prop_assert!(HotSlots::decode(&bytes).is_err());
-            prop_assert!(Label::decode(&bytes).is_none_or(|label| !label.vouches_for(label.id, &[])));
+            prop_assert!(Label::decode(&bytes).is_none());
         }
     }
 }

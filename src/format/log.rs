@@ -7,9 +7,9 @@
 
 use super::cast::{narrow, to_usize};
 use super::envelope::{self, FIRST_VERSION, Magic, Reader};
+pub use super::page::PAGE_BYTES;
 use super::{FormatError, LogSeq, SECTOR_BYTES, Sector, checksum, ensure};
 
-pub const PAGE_BYTES: usize = 4096;
 const SEGMENT_MAGIC: Magic = *b"FBLKLOGS";
 const RECORD_MAGIC: Magic = *b"FBLKLOGR";
 const ERASED_MAGIC: Magic = *b"FBLKLOGX";

@@ -27,6 +27,7 @@ pub mod log;
 pub mod migration;
 mod name;
 pub mod object;
+pub mod page;
 pub mod peer;
 pub mod plan;
 pub mod pool;

@@ -7,7 +7,6 @@ use std::io;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::sys::resource::{UsageWho, getrusage};
 
-use super::IoVec;
 use super::sigbus::{Faults, Watch};
 
 pub struct Mapping {
@@ -33,20 +32,18 @@ impl Mapping {
         })
     }
 
-    /// False for good once the disk has failed to give a page. Ask after a copy: if it is false
-    /// then, what was copied may be zeros.
+    /// False for good once the disk has failed to give a page. Such a page then reads as zeros.
     pub fn is_sound(&self) -> bool {
         !self.faults.any()
     }
 
-    /// Fills the buffer from `offset`. It blocks if a page is not in memory.
-    ///
-    /// # Safety
-    /// The buffer must be writable, and no part of this mapping.
-    pub unsafe fn copy(&self, offset: usize, to: IoVec) {
-        assert!(offset <= self.memory.len() && to.len <= self.memory.len() - offset);
-        // SAFETY: the source is within the mapping, and a page that cannot be read is replaced.
-        unsafe { (to.base).copy_from_nonoverlapping(self.memory.as_ptr().add(offset), to.len) };
+    /// Fills `out` from `offset`. It blocks if a page is not in memory.
+    pub fn copy(&self, offset: usize, out: &mut [u8]) {
+        assert!(offset <= self.memory.len() && out.len() <= self.memory.len() - offset);
+        let to = out.as_mut_ptr();
+        // SAFETY: the source is within the mapping, and a page that cannot be read is replaced. The
+        // mapping is never lent out, so `out` is no part of it.
+        unsafe { to.copy_from_nonoverlapping(self.memory.as_ptr().add(offset), out.len()) };
     }
 }
 

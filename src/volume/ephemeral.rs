@@ -22,16 +22,6 @@ impl Volume {
     pub fn is_ephemeral(&self) -> bool {
         self.record.id.is_ephemeral()
     }
-
-    /// Takes what the guest wrote out of the cache.
-    pub fn forget_cached_writes(&self) {
-        let cache = self.disk.host.fetcher.cache();
-        for object in self.layout().live_objects() {
-            if object.stream == self.record.id {
-                (0..object.frames()).for_each(|index| cache.forget(object.frame_id(index)));
-            }
-        }
-    }
 }
 
 impl Host {

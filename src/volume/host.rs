@@ -228,24 +228,28 @@ impl Host {
     }
 
     pub(super) async fn lock(self: &Arc<Self>, volume: &VolumeRecord) -> Result<VolumeLock> {
-        let path = self.logs().join(format!("{}.lock", volume.id));
-        let lock = self.on_disk(move |host| {
-            let file = host.disk.open(&path, IoMode::Buffered)?;
-            if !file.try_lock()? {
-                return Ok(None);
-            }
-            // The last holder may have unlinked the file before we locked it. A length marks it as
-            // ours, and takes no space on a full disk.
-            let mark: u64 = narrow(1 + Token::random().0 % (1 << 20));
-            file.set_size(mark)?;
-            let ours = host.disk.open(&path, IoMode::Buffered)?.size()? == mark;
-            Ok(ours.then(|| VolumeLock {
-                disk: Arc::clone(&host.disk),
-                path,
-                _file: file,
-            }))
-        });
-        lock.await?.ok_or_else(|| Error::Busy(volume.name.clone()))
+        let stream = volume.id;
+        let lock = self.on_disk(move |host| host.try_lock(stream)).await?;
+        lock.ok_or_else(|| Error::Busy(volume.name.clone()))
+    }
+
+    /// `None` if the lock is taken. It blocks.
+    pub(super) fn try_lock(&self, stream: StreamId) -> io::Result<Option<VolumeLock>> {
+        let path = self.logs().join(format!("{stream}.lock"));
+        let file = self.disk.open(&path, IoMode::Buffered)?;
+        if !file.try_lock()? {
+            return Ok(None);
+        }
+        // The last holder may have unlinked the file before we locked it. A length marks it as
+        // ours, and takes no space on a full disk.
+        let mark: u64 = narrow(1 + Token::random().0 % (1 << 20));
+        file.set_size(mark)?;
+        let ours = self.disk.open(&path, IoMode::Buffered)?.size()? == mark;
+        Ok(ours.then(|| VolumeLock {
+            disk: Arc::clone(&self.disk),
+            path,
+            _file: file,
+        }))
     }
 }
 

@@ -17,6 +17,7 @@ mod disk;
 mod dst;
 mod ephemeral;
 mod epoch;
+mod erase;
 mod error;
 mod frozen;
 mod gc;

@@ -51,6 +51,8 @@ pub struct Tally {
     /// Reads that waited for a download.
     pub misses: u64,
     pub errors: u64,
+    /// Reads that met a page of the write log which failed its check.
+    pub damaged_log_reads: u64,
     /// How long at least one read has been waiting for data that was not at hand.
     pub waited: Duration,
     losses: u64,

@@ -140,7 +140,8 @@ fn open_whole(archive: &Path) {
     start(&mut host);
     let mut client = Client::connect(&host.path("disk.sock"));
     assert!(client.read(0, FRAMES * FRAME) == contents(5));
-    assert_eq!(host.volume_status("disk")["hit_rate"], 1.0);
+    // A release's cache has no checksums for its pages, so it is discarded.
+    assert_eq!(host.volume_status("disk")["errors"], 0);
     // Not earlier: with no daemon, these would store the log.
     host.run(&["check"]);
     host.refuse(&["snapshot", "rm", "disk@first"], "volume clone");

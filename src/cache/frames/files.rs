@@ -1,10 +1,11 @@
 //! The cache on disk: `frames` has a slot for each frame, `labels` says what is in each, and `hot`
 //! which of them are protected from scans.
 //!
-//! Nothing is ever synced, and nothing needs to be: a frame is used only once it has been checked
-//! against its label. Whatever cannot be read or understood counts as empty.
+//! Nothing is ever synced, and nothing needs to be: each page of a frame is checked against its
+//! label whenever it is read. Whatever cannot be read or understood counts as empty.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::RawFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::index::{MAX_SLOTS, data_offset};
-use crate::format::FrameId;
+use crate::format::FRAME_BYTES;
 use crate::format::cache::{self, HotSlots, LABEL_BYTES, Label, label_offset};
 use crate::format::envelope::OVERHEAD_BYTES;
 use crate::uring::{Disk, IoMode, LocalFile};
@@ -65,6 +66,12 @@ impl Files {
             saved_hot: Mutex::default(),
             writing: Mutex::default(),
         }
+    }
+
+    /// How many slots the file of frames reaches into.
+    pub fn used_slots(&self) -> u32 {
+        let bytes = self.frames.size().unwrap_or(0);
+        bytes.div_ceil(FRAME_BYTES as u64).min(MAX_SLOTS.into()) as u32
     }
 
     /// Visits every slot in order, with what it claims to hold.
@@ -147,12 +154,25 @@ impl Files {
         self.labels.write_at(&Label::VACANT, label_offset(slot))
     }
 
-    /// Fills `out`, and says whether it is the frame `id`, intact.
-    pub fn read(&self, slot: u32, id: FrameId, out: &mut [u8]) -> bool {
-        let mut label = Label::VACANT;
-        self.labels.read_at(&mut label, label_offset(slot)).is_ok()
-            && self.frames.read_at(out, data_offset(slot)).is_ok()
-            && Label::decode(&label).is_some_and(|label| label.vouches_for(id, out))
+    /// Makes a range of the frames read as zeros, and gives its blocks back to the file system if
+    /// that can punch holes.
+    pub fn erase(&self, range: Range<u64>) -> io::Result<()> {
+        static ZEROS: [u8; FRAME_BYTES] = [0; FRAME_BYTES];
+        if self.frames.punch(range.clone()).is_ok() {
+            return Ok(());
+        }
+        range.clone().step_by(FRAME_BYTES).try_for_each(|offset| {
+            let len = (range.end - offset).min(FRAME_BYTES as u64) as usize;
+            self.frames.write_at(&ZEROS[..len], offset)
+        })
+    }
+
+    /// Erases whole slots, which must be sorted.
+    pub fn erase_slots(&self, slots: &[u32]) -> io::Result<()> {
+        let mut runs = slots.chunk_by(|slot, next| slot + 1 == *next);
+        runs.try_for_each(|run| {
+            self.erase(data_offset(run[0])..data_offset(run[run.len() - 1] + 1))
+        })
     }
 }
 

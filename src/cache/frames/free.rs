@@ -41,12 +41,17 @@ impl FreeSlots {
         if next.is_none() || slot == self.cursor {
             self.cursor = slot + 1 + following;
         }
-        self.bits[slot as usize / 64] &= !(1 << (slot % 64));
-        self.count -= 1;
+        self.remove(slot);
         Some(slot)
     }
 
-    fn contains(&self, slot: u32) -> bool {
+    /// Takes a slot that is free.
+    pub fn remove(&mut self, slot: u32) {
+        self.bits[slot as usize / 64] &= !(1 << (slot % 64));
+        self.count -= 1;
+    }
+
+    pub fn contains(&self, slot: u32) -> bool {
         let word = self.bits.get(slot as usize / 64);
         word.is_some_and(|word| word >> (slot % 64) & 1 == 1)
     }

@@ -9,7 +9,9 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use crate::format::{FRAME_BYTES, FrameId};
+use crate::format::cache::Label;
+use crate::format::page::{FRAME_PAGES, PageChecksum};
+use crate::format::{FRAME_BYTES, FrameId, StreamId};
 
 /// Marks a link as the end of the chain whose bucket is in the other bits.
 const END: u32 = 1 << 31;
@@ -17,8 +19,7 @@ pub const MAX_SLOTS: u32 = END - 1;
 
 // A slot's state is these flags over its count of pins.
 const LIVE: u32 = 1 << 31;
-const VERIFIED: u32 = 1 << 30;
-const READ: u32 = 1 << 29;
+const READ: u32 = 1 << 30;
 const PINS: u32 = READ - 1;
 
 /// How many consecutive frames are hashed as one.
@@ -29,17 +30,37 @@ const NEIGHBOURS: u128 = 64;
 const GROUP_SLOTS: usize = 64;
 type Group = [Slot; GROUP_SLOTS];
 
+/// Its halves change separately, so only a pin or the cache's lock makes a load reliable.
 #[derive(Default)]
+struct SplitU128([AtomicU64; 2]);
+
+impl SplitU128 {
+    fn load(&self) -> u128 {
+        let [low, high] = &self.0;
+        u128::from(low.load(Relaxed)) | u128::from(high.load(Relaxed)) << 64
+    }
+
+    fn store(&self, value: u128) {
+        let [low, high] = &self.0;
+        low.store(value as u64, Relaxed);
+        high.store((value >> 64) as u64, Relaxed);
+    }
+}
+
+/// The fields that a hit needs come first, so that they share as few cache lines as they can.
+#[derive(Default)]
+#[repr(C)]
 struct Slot {
-    id: [AtomicU64; 2],
+    id: SplitU128,
     next: AtomicU32,
     state: AtomicU32,
+    pages: [AtomicU32; FRAME_PAGES],
+    stream: SplitU128,
 }
 
 impl Slot {
     fn id(&self) -> FrameId {
-        let [low, high] = &self.id;
-        FrameId(u128::from(low.load(Relaxed)) | u128::from(high.load(Relaxed)) << 64)
+        FrameId(self.id.load())
     }
 }
 
@@ -61,8 +82,13 @@ impl Hit {
         self.slot
     }
 
-    pub(super) fn is_verified(&self) -> bool {
-        self.seen & VERIFIED != 0
+    pub(super) fn id(&self) -> FrameId {
+        self.entry().id()
+    }
+
+    /// What the frame's page of this number must match before anyone uses its bytes.
+    pub fn checksum(&self, page: usize) -> PageChecksum {
+        PageChecksum(self.entry().pages[page].load(Relaxed))
     }
 
     /// Whether a guest had read it before.
@@ -70,17 +96,9 @@ impl Hit {
         self.seen & READ != 0
     }
 
-    pub(super) fn mark_verified(&self) {
-        self.mark(VERIFIED);
-    }
-
     pub(super) fn mark_read(&self) {
-        self.mark(READ);
-    }
-
-    fn mark(&self, flag: u32) {
-        if self.seen & flag == 0 {
-            self.entry().state.fetch_or(flag, Release);
+        if !self.was_read() {
+            self.entry().state.fetch_or(READ, Release);
         }
     }
 
@@ -149,13 +167,16 @@ impl Index {
     }
 
     /// Makes a claimed or unused slot the home of a frame that has none.
-    pub fn publish(&self, slot: u32, id: FrameId, verified: bool) {
-        let (entry, head) = (self.slot(slot), &self.buckets[self.bucket(id) as usize]);
-        entry.id[0].store(id.0 as u64, Relaxed);
-        entry.id[1].store((id.0 >> 64) as u64, Relaxed);
+    pub fn publish(&self, slot: u32, label: &Label) {
+        let entry = self.slot(slot);
+        let head = &self.buckets[self.bucket(label.id) as usize];
+        entry.id.store(label.id.0);
+        entry.stream.store(label.stream.0);
+        for (page, checksum) in entry.pages.iter().zip(label.pages) {
+            page.store(checksum.0, Relaxed);
+        }
         entry.next.store(head.load(Relaxed), Release);
-        let flags = if verified { LIVE | VERIFIED } else { LIVE };
-        entry.state.fetch_or(flags, Release);
+        entry.state.fetch_or(LIVE, Release);
         head.store(slot, Release);
     }
 
@@ -165,11 +186,13 @@ impl Index {
         self.unlink(slot);
     }
 
-    pub fn mark_all_unverified(&self) {
+    /// The live frames and their streams. A slot that is reused meanwhile may give a false pair.
+    pub fn frames(&self) -> impl Iterator<Item = (FrameId, StreamId)> + '_ {
         let groups = self.groups.iter().filter_map(OnceLock::get);
-        for slot in groups.flat_map(|group| group.iter()) {
-            slot.state.fetch_and(!VERIFIED, Release);
-        }
+        groups
+            .flat_map(|group| group.iter())
+            .filter(|slot| slot.state.load(Acquire) & LIVE != 0)
+            .map(|slot| (slot.id(), StreamId(slot.stream.load())))
     }
 
     /// Takes a live or withdrawn slot for reuse, unless it is pinned.

@@ -1,13 +1,13 @@
 //! Uncompressed frames in a local file of bounded size.
 //!
-//! A frame is handed out only if this process wrote it, or has checked it against its label. Any
-//! failure of the local disk only drops the frame.
+//! The index has a checksum for each page of each frame, and whoever reads a page checks it before
+//! using it. Any failure of the local disk only drops the frame.
 
+mod erase;
 mod files;
 mod free;
 mod hit_buffer;
 mod index;
-mod shed;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -22,8 +22,10 @@ use serde::{Deserialize, Serialize};
 
 use super::evict::{Admission, Hint, Policy};
 use crate::format::cache::Label;
-use crate::format::{FRAME_BYTES, FrameId};
+use crate::format::page::PageChecksum;
+use crate::format::{FRAME_BYTES, FrameId, StreamId};
 use crate::uring::{Disk, IoMode, LocalFile, Mapping};
+use erase::ErasedStreams;
 use files::Files;
 use hit_buffer::HitBuffer;
 pub use index::Hit;
@@ -38,6 +40,9 @@ pub struct Cache {
     mapping: Option<Mapping>,
     index: Index,
     space: Mutex<Space>,
+    /// Held while retired slots are neither in the list of those nor free yet.
+    freeing: Mutex<()>,
+    erased: Mutex<ErasedStreams>,
     hit_buffer: HitBuffer,
     capacity: u32,
     damaged: AtomicU64,
@@ -53,14 +58,6 @@ pub struct CacheStats {
     pub damaged: u64,
     /// Frames that the local disk would not take.
     pub failed_writes: u64,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Presence {
-    Absent,
-    /// Left by an earlier run, and not yet checked.
-    Unverified,
-    Ready,
 }
 
 impl Cache {
@@ -91,15 +88,16 @@ impl Cache {
     }
 
     fn restore(files: Files, capacity: u32, policy: Policy) -> Arc<Self> {
-        let (index, mut space) = (Index::new(capacity), Space::new(policy, capacity));
+        let index = Index::new(capacity);
+        let mut space = Space::new(policy, capacity, files.used_slots());
         files.scan(capacity, |slot, label| match label {
-            Some(Label { id, protected, .. }) => {
-                let admission = if protected {
+            Some(label) => {
+                let admission = if label.protected {
                     Admission::Protected
                 } else {
                     Admission::Trial
                 };
-                space.publish(&index, slot, id, admission, false);
+                space.publish(&index, slot, &label, admission);
             }
             None => space.release(slot),
         });
@@ -108,6 +106,8 @@ impl Cache {
             files,
             index,
             space: Mutex::new(space),
+            freeing: Mutex::default(),
+            erased: Mutex::default(),
             hit_buffer: HitBuffer::new(),
             capacity,
             damaged: AtomicU64::new(0),
@@ -124,9 +124,9 @@ impl Cache {
         self.mapping.as_ref().filter(|mapping| mapping.is_sound())
     }
 
-    /// The hit path: no allocation, no I/O. A frame that is not yet verified is not found.
+    /// The hit path: no allocation, no I/O. Check what is read against [`Hit::checksum`].
     pub fn lookup(&self, id: FrameId) -> Option<Hit> {
-        let hit = self.index.pin(id).filter(Hit::is_verified)?;
+        let hit = self.index.pin(id)?;
         hit.mark_read();
         self.hit_buffer.note(hit.slot(), &self.space);
         Some(hit)
@@ -135,14 +135,6 @@ impl Cache {
     /// Whether the frame seems to be here. Asking does not count as a use.
     pub fn contains(&self, id: FrameId) -> bool {
         self.index.find(id).is_some()
-    }
-
-    pub(super) fn presence(&self, id: FrameId) -> Presence {
-        match self.index.pin(id) {
-            Some(hit) if hit.is_verified() => Presence::Ready,
-            Some(_) => Presence::Unverified,
-            None => Presence::Absent,
-        }
     }
 
     /// Whether the frame is here, and a guest has read it since it came.
@@ -155,23 +147,43 @@ impl Cache {
         let Some(hit) = self.index.pin(id) else {
             return false;
         };
-        let intact = self.files.read(hit.slot(), id, out);
-        if intact {
-            hit.mark_verified();
-        } else {
-            self.damaged.fetch_add(1, Ordering::Relaxed);
-            self.forget(id);
+        let read = self.files.frames.read_at(out, hit.offset());
+        let mut pages = PageChecksum::of_each_page(out).enumerate();
+        let intact = read.is_ok() && pages.all(|(page, found)| found == hit.checksum(page));
+        if !intact {
+            self.reject(&hit, read.as_ref().err());
         }
         intact
     }
 
+    /// Drops a frame that failed its check, so that it is downloaded again. `error` is the disk's,
+    /// if it gave one. It does no I/O.
+    pub fn reject(&self, hit: &Hit, error: Option<&io::Error>) {
+        let mut space = self.space.lock();
+        // Another reader may have rejected this copy, and a sound one may have taken its place.
+        if self.index.find(hit.id()) != Some(hit.slot()) {
+            return;
+        }
+        space.retire(&self.index, hit.id());
+        drop(space);
+        let frames = self.damaged.fetch_add(1, Ordering::Relaxed) + 1;
+        if frames.is_power_of_two() {
+            let error = error.map(tracing::field::display);
+            tracing::warn!(
+                frames,
+                error,
+                "a cached frame is damaged, and is downloaded again"
+            );
+        }
+    }
+
     /// Keeps consecutive frames that this host has just written, on trial. It blocks.
-    pub fn insert(&self, first: FrameId, data: &[u8]) {
+    pub fn insert(&self, stream: StreamId, first: FrameId, data: &[u8]) {
         // Slots being written cannot be evicted, so too many at once would push out protected frames.
         let frames = (self.capacity() / 16).max(1);
         for (number, run) in data.chunks(frames * FRAME_BYTES).enumerate() {
             let id = FrameId(first.0 + (number * frames) as u128);
-            self.admit(id, run, Admission::Trial, UPLOAD_RUN);
+            self.admit(stream, id, run, Admission::Trial, UPLOAD_RUN);
         }
     }
 
@@ -179,7 +191,17 @@ impl Cache {
     ///
     /// Neighbours are written with one call. The page cache then holds them in larger pieces, which
     /// are quicker to find and to copy from.
-    pub(super) fn admit(&self, first: FrameId, data: &[u8], admission: Admission, following: u32) {
+    pub(super) fn admit(
+        &self,
+        stream: StreamId,
+        first: FrameId,
+        data: &[u8],
+        admission: Admission,
+        following: u32,
+    ) {
+        if self.erased.lock().contains(stream) {
+            return;
+        }
         let mut placed: Vec<(usize, Label, Grant)> = Vec::new();
         for (number, frame) in data.chunks(FRAME_BYTES).enumerate() {
             let id = FrameId(first.0 + number as u128);
@@ -189,7 +211,7 @@ impl Cache {
             };
             let following = following.saturating_sub(number as u32);
             if let Some(grant) = self.place(id, previous, admission, following) {
-                let label = Label::new(id, frame, admission == Admission::Protected);
+                let label = Label::new(id, stream, frame, admission == Admission::Protected);
                 placed.push((number, label, grant));
             }
         }
@@ -198,18 +220,35 @@ impl Cache {
             (number + 1, grant.slot + 1, grant.recycled) == (*next, after.slot, after.recycled)
         };
         for run in placed.chunk_by(adjoin) {
-            let (number, _, grant) = run[0];
+            let number = run[0].0;
             let bytes = number * FRAME_BYTES..data.len().min((number + run.len()) * FRAME_BYTES);
-            let room = match grant.recycled {
-                true => Ok(()),
-                false => self.files.require_headroom(),
-            };
-            let labels = run.iter().map(|(_, label, _)| label);
-            let written = room.and_then(|()| self.files.write(grant.slot, labels, &data[bytes]));
+            let written = self.write(run, &data[bytes]);
             for (_, label, grant) in run {
-                self.settle(label.id, *grant, admission, &written);
+                self.settle(label, *grant, admission, &written);
             }
         }
+        // An erasure that began meanwhile did not find these frames.
+        let too_late = self.erased.lock().contains(stream);
+        if too_late && let Err(error) = self.erase(&[stream].into()) {
+            tracing::warn!(%error, "cannot erase a removed volume's data from the cache");
+        }
+    }
+
+    /// Fills consecutive slots that have been granted.
+    fn write(&self, run: &[(usize, Label, Grant)], data: &[u8]) -> io::Result<()> {
+        let first = run[0].2;
+        let last = run[run.len() - 1].2;
+        if !first.recycled {
+            self.files.require_headroom()?;
+        }
+        // The rest of a short frame's slot must not keep the data of another stream.
+        let rest =
+            index::data_offset(first.slot) + data.len() as u64..index::data_offset(last.slot + 1);
+        if last.has_old_data && !rest.is_empty() {
+            self.files.erase(rest)?;
+        }
+        let labels = run.iter().map(|(_, label, _)| label);
+        self.files.write(first.slot, labels, data)
     }
 
     /// Finds a slot for a frame that is not here, after the slot `previous` if it can.
@@ -220,10 +259,8 @@ impl Cache {
         admission: Admission,
         following: u32,
     ) -> Option<Grant> {
-        match self.presence(id) {
-            Presence::Ready => return None,
-            Presence::Unverified => self.forget(id),
-            Presence::Absent => {}
+        if self.contains(id) {
+            return None;
         }
         self.free_retired();
         let mut space = self.updated_space();
@@ -231,10 +268,10 @@ impl Cache {
     }
 
     /// Publishes a granted slot if it was written, and otherwise gives it back.
-    fn settle(&self, id: FrameId, grant: Grant, admission: Admission, written: &io::Result<()>) {
+    fn settle(&self, label: &Label, grant: Grant, admission: Admission, written: &io::Result<()>) {
         let mut space = self.space.lock();
         let Err(error) = written else {
-            return space.publish(&self.index, grant.slot, id, admission, true);
+            return space.publish(&self.index, grant.slot, label, admission);
         };
         space.fail(grant);
         let failures = space.failed_writes;
@@ -244,17 +281,11 @@ impl Cache {
         }
     }
 
-    /// Drops a frame that is dead or unreadable. It does no I/O.
+    /// Drops a frame that is dead. It does no I/O.
     pub fn forget(&self, id: FrameId) {
         if self.contains(id) {
             self.space.lock().retire(&self.index, id);
         }
-    }
-
-    /// For when a read of the file has failed. Each frame is checked again before its next use: if the
-    /// file was cut short, the next write to it would leave zeros in their place.
-    pub fn distrust(&self) {
-        self.index.mark_all_unverified();
     }
 
     /// Tells the evictor what is expected of a frame, if it is here.
@@ -299,6 +330,7 @@ impl Cache {
     }
 
     fn free_retired(&self) {
+        let _freeing = self.freeing.lock();
         let slots = self.space.lock().take_retired(&self.index);
         for slot in slots {
             // At worst the frame comes back after a restart, to be checked like any other.

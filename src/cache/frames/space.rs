@@ -1,13 +1,14 @@
 //! Allocates slots. All of it is behind the cache's one lock, which is never held over I/O.
 //!
 //! A slot is free, being written, live (in the index and the evictor), or retired: forgotten, but
-//! perhaps still pinned, and still labelled on disk.
+//! perhaps still pinned, and still labelled on disk. A free slot keeps the bytes of its last frame
+//! until it is erased.
 
 use super::free::FreeSlots;
 use super::index::{Index, hash};
 use crate::cache::evict::{Admission, Evictor, Hint, Policy};
 use crate::format::FrameId;
-use crate::format::cache::HotSlots;
+use crate::format::cache::{HotSlots, Label};
 
 /// Victims are taken up to this many at a time. They tend to be neighbours, which keeps runs whole.
 const EVICTION_BATCH: u32 = 64;
@@ -20,6 +21,8 @@ pub struct Grant {
     pub slot: u32,
     /// It held a frame just now, so the file system already has blocks for it.
     pub recycled: bool,
+    /// It may hold the bytes of an earlier frame.
+    pub has_old_data: bool,
 }
 
 pub struct Space {
@@ -30,16 +33,16 @@ pub struct Space {
     /// The free slots were made by evicting, so they are no sign of room.
     full: bool,
     recycle: u32,
-    /// No slot has been written since every unused one was last given back.
-    shed: bool,
+    /// For each slot, whether it may have been written since it was last erased.
+    has_data: Vec<bool>,
     pub live: u32,
     pub evictions: u64,
     pub failed_writes: u64,
 }
 
 impl Space {
-    /// Every slot starts as if granted: publish or release each.
-    pub fn new(policy: Policy, capacity: u32) -> Self {
+    /// Every slot starts as if granted: publish or release each. The file has `used_slots`.
+    pub fn new(policy: Policy, capacity: u32, used_slots: u32) -> Self {
         Self {
             evictor: Evictor::new(policy, capacity as usize),
             free: FreeSlots::none(capacity),
@@ -47,7 +50,7 @@ impl Space {
             capacity,
             full: false,
             recycle: 0,
-            shed: false,
+            has_data: (0..capacity).map(|slot| slot < used_slots).collect(),
             live: 0,
             evictions: 0,
             failed_writes: 0,
@@ -72,7 +75,6 @@ impl Space {
         admission: Admission,
         following: u32,
     ) -> Option<Grant> {
-        self.shed = false;
         self.full &= self.free.count() <= self.batch();
         if admission == Admission::Spare {
             if self.room() == 0 {
@@ -84,6 +86,7 @@ impl Space {
                 return Some(Grant {
                     slot,
                     recycled: true,
+                    has_old_data: true,
                 });
             }
         } else if self.free.count() == 0 {
@@ -97,17 +100,30 @@ impl Space {
         Some(Grant {
             slot,
             recycled: false,
+            has_old_data: std::mem::replace(&mut self.has_data[slot as usize], true),
         })
     }
 
-    /// Evicts up to `frames`, and takes the slots that were free too. Release each afterwards.
-    pub fn take_unused(&mut self, index: &Index, frames: u64) -> (Vec<u32>, Vec<u32>) {
-        let evicted: Vec<u32> = (0..frames).map_while(|_| self.evict(index)).collect();
-        let free = match std::mem::replace(&mut self.shed, true) {
-            true => Vec::new(),
-            false => std::iter::from_fn(|| self.free.take(None, 0)).collect(),
-        };
-        (evicted, free)
+    /// Evicts up to `frames`, and frees their slots once their labels are cleared.
+    pub fn retire_coldest(&mut self, index: &Index, frames: u64) {
+        for _ in 0..frames {
+            let Some(slot) = self.evict(index) else { break };
+            self.retired.push(slot);
+        }
+    }
+
+    /// Takes the free slots that hold old data, in order. Release each afterwards.
+    pub fn take_unerased(&mut self) -> Vec<u32> {
+        let slots: Vec<u32> = (0..self.capacity)
+            .filter(|&slot| self.has_data[slot as usize] && self.free.contains(slot))
+            .collect();
+        slots.iter().for_each(|&slot| self.free.remove(slot));
+        slots
+    }
+
+    pub fn release_erased(&mut self, slot: u32) {
+        self.has_data[slot as usize] = false;
+        self.free.add(slot);
     }
 
     fn evict(&mut self, index: &Index) -> Option<u32> {
@@ -118,19 +134,12 @@ impl Space {
     }
 
     /// Makes a written slot live, unless another thread was quicker with the same frame.
-    pub fn publish(
-        &mut self,
-        index: &Index,
-        slot: u32,
-        id: FrameId,
-        admission: Admission,
-        verified: bool,
-    ) {
-        if index.find(id).is_some() {
+    pub fn publish(&mut self, index: &Index, slot: u32, label: &Label, admission: Admission) {
+        if index.find(label.id).is_some() {
             return self.retired.push(slot);
         }
-        index.publish(slot, id, verified);
-        self.evictor.insert(slot, hash(id), admission);
+        index.publish(slot, label);
+        self.evictor.insert(slot, hash(label.id), admission);
         self.live += 1;
     }
 

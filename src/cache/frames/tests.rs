@@ -7,7 +7,10 @@ use std::sync::atomic::AtomicBool;
 use tempfile::TempDir;
 
 use super::*;
+use crate::format::cache::LABEL_BYTES;
 use crate::uring::{Ring, SystemDisk};
+
+const STREAM: StreamId = StreamId(1);
 
 fn id(n: u32) -> FrameId {
     FrameId(0x5eed_f00d << 64 | u128::from(n))
@@ -25,7 +28,7 @@ fn open(folder: &TempDir, slots: u64) -> Arc<Cache> {
 fn fill(cache: &Cache, frames: impl IntoIterator<Item = u32>) {
     frames
         .into_iter()
-        .for_each(|n| cache.insert(id(n), &data(n)));
+        .for_each(|n| cache.insert(STREAM, id(n), &data(n)));
 }
 
 #[test]
@@ -34,8 +37,8 @@ fn a_run_of_frames_is_kept_frame_by_frame_around_one_that_is_there() {
     let cache = open(&folder, 256);
     let mut run = vec![0; 40 * FRAME_BYTES + 512];
     fastrand::Rng::with_seed(1).fill(&mut run);
-    cache.insert(id(3), &run[3 * FRAME_BYTES..4 * FRAME_BYTES]);
-    cache.insert(id(0), &run);
+    cache.insert(STREAM, id(3), &run[3 * FRAME_BYTES..4 * FRAME_BYTES]);
+    cache.insert(STREAM, id(0), &run);
     for (n, frame) in (0..).zip(run.chunks(FRAME_BYTES)) {
         let mut out = vec![0; frame.len()];
         assert!(cache.read(id(n), &mut out) && out == frame, "frame {n}");
@@ -97,7 +100,7 @@ fn a_pinned_frame_stays_put_even_when_forgotten() {
 }
 
 #[test]
-fn after_a_restart_a_frame_is_checked_before_use_and_a_bad_one_is_dropped() {
+fn after_a_restart_frames_are_hits_at_once_and_a_bad_one_is_dropped_when_read() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 16);
     fill(&cache, 0..4);
@@ -106,13 +109,80 @@ fn after_a_restart_a_frame_is_checked_before_use_and_a_bad_one_is_dropped() {
     drop(cache);
 
     let cache = open(&folder, 16);
-    assert!((0..4).all(|n| cache.contains(id(n)) && cache.lookup(id(n)).is_none()));
+    assert!((0..4).all(|n| cache.lookup(id(n)).is_some()));
     assert_eq!(
         [0, 1, 2, 3].map(|n| holds(&cache, n)),
         [true, true, false, true]
     );
     assert!(cache.lookup(id(1)).is_some() && !cache.contains(id(2)));
     assert_eq!(cache.stats().damaged, 1);
+}
+
+#[test]
+fn a_late_rejection_spares_the_copy_that_replaced_the_bad_one() {
+    let folder = TempDir::new().unwrap();
+    let cache = open(&folder, 16);
+    fill(&cache, [0]);
+    let bad = cache.lookup(id(0)).unwrap();
+    cache.reject(&bad, None);
+    fill(&cache, [0]);
+    cache.reject(&bad, None);
+    assert!(holds(&cache, 0));
+    assert_eq!(cache.stats().damaged, 1);
+}
+
+const REMOVED: StreamId = StreamId(2);
+const SECRET: u8 = 0xA5;
+
+/// Leaves data of `REMOVED` in a live frame, in a dead one, and behind a shorter frame.
+fn cache_with_secrets(folder: &TempDir) -> Arc<Cache> {
+    let cache = open(folder, 64);
+    cache.insert(REMOVED, id(10), &vec![SECRET; 3 * FRAME_BYTES]);
+    let reused = cache.lookup(id(10)).unwrap().offset();
+    cache.forget(id(10));
+    fill(&cache, [1]);
+    assert_eq!(cache.lookup(id(1)).unwrap().offset(), reused);
+    cache.forget(id(11));
+    cache.save();
+    assert!(has_secrets(folder));
+    cache
+}
+
+fn has_secrets(folder: &TempDir) -> bool {
+    let frames = std::fs::read(folder.path().join("frames")).unwrap();
+    frames.contains(&SECRET)
+}
+
+#[test]
+fn erasing_a_stream_leaves_none_of_its_bytes_and_turns_late_frames_away() {
+    let folder = TempDir::new().unwrap();
+    let cache = cache_with_secrets(&folder);
+    assert_eq!(cache.streams(), [STREAM, REMOVED].into());
+    cache.erase(&[REMOVED].into()).unwrap();
+    cache.insert(REMOVED, id(20), &[SECRET; 512]);
+    assert!(!has_secrets(&folder) && holds(&cache, 1));
+    drop(cache);
+    assert_eq!(open(&folder, 64).streams(), [STREAM].into());
+}
+
+#[test]
+fn a_stream_is_erased_after_a_restart_on_a_disk_that_cannot_punch_holes() {
+    let folder = TempDir::new().unwrap();
+    drop(cache_with_secrets(&folder));
+    let disk = SmallDisk(Arc::new(u64::MAX.into()));
+    let cache = Cache::open(&disk, folder.path(), 4 << 20, IoMode::Buffered).unwrap();
+    cache.erase(&[REMOVED].into()).unwrap();
+    assert!(!has_secrets(&folder) && holds(&cache, 1));
+}
+
+#[test]
+fn a_stream_is_erased_from_a_cache_that_is_not_open() {
+    let folder = TempDir::new().unwrap();
+    drop(cache_with_secrets(&folder));
+    Cache::erase_closed(&SystemDisk, folder.path(), REMOVED).unwrap();
+    let cache = open(&folder, 64);
+    assert!(!has_secrets(&folder) && holds(&cache, 1));
+    assert_eq!(cache.streams(), [STREAM].into());
 }
 
 #[test]
@@ -139,8 +209,11 @@ fn no_damage_to_its_files_yields_wrong_data_or_stops_the_cache() {
             1 => random.fill(&mut part),
             _ => file.read_exact_at(&mut part, 0).unwrap(),
         }
-        file.write_all_at(&part, random.u64(..size) / 32 * 32)
-            .unwrap();
+        file.write_all_at(
+            &part,
+            random.u64(..size) / LABEL_BYTES as u64 * LABEL_BYTES as u64,
+        )
+        .unwrap();
 
         let cache = open(&folder, 8);
         (0..12).for_each(|n| _ = holds(&cache, n));
@@ -164,7 +237,7 @@ fn a_changed_size_keeps_what_fits() {
 fn uploads_evict_no_hot_frame_before_or_after_a_restart() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 200);
-    (0..50).for_each(|n| cache.admit(id(n), &data(n), Admission::Protected, 0));
+    (0..50).for_each(|n| cache.admit(STREAM, id(n), &data(n), Admission::Protected, 0));
     fill(&cache, 50..101);
     for n in (50..100).chain(50..100) {
         cache.lookup(id(n)).unwrap();
@@ -199,7 +272,13 @@ fn interleaved_streams_each_get_consecutive_slots() {
     let cache = open(&folder, 256);
     for n in 0..32 {
         for first in [0, 1000, 2000] {
-            cache.admit(id(first + n), &data(first + n), Admission::Trial, 31 - n);
+            cache.admit(
+                STREAM,
+                id(first + n),
+                &data(first + n),
+                Admission::Trial,
+                31 - n,
+            );
         }
     }
     let offset = |n| cache.lookup(id(n)).unwrap().offset();
@@ -213,10 +292,10 @@ fn spare_frames_take_only_free_space() {
     let folder = TempDir::new().unwrap();
     let cache = open(&folder, 256);
     fill(&cache, 0..257);
-    cache.admit(id(900), &data(900), Admission::Spare, 0);
+    cache.admit(STREAM, id(900), &data(900), Admission::Spare, 0);
     assert!(!cache.contains(id(900)));
     (100..200).for_each(|n| cache.forget(id(n)));
-    cache.admit(id(900), &data(900), Admission::Spare, 0);
+    cache.admit(STREAM, id(900), &data(900), Admission::Spare, 0);
     assert!(cache.contains(id(900)));
 }
 
@@ -257,10 +336,10 @@ fn readers_racing_with_eviction_see_only_their_own_frame() {
 }
 
 #[test]
-fn the_index_leaves_the_evictor_room_within_64_bytes_a_frame() {
+fn the_index_leaves_the_evictor_room_within_128_bytes_a_frame() {
     const EVICTOR_BYTES: usize = 15;
     let slots = 1 << 20;
-    assert!(Index::new(slots as u32).full_bytes() <= (64 - EVICTOR_BYTES - 1) * slots);
+    assert!(Index::new(slots as u32).full_bytes() <= (128 - EVICTOR_BYTES - 2) * slots);
 }
 
 /// A disk on which no file grows past a limit.

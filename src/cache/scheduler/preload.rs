@@ -12,7 +12,6 @@ use tokio::time::Instant;
 use super::QueueClass::{Ahead, Check, Guess, Miss, Plan, Rest, Warm};
 use super::{BACKOFF, ClientId, ClientState, QueueClass, Scheduler};
 use crate::cache::evict::{Admission, Hint, trial_share};
-use crate::cache::frames::Presence;
 use crate::cache::link::MAX_REQUEST_BYTES;
 use crate::cache::transfer::{Failure, TRIES, Want};
 use crate::cache::{GUESSED_FRAMES, Width};
@@ -178,16 +177,11 @@ impl Scheduler {
             }
             return false;
         }
-        match self.shared.cache.presence(id) {
-            Presence::Absent => true,
-            Presence::Unverified => want.admission != Admission::Spare,
-            Presence::Ready => {
-                if protect {
-                    self.shared.cache.hint(id, Hint::Hot);
-                }
-                false
-            }
+        let cached = self.shared.cache.contains(id);
+        if cached && protect {
+            self.shared.cache.hint(id, Hint::Hot);
         }
+        !cached
     }
 
     /// Starts on the first frame in `order` that need not wait for a table, with its neighbours.

@@ -134,7 +134,7 @@ pub fn records(bytes: &[u8]) {
 }
 
 pub fn cache(bytes: &[u8]) {
-    decoded(b"FBLKSLOT", bytes, check_header).for_each(drop);
+    decoded(b"FBLKLABL", bytes, check_header).for_each(drop);
     for hot in decoded(b"FBLKHOTS", bytes, HotSlots::decode) {
         assert_eq!(HotSlots::decode(&hot.encode()), Ok(hot));
     }

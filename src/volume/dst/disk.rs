@@ -10,9 +10,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::chance;
 use super::machine::{Machine, PAGE};
 use super::process::Process;
 use super::ring::{Ready, SimRing};
+use crate::format::FRAME_BYTES;
 use crate::uring::{Disk, IoMode, LocalFile, Ring};
 
 #[derive(Clone)]
@@ -49,7 +51,31 @@ impl SimDisk {
         Ok(self.machine.lock())
     }
 
+    pub fn is_cache(&self, inode: usize) -> bool {
+        self.machine.lock().find("/state/cache/frames") == Some(inode)
+    }
+
+    /// May damage the cache's frames just before `bytes` of them are read. No guest may notice.
+    fn wear_cache(&self, inode: usize, bytes: Range<usize>) {
+        let weather = &self.process.weather;
+        let mut machine = self.machine.lock();
+        let frames = machine.inode(inode);
+        if weather.strikes("failed writeback of the cache") {
+            frames.fail_writeback();
+        }
+        if weather.strikes("rot in the cache") && bytes.end <= frames.len() {
+            frames.flip_bit(fastrand::usize(bytes));
+        }
+        // The kernel writes pages back unasked, so a later failure uncovers older frames.
+        if chance(0.1) {
+            frames.sync(u64::MAX);
+        }
+    }
+
     pub fn read(&self, inode: usize, out: &mut [u8], offset: u64) -> io::Result<()> {
+        if !self.process.is_dead() && self.is_cache(inode) {
+            self.wear_cache(inode, offset as usize..offset as usize + out.len());
+        }
         self.call()?.inode(inode).read(out, offset as usize)
     }
 
@@ -163,13 +189,19 @@ impl LocalFile for SimFile {
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        // The end of a short frame shares its page with the start of the range.
+        let partial = range.start.next_multiple_of(PAGE as u64) - range.start;
+        if partial > 0 {
+            self.write_at(&vec![0; partial as usize], range.start)?;
+        }
         let mut machine = self.disk.call()?;
         let (before, pages) = (
             machine.free(),
-            range.start as usize / PAGE..range.end as usize / PAGE,
+            (range.start as usize).div_ceil(PAGE)..range.end as usize / PAGE,
         );
         machine.inode(self.inode).punch(pages);
-        let freed = machine.free() > before;
+        let is_whole_slot = range.start.is_multiple_of(FRAME_BYTES as u64);
+        let freed = is_whole_slot && machine.free() > before;
         self.disk
             .process
             .weather

@@ -1,4 +1,4 @@
-//! Damage to one thing in the state directory, while no daemon runs.
+//! Damage to one thing in the state directory, and a log whose writeback fails.
 //!
 //! Only a damaged record or a lost log may cost writes, and then only after a refusal. A damaged
 //! identity may be refused too, but costs nothing. All else must not even be refused.
@@ -14,11 +14,11 @@ use super::machine::{Inode, PAGE};
 use super::model::Promise;
 use super::store::SimStore;
 use super::world::World;
-use super::{Check, chance};
+use super::{Check, chance, some_time};
 use crate::catalog::{self, Source, View};
 use crate::format::LogSeq;
 use crate::format::log::{Nonce, RecordHeader, record_len, starts_like_a_record};
-use crate::volume::Error;
+use crate::volume::{Error, RequestError};
 
 /// Marks are saved within a second.
 const MARKS_LAG: Duration = Duration::from_millis(1100);
@@ -99,6 +99,9 @@ impl World {
         if !self.settle(&mut daemon).await? {
             return Ok(daemon);
         }
+        if chance(0.2) {
+            return self.fail_writeback_of_log(daemon).await;
+        }
         let machine = daemon.kill();
         let (auditor, source) = (
             SimStore::of_copy(&self.bucket),
@@ -154,6 +157,35 @@ impl World {
             _ => (kept, when),
         };
         self.verify(&mut daemon, kept, when).await?;
+        Ok(daemon)
+    }
+
+    /// Writes that were not flushed are lost, as in a power cut, but the daemon goes on. A read of
+    /// them must fail, and neither the guest nor the store may get other bytes in their place.
+    async fn fail_writeback_of_log(&mut self, mut daemon: Daemon) -> Check<Daemon> {
+        self.work(&mut daemon, 1..3).await?;
+        let pages: u64 = {
+            let mut machine = daemon.disk.machine.lock();
+            let segments = machine.files("/state/logs").into_iter();
+            segments
+                .map(|file| machine.inode(file).fail_writeback())
+                .sum()
+        };
+        match daemon.guest.read_everything().await {
+            Ok(Some(found)) if found == self.ledger.history.current => {}
+            Ok(_) => return Err("after a failed writeback, a read returned wrong data".into()),
+            Err(error) if pages > 0 && error.ends_with(&RequestError::Lost.to_string()) => {
+                let counted = daemon.volume.stats().guest.damaged_log_reads;
+                self.weather.count("read of a damaged log failed", counted);
+            }
+            Err(error) => return Err(format!("after a failed writeback: {error}")),
+        }
+        // The uploader gets its chance to store the damaged records.
+        sleep(some_time(Duration::from_secs(20))).await;
+        let when = "forced past a failed writeback";
+        let opened = self.open(daemon.kill(), FORCE).await?;
+        let mut daemon = opened.map_err(|error| format!("{when}: {error}"))?;
+        self.verify(&mut daemon, Promise::Flushed, when).await?;
         Ok(daemon)
     }
 

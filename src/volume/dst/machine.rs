@@ -136,6 +136,17 @@ impl Inode {
         self.dirty.clear();
     }
 
+    /// The writeback of some dirty pages fails, and memory pressure then drops them. They read as
+    /// what their blocks held before. Returns how many there were.
+    pub fn fail_writeback(&mut self) -> u64 {
+        let failed: Vec<_> = self.dirty.extract_if(.., |_, _| chance(0.5)).collect();
+        for &(page, _) in &failed {
+            let before = self.durable.bytes(page).into();
+            self.cached.set(page, Some(before));
+        }
+        failed.len() as u64
+    }
+
     fn cut_power(&mut self, kept: f64) {
         for page in std::mem::take(&mut self.dirty).into_keys() {
             let mut torn = self.durable.bytes(page).to_vec();

@@ -50,7 +50,7 @@ impl SimRing {
 
     fn perform(&self, inode: usize, operation: Operation) -> io::Result<()> {
         let weather = &self.disk.process.weather;
-        let is_cache = || self.disk.machine.lock().find("/state/cache/frames") == Some(inode);
+        let is_cache = || self.disk.is_cache(inode);
         match operation {
             // A failed read of the log is rightly an error for the guest.
             Operation::Read(..) if is_cache() && weather.strikes("failed read of the cache") => {

@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 use crate::uring::major_faults;
 
-/// The ring copies longer reads, on several cores.
-pub const MAX_MAPPED_BYTES: usize = 32 << 10;
+/// The channel looks whether it has waited for the disk at least once in this many pages.
+const PAGES_A_LOOK: u32 = 16;
 /// Copies that took less than this together did not wait for the disk.
 const QUICK: Duration = Duration::from_micros(40);
 const PAUSE: Duration = Duration::from_secs(10);
@@ -19,6 +19,8 @@ const PAUSE: Duration = Duration::from_secs(10);
 pub struct MappedHits {
     paused_until: Option<Instant>,
     major_faults: i64,
+    /// When the first copy since the last look began, and how many pages have been copied since.
+    copying: Option<(Instant, u32)>,
 }
 
 impl MappedHits {
@@ -26,11 +28,24 @@ impl MappedHits {
         self.paused_until.is_none_or(|until| until <= now)
     }
 
-    /// Notes that a batch of copies has just ended.
-    pub fn copied(&mut self, since: Instant) {
-        let now = Instant::now();
-        if now - since > QUICK {
-            self.count_faults(major_faults(), now);
+    /// Counts a page that is about to be copied. False if the copying has been paused meanwhile.
+    pub fn may_copy_page(&mut self) -> bool {
+        if self.copying.is_some_and(|(_, pages)| pages == PAGES_A_LOOK) {
+            self.look();
+        }
+        let (since, pages) = self.copying.unwrap_or_else(|| (Instant::now(), 0));
+        let allowed = self.are_allowed(since);
+        self.copying = allowed.then_some((since, pages + 1));
+        allowed
+    }
+
+    /// Pauses the copying if it has had to wait for the disk. Call it after each batch of reads.
+    pub fn look(&mut self) {
+        if let Some((since, _)) = self.copying.take() {
+            let now = Instant::now();
+            if now - since > QUICK {
+                self.count_faults(major_faults(), now);
+            }
         }
     }
 

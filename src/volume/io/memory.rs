@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::uring::IoVec;
 
 /// The parts of `buffers` that hold this range of their concatenation.
-pub fn slice(buffers: &[IoVec], range: Range<usize>) -> impl Iterator<Item = IoVec> + '_ {
+fn slice(buffers: &[IoVec], range: Range<usize>) -> impl Iterator<Item = IoVec> + '_ {
     let mut position = 0;
     buffers.iter().filter_map(move |buffer| {
         let (start, end) = (position, position + buffer.len);
@@ -28,16 +28,42 @@ pub unsafe fn zero(buffers: &[IoVec], range: Range<usize>) {
     }
 }
 
-/// Copies `data` into the buffers, from byte `at`.
-///
-/// # Safety
-/// The buffers must be mapped and writable, and must not overlap `data`.
-pub unsafe fn scatter(buffers: &[IoVec], at: usize, mut data: &[u8]) {
-    for part in slice(buffers, at..at + data.len()) {
-        let (head, rest) = data.split_at(part.len);
-        // SAFETY: the part lies within one of the buffers, and `head` has its length.
-        unsafe { part.base.copy_from_nonoverlapping(head.as_ptr(), part.len) };
-        data = rest;
+/// Copies into a request's buffers from front to back, and so passes each buffer once.
+pub struct Scatter<'a> {
+    /// The buffers that are not wholly behind the last copy, and where they start in the request.
+    rest: &'a [IoVec],
+    start: usize,
+}
+
+impl<'a> Scatter<'a> {
+    pub fn new(buffers: &'a [IoVec]) -> Self {
+        Self {
+            rest: buffers,
+            start: 0,
+        }
+    }
+
+    /// Copies `data` to byte `at` of the request, which must not be before the end of the last copy.
+    ///
+    /// # Safety
+    /// The buffers must be mapped and writable, and must not overlap `data`.
+    pub unsafe fn copy(&mut self, mut at: usize, mut data: &[u8]) {
+        while !data.is_empty()
+            && let [buffer, later @ ..] = self.rest
+        {
+            let skipped = at - self.start;
+            if skipped >= buffer.len {
+                self.start += buffer.len;
+                self.rest = later;
+                continue;
+            }
+            let (head, tail) = data.split_at(data.len().min(buffer.len - skipped));
+            let to = buffer.base.wrapping_add(skipped);
+            // SAFETY: the buffer has room for `head` after the skipped bytes.
+            unsafe { to.copy_from_nonoverlapping(head.as_ptr(), head.len()) };
+            at += head.len();
+            data = tail;
+        }
     }
 }
 

@@ -3,7 +3,9 @@
 //! Requests finish in any order, and one that waits for the store or for room in the log holds up
 //! no other. A channel owns its ring, and takes no lock that is held across I/O.
 
+mod bounce;
 mod flush_predictor;
+mod local;
 mod mapped;
 mod memory;
 mod read;
@@ -104,7 +106,7 @@ impl IoChannel {
         let log = disk.log().filter(|_| !disk.read_only);
         Ok(Self {
             writes: log.map(|log| Writes::new(log, ring.waker())),
-            reads: Reads::new(Arc::clone(&disk), ring.waker()),
+            reads: Reads::new(Arc::clone(&disk), ring.waker())?,
             requests: Requests {
                 slots: Vec::new(),
                 free: Vec::new(),
@@ -196,9 +198,7 @@ impl IoChannel {
                 (start, false)
             }
             (Op::Read { start }, ..) => {
-                let missed = self
-                    .reads
-                    .start(&mut self.requests, slot, start, &mut *self.ring);
+                let missed = self.reads.start(&mut self.requests, slot, &mut *self.ring);
                 (start, missed)
             }
         };
@@ -246,18 +246,14 @@ impl IoChannel {
             if let Some(writes) = &mut self.writes {
                 writes.advance(requests, ring);
             }
-            self.reads.start_parked(requests, ring);
-            self.reads.copy_mapped_hits(requests, ring);
+            self.reads.advance(requests, ring);
             ring.poll(&mut self.completions);
             if self.completions.is_empty() {
                 break;
             }
             for Completion { tag, result } in self.completions.drain(..) {
                 match (Tag::from(tag), &mut self.writes) {
-                    (tag @ (Tag::CacheRead(slot) | Tag::LogRead(slot)), _) => {
-                        let from_cache = matches!(tag, Tag::CacheRead(_));
-                        (self.reads).completed(requests, slot, from_cache, result, ring);
-                    }
+                    (Tag::Read(slot), _) => self.reads.completed(requests, slot, result),
                     (tag, Some(writes)) => writes.completed(tag, result),
                     (_, None) => {}
                 }
@@ -309,10 +305,9 @@ impl IoChannel {
 
     /// The longest that the caller may sleep before it polls again. An idle channel has no limit.
     pub fn timeout(&self) -> Option<Duration> {
-        let deadline = self.writes.as_ref().and_then(Writes::deadline);
-        let writes = deadline.map(|at| at.saturating_duration_since(Instant::now()));
-        writes
-            .into_iter()
+        let writes = self.writes.as_ref().and_then(Writes::deadline);
+        (writes.into_iter().chain(self.reads.deadline()))
+            .map(|at| at.saturating_duration_since(Instant::now()))
             .chain(self.reads.has_parked().then_some(PARKED_RETRY))
             .chain(self.throttled.timeout())
             .min()

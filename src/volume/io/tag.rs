@@ -6,8 +6,7 @@ use crate::format::cast::to_usize;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tag {
     /// A part of the request in this slot.
-    CacheRead(usize),
-    LogRead(usize),
+    Read(usize),
     Append(LogSeq),
     Sync,
 }
@@ -16,10 +15,9 @@ pub enum Tag {
 impl From<Tag> for u64 {
     fn from(tag: Tag) -> Self {
         match tag {
-            Tag::CacheRead(slot) => (slot as u64) << 2,
-            Tag::LogRead(slot) => (slot as u64) << 2 | 1,
-            Tag::Append(seq) => seq.0 << 2 | 2,
-            Tag::Sync => 3,
+            Tag::Read(slot) => (slot as u64) << 2,
+            Tag::Append(seq) => seq.0 << 2 | 1,
+            Tag::Sync => 2,
         }
     }
 }
@@ -27,9 +25,8 @@ impl From<Tag> for u64 {
 impl From<u64> for Tag {
     fn from(bits: u64) -> Self {
         match bits & 3 {
-            0 => Self::CacheRead(to_usize(bits >> 2)),
-            1 => Self::LogRead(to_usize(bits >> 2)),
-            2 => Self::Append(LogSeq(bits >> 2)),
+            0 => Self::Read(to_usize(bits >> 2)),
+            1 => Self::Append(LogSeq(bits >> 2)),
             _ => Self::Sync,
         }
     }

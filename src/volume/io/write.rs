@@ -223,6 +223,7 @@ impl Writes {
         }
         (header.seq, header.durable) = (record.seq, self.log.durable());
         header.seal(record.segment.nonce, &mut buffer[..record.len]);
+        (record.segment.checksums).note_record(record.offset, &buffer[..record.len]);
         let mut append = Append {
             record,
             entries: header.entries,

@@ -6,6 +6,7 @@
 //! may be reused. Channels do the I/O; this module only keeps the books.
 
 mod bookmark;
+mod checksums;
 mod eager;
 mod gate;
 mod maps;
@@ -13,6 +14,7 @@ mod ration;
 mod replay;
 mod scan;
 mod segments;
+mod window;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -30,8 +32,9 @@ use tokio::time::Instant;
 pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
-pub use scan::{Scan, read_pages};
+pub use scan::Scan;
 pub use segments::Segment;
+pub use window::read_pages;
 
 use super::error::Error;
 use super::host::Host;

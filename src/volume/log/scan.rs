@@ -3,23 +3,22 @@
 //! Every page of every file is tried as the start of a record, so the order of the files and the
 //! state of old records do not matter. These calls block.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::MAX_RECORD_BYTES;
-use crate::format::cast::to_usize;
+use super::checksums::SegmentChecksums;
+use super::window::Window;
 use crate::format::log::{
     Nonce, PAGE_BYTES, RecordHeader, is_erased, record_len, starts_like_a_record,
 };
 use crate::format::{FormatError, LogSeq};
 use crate::uring::{Disk, IoMode, LocalFile};
 
-/// No segment is larger. Whatever else is in the folder is not read into memory.
+/// No segment is larger. Whatever else is in the folder is read only this far.
 const MAX_FILE_BYTES: u64 = 64 << 20;
-/// A page that fails fewer times than this is not taken for a bad sector.
-const PAGE_READ_TRIES: usize = 4;
 
 pub struct ScannedFile {
     pub path: PathBuf,
@@ -28,9 +27,10 @@ pub struct ScannedFile {
     /// Absent if neither its header nor its first record can be read.
     pub nonce: Option<Nonce>,
     /// The offsets of the pages that the disk would not give.
-    pub bad_pages: Vec<u64>,
+    pub bad_pages: BTreeSet<u64>,
     /// The offsets of the records that an earlier replay erased.
     pub erased: Vec<u64>,
+    pub checksums: SegmentChecksums,
     newest: Option<LogSeq>,
 }
 
@@ -74,60 +74,66 @@ pub struct Scan {
 
 impl Scan {
     pub fn of(disk: &dyn Disk, folder: &Path, mode: IoMode) -> io::Result<Self> {
-        let (mut scan, mut bytes) = (Self::default(), Vec::new());
+        let mut scan = Self::default();
         for name in disk.list(folder)? {
             let path = folder.join(name);
             let file = disk.open(&path, mode)?;
-            let bad_pages = read_all(&*file, &mut bytes)?;
-            let nonce = nonce_of(&path, &bytes)?;
-            let mut erased = Vec::new();
-            let newest = match nonce {
-                Some(nonce) => scan.find_records(nonce, &bytes, &mut erased)?,
-                None => None,
-            };
-            // A header is synced before its file gets a record, so no power cut explains this.
-            // The header's own magic is one bit away from a record's.
-            let mut pages = bytes.chunks(PAGE_BYTES).skip(1);
-            if nonce.is_none() && pages.any(starts_like_a_record) {
-                scan.unverifiable.get_or_insert_with(|| path.clone());
-            }
-            scan.files.push(ScannedFile {
+            let mut window = Window::new(&*file, file.size()?.min(MAX_FILE_BYTES));
+            let mut scanned = ScannedFile {
+                nonce: nonce_of(&path, &mut window)?,
                 path,
-                file,
-                len: bytes.len() as u64,
-                nonce,
-                bad_pages,
-                erased,
-                newest,
-            });
+                file: Arc::clone(&file),
+                len: window.file_len,
+                bad_pages: BTreeSet::new(),
+                erased: Vec::new(),
+                checksums: SegmentChecksums::new(window.file_len),
+                newest: None,
+            };
+            if let Some(nonce) = scanned.nonce {
+                scan.find_records(nonce, &mut window, &mut scanned)?;
+            } else if has_records(&mut window) {
+                // A header is synced before its file gets a record, so no power cut explains this.
+                scan.unverifiable
+                    .get_or_insert_with(|| scanned.path.clone());
+            }
+            scanned.bad_pages = window.bad_pages;
+            scan.files.push(scanned);
         }
         Ok(scan)
     }
 
-    /// Adds the records of the next file, and returns the highest number among them.
+    /// Adds the records of the next file.
     fn find_records(
         &mut self,
         nonce: Nonce,
-        bytes: &[u8],
-        erased: &mut Vec<u64>,
-    ) -> io::Result<Option<LogSeq>> {
-        let (mut offset, mut newest) = (PAGE_BYTES, None);
-        while offset < bytes.len() {
-            let Some(header) = known(RecordHeader::open(nonce, &bytes[offset..]))? else {
-                erased.extend(is_erased(&bytes[offset..]).then_some(offset as u64));
-                offset += PAGE_BYTES;
+        window: &mut Window,
+        scanned: &mut ScannedFile,
+    ) -> io::Result<()> {
+        let mut offset = PAGE_BYTES as u64;
+        while offset < window.file_len {
+            let mut bytes = window.at(offset, PAGE_BYTES);
+            let mut opened = RecordHeader::open(nonce, bytes);
+            if opened == Err(FormatError::Truncated) {
+                bytes = window.at(offset, MAX_RECORD_BYTES);
+                opened = RecordHeader::open(nonce, bytes);
+            }
+            let Some(header) = known(opened)? else {
+                scanned.erased.extend(is_erased(bytes).then_some(offset));
+                offset += PAGE_BYTES as u64;
                 continue;
             };
             let record = FoundRecord {
                 header,
                 file: self.files.len(),
-                offset: offset as u64,
+                offset,
             };
-            offset += record.len();
-            newest = newest.max(Some(record.header.seq));
+            let whole = &bytes[..record.len().min(bytes.len())];
+            scanned.checksums.note_record(offset, whole);
+            offset += record.len() as u64;
+            scanned.newest = scanned.newest.max(Some(record.header.seq));
             self.records.insert(record.header.seq, record);
         }
-        Ok(newest)
+        Ok(())
     }
 
     /// The last record of the unbroken run after `stored`.
@@ -180,6 +186,10 @@ impl Scan {
             }
             bytes.resize(record.len(), 0);
             file.read_at(&mut bytes, record.offset)?;
+            // The kernel may have dropped a page since the scan, and read back an older one.
+            if let Some(nonce) = *nonce {
+                RecordHeader::open(nonce, &bytes).map_err(io::Error::other)?;
+            }
             file.write_at(&bytes, record.offset)?;
         }
         (self.files.iter()).try_for_each(|scanned| scanned.file.sync())
@@ -193,50 +203,37 @@ impl Scan {
 
     fn copy_files(&self, disk: &dyn Disk, folder: &Path) -> io::Result<()> {
         disk.create_folder(folder)?;
-        let mut bytes = Vec::new();
         for (number, scanned) in self.files.iter().enumerate() {
-            read_all(&*scanned.file, &mut bytes)?;
             let copy = disk.open(&folder.join(number.to_string()), IoMode::Buffered)?;
-            copy.write_at(&bytes, 0)?;
+            let mut window = Window::new(&*scanned.file, scanned.len);
+            let mut offset = 0;
+            while offset < scanned.len {
+                let bytes = window.at(offset, PAGE_BYTES);
+                copy.write_at(bytes, offset)?;
+                offset += bytes.len() as u64;
+            }
             copy.sync()?;
         }
         disk.sync_folder(folder)
     }
 }
 
-fn nonce_of(path: &Path, bytes: &[u8]) -> io::Result<Option<Nonce>> {
-    if let Some(nonce) = known(Nonce::decode(bytes))? {
+/// The segment's header is skipped, since its magic is one bit away from a record's.
+fn has_records(window: &mut Window) -> bool {
+    let mut offsets = window.record_pages();
+    offsets.any(|offset| starts_like_a_record(window.at(offset, PAGE_BYTES)))
+}
+
+fn nonce_of(path: &Path, window: &mut Window) -> io::Result<Option<Nonce>> {
+    if let Some(nonce) = known(Nonce::decode(window.at(0, PAGE_BYTES)))? {
         return Ok(Some(nonce));
     }
-    let nonce = bytes.get(PAGE_BYTES..).and_then(Nonce::from_record);
+    let nonce = Nonce::from_record(window.at(PAGE_BYTES as u64, MAX_RECORD_BYTES));
     if nonce.is_some() {
         let path = path.display();
         tracing::warn!(%path, "a log segment's header is damaged; its records are read without it");
     }
     Ok(nonce)
-}
-
-/// Reads a file, with zeros for the pages that cannot be read. Returns the offsets of those.
-fn read_all(file: &dyn LocalFile, bytes: &mut Vec<u8>) -> io::Result<Vec<u64>> {
-    bytes.resize(to_usize(file.size()?.min(MAX_FILE_BYTES)), 0);
-    Ok(read_pages(file, bytes, 0))
-}
-
-/// Reads whole pages, with zeros for those that cannot be read. Returns the offsets of those.
-pub fn read_pages(file: &dyn LocalFile, bytes: &mut [u8], start: u64) -> Vec<u64> {
-    let mut bad_pages = Vec::new();
-    if file.read_at(bytes, start).is_err() {
-        for (offset, page) in (start..)
-            .step_by(PAGE_BYTES)
-            .zip(bytes.chunks_mut(PAGE_BYTES))
-        {
-            if (0..PAGE_READ_TRIES).all(|_| file.read_at(page, offset).is_err()) {
-                page.fill(0);
-                bad_pages.push(offset);
-            }
-        }
-    }
-    bad_pages
 }
 
 /// `None` for bytes that are not what was looked for, but an error for a newer format: treating

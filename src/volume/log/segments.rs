@@ -12,6 +12,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::Log;
+use super::checksums::SegmentChecksums;
 use super::scan::ScannedFile;
 use crate::format::cast::to_usize;
 use crate::format::log::Nonce;
@@ -41,6 +42,7 @@ pub struct Segment {
     path: PathBuf,
     pub file: Arc<dyn LocalFile>,
     pub nonce: Nonce,
+    pub checksums: SegmentChecksums,
     /// The file's size in bytes.
     pub(super) len: u64,
     /// False for a file with a bad sector, or of an odd size.
@@ -91,6 +93,7 @@ impl Pool {
             path: found.path,
             file: found.file,
             nonce: found.nonce?,
+            checksums: found.checksums,
             len: found.len,
         }))
     }
@@ -253,6 +256,7 @@ impl Log {
                 path,
                 file,
                 nonce,
+                checksums: SegmentChecksums::new(len),
                 len,
                 reusable: true,
             })

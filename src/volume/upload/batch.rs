@@ -12,8 +12,11 @@ use crate::format::{FRAME_BYTES, SECTOR_BYTES};
 use crate::volume::log::{Record, mappings, read_pages};
 use crate::volume::{Error, Result};
 
-/// How much data is gathered for one write to the cache.
-const STAGE_BYTES: usize = 32 * FRAME_BYTES;
+/// How much data is gathered for one write to the cache. It stays in the processor's cache while it
+/// is checksummed and copied.
+const STAGE_BYTES: usize = 8 * FRAME_BYTES;
+/// A run of this length is encoded from where it lies, and is not gathered first.
+const LONG_RUN_BYTES: usize = 4 * FRAME_BYTES;
 
 /// An object's extents, and where their data lies in a buffer.
 pub struct Contents {
@@ -85,7 +88,7 @@ pub fn encode(header: &Header, contents: &Contents, cache: Option<&Cache>) -> Ve
     let mut builder = ObjectBuilder::new(header, stored_bytes);
     let mut push = |data: &[u8]| {
         if let Some(cache) = cache {
-            cache.insert(builder.next_id(), data);
+            cache.insert(object.stream, builder.next_id(), data);
         }
         for frame in data.chunks(FRAME_BYTES) {
             builder.push(frame, Effort::Fast);
@@ -95,10 +98,22 @@ pub fn encode(header: &Header, contents: &Contents, cache: Option<&Cache>) -> Ve
     for run in &contents.runs {
         let mut data = &contents.buffer[run.clone()];
         while !data.is_empty() {
-            let (head, rest) = data.split_at(data.len().min(STAGE_BYTES - stage.len()));
+            let is_long = data.len() >= LONG_RUN_BYTES;
+            let len = if !is_long {
+                data.len().min(STAGE_BYTES - stage.len())
+            } else if stage.is_empty() {
+                data.len().min(STAGE_BYTES) / FRAME_BYTES * FRAME_BYTES
+            } else {
+                stage.len().next_multiple_of(FRAME_BYTES) - stage.len()
+            };
+            let (head, rest) = data.split_at(len);
             data = rest;
+            if is_long && stage.is_empty() {
+                push(head);
+                continue;
+            }
             stage.extend_from_slice(head);
-            if stage.len() == STAGE_BYTES {
+            if is_long || stage.len() == STAGE_BYTES {
                 push(&stage);
                 stage.clear();
             }
@@ -106,4 +121,48 @@ pub fn encode(header: &Header, contents: &Contents, cache: Option<&Cache>) -> Ve
     }
     push(&stage);
     builder.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::object::FrameTable;
+    use crate::format::{LogSeq, Position, Sector, StreamId};
+
+    #[test]
+    fn an_object_holds_its_runs_end_to_end_whatever_their_lengths() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut buffer = vec![0; 2 << 20];
+        random.fill(&mut buffer);
+        let runs: Vec<_> = (0..40)
+            .map(|_| {
+                let start = random.usize(..1 << 20);
+                let sectors = [1, 8, 128, 512, 700, 2048][random.usize(..6)];
+                start..start + sectors * 512
+            })
+            .collect();
+        let parts: Vec<_> = runs.iter().map(|run| &buffer[run.clone()]).collect();
+        let expected = parts.concat();
+        let extents = vec![Extent {
+            start: Sector(0),
+            sectors: expected.len() as u64 / SECTOR_BYTES,
+            change: Change::Write,
+        }];
+        let header = Header::new(StreamId(1), Position::default(), LogSeq(1), extents.clone());
+        let contents = Contents {
+            extents,
+            buffer,
+            runs,
+        };
+
+        let stored = encode(&header, &contents, None);
+        let table = FrameTable::decode(&header.object, &stored).unwrap();
+        for (index, expected) in (0..).zip(expected.chunks(FRAME_BYTES)) {
+            let span = table.span(index..index + 1);
+            let stored = &stored[to_usize(span.start)..to_usize(span.end)];
+            let mut found = vec![0; expected.len()];
+            frame::decode(header.object.frame_id(index), stored, &mut found).unwrap();
+            assert!(found == expected, "frame {index}");
+        }
+    }
 }

@@ -9,6 +9,7 @@ mod full_disk;
 mod full_store;
 mod gc;
 mod leases;
+mod local_data;
 mod local_log;
 mod lost_host_guest;
 mod map_limit;

@@ -157,11 +157,9 @@ async fn a_restart_downloads_only_what_the_cache_has_spoilt() {
     assert!(demand(&client, &frames[1]).await.unwrap().downloaded);
     client.set_queue(Priority::Plan, frames.clone());
     finish(&client, Priority::Plan).await;
-    assert!(
-        frames
-            .iter()
-            .all(|frame| rig.fetcher.cache().lookup(frame.id()).is_some())
-    );
+    for frame in &frames {
+        demand(&client, frame).await.unwrap();
+    }
     assert_eq!(client.traffic().frames, 2);
 }
 
