@@ -242,10 +242,10 @@ impl Served {
             (None, Some(Unclaimed::HandedOver {})) => VolumeState::HandedOver,
             (None, None) => VolumeState::Serving,
         };
+        let waits = [stats.store_error, stats.shortage].into_iter().flatten();
         let problem = (stats.stopped.map(|why| why.to_string()))
             .or(lifecycle.problem().filter(|_| !record.leaving))
-            .or(stats.store_error)
-            .or(stats.shortage)
+            .or(waits.reduce(|store, disk| format!("{store}; {disk}")))
             .or_else(|| self.with_front_end(FrontEnd::problem).flatten());
         (state, problem, activity)
     }

@@ -48,6 +48,11 @@ pub trait LocalFile: Send + Sync {
     fn free_and_total(&self) -> Option<(u64, u64)> {
         None
     }
+    /// Waits until its file system counts as free what has been freed. btrfs does that only when it
+    /// commits, which may be half a minute later.
+    fn sync_file_system(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// Gives a range's blocks back to the file system. It then reads as zeros.
     fn punch(&self, _range: Range<u64>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())

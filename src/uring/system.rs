@@ -166,6 +166,10 @@ impl LocalFile for SystemFile {
         (stats.blocks() > 0).then(|| (bytes(stats.blocks_available()), bytes(stats.blocks())))
     }
 
+    fn sync_file_system(&self) -> io::Result<()> {
+        Ok(nix::unistd::syncfs(&self.buffered)?)
+    }
+
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
         let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
         let signed = |bytes| i64::try_from(bytes).map_err(|_| ErrorKind::FileTooLarge);

@@ -69,6 +69,11 @@ pub enum Error {
          `foreblk volume gc` will go on from there"
     )]
     CollectionInterrupted,
+    #[error(
+        "the store has no room for the volume's next objects, even without its dead ones: {0}; \
+         nothing is lost, so free some space there, as by removing a snapshot, and try again"
+    )]
+    NoRoomToCollect(String),
 }
 
 impl Error {

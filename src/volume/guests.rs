@@ -98,8 +98,9 @@ impl Guest {
 }
 
 impl Volume {
+    /// A record that the disk has refused counts too: it is written as soon as there is room.
     fn written(&self) -> LogSeq {
-        self.disk.log().map_or(LogSeq(0), |log| log.written())
+        self.disk.log().map_or(LogSeq(0), |log| log.reserved())
     }
 
     /// Checks that the disk is as the guest left it, and gives the guest's stop if that is what shows

@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
-
 use super::error::{Error, Result};
 use super::image_maps::ImageMaps;
 use super::local_map::LocalMapFile;
+use super::permits::Permits;
 use super::space::Space;
 use crate::cache::Fetcher;
 use crate::catalog::{self, Catalog};
@@ -27,6 +26,9 @@ pub const MAPS_FOLDER: &str = "maps";
 /// How many objects the host builds and uploads at once, which bounds that memory.
 const UPLOADS: usize = 6;
 const COLLECTORS: usize = 2;
+/// How long a volume keeps its only permit of each kind while another volume waits.
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(10);
+const COLLECTOR_PATIENCE: Duration = Duration::from_secs(60);
 /// An identity that fails to be read this often is on a bad sector, and is replaced.
 const IDENTITY_READS: usize = 3;
 
@@ -81,15 +83,15 @@ impl Tuning {
 
 /// Turns at building objects.
 pub(super) struct Turns {
-    pub uploads: Semaphore,
-    pub collectors: Semaphore,
+    pub uploads: Permits,
+    pub collectors: Permits,
 }
 
 impl Default for Turns {
     fn default() -> Self {
         Self {
-            uploads: Semaphore::new(UPLOADS),
-            collectors: Semaphore::new(COLLECTORS),
+            uploads: Permits::new(UPLOADS, UPLOAD_PATIENCE),
+            collectors: Permits::new(COLLECTORS, COLLECTOR_PATIENCE),
         }
     }
 }

@@ -34,6 +34,7 @@ mod marks;
 mod offline;
 mod open;
 mod peers;
+mod permits;
 mod set_aside;
 mod space;
 mod stats;

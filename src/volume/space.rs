@@ -1,7 +1,7 @@
 //! The host's budget for its local disk, which the write logs and the cache share.
 //!
 //! Every open log can always get one segment, in three ways. Room for a small one is kept free for
-//! each log that has none. The cache gives space back to a log that has next to none. And while a
+//! each log that has none. The cache gives up whatever a log needs to grow. And while a
 //! log waits for room, those that hold more than it stop growing, and give up what they have stored.
 
 use std::collections::BTreeMap;
@@ -13,6 +13,9 @@ use tokio::sync::Notify;
 
 use crate::cache::Cache;
 use crate::uring::LocalFile;
+
+/// What the cache gives up when a log's write finds the disk full. It lasts for many records.
+const ROOM_AFTER_A_REFUSAL: u64 = 16 << 20;
 
 pub struct Space {
     cache: Arc<Cache>,
@@ -111,6 +114,18 @@ impl Share {
         (logs.by_id.values()).any(|other| other.waiting.is_some() && Some(other.rank()) < own)
     }
 
+    /// For a full disk that [`Self::allocate`] did not foresee: XFS needs room to create a file, and
+    /// btrfs even to overwrite one. It blocks.
+    pub fn make_room(&self) {
+        let cache = &self.space.cache;
+        let _alone = self.space.allocating.lock();
+        if cache.shed(ROOM_AFTER_A_REFUSAL)
+            && let Err(error) = cache.file().sync_file_system()
+        {
+            tracing::debug!(%error, "cannot sync the state directory's file system");
+        }
+    }
+
     /// Reserves `wanted` bytes for a new file, or fewer if space is short, and returns how many.
     /// It blocks.
     pub fn allocate(&self, file: &dyn LocalFile, wanted: u64) -> io::Result<u64> {
@@ -130,13 +145,20 @@ impl Share {
             Some((free, _)) if free < bytes + leave => Err(no_space()),
             _ => file.allocate(bytes).map(|()| bytes),
         };
-        // A log's first segment is what the reserve is for.
-        let least = || attempt(small, if held == 0 { 0 } else { reserve });
-        let shed = |error| match held <= small && space.cache.shed(small + reserve) {
-            true => least(),
-            false => Err(error),
+        let after_shedding = |error| {
+            let free = file.free_and_total().map_or(0, |(free, _)| free);
+            let lacking = (wanted + reserve).saturating_sub(free).max(small);
+            if !is_disk_full(&error) || !space.cache.shed(lacking) {
+                return Err(error);
+            }
+            attempt(wanted, reserve).or_else(|_| {
+                file.sync_file_system()?;
+                attempt(wanted, reserve)
+            })
         };
-        let bytes = (attempt(wanted, reserve).or_else(|_| least())).or_else(shed)?;
+        // A log's first segment is what the reserve is for.
+        let least = |_| attempt(small, if held == 0 { 0 } else { reserve });
+        let bytes = (attempt(wanted, reserve).or_else(after_shedding)).or_else(least)?;
         // A try that failed may have left the file longer.
         file.set_size(bytes)?;
         if let Some(own) = space.logs.lock().by_id.get_mut(&self.id) {

@@ -70,6 +70,7 @@ pub const EXPECTED_EVENTS: &[&str] = &[
 pub const EXPECTED_ON_A_SMALL_DISK: &[&str] = &[
     "volume waited its turn for room",
     "volume stopped while it waited",
+    "guest reset while a record was refused",
     "cache gave space back",
 ];
 

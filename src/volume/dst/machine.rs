@@ -204,6 +204,8 @@ pub struct Machine {
     pub capacity: Option<usize>,
     /// Until then, something else has taken all that is free.
     pub full_until: Option<Instant>,
+    /// While it is full, even an overwrite always fails, as on btrfs.
+    pub copy_on_write: bool,
     /// This many blocking syncs of files succeed, and the next one fails.
     pub syncs_before_failure: Option<u32>,
 }
@@ -219,6 +221,7 @@ impl Default for Machine {
             boot: fastrand::u64(..),
             capacity: None,
             full_until: None,
+            copy_on_write: false,
             syncs_before_failure: None,
         }
     }
@@ -362,7 +365,7 @@ impl Machine {
 
     pub fn write(&mut self, inode: usize, data: &[u8], offset: usize) -> io::Result<()> {
         // Preallocation usually saves a write from a full disk, but not on every file system.
-        if self.is_filled() && chance(0.2) {
+        if self.is_filled() && (self.copy_on_write || chance(0.2)) {
             return Err(ErrorKind::StorageFull.into());
         }
         self.require_room(inode, offset / PAGE..(offset + data.len()).div_ceil(PAGE))?;

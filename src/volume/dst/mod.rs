@@ -23,6 +23,7 @@ mod process;
 mod restarts;
 mod ring;
 mod small_disk;
+mod small_store;
 mod store;
 mod sweeps;
 mod world;
@@ -139,6 +140,16 @@ fn every_volume_on_a_small_disk_makes_progress() {
         |seed| simulate(seed, small_disk::run),
         events::EXPECTED_ON_A_SMALL_DISK,
     );
+}
+
+#[test]
+fn no_volume_in_a_small_store_is_stopped_by_its_garbage() {
+    // A run is long, and has no random faults.
+    for seed in 0..4 {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        let running = thread.spawn(move || simulate(seed, small_store::run));
+        running.unwrap().join().unwrap().unwrap();
+    }
 }
 
 #[test]

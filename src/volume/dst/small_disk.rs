@@ -27,14 +27,18 @@ const RECORDS_BYTES: usize = 4 * PAGE;
 /// Less than the time for which an idle log keeps its segments, so nobody may wait for that.
 const LONGEST_ROUND: Duration = Duration::from_secs(25);
 
-async fn create(catalog: &Catalog, text: &str) -> VolumeRecord {
+pub async fn create(catalog: &Catalog, text: &str) -> VolumeRecord {
     let size = (SECTORS * SECTOR_BYTES) as u64;
     catalog::create_volume(catalog, &name(text), &Base::Blank { size })
         .await
         .unwrap()
 }
 
-async fn open(host: &Arc<Host>, record: &VolumeRecord, options: OpenOptions) -> Check<Arc<Volume>> {
+pub async fn open(
+    host: &Arc<Host>,
+    record: &VolumeRecord,
+    options: OpenOptions,
+) -> Check<Arc<Volume>> {
     let opened = daemon::open(host, record, options).await;
     Ok(opened
         .map_err(|error| format!("{}: {error}", record.name))?
@@ -74,6 +78,37 @@ async fn stop_while_waiting(host: &Arc<Host>, disk: &SimDisk) -> Check<Arc<Volum
     Ok(volume)
 }
 
+/// A guest is reset while the disk refuses its records. The volume must live on, and the rebooted
+/// guest must not see the disk change when those records are written at last.
+async fn reset_while_refused(
+    volume: &Arc<Volume>,
+    disk: &SimDisk,
+    guest: &mut Guest,
+    history: &mut History,
+) -> Check {
+    let wait = Duration::from_secs(1);
+    guest.round(history).await?;
+    disk.machine.lock().copy_on_write = true;
+    disk.machine.lock().full_until = Some(Instant::now() + wait * 2);
+    drop(timeout(wait, guest.round(history)).await);
+    if volume.stats().shortage.is_none() {
+        return Err("a volume does not say that its writes are refused".into());
+    }
+    let refused = volume
+        .disk
+        .log()
+        .is_some_and(|log| log.reserved() > log.written());
+    (disk.process.weather).count("guest reset while a record was refused", refused.into());
+    *guest = Guest::new(volume, disk);
+    let at_once = guest.read_everything().await?.unwrap();
+    sleep(wait * 2).await;
+    disk.machine.lock().copy_on_write = false;
+    if guest.read_everything().await?.as_ref() != Some(&at_once) {
+        return Err("the disk changed under a guest that had been reset".into());
+    }
+    history.recover(at_once, Promise::Acknowledged).map(drop)
+}
+
 pub async fn run() -> Check<Events> {
     let (weather, bucket) = (Arc::<Weather>::default(), Bucket::named("the store"));
     let tuning = Tuning {
@@ -107,6 +142,9 @@ pub async fn run() -> Check<Events> {
             true => Some(stop_while_waiting(&host, &disk).await?),
             false => None,
         };
+        if chance(0.3) {
+            reset_while_refused(&volumes[0], &disk, &mut guests[0], &mut histories[0]).await?;
+        }
         let all = guests.iter_mut().zip(&mut histories);
         try_join_all(all.map(|(guest, history)| work(guest, history, &weather))).await?;
         if options.resume {

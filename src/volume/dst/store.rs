@@ -28,6 +28,8 @@ pub struct Bucket {
     pub clock: VirtualClock,
     pub modified: BTreeMap<String, Timestamp>,
     pub down_until: Option<Instant>,
+    /// A plain write is refused if the objects would then take more bytes than this.
+    pub quota: Option<usize>,
     /// A key is corrupted at most twice: corruption that never ends is damage, and rightly an error.
     flips: BTreeMap<String, u32>,
     /// A plain write to a key that has this in it times out, and lands only when the run says so.
@@ -44,6 +46,10 @@ impl Bucket {
             objects: encryption::key_records(name).into_iter().collect(),
             ..Self::default()
         }))
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.objects.values().map(Bytes::len).sum()
     }
 
     pub fn take_held_back(&mut self) -> Vec<(String, Bytes)> {
@@ -223,6 +229,9 @@ impl Store for SimStore {
             return self.receive(Err(unavailable("timed out"))).await;
         }
         self.change(move |bucket| {
+            if (bucket.quota).is_some_and(|quota| bucket.bytes() + data.len() > quota) {
+                return Err(StoreError::Full("the quota is used up".into()));
+            }
             bucket.land([(key, data)]);
             Ok(())
         })

@@ -131,6 +131,19 @@ impl Census {
         is_below(used, total, START_BELOW) && total - used >= used.clamp(self.room / 8, self.room)
     }
 
+    /// The sectors of garbage that may be added before the collector must go first. The limit is twice
+    /// the data in use, or half of it while the store is `short_of_room`. At either limit the volume
+    /// [has much garbage](Self::has_much_garbage).
+    pub fn room_for_garbage(&self, short_of_room: bool) -> u64 {
+        let (used, total) = self.used_of_total();
+        let limit = if short_of_room {
+            (used / 2).max(self.room)
+        } else {
+            (used * 2).max(self.room * 4)
+        };
+        limit.saturating_sub(total - used)
+    }
+
     /// The emptiest objects whose live data fills one new one. None once 75% is in use.
     pub fn emptiest(&self) -> Tags {
         let mut candidates: Vec<&Count> = self.collectable().collect();

@@ -1,6 +1,7 @@
 //! Copies live data into new objects, one at a time: to collect garbage, to merge small objects,
 //! and to rewrite fragmented ranges.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -13,6 +14,7 @@ use crate::format::Layout;
 use crate::format::object::Object;
 use crate::uring::blocking;
 use crate::volume::Result;
+use crate::volume::permits::Permit;
 use crate::volume::upload::Uploader;
 
 /// After this many failures in a row, the guest no longer waits for a rewrite.
@@ -89,7 +91,7 @@ impl Copier {
     pub async fn collect(&mut self, kept: Arc<Kept>, work: Work) -> Result<bool> {
         let host = Arc::clone(&self.uploader.disk.host);
         let turns = host.turns(self.uploader.owner.volume().id);
-        let _memory = turns.collectors.acquire().await;
+        let permit = turns.collectors.acquire(&self.uploader.claimant).await;
         let chosen = self.look(kept, move |layout, census| {
             let small = census.first_small(layout, work.settled);
             let plan = match small.is_empty() && work.garbage {
@@ -101,7 +103,7 @@ impl Copier {
         let Some((plan, merged)) = chosen.await else {
             return Ok(false);
         };
-        if let Some(bytes) = self.store(plan, None).await? {
+        if let Some(bytes) = self.store(plan, None, permit).await? {
             self.pace.copied(bytes, self.written());
             self.uploader.traffic.lock().merged_objects += merged;
         }
@@ -128,20 +130,36 @@ impl Copier {
     async fn rewrite_most_fragmented(&mut self) -> Result<bool> {
         let host = Arc::clone(&self.uploader.disk.host);
         let turns = host.turns(self.uploader.owner.volume().id);
-        let _memory = turns.collectors.acquire().await;
+        let permit = turns.collectors.acquire(&self.uploader.claimant).await;
         let (layout, damaged, room) = (self.layout(), self.damaged.clone(), self.room());
         let planned = blocking(move || (Plan::rewriting(&layout, &damaged, room), layout));
         let (Some(plan), layout) = planned.await else {
             return Ok(false);
         };
-        if let Some(bytes) = self.store(plan, Some(layout)).await? {
+        if let Some(bytes) = self.store(plan, Some(layout), permit).await? {
             self.uploader.traffic.lock().rewritten_bytes += bytes;
         }
         Ok(true)
     }
 
     /// Returns the bytes copied, or `None` if an object turned out to be damaged.
-    async fn store(&mut self, plan: Plan, basis: Option<Layout>) -> Result<Option<u64>> {
+    async fn store(
+        &mut self,
+        plan: Plan,
+        basis: Option<Layout>,
+        permit: Permit<'_>,
+    ) -> Result<Option<u64>> {
+        let mut copy = pin!(self.copy(plan, basis));
+        // An object that has its number cannot be given up. So a volume whose uploads hang keeps the
+        // memory of this one copy, but does not keep other volumes from collecting.
+        tokio::select! {
+            biased;
+            copied = &mut copy => copied,
+            () = permit.revoked() => copy.await,
+        }
+    }
+
+    async fn copy(&mut self, plan: Plan, basis: Option<Layout>) -> Result<Option<u64>> {
         let (uploader, bytes) = (&self.uploader, plan.bytes as u64);
         match plan.gather(&uploader.disk.host).await {
             Ok((contents, warm)) => uploader.relocate(contents, warm, basis).await?,

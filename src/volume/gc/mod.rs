@@ -6,6 +6,7 @@
 
 mod census;
 mod copy;
+mod full_store;
 mod governor;
 mod map_budget;
 mod pace;
@@ -128,6 +129,7 @@ impl Collector {
             biased;
             never = self.governor.run(&self.wake) => match never {},
             Some(reason) = self.closing.run_until_cancelled(self.keep_tending()) => reason,
+            Some(reason) = self.closing.run_until_cancelled(self.delete_when_full()) => reason,
         }
     }
 
@@ -136,7 +138,11 @@ impl Collector {
         let (mut seen, mut verified) = (Position::default(), Instant::now());
         let mut due = Due::WhenIdle;
         loop {
-            let idle = self.wait(due, seen).await;
+            let idle = tokio::select! {
+                biased;
+                () = uploader.allowance_spent.notified() => false,
+                idle = self.wait(due, seen) => idle,
+            };
             seen = uploader.head().position;
             let round = async {
                 if idle && verified.elapsed() >= IDLE_TICK {
@@ -150,6 +156,7 @@ impl Collector {
                 Err(reason) if reason.is_fenced() => return reason,
                 Err(error) => {
                     tracing::warn!(volume = uploader.disk.name, %error, "housekeeping will try again");
+                    uploader.allow(None);
                     sleep(REST_AFTER_ERROR).await;
                 }
             }
@@ -205,10 +212,11 @@ impl Collector {
             garbage: state.collecting,
             settled: self.uploader.quiet_from() <= Instant::now(),
         };
+        let goes_first = self.renew_allowance(&state, &census);
         let mut pending = work.garbage || census.has_small_objects(work.settled);
         // A hand-over would have to wait for the collector's object.
         let (log, mut undisturbed) = (&self.uploader.log, false);
-        if pending && !log.is_eager() && copier.has_turn() {
+        if pending && !log.is_eager() && (goes_first || copier.has_turn()) {
             let (kept, written) = (state.pruner.roots.kept(), log.written());
             drop(state);
             pending = copier.collect(kept, work).await?;
@@ -217,6 +225,7 @@ impl Collector {
             state.collecting &= pending;
             state.copied |= pending;
             census = copier.census(&state.pruner).await;
+            self.renew_allowance(&state, &census);
         }
         state.copied |= rewrote;
 
@@ -335,7 +344,14 @@ impl Collector {
     }
 
     pub async fn collect_now(&self) -> Result<Collected> {
-        match self.closing.run_until_cancelled(self.collect_all()).await {
+        let collected = async {
+            tokio::select! {
+                biased;
+                collected = self.collect_all() => collected,
+                reason = self.stuck_in_full_store() => Err(reason),
+            }
+        };
+        match self.closing.run_until_cancelled(collected).await {
             None | Some(Err(Error::Closed)) => Err(Error::CollectionInterrupted),
             Some(outcome) => outcome,
         }
@@ -400,6 +416,7 @@ impl Collector {
     /// Interrupts long work. No more housekeeping runs while the guards are held.
     pub async fn interrupt(&self) -> (MutexGuard<'_, Copier>, MutexGuard<'_, State>) {
         self.closing.cancel();
+        self.uploader.allow(None);
         self.lock_both().await
     }
 

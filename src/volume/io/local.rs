@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::MAX_REQUEST_BYTES;
 use super::bounce::{BouncePage, BouncePool, push_buffer};
 use super::mapped::MappedHits;
 use super::memory::Scatter;
@@ -19,8 +20,8 @@ use crate::format::page::{PAGE_BYTES, PageChecksum};
 use crate::uring::{IoVec, LocalFile, Ring};
 use crate::volume::log::Segment;
 
-/// A request's slot keeps room for this many pages, and as many pins.
-const KEPT_PAGES: usize = 32;
+/// A request's slot keeps room for the pages of the longest aligned read, and for as many pins.
+const KEPT_PAGES: usize = MAX_REQUEST_BYTES / PAGE_BYTES;
 
 /// Keeps a place in a file from being reused while it is read.
 enum Pin {

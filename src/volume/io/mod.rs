@@ -82,9 +82,6 @@ struct Requests {
     finished: Vec<(usize, Result<(), RequestError>)>,
 }
 
-/// Nothing wakes a channel when another channel's demands make room for its own.
-const PARKED_RETRY: Duration = Duration::from_millis(20);
-
 pub struct IoChannel {
     /// Declared first, so dropped first: that waits for the kernel to be done with the memory and
     /// the files that the other fields keep alive.
@@ -308,7 +305,6 @@ impl IoChannel {
         let writes = self.writes.as_ref().and_then(Writes::deadline);
         (writes.into_iter().chain(self.reads.deadline()))
             .map(|at| at.saturating_duration_since(Instant::now()))
-            .chain(self.reads.has_parked().then_some(PARKED_RETRY))
             .chain(self.throttled.timeout())
             .min()
     }

@@ -8,6 +8,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -23,11 +24,13 @@ use crate::format::{SECTOR_BYTES, Sector};
 use crate::uring::Ring;
 use crate::util::counter::Counted;
 use crate::volume::disk::VirtualDisk;
-use crate::volume::log::Found;
+use crate::volume::log::{Found, Log};
 
 /// A read of a fragmented range has thousands of parts. Beyond this many demands for a volume,
 /// further reads that miss wait their turn.
 const MAX_DEMANDS: usize = 16 << 10;
+/// Nothing wakes a channel when the reason for which a read was parked has passed.
+const PARKED_RETRY: Duration = Duration::from_millis(20);
 
 /// How far one read has come.
 #[derive(Default)]
@@ -66,11 +69,13 @@ struct Mailbox {
 
 pub struct Reads {
     disk: Arc<VirtualDisk>,
+    log: Option<Arc<Log>>,
     mailbox: Arc<Mailbox>,
     /// Requests that wait for a delivery.
     waiting: usize,
-    /// Reads that have not been started, for want of room.
+    /// Reads that have not been started, for want of room or behind a write that the disk refused.
     parked: VecDeque<usize>,
+    retry_parked_at: Option<Instant>,
     parts: VecDeque<(Range<usize>, Part)>,
     workspace: Workspace,
     /// Reads whose local pages are to be delivered at the next poll.
@@ -80,6 +85,7 @@ pub struct Reads {
 impl Reads {
     pub fn new(disk: Arc<VirtualDisk>, waker: Waker) -> io::Result<Self> {
         Ok(Self {
+            log: disk.log(),
             disk,
             mailbox: Arc::new(Mailbox {
                 deliveries: Mutex::default(),
@@ -87,6 +93,7 @@ impl Reads {
             }),
             waiting: 0,
             parked: VecDeque::new(),
+            retry_parked_at: None,
             parts: VecDeque::new(),
             workspace: Workspace::new()?,
             ready: VecDeque::new(),
@@ -100,7 +107,12 @@ impl Reads {
             unreachable!("only reads are started here");
         };
         let progress = &mut request.read;
-        self.locate(start..start + request.sectors, progress);
+        let range = start..start + request.sectors;
+        if (self.log.as_ref()).is_some_and(|log| log.holds_up_write_to(&range)) {
+            self.parked.push_back(slot);
+            return false;
+        }
+        self.locate(range, progress);
         let missed = (self.parts.iter()).any(|(_, part)| matches!(part, Part::Miss { .. }));
         if !self.workspace.pool.has_room() || (missed && self.demands_are_full()) {
             progress.local.clear(&mut self.workspace.pool);
@@ -157,13 +169,9 @@ impl Reads {
         self.disk.demands.get() >= MAX_DEMANDS
     }
 
-    pub fn has_parked(&self) -> bool {
-        !self.parked.is_empty()
-    }
-
-    /// When [`Self::advance`] has memory to give back.
+    /// When [`Self::advance`] has parked reads to try, or memory to give back.
     pub fn deadline(&self) -> Option<Instant> {
-        self.workspace.pool.deadline()
+        self.retry_parked_at.or(self.workspace.pool.deadline())
     }
 
     /// Does all that can be done without waiting.
@@ -179,6 +187,7 @@ impl Reads {
             }
         }
         self.deliver_ready(requests, ring);
+        self.retry_parked_at = (!self.parked.is_empty()).then(|| Instant::now() + PARKED_RETRY);
         self.workspace.pool.trim();
     }
 

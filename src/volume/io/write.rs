@@ -21,28 +21,13 @@ use crate::format::cast::to_usize;
 use crate::format::log::{Entry, MAX_ENTRIES, PAGE_BYTES, RecordHeader, record_len};
 use crate::format::{LogSeq, SECTOR_BYTES};
 use crate::uring::{IoVec, Ring};
-use crate::volume::Error;
-use crate::volume::log::{Doorbell, Log, Record, Refusal, SyncJob};
-use crate::volume::space::is_disk_full;
+use crate::volume::log::{Append, Doorbell, Log, Refusal, SyncJob};
 
 const RECORDS_IN_FLIGHT: usize = 4;
 const SMALL_RECORD_BYTES: usize = 256 << 10;
 const RETRY_AFTER: Duration = Duration::from_millis(100);
-/// How often a record is tried before the log is given up. A full disk is waited out.
-const WRITE_TRIES: u32 = 5;
 /// Record buffers are given back to the system after this long without a write.
 const KEEP_BUFFERS_FOR: Duration = Duration::from_secs(1);
-
-/// A record on its way into the file.
-struct Append {
-    record: Record,
-    entries: Vec<Entry>,
-    /// Page-aligned, as direct I/O needs.
-    buffer: MmapMut,
-    failures: u32,
-    /// Set while the ring does not have it.
-    retry_at: Option<Instant>,
-}
 
 struct Syncing {
     job: SyncJob,
@@ -55,6 +40,7 @@ pub struct Writes {
     doorbell: Arc<Doorbell>,
     /// Requests that are in no record yet.
     queued: VecDeque<usize>,
+    /// The records that the ring has.
     appends: Vec<Append>,
     /// Requests that wait for the log to be written, or durable, up to a record. The first is sorted.
     unwritten: VecDeque<(LogSeq, usize)>,
@@ -101,14 +87,12 @@ impl Writes {
 
     /// Whether the ring has a record or a sync of this channel's.
     pub fn in_ring(&self) -> bool {
-        self.syncing.is_some() || self.appends.iter().any(|append| append.retry_at.is_none())
+        self.syncing.is_some() || !self.appends.is_empty()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let trim = self.is_idle() && !self.spare_buffers.is_empty();
-        let retries = self.appends.iter().filter_map(|append| append.retry_at);
-        retries
-            .chain(self.throttled_until)
+        (self.throttled_until.into_iter())
             .chain(trim.then(|| self.last_write + KEEP_BUFFERS_FOR))
             .min()
     }
@@ -122,15 +106,6 @@ impl Writes {
             return;
         }
         self.doorbell.armed.store(true, SeqCst);
-        for append in &mut self.appends {
-            if append
-                .retry_at
-                .take_if(|at| *at <= Instant::now())
-                .is_some()
-            {
-                append.submit(ring);
-            }
-        }
         self.throttled_until = None;
         while !self.queued.is_empty() && self.appends.len() < RECORDS_IN_FLIGHT {
             match self.append(requests, ring) {
@@ -228,18 +203,26 @@ impl Writes {
             record,
             entries: header.entries,
             buffer,
-            failures: 0,
-            retry_at: None,
         };
         self.flush_predictor.appended();
         let alone = requests.slots.len() - requests.free.len() == append.entries.len();
         let may_block = alone && (self.log.is_buffered() || self.flush_predictor.expects_flush());
-        if may_block && append.write_if_small() {
-            self.spare_buffers.push(append.buffer);
-            (self.log).appended(append.record.seq, append.entries, &self.doorbell);
+        // A small record is copied into the page cache at once. io_uring would pass it to another
+        // thread, which takes longer than the copy. This can block, so it is only for a record that the
+        // channel has nothing else to do but wait for. After a failure, the ring tries.
+        if may_block && append.record.len <= SMALL_RECORD_BYTES && append.write().is_ok() {
+            self.publish(append);
             return Ok(());
         }
-        append.submit(ring);
+        let record = &append.record;
+        let buffer = IoVec {
+            base: append.buffer.as_mut_ptr(),
+            len: record.len,
+        };
+        let tag = Tag::Append(record.seq).into();
+        // SAFETY: the `Append` owns the mapping and keeps the file open. It leaves `self.appends` only
+        // after its completion, or after the channel's ring is dropped.
+        unsafe { ring.write(&*record.segment.file, record.offset, buffer, tag) };
         self.appends.push(append);
         Ok(())
     }
@@ -267,9 +250,6 @@ impl Writes {
             }
             !ends
         });
-        if dead {
-            self.appends.retain(|append| append.retry_at.is_none());
-        }
     }
 
     /// Ignores a read's completion.
@@ -281,18 +261,16 @@ impl Writes {
         let Some(index) = self.appends.iter().position(is_done) else {
             return;
         };
-        let append = &mut self.appends[index];
-        let Err(error) = result else {
-            let append = self.appends.swap_remove(index);
-            self.spare_buffers.push(append.buffer);
-            return (self.log).appended(append.record.seq, append.entries, &self.doorbell);
-        };
-        append.failures += u32::from(!is_disk_full(&error));
-        if append.failures < WRITE_TRIES && !self.log.is_dead() {
-            append.retry_at = Some(Instant::now() + RETRY_AFTER);
-        } else {
-            self.appends.swap_remove(index).give_up(&self.log, error);
+        let append = self.appends.swap_remove(index);
+        match result {
+            Ok(()) => self.publish(append),
+            Err(_) => self.log.retry(append),
         }
+    }
+
+    fn publish(&mut self, append: Append) {
+        self.spare_buffers.push(append.buffer);
+        (self.log).appended(append.record.seq, append.entries, Some(&self.doorbell));
     }
 
     fn sync_completed(&mut self, result: io::Result<()>) {
@@ -311,60 +289,8 @@ impl Writes {
     }
 }
 
-impl Append {
-    /// Copies a small record into the page cache at once. io_uring would pass it to another thread,
-    /// which takes longer than the copy. This can block, so it is only for a record that the channel
-    /// has nothing else to do but wait for. After a failure, the ring tries.
-    fn write_if_small(&self) -> bool {
-        let Record {
-            segment,
-            offset,
-            len,
-            ..
-        } = &self.record;
-        *len <= SMALL_RECORD_BYTES && segment.file.write_at(&self.buffer[..*len], *offset).is_ok()
-    }
-
-    fn submit(&mut self, ring: &mut dyn Ring) {
-        let Record {
-            seq,
-            segment,
-            offset,
-            len,
-            ..
-        } = &self.record;
-        let buffer = IoVec {
-            base: self.buffer.as_mut_ptr(),
-            len: *len,
-        };
-        // SAFETY: this `Append` owns the mapping and keeps the file open. It is dropped only after
-        // its completion, or after the channel's ring.
-        unsafe { ring.write(&*segment.file, *offset, buffer, Tag::Append(*seq).into()) };
-    }
-
-    fn give_up(self, log: &Log, error: io::Error) {
-        let error = Error::local(self.record.segment.path())(error);
-        tracing::error!(%error, "the write log has failed");
-        log.kill(error);
-    }
-}
-
-/// Records that were waiting for a retry get a last one.
 impl Drop for Writes {
     fn drop(&mut self) {
         self.log.remove_doorbell(&self.doorbell);
-        for append in self.appends.drain(..) {
-            let Record {
-                seq,
-                segment,
-                offset,
-                len,
-                ..
-            } = &append.record;
-            match segment.file.write_at(&append.buffer[..*len], *offset) {
-                Ok(()) => self.log.appended(*seq, append.entries, &self.doorbell),
-                Err(error) => append.give_up(&self.log, error),
-            }
-        }
     }
 }

@@ -3,15 +3,17 @@
 //! Three marks only ever move forward. Every record up to `written` is in the log's files, and
 //! only those are acknowledged and readable, so the daemon can die without losing one. Every record
 //! up to `durable` survives a power cut. Every record up to `stored` is in the store, and its space
-//! may be reused. Channels do the I/O; this module only keeps the books.
+//! may be reused. Channels write the records, but for those that the disk has refused.
 
 mod bookmark;
 mod checksums;
 mod eager;
 mod gate;
 mod maps;
+mod pace;
 mod ration;
 mod replay;
+mod retry;
 mod scan;
 mod segments;
 mod window;
@@ -32,6 +34,7 @@ use tokio::time::Instant;
 pub use bookmark::{Bookmark, DiskId, SharedBookmark, StaleGuest};
 pub use maps::{Found, Maps, mappings};
 pub use replay::Scanned;
+pub use retry::Append;
 pub use scan::Scan;
 pub use segments::Segment;
 pub use window::read_pages;
@@ -50,12 +53,6 @@ pub const MAX_RECORD_DATA: usize = 1 << 20;
 const MAX_RECORD_BYTES: usize = PAGE_BYTES + MAX_RECORD_DATA;
 /// How far the saved marks may lag behind a flush.
 const SAVE_MARKS_AFTER: Duration = Duration::from_secs(1);
-
-/// Writers are slowed once the backlog passes this part of the log.
-const THROTTLE_FROM: f64 = 0.5;
-/// The delay for each MiB when the log is three-quarters full. It rises steeply from there.
-const THROTTLE_SCALE: Duration = Duration::from_millis(2);
-const THROTTLE_MAX_SCALE: f64 = 100.0;
 
 /// A record's place in the log.
 #[derive(Clone)]
@@ -129,7 +126,9 @@ struct State {
     batched_since: VecDeque<Instant>,
     /// The cost of all records after `stored`.
     backlog: u64,
-    next_admission: Option<Instant>,
+    pacer: pace::Pacer,
+    /// When the next record may come while the guest migrates.
+    eager_admission: Option<Instant>,
     ration: ration::Ration,
     eager: Option<eager::Eager>,
     /// Segments with written records after `durable`, and the last record of each.
@@ -145,6 +144,9 @@ struct State {
     starved: bool,
     /// Why the last try at a new segment failed.
     cannot_grow: Option<String>,
+    /// Records whose writes failed, and why the first cannot be written, while the disk is full.
+    refused: VecDeque<Arc<Append>>,
+    cannot_write: Option<String>,
     stopped: Option<Error>,
     doorbells: Vec<Arc<Doorbell>>,
     /// That of the guest which is writing, or was the last to.
@@ -163,6 +165,11 @@ pub struct Log {
     stored: AtomicU64,
     /// The marks will never move again.
     dead: AtomicBool,
+    /// Spares reads the lock while no record has been refused.
+    has_refused: AtomicBool,
+    record_refused: Notify,
+    /// Held by a write of a refused record, which goes on even if its task is dropped.
+    retrying: Arc<tokio::sync::Mutex<()>>,
     gate: gate::Gate,
     pool: tokio::sync::Mutex<segments::Pool>,
     segments_wanted: Arc<Notify>,
@@ -210,6 +217,7 @@ impl Log {
         tokio::select! {
             biased;
             never = self.supply_segments() => never,
+            never = self.write_refused_records() => never,
             never = keep_marks => never,
         }
     }
@@ -241,6 +249,11 @@ impl Log {
 
     pub fn written(&self) -> LogSeq {
         LogSeq(self.written.load(SeqCst))
+    }
+
+    /// The last record that has a number. It is ahead of `written` while the disk refuses a record.
+    pub fn reserved(&self) -> LogSeq {
+        self.state.lock().last_reserved
     }
 
     pub fn durable(&self) -> LogSeq {
@@ -299,17 +312,18 @@ impl Log {
     }
 
     /// Gives a record its number and its place. The caller must then write it and call
-    /// [`Self::appended`], or kill the log: no later record is acknowledged before it.
+    /// [`Self::appended`], or pass it to [`Self::retry`]: no later record is acknowledged before it.
     pub fn reserve(&self, len: usize, entries: usize) -> Result<Record, Refusal> {
         let tuning = &self.host.tuning;
         let state = &mut *self.state.lock();
         if state.stopped.is_some() {
             return Err(Refusal::Stopped);
         }
-        if let Some(at) = state.next_admission.filter(|&at| at > Instant::now()) {
+        let next_admission = state.pacer.next_admission().max(state.eager_admission);
+        if let Some(at) = next_admission.filter(|&at| at > Instant::now()) {
             return Err(Refusal::Until(at));
         }
-        if state.ration.is_spent() || self.is_gate_closed() {
+        if state.ration.is_spent() || self.is_gate_closed() || !state.refused.is_empty() {
             return Err(Refusal::Full);
         }
         let fits = |(segment, offset): &(Arc<Segment>, u64)| offset + len as u64 <= segment.len;
@@ -332,17 +346,16 @@ impl Log {
         state.update_bookmark(Bookmark::note_reserved, record.seq);
         state.backlog += record.cost;
         state.ration.spend(entries);
-        let room = tuning.log_bytes - tuning.segment_bytes;
-        let delay = throttle(state.backlog as f64 / room as f64, record.cost);
         let backlog = state.backlog;
+        state.pacer.admitted(record.cost, backlog, record.at);
         let eager = (state.eager.as_mut()).and_then(|eager| eager.delay(backlog, record.cost));
-        state.next_admission = delay.max(eager).map(|delay| record.at + delay);
+        state.eager_admission = eager.map(|delay| record.at + delay);
         state.appending.push_back((record.clone(), None));
         Ok(record)
     }
 
     /// Notes that a record is in its file, and publishes every record that has no gap before it.
-    pub fn appended(&self, seq: LogSeq, entries: Vec<Entry>, by: &Arc<Doorbell>) {
+    pub fn appended(&self, seq: LogSeq, entries: Vec<Entry>, by: Option<&Arc<Doorbell>>) {
         let mut state = self.state.lock();
         let index = to_usize(seq.0 - self.written().0 - 1);
         state.appending[index].1 = Some(entries);
@@ -351,7 +364,7 @@ impl Log {
         {
             self.publish(&mut state, record, &entries);
         }
-        state.ring_doorbells(Some(by));
+        state.ring_doorbells(by);
     }
 
     fn publish(&self, state: &mut State, record: Record, entries: &[Entry]) {
@@ -416,6 +429,15 @@ impl Log {
         state.urgent
     }
 
+    /// Says whether uploads are failing, and not merely slow.
+    pub fn set_outage(&self, outage: bool) {
+        let state = &mut *self.state.lock();
+        state
+            .pacer
+            .set_outage(outage, state.backlog, Instant::now());
+        state.ring_doorbells(None);
+    }
+
     /// Takes the next batch if it is due. Otherwise says when it will be, if any record is waiting.
     pub fn cut_batch(&self) -> Result<Batch, Option<Instant>> {
         let tuning = &self.host.tuning;
@@ -441,6 +463,7 @@ impl Log {
         }
         state.unbatched_cost -= cost;
         state.batched_since.push_back(since);
+        state.pacer.batch_cut(Instant::now());
         Ok(Batch { records, cost })
     }
 
@@ -452,6 +475,7 @@ impl Log {
         let cost: u64 = records.iter().map(|record| record.cost).sum();
         state.unbatched_cost -= cost;
         state.batched_since.push_back(Instant::now());
+        state.pacer.batch_cut(Instant::now());
         Batch { records, cost }
     }
 
@@ -466,6 +490,10 @@ impl Log {
             self.stored.store(last.0, SeqCst);
         }
         state.backlog -= batch.cost;
+        let backlog = state.backlog;
+        state
+            .pacer
+            .batch_stored(batch.cost, backlog, Instant::now());
         if let Some(eager) = &mut state.eager {
             eager.stored(batch.cost);
         }
@@ -473,28 +501,5 @@ impl Log {
         state.ring_doorbells(None);
         self.segments_wanted.notify_one();
         self.marks_moved.notify_one();
-    }
-}
-
-/// How long the next writer waits after a record, when the log is this full.
-fn throttle(fullness: f64, cost: u64) -> Option<Duration> {
-    (fullness > THROTTLE_FROM).then(|| {
-        let scale = (fullness - THROTTLE_FROM) / (1.0 - fullness).max(f64::EPSILON);
-        THROTTLE_SCALE.mul_f64(scale.min(THROTTLE_MAX_SCALE) * cost as f64 / f64::from(1 << 20))
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_filling_log_slows_writers_gradually_and_never_for_long() {
-        let delay = |fullness| throttle(fullness, 1 << 20).unwrap_or_default();
-        assert_eq!(delay(0.5), Duration::ZERO);
-        assert_eq!(delay(0.75), THROTTLE_SCALE);
-        let delays: Vec<_> = (50..=120).map(|p| delay(f64::from(p) / 100.0)).collect();
-        assert!(delays.is_sorted());
-        assert_eq!(delays.last(), Some(&Duration::from_millis(200)));
     }
 }

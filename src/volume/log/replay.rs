@@ -13,6 +13,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
+use super::pace::Pacer;
 use super::scan::{FoundRecord, Scan, ScannedFile};
 use super::segments::Pool;
 use super::{Log, Maps, Record, State};
@@ -79,11 +80,17 @@ impl Log {
             marks,
             share: Arc::new(host.space.share(Arc::clone(&segments_wanted))),
             maps,
-            state: Mutex::default(),
+            state: Mutex::new(State {
+                pacer: Pacer::new(&host.tuning),
+                ..State::default()
+            }),
             written: stored.0.into(),
             durable: stored.0.into(),
             stored: stored.0.into(),
             dead: false.into(),
+            has_refused: false.into(),
+            record_refused: Default::default(),
+            retrying: Default::default(),
             gate: Default::default(),
             pool: Default::default(),
             segments_wanted,

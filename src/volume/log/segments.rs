@@ -167,7 +167,12 @@ impl Log {
         if giving_up {
             self.close_drained_segments();
         }
-        let keep_for = if giving_up { Duration::ZERO } else { KEEP_FOR };
+        let cannot_write = self.state.lock().cannot_write.is_some();
+        let keep_for = if giving_up || cannot_write {
+            Duration::ZERO
+        } else {
+            KEEP_FOR
+        };
         self.remove_files(pool.take_unneeded(keep_for)).await;
 
         let supplied = match self.needs_spare() {
@@ -211,7 +216,8 @@ impl Log {
     /// Why writes are waiting for the local disk, while they are.
     pub fn shortage(&self) -> Option<String> {
         let state = self.state.lock();
-        let cause = state.cannot_grow.as_ref().filter(|_| state.starved)?;
+        let cannot_grow = state.cannot_grow.as_ref().filter(|_| state.starved);
+        let cause = state.cannot_write.as_ref().or(cannot_grow)?;
         Some(format!(
             "writes wait for room in the state directory: {cause}"
         ))
@@ -249,8 +255,13 @@ impl Log {
                     .map(|()| (Arc::clone(&old.file), old.len)),
                 None => create(&*disk, &share, &path, &tuning, room, nonce, syncs),
             };
-            // The file holds nothing of value, and one that stays is cleared at the next open.
-            let (file, len) = prepared.inspect_err(|_| drop(disk.remove(&path)))?;
+            let (file, len) = prepared.inspect_err(|error| {
+                // The file holds nothing of value, and one that stays is cleared at the next open.
+                drop(disk.remove(&path));
+                if is_disk_full(error) {
+                    share.make_room();
+                }
+            })?;
             Ok::<_, io::Error>(Segment {
                 number,
                 path,
@@ -282,6 +293,8 @@ impl Log {
 
     /// Syncs what is written, for a daemon that is stopping.
     pub async fn sync_all(&self) {
+        // A record that landed after the volume's lock was released could harm the next opener's log.
+        drop(self.retrying.lock().await);
         if let Some(job) = self.begin_sync() {
             let files: Vec<_> = job.segments.iter().map(|s| Arc::clone(&s.file)).collect();
             let synced = blocking(move || files.iter().try_for_each(|file| file.sync())).await;

@@ -4,6 +4,7 @@
 //! owner has been verified after the upload. Only then is data reported as stored, and its log
 //! space reused. The collector's objects take their numbers from the same sequence.
 
+mod allowance;
 mod batch;
 mod load;
 mod rewrite;
@@ -23,6 +24,7 @@ pub use batch::Contents;
 
 use super::disk::VirtualDisk;
 use super::log::{Batch, Log};
+use super::permits::Claimant;
 use super::stats::{Stats, Traffic};
 use super::{Error, Result};
 use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
@@ -32,6 +34,7 @@ use crate::format::{Layout, LogSeq, Position};
 use crate::store::Remark;
 use crate::uring::blocking;
 use crate::util::retry::Backoff;
+use allowance::Allowance;
 use load::Load;
 
 const OBJECTS_IN_FLIGHT: usize = 4;
@@ -45,6 +48,8 @@ const LOG_READ_TRIES: u32 = 30;
 #[derive(Default)]
 struct Status {
     store_error: Option<String>,
+    /// When the store last refused an object for want of room, and its words.
+    last_full: Option<(Instant, catalog::Error)>,
     /// Why nothing more will be stored.
     halted: Option<Error>,
 }
@@ -91,6 +96,12 @@ pub struct Uploader {
     pub traffic: Mutex<Traffic>,
     status: Mutex<Status>,
     load: Mutex<Load>,
+    allowance: Mutex<Allowance>,
+    /// Batches wait for the collector.
+    pub allowance_spent: Notify,
+    /// An object waits for room in the store.
+    pub store_full: Notify,
+    pub claimant: Arc<Claimant>,
     /// Held while an object is applied, so that it always matches the stored layout.
     head: Mutex<Head>,
     relocation: Mutex<Option<Relocation>>,
@@ -103,7 +114,13 @@ pub struct Uploader {
 
 impl Uploader {
     pub fn new(disk: Arc<VirtualDisk>, log: Arc<Log>, owner: Owner, recovered: &Recovered) -> Self {
+        // It is enough to fill the window, until the collector has taken its first census.
+        let allowance = OBJECTS_IN_FLIGHT as u64 * disk.host.tuning.batch_bytes;
         Self {
+            allowance: Mutex::new(Allowance::new(Some(allowance))),
+            allowance_spent: Notify::new(),
+            store_full: Notify::new(),
+            claimant: Arc::default(),
             disk,
             log,
             owner,
@@ -147,6 +164,18 @@ impl Uploader {
     /// When the guest will count as having stopped, if it writes nothing more.
     pub fn quiet_from(&self) -> Instant {
         self.load.lock().quiet_from(&self.disk.host.tuning)
+    }
+
+    /// Lets this much more of the log be uploaded before the next call. `None` lifts the limit.
+    pub fn allow(&self, bytes: Option<u64>) {
+        *self.allowance.lock() = Allowance::new(bytes);
+        self.log.batch_ready.notify_one();
+    }
+
+    /// The store's error, if it has had no room for an object within this time.
+    pub fn full_within(&self, time: Duration) -> Option<catalog::Error> {
+        let (at, error) = self.status.lock().last_full.clone()?;
+        (at.elapsed() < time).then_some(error)
     }
 
     /// Fills in the figures of uploads.
@@ -268,6 +297,7 @@ impl Uploader {
             .is_none()
         {
             tracing::warn!(volume = self.disk.name, %error, "cannot store data; will keep trying");
+            self.log.set_outage(true);
         }
         BACKOFF.sleep(*retries).await;
         *retries = retries.saturating_add(1);
@@ -276,6 +306,7 @@ impl Uploader {
     fn recovered(&self) {
         if self.status.lock().store_error.take().is_some() {
             tracing::info!(volume = self.disk.name, "the store works again");
+            self.log.set_outage(false);
         }
     }
 
@@ -294,8 +325,14 @@ impl Uploader {
             return Next::Ready(Job::Relocation(Arc::new(job)));
         }
         drop(waiting);
+        let mut allowance = self.allowance.lock();
+        if let Some(until) = allowance.hold(Instant::now()) {
+            self.allowance_spent.notify_one();
+            return Next::Wait(Some(until));
+        }
         match self.log.cut_batch() {
             Ok(batch) => {
+                allowance.spend(batch.cost);
                 let (tuning, backlog) = (&self.disk.host.tuning, self.log.backlog().0);
                 self.load.lock().wrote(batch.cost, backlog, tuning);
                 Next::Ready(Job::Writes(Arc::new(batch)))
@@ -360,7 +397,8 @@ impl Uploader {
         let header = loop {
             let last_read = failed_reads >= LOG_READ_TRIES;
             match self.try_store(&job, at, &mut header, last_read).await {
-                Ok(header) => break header,
+                Ok(Some(header)) => break header,
+                Ok(None) => {}
                 Err(error) if error.may_pass() => {
                     failed_reads += u32::from(!error.is_outage());
                     self.back_off(&error, &mut retries).await;
@@ -373,17 +411,17 @@ impl Uploader {
     }
 
     /// One try. The object is built anew each time, so that an outage holds no memory; `kept` makes
-    /// it the same object, since a try that failed may still land.
+    /// it the same object, since a try that failed may still land. `None` if it gave way to another volume.
     async fn try_store(
         &self,
         job: &Job,
         at: Head,
         kept: &mut Option<Arc<Header>>,
         last_read: bool,
-    ) -> Result<Arc<Header>> {
+    ) -> Result<Option<Arc<Header>>> {
         let host = &self.disk.host;
         let (stream, earlier) = (self.owner.volume().id, kept.clone());
-        let _memory = host.turns(stream).uploads.acquire().await;
+        let permit = host.turns(stream).uploads.acquire(&self.claimant).await;
         let cache = Arc::clone(host.fetcher.cache());
         let encode = move |contents: &Contents, warm: bool| {
             let cache = (warm && earlier.is_none()).then_some(&*cache);
@@ -414,12 +452,22 @@ impl Uploader {
         };
         *kept = Some(Arc::clone(&header));
         let (key, len) = (keys::object(&header.object), bytes.len() as u64);
-        let put = host.catalog.store().put(&key, bytes.into()).await;
-        put.map_err(catalog::Error::from)?;
+        let put = tokio::select! {
+            biased;
+            put = host.catalog.store().put(&key, bytes.into()) => put,
+            () = permit.revoked() => return Ok(None),
+        };
+        self.claimant.note_upload(put.is_ok());
+        put.map_err(catalog::Error::from).inspect_err(|error| {
+            if error.is_full() {
+                self.status.lock().last_full = Some((Instant::now(), error.clone()));
+                self.store_full.notify_one();
+            }
+        })?;
         let traffic = &mut *self.traffic.lock();
         traffic.objects += 1;
         traffic.bytes += len;
-        Ok(header)
+        Ok(Some(header))
     }
 
     fn apply(&self, job: Job, header: &Header) {

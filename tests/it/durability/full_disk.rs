@@ -5,8 +5,9 @@ use std::process::Command;
 
 use super::outage::write_until_held;
 use super::*;
+use crate::common::host::succeed;
 
-/// A small tmpfs that `link` leads to. It is mounted in a namespace of its own, which is
+/// A small file system that `link` leads to. It is mounted in a namespace of its own, which is
 /// reached through `/proc`, and so goes when the process that keeps that namespace does.
 pub struct SmallDisk {
     keeper: Child,
@@ -14,21 +15,35 @@ pub struct SmallDisk {
 }
 
 impl SmallDisk {
+    /// A tmpfs.
     pub fn under(host: &Host, link: &Path, megabytes: usize) -> Self {
-        let point = host.path("tmpfs");
+        Self::mount(host, link, &format!("-t tmpfs -o size={megabytes}m tmpfs"))
+    }
+
+    /// A real file system, on a loop device.
+    fn formatted(host: &Host, link: &Path, mkfs: &str) -> Self {
+        /// The smallest XFS is 300 MB.
+        const SIZE: u64 = 320 << 20;
+        let image = host.path("disk.img");
+        fs::File::create(&image).unwrap().set_len(SIZE).unwrap();
+        succeed(Command::new(mkfs).arg("-q").arg(&image));
+        Self::mount(host, link, &format!("-o loop '{}'", image.display()))
+    }
+
+    fn mount(host: &Host, link: &Path, what: &str) -> Self {
+        let point = host.path("mounted");
         fs::create_dir(&point).unwrap();
         let mut command = Command::new("unshare");
         if !nix::unistd::geteuid().is_root() {
             command.arg("--map-root-user");
         }
-        let script =
-            format!("mount -t tmpfs -o size={megabytes}m tmpfs \"$0\" && echo ok && exec cat");
+        let script = format!("mount {what} \"$0\" && echo ok && exec cat");
         command.args(["--mount", "sh", "-c", &script]).arg(&point);
         let mut keeper = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()).unwrap();
         let said = BufReader::new(keeper.stdout.take().unwrap()).lines().next();
         assert!(
             said.is_some(),
-            "this test needs root, or user namespaces, to mount a tmpfs"
+            "cannot mount {what}: a tmpfs needs root or user namespaces, and a loop device needs root"
         );
 
         let inside = format!("/proc/{}/root{}", keeper.id(), point.display());
@@ -43,11 +58,17 @@ impl SmallDisk {
             .append(true)
             .open(&self.ballast)
             .unwrap();
-        while ballast.write(&[1; FRAME]).is_ok() {}
+        // A sync releases what the file system had reserved for the writes before it.
+        for _ in 0..3 {
+            while ballast.write(&[1; FRAME]).is_ok() {}
+            nix::unistd::syncfs(&ballast).unwrap();
+        }
     }
 
     fn free(&self) {
         fs::remove_file(&self.ballast).unwrap();
+        let folder = fs::File::open(self.ballast.parent().unwrap()).unwrap();
+        nix::unistd::syncfs(folder).unwrap();
     }
 }
 
@@ -192,4 +213,75 @@ fn a_log_whose_folder_is_unusable_holds_up_no_neighbour_and_makes_it_again() {
     fs::remove_file(&folder).unwrap();
     disk.wait(held).unwrap();
     assert_same(&host.export("web"), &history.now());
+}
+
+/// The cache gives way to the log. Writes then wait and say so, even across the loss of the guest's
+/// connection, as when it is paused or reset.
+fn rides_out_a_full_file_system(mkfs: &str) {
+    const SIZE: usize = 32 * MIB;
+    let mut host = Host::new();
+    let small = SmallDisk::formatted(&host, &host.state_dir(), mkfs);
+    host.start_with(&["--cache-size", "256M", "--log-size", "256M"]);
+    let mut history = new_clone(&host, "web", SIZE);
+    let mut disk = connect(&host, &["web"]);
+    assert_same(&read_all(&mut disk), &history.base);
+    // The log gets a file that it is going to overwrite, which takes new room on btrfs.
+    for offset in (0..20 * MIB).step_by(MIB) {
+        history.write(&mut disk, offset, MIB);
+    }
+    disk.flush();
+    host.run(&["volume", "sync", "web"]);
+    let cached = || {
+        host.json(&["status"])["cache"]["used_bytes"]
+            .as_u64()
+            .unwrap()
+    };
+    assert!(cached() >= SIZE as u64);
+
+    let outage = unmount(&host);
+    small.fill();
+    // Nothing but the cache has room for these.
+    for offset in (0..24 * MIB).step_by(MIB) {
+        history.write(&mut disk, offset, MIB);
+    }
+    let waits_for_room = || problem(&host, "web").is_some_and(|it| it.contains("No space left"));
+    for offset in (0..SIZE).step_by(MIB).cycle() {
+        disk.start_write(offset as u64, &history.next(offset, MIB));
+        let mut done = None;
+        wait_until("a write to end, or status to tell", || {
+            done = disk.poll(A_WHILE).pop();
+            done.is_some() || (cached() == 0 && waits_for_room())
+        });
+        let Some(done) = done else { break };
+        done.result.unwrap();
+    }
+
+    drop(disk);
+    wait_until("the guest to be gone", || {
+        host.volume_status("web")["connected"] == false
+    });
+    small.free();
+    drop(outage);
+    let mut disk = reconnect(&host, "web");
+    let (offset, unanswered) = history.writes.last().unwrap();
+    disk.write(*offset as u64, unanswered);
+    disk.flush();
+    assert_same(&read_all(&mut disk), &history.now());
+    assert_same(&host.export("web"), &history.now());
+    assert_eq!(host.volume_status("web")["errors"], 0);
+}
+
+#[test]
+fn a_volume_rides_out_a_full_ext4() {
+    rides_out_a_full_file_system("mkfs.ext4");
+}
+
+#[test]
+fn a_volume_rides_out_a_full_xfs() {
+    rides_out_a_full_file_system("mkfs.xfs");
+}
+
+#[test]
+fn a_volume_rides_out_a_full_btrfs() {
+    rides_out_a_full_file_system("mkfs.btrfs");
 }

@@ -111,3 +111,27 @@ fn a_snapshot_of_a_served_volume_is_freed_while_a_copy_and_a_checkpoint_wait_for
     succeeds(collection);
     assert_same(&host.sibling().export("web"), &history.now());
 }
+
+#[test]
+fn a_guest_that_overwrites_its_disk_flat_out_does_not_fill_the_store_with_garbage() {
+    const SIZE: usize = 6 * MIB;
+    let host = Host::new();
+    let _small = SmallDisk::under(&host, Path::new(host.store()), 36);
+    let host = started_small(host);
+    let (mut disk, mut history) = new_volume(&host, "web", SIZE);
+    let mut random = fastrand::Rng::with_seed(1);
+    // Small writes leave a little live data in every object for long.
+    for _ in 0..200 {
+        let tickets: Vec<_> = (0..64)
+            .map(|part| {
+                let offset = (part * 12 + random.usize(..12)) * 2 * BLOCK;
+                disk.start_write(offset as u64, &history.next(offset, 2 * BLOCK))
+            })
+            .collect();
+        tickets
+            .into_iter()
+            .for_each(|ticket| drop(disk.wait(ticket).unwrap()));
+    }
+    succeeds(spawn(&host, &["volume", "gc", "web"]));
+    assert_same(&host.sibling().export("web"), &history.now());
+}

@@ -159,3 +159,30 @@ fn a_store_that_fails_one_request_in_five_only_slows_a_volume() {
     host.run(&["detach", "web"]);
     assert_same(&host.sibling().export("web"), &history.now());
 }
+
+#[test]
+fn volumes_whose_uploads_hang_do_not_keep_another_from_storing() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let host = started_small(Host::on_s3(proxy.env()));
+    let mut hanging = ["a", "b"].map(|name| new_volume(&host, name, 9 * MIB));
+    let (mut disk, mut history) = new_volume(&host, "healthy", MIB);
+    let id = host.json(&["volume", "show", "healthy"])["id"].take();
+    let stall = proxy.stall(move |put| is_upload(put) && !put.key.contains(id.as_str().unwrap()));
+    for (disk, history) in &mut hanging {
+        for offset in (0..8 * MIB).step_by(MIB) {
+            history.write(disk, offset, MIB);
+        }
+    }
+    stall.wait_for_hits(6);
+
+    history.scatter(&mut disk, 5);
+    succeeds(spawn(&host, &["volume", "sync", "healthy"]));
+    assert!(
+        !host.log().contains("cannot store data"),
+        "it waited for a PUT to time out"
+    );
+    drop(stall);
+    assert_same(&host.export("a"), &hanging[0].1.now());
+    assert_same(&host.export("b"), &hanging[1].1.now());
+}
