@@ -1,18 +1,38 @@
-//! The things that run the five jobs. Each has a warm 1 GiB disk of its own, of random data.
+//! The things that run the jobs. Each has a disk of random data.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::Child;
+use std::rc::Rc;
 use std::time::Duration;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use serde_json::Value;
 
 use crate::common::host::{Host, die_with_thread, random_bytes, succeed, wait_until};
-use crate::load::{Driver, Kind, Load, MIB, Until};
+use crate::load::{Driver, KIB, Kind, Load, MIB, Until};
 use crate::process::cpu_time;
 
-const DISK_MIB: usize = 1024;
+/// Where a disk's data is when a run begins.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Disk {
+    /// In the page cache, as it was first written.
+    Warm,
+    /// In the page cache, after random 4 KiB writes of as many bytes as the disk has.
+    Fragmented,
+    /// On flash and not in memory, and the daemon has just started.
+    Restarted,
+}
+
+impl Disk {
+    fn mebibytes(self) -> usize {
+        match self {
+            Self::Warm => 1024,
+            Self::Fragmented | Self::Restarted => 4096,
+        }
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Run {
@@ -37,11 +57,24 @@ pub trait Contender {
     fn run(&mut self, load: Load, length: Duration) -> Run;
 }
 
-fn measure(driver: &mut Driver, pid: u32, load: Load, length: Duration, settle: impl Fn()) -> Run {
-    // The kernel may have reclaimed pages while the others ran.
-    driver.sweep(Kind::Read);
+fn measure(
+    driver: &mut Driver,
+    disk: Disk,
+    pid: u32,
+    load: Load,
+    length: Duration,
+    settle: impl Fn(),
+) -> Run {
+    let until = if disk == Disk::Restarted {
+        // Any longer, and many reads would find their page in memory.
+        Until::Bytes((disk.mebibytes() * MIB / 32) as u64)
+    } else {
+        // The kernel may have reclaimed pages while the others ran.
+        driver.sweep(Kind::Read);
+        Until::Elapsed(length)
+    };
     let before = cpu_time(pid);
-    let outcome = driver.run(load, Until::Elapsed(length));
+    let outcome = driver.run(load, until);
     if load.kind != Kind::Read {
         settle();
     }
@@ -69,14 +102,16 @@ pub struct Foreblk {
     driver: Driver,
     host: Host,
     _writer: Host,
+    socket: PathBuf,
+    disk: Disk,
     direct: bool,
 }
 
 impl Foreblk {
-    pub fn start(direct: bool) -> Self {
+    pub fn start(disk: Disk, direct: bool) -> Self {
         let mut writer = Host::new();
         writer.start_with(&["--cache-size", "64M"]);
-        warm_volume(&writer, "disk", DISK_MIB);
+        warm_volume(&writer, "disk", disk.mebibytes());
         writer.run(&["detach", "disk"]);
         writer.stop();
         let mut host = writer.sibling();
@@ -84,15 +119,33 @@ impl Foreblk {
             host.configure("direct-io = true");
         }
         host.start_with(&[]);
-        let mut driver = Driver::connect(&host.attach(&["disk"]), 1);
+        let socket = host.attach(&["disk"]);
+        let mut driver = Driver::connect(&socket, 1);
+        if disk == Disk::Fragmented {
+            let bytes = (disk.mebibytes() * MIB) as u64;
+            driver.run(Load::random(Kind::Write, 4 * KIB, 32), Until::Bytes(bytes));
+            host.run(&["volume", "gc", "disk"]);
+        }
         driver.sweep(Kind::Read);
         nix::unistd::sync();
         Self {
             driver,
             host,
             _writer: writer,
+            socket,
+            disk,
             direct,
         }
+    }
+
+    /// Starts a new daemon, on a cache of which no page is in memory.
+    fn restart_cold(&mut self) {
+        self.host.stop();
+        let frames = File::open(self.host.state_dir().join("cache/frames")).unwrap();
+        frames.sync_all().unwrap();
+        posix_fadvise(&frames, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+        self.host.restart();
+        self.driver = Driver::connect(&self.socket, 1);
     }
 }
 
@@ -116,21 +169,31 @@ impl Contender for Foreblk {
 
     /// Its CPU time includes uploading and collecting all that the run wrote.
     fn run(&mut self, load: Load, length: Duration) -> Run {
-        measure(&mut self.driver, self.host.pid(), load, length, || {
-            self.host.run(&["volume", "gc", "disk"]);
-            nix::unistd::sync();
-        })
+        if self.disk == Disk::Restarted {
+            self.restart_cold();
+        }
+        measure(
+            &mut self.driver,
+            self.disk,
+            self.host.pid(),
+            load,
+            length,
+            || {
+                self.host.run(&["volume", "gc", "disk"]);
+                nix::unistd::sync();
+            },
+        )
     }
 }
 
 /// A folder that holds the file `raw`, synced and in the page cache.
-fn raw_file() -> Host {
+pub fn raw_file(disk: Disk) -> Rc<Host> {
     let host = Host::new();
     let mut file = File::create(host.path("raw")).unwrap();
     let data = random_bytes(1, MIB);
-    (0..DISK_MIB).for_each(|_| file.write_all(&data).unwrap());
+    (0..disk.mebibytes()).for_each(|_| file.write_all(&data).unwrap());
     file.sync_all().unwrap();
-    host
+    Rc::new(host)
 }
 
 /// qemu-storage-daemon with an iothread, on a raw file.
@@ -138,18 +201,18 @@ pub struct Peer {
     driver: Driver,
     process: Child,
     mode: &'static str,
+    disk: Disk,
     _folder: Host,
+    _raw: Rc<Host>,
 }
 
 impl Peer {
-    pub const MODES: [&str; 3] = [
-        "aio=io_uring,cache.direct=on",
-        "aio=io_uring",
-        "aio=threads",
-    ];
+    pub const DIRECT: &str = "aio=io_uring,cache.direct=on";
+    pub const MODES: [&str; 3] = [Self::DIRECT, "aio=io_uring", "aio=threads"];
 
-    pub fn start(mode: &'static str) -> Self {
-        let folder = raw_file();
+    /// Peers take turns, so they may share the folder `raw`.
+    pub fn start(mode: &'static str, disk: Disk, raw: Rc<Host>) -> Self {
+        let folder = Host::new();
         let mut command = folder.program("qemu-storage-daemon");
         command.args([
             "--object",
@@ -158,7 +221,10 @@ impl Peer {
             "pid",
             "--blockdev",
         ]);
-        command.arg(format!("driver=file,node-name=disk,filename=raw,{mode}"));
+        let file = raw.path("raw").display().to_string();
+        command.arg(format!(
+            "driver=file,node-name=disk,filename={file},locking=off,{mode}"
+        ));
         command.arg("--export").arg(
             "type=vhost-user-blk,id=export,node-name=disk,iothread=io,writable=on,\
              addr.type=unix,addr.path=socket",
@@ -172,7 +238,9 @@ impl Peer {
             driver,
             process,
             mode,
+            disk,
             _folder: folder,
+            _raw: raw,
         }
     }
 }
@@ -189,6 +257,7 @@ impl Contender for Peer {
     fn run(&mut self, load: Load, length: Duration) -> Run {
         measure(
             &mut self.driver,
+            self.disk,
             self.process.id(),
             load,
             length,
@@ -205,13 +274,7 @@ impl Drop for Peer {
 }
 
 /// fio straight on a file in the page cache, with no socket and no second process.
-pub struct Fio(Host);
-
-impl Fio {
-    pub fn start() -> Self {
-        Self(raw_file())
-    }
-}
+pub struct Fio(pub Rc<Host>);
 
 impl Contender for Fio {
     fn name(&self) -> String {
@@ -228,7 +291,8 @@ impl Contender for Fio {
         let (side, pattern): (_, &[_]) = match (load.kind, load.random) {
             (Kind::Read, true) => ("read", &["--rw=randread"]),
             (Kind::Read, false) => ("read", &["--rw=read"]),
-            (Kind::Write, _) => ("write", &["--rw=randwrite"]),
+            (Kind::Write, true) => ("write", &["--rw=randwrite"]),
+            (Kind::Write, false) => ("write", &["--rw=write"]),
             (Kind::WriteAndFlush, _) => ("write", &["--rw=write", "--fdatasync=1"]),
         };
         io::copy(

@@ -37,10 +37,10 @@ struct Options {
     /// The length of a timed run, in milliseconds
     #[arg(long, default_value_t = 1000)]
     millis: u64,
-    /// Run the five jobs with direct I/O as well
+    /// Run the jobs that have a peer with direct I/O as well
     #[arg(long)]
     direct: bool,
-    /// Run the five jobs on foreblk only, as for a profile
+    /// Run those jobs on foreblk only, as for a profile
     #[arg(long)]
     alone: bool,
     /// cargo passes this
@@ -60,6 +60,12 @@ enum Row {
     Write,
     /// A 4 KiB write and a flush, at depth 1
     Flush,
+    /// 10 s of 1 MiB writes at depth 8
+    WriteLong,
+    /// 4 KiB random reads from flash just after a restart, at depths 1 and 32
+    Restarted,
+    /// 4 KiB and 1 MiB reads of a disk that random 4 KiB writes have fragmented
+    Fragmented,
     /// Writing ten times the log's size to S3
     Stream,
     /// The same through a 1 Gbit/s uplink
