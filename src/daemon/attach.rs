@@ -169,11 +169,18 @@ impl Daemon {
             "{} is already attached, and is ephemeral; `foreblk status` shows its socket",
             record.disk
         );
-        // Its old guest may still be there, so a disk that waits is resumed, with the checks of that.
-        let state = earlier.lifecycle.settled().await;
-        if matches!(state, State::Waiting { leaving: false, .. }) && !options.force {
-            earlier.lifecycle.request(Event::Retry).await;
-            ensure!(earlier.served().is_some(), earlier.problem());
+        match earlier.lifecycle.settled().await {
+            // Its old guest may still be there, so a disk that waits is resumed, with the checks of that.
+            State::Waiting { leaving: false, .. } if !options.force => {
+                earlier.lifecycle.request(Event::Retry).await;
+                ensure!(earlier.served().is_some(), earlier.problem());
+            }
+            // In an outage the new attach would fail, and the earlier one must go on trying.
+            State::Waiting { .. } => {
+                let names = self.services.catalog.names();
+                names.volume(&record.disk.volume).await?;
+            }
+            _ => {}
         }
         let mut reason = volume::Error::Closed;
         if let Some(served) = earlier.served() {

@@ -164,8 +164,7 @@ impl World {
         let limit = some_time(Duration::from_secs(4));
         while since.elapsed() < limit {
             self.tick(since, node).await?;
-            // A daemon that resumed without the store learns of the other host only from the store.
-            if node.start(guest) == Start::Now && !node.is_offline() {
+            if node.start(guest) == Start::Now {
                 return Err("two hosts serve the guest".into());
             }
         }

@@ -143,10 +143,6 @@ impl Node {
         self.disk.process.is_dead()
     }
 
-    pub fn is_offline(&self) -> bool {
-        (self.site.volume()).is_some_and(|volume| daemon::is_offline(&volume))
-    }
-
     /// One try at running the guest's queues, as the vhost-user server makes it.
     pub fn start(&self, guest: &Guest) -> Start {
         let Some(volume) = self.site.volume() else {

@@ -211,3 +211,17 @@ fn reading_a_replica_does_not_end_its_replication() {
     replica.run(&["detach", "a"]);
     replicate();
 }
+
+#[test]
+fn a_forced_attach_that_fails_in_an_outage_leaves_a_waiting_disk_to_return() {
+    let (_server, proxy, mut host) = host_on_s3(&["a"]);
+    let socket = attach_and_write(&host, "a", 1);
+    host.kill();
+    fs::remove_dir_all(host.state_dir().join("maps")).unwrap();
+    let refusal = proxy.inject(Fault::error(403, "AccessDenied"), |_| true);
+    host.restart();
+    host.refuse(&["attach", "a", "--force"], "AccessDenied");
+    drop(refusal);
+    wait_for_state(&host, "a", "serving");
+    assert_eq!(Client::connect(&socket).read(0, BLOCK), [1; BLOCK]);
+}
