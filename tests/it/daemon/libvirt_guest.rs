@@ -38,6 +38,9 @@ stdio_handler = "file"
 END
 # libvirt spends seconds probing each emulator that it finds.
 mount --bind /dev/null /usr/bin/qemu-system-i386 || true
+# If its probe finds a KVM that QEMU's user cannot open, libvirt probes again at every lookup.
+install -m 600 /dev/null no-kvm
+[ ! -e /dev/kvm ] || mount --bind no-kvm /dev/kvm
 mkdir libvirt
 libvirtd &
 wait
@@ -51,9 +54,12 @@ const VERIFY: &str = "while fio --name=a --filename=/dev/vda --direct=1 --ioengi
     --iodepth=8 --size=2m --rw=randwrite --bs=16k --verify=crc32c --verify_fatal=1 \
     --randseed=$((n=n+1)) >/fio.log 2>&1; do echo fio passed; done; cat /fio.log; echo fio failed";
 
-/// Copies the serial number of each disk that is plugged in to the start of that disk, once.
+/// Copies the serial number of each disk that is plugged in to the start of that disk, once. Linux
+/// lists a disk a moment before its device works, so the copy counts only once it is read back.
 const MARK_NEW_DISKS: &str = "echo watching; while sleep 0.1; do for disk in /sys/block/vd[b-z]; do \
-    name=$(cat $disk/serial) && [ ! -e /$name ] && echo $name | dd of=/dev/${disk##*/} conv=fsync \
+    device=/dev/${disk##*/} && [ -b $device ] && name=$(cat $disk/serial) && [ ! -e /$name ] \
+    && echo $name | dd of=$device oflag=direct conv=sync,fsync \
+    && dd if=$device iflag=direct count=1 | grep -q $name \
     && touch /$name && echo marked $name; done 2>/dev/null; done";
 
 struct Libvirt<'a> {
@@ -305,6 +311,8 @@ fn one_command_plugs_a_volume_into_a_running_guest_or_fails_without_freezing_it(
     // The hook detaches a plugged volume with the guest's others.
     succeed(&mut libvirt.virsh(&["destroy", "first"]));
     assert!(nothing_is_attached(&host));
-    assert!(host.export("data.1").starts_with(b"data.1\n"));
-    assert!(host.export("other").starts_with(b"other\n"));
+    for volume in ["data.1", "other"] {
+        let start = String::from_utf8_lossy(&host.export(volume)[..512]).into_owned();
+        assert_eq!(start.trim_end_matches('\0'), format!("{volume}\n"));
+    }
 }
