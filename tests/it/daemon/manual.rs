@@ -89,6 +89,7 @@ fn the_package_holds_a_sound_unit_settings_apparmor_rule_completions_and_manual(
     let host = Host::new();
     let package = succeed(
         host.program(repository("packaging/build-deb"))
+            .env("DPKG_DEB_COMPRESSOR_LEVEL", "1")
             .args([BINARY, "."]),
     );
     succeed(
