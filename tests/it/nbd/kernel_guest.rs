@@ -59,14 +59,17 @@ fn the_kernels_client_rides_through_restarts_with_the_recipe_and_keeps_flushed_w
         .run("touch /stop; wait $fio; cat /fio.log; grep -q 'err= 0' /fio.log && [ ! -e /failed ]");
     guest.run("umount /mnt && e2fsck -fn /dev/nbd0 && ! dmesg | grep 'I/O error, dev nbd0'");
     guest.run("qemu-nbd --disconnect /dev/nbd0");
+    wait_until("qemu-nbd to hang up", || {
+        host.volume_status("web-1")["connected"] == false
+    });
 
     // Connected directly, the device fails at a restart, and has to be connected again.
     let read = |device| format!("dd if=/dev/{device} bs=512 count=1 iflag=direct 2>/dev/null");
-    guest.run("nbd-client -unix /disk.sock /dev/nbd1 -block-size 512 -persist");
+    guest.run("nbd-client -unix /disk.sock -name guest:1 /dev/nbd1 -block-size 512 -persist");
     guest.run("echo flushed | dd of=/dev/nbd1 conv=fsync");
     host.restart();
     guest.run("until dmesg | grep -q 'nbd1: Receive control failed'; do sleep 0.1; done");
     assert_ne!(guest.try_run(&read("nbd1")).0, 0);
-    guest.run("nbd-client -unix /disk.sock /dev/nbd2 -block-size 512");
+    guest.run("nbd-client -unix /disk.sock -name guest:2 /dev/nbd2 -block-size 512");
     assert_eq!(guest.run(&format!("{} | head -1", read("nbd2"))), "flushed");
 }
