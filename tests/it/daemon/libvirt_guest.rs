@@ -283,6 +283,10 @@ fn one_command_plugs_a_volume_into_a_running_guest_or_fails_without_freezing_it(
         assert!(said.contains(cause), "{said}");
     };
     let definition = || succeed(&mut libvirt.virsh(&["dumpxml", "--inactive", "first"]));
+    let assert_marked = |volume: &str, serial: &str| {
+        let start = String::from_utf8_lossy(&host.export(volume)[..512]).into_owned();
+        assert_eq!(start.trim_end_matches('\0'), format!("{serial}\n"));
+    };
     let attached = || host.json(&["status"])["volumes"].as_array().unwrap().len();
 
     refuse("libvirt-plug", &["data.1"], "is not running");
@@ -308,11 +312,20 @@ fn one_command_plugs_a_volume_into_a_running_guest_or_fails_without_freezing_it(
 
     succeed(&mut command("libvirt-unplug", &["data.1", "--persistent"]));
     assert!(!definition().contains("data.1.sock") && is_free(&host, "data.1"));
+    assert_marked("data.1", "data.1");
+
+    // A disk that is plugged in anew may have changed, unlike one that reconnects.
+    let socket = host.attach(&["data.1", "--serial", "again"]);
+    Client::connect(&socket).write(0, &[7; 512]);
+    wait_until("the client to be gone", || {
+        host.volume_status("data.1")["connected"] == false
+    });
+    succeed(&mut command("libvirt-plug", &["data.1"]));
+    wait_for_line("marked again");
+
     // The hook detaches a plugged volume with the guest's others.
     succeed(&mut libvirt.virsh(&["destroy", "first"]));
     assert!(nothing_is_attached(&host));
-    for volume in ["data.1", "other"] {
-        let start = String::from_utf8_lossy(&host.export(volume)[..512]).into_owned();
-        assert_eq!(start.trim_end_matches('\0'), format!("{volume}\n"));
-    }
+    assert_marked("data.1", "again");
+    assert_marked("other", "other");
 }
