@@ -3,18 +3,22 @@
 use std::fs;
 
 use crate::common::guest::{Firmware, Guest, debian_image};
-use crate::common::host::{BINARY, Host, repository, succeed};
+use crate::common::host::{BINARY, Host, repository, succeed, wait_until};
 use crate::common::proxy::{Proxy, Request};
 use crate::common::s3::S3Server;
 
 const SERVE: &[&str] = &["--cache-size", "1G", "--log-size", "256M"];
+
+/// The other predictors race the guest, so what they save depends on the machine's load.
+const ONLY_THE_PLAN: &str = "auto-train = false\nfill = 'off'\n\
+    [predict]\nsequential = false\nmodels = false\nlaunches = false";
 
 #[test]
 fn debian_boots_from_s3_and_finds_its_files_on_another_host_preloaded() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let mut first = Host::on_s3(proxy.env());
-    first.configure("auto-train = false");
+    first.configure(ONLY_THE_PLAN);
     first.run(&[
         "image",
         "import",
@@ -25,29 +29,31 @@ fn debian_boots_from_s3_and_finds_its_files_on_another_host_preloaded() {
     first.start_with(SERVE);
 
     let mut guest = Guest::debian(Firmware::SeaBios)
-        .disk(first.attach(&["vm"]))
+        .disk(first.attach(&["vm", "--preload", "off"]))
         .boot();
+    let lazy = first.volume_status("vm");
     guest.run("test ! -e /sys/firmware/efi");
     guest.run("head -c 8M /dev/urandom >/root/noise && cp -r /etc/systemd /root/tree");
     let digest = "find /root/noise /root/tree -type f | sort | xargs cat | sha256sum";
     let written = guest.run(digest);
     guest.power_off();
-    let lazy = first.volume_status("vm");
     first.run(&["detach", "vm"]);
     first.run(&["image", "train", "debian"]);
     first.stop();
 
     let mut second = first.sibling();
+    second.configure(ONLY_THE_PLAN);
     second.start_with(SERVE);
     proxy.clear_log();
     let socket = second.attach(&["vm"]);
+    wait_until("the plan to load", || {
+        second.volume_status("vm")["preload"]["state"] == "loaded"
+    });
+    let from_pack = |request: &Request| request.is_get() && request.key.contains("/packs/");
+    let pack_bytes = proxy.bytes_down(from_pack);
+    let all_bytes = proxy.bytes_down(Request::is_get);
     let mut guest = Guest::debian(Firmware::Ovmf).disk(socket).boot();
     let preloaded = second.volume_status("vm");
-    let from_pack = |request: &Request| request.is_get() && request.key.contains("/packs/");
-    let (pack_bytes, all_bytes) = (
-        proxy.bytes_down(from_pack),
-        proxy.bytes_down(Request::is_get),
-    );
     guest.run("test -e /sys/firmware/efi");
     assert_eq!(guest.run(digest), written);
     assert_eq!(
@@ -63,9 +69,10 @@ fn debian_boots_from_s3_and_finds_its_files_on_another_host_preloaded() {
         pack_bytes > all_bytes / 2,
         "{pack_bytes} of {all_bytes} bytes came from the pack"
     );
-    let hit_rate = |status: &serde_json::Value| status["hit_rate"].as_f64().unwrap();
+    let count = |status: &serde_json::Value, field: &str| status[field].as_u64().unwrap();
+    let misses = |status| count(status, "reads") - count(status, "hits");
     assert!(
-        hit_rate(&preloaded) > hit_rate(&lazy).max(0.9),
+        2 * misses(&preloaded) < misses(&lazy),
         "{lazy}\n{preloaded}"
     );
 }
