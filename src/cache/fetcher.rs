@@ -1,8 +1,8 @@
 //! The handles of the download scheduler. Every call only posts a message or reads a counter, so it
 //! may be made from any thread, an I/O thread included.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,13 +15,10 @@ use super::link::Estimator;
 use super::meter::Meter;
 use super::scheduler::{ClientId, Command, Scheduler};
 use super::transfer::Shared;
-use super::{Cache, LinkEstimate, Progress, ReadAround, Traffic};
+use super::{Cache, LinkEstimate, LinkRoom, Progress, ReadAround, Traffic};
 use crate::catalog::{Catalog, Hedger};
 use crate::format::object::{FrameRef, Object};
 use crate::store::Store;
-
-/// The most frames that one client downloads at [`Priority::Guess`]: 1 GiB of its disk.
-pub const GUESSED_FRAMES: usize = 1 << 14;
 
 pub struct Fetcher {
     shared: Arc<Shared>,
@@ -41,10 +38,29 @@ pub struct Client {
 pub enum Priority {
     /// Predicted reads. They are protected from eviction, as are those already cached.
     Plan,
-    /// Reads that may come. They are fetched unless the link has proved narrow, and are on trial.
-    Guess,
+    /// What the volume used on its last host. It comes after the plan, and is protected too.
+    WorkingSet,
     /// Everything else, into free cache space only.
     Rest,
+}
+
+/// Says what to fill for a guest that keeps waiting. Its methods run on the scheduler's task, so
+/// they must be brief.
+pub trait FillSource: Send + Sync {
+    /// Called once for each [`Client::fill_from`], whether or not there is room.
+    fn catch_up(&self);
+
+    fn is_booting(&self) -> bool;
+
+    /// What to fetch next, on trial. After none, it is not asked until [`Client::fill_from`].
+    fn next_frames(&self, room: FillRoom) -> Vec<FrameRef>;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct FillRoom {
+    pub link: LinkRoom,
+    /// How many unread frames one volume's fill may have in the cache.
+    pub cache_frames: usize,
 }
 
 /// An object that holds copies of stored frames, end to end.
@@ -122,10 +138,10 @@ impl Fetcher {
             .then(|| estimator.estimate().bandwidth)
     }
 
-    /// Whether the link has bandwidth to spare for [`Priority::Guess`], and a latency that makes it pay.
-    pub fn favours_guessing(&self) -> bool {
+    /// Whether the link is far, and has proved faster than one connection can be.
+    pub fn is_far_and_wide(&self) -> bool {
         let estimator = self.shared.estimator.lock();
-        estimator.estimate().favours_guessing(estimator.width())
+        estimator.room() == LinkRoom::Spare && estimator.estimate().is_wide()
     }
 
     /// The recent median time to a reply, once there has been one.
@@ -169,6 +185,11 @@ impl Client {
     /// behind, the oldest are dropped.
     pub fn prefetch(&self, frames: Vec<FrameRef>, admission: Admission) {
         self.send(Command::Prefetch(frames, admission));
+    }
+
+    /// Has the link's spare room spent on what `source` names, until it names nothing or is dropped.
+    pub fn fill_from(&self, source: Weak<dyn FillSource>) {
+        self.send(Command::Fill(source));
     }
 
     /// Fetches these objects' frame tables in the background, which saves the first miss

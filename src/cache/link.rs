@@ -13,10 +13,13 @@ const MAX_WINDOW_BYTES: u64 = 48 << 20;
 /// The same two where many connections run side by side.
 const MAX_WIDE_REQUEST_BYTES: u64 = 8 << 20;
 const MAX_WIDE_WINDOW_BYTES: u64 = 128 << 20;
+const MAX_FILL_WINDOW_BYTES: u64 = 40 << 20;
 /// A link is wide from this many bytes a second, which is more than one connection to S3 gets.
 const WIDE_FROM: f64 = 160e6;
-/// A miss on a nearer store costs too little for guessing to be worthwhile.
+/// A miss on a nearer store costs too little for a fill to be worthwhile.
 const FAR_FROM: Duration = Duration::from_millis(15);
+/// A link that carries less in a round trip is kept busy by misses and their neighbours alone.
+const ROOMY_FROM: f64 = (1 << 20) as f64;
 /// The share of a lone connection's rate that each of several must keep.
 const PAYS_FROM: f64 = 0.7;
 const MIN_MEASURED_SECONDS: f64 = 0.003;
@@ -47,6 +50,14 @@ pub enum Width {
     Untried,
     Growing,
     Reached,
+}
+
+/// Whether the link has room for data that may never be read, and a latency that makes that pay.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LinkRoom {
+    Unknown,
+    Spare,
+    None,
 }
 
 /// How much preloading asks for.
@@ -80,13 +91,6 @@ impl LinkEstimate {
         self.bandwidth >= WIDE_FROM
     }
 
-    /// Whether it is worth fetching data that may never be read. That is also how a link that may
-    /// yet prove wide gets enough connections to do so.
-    pub fn favours_guessing(&self, width: Width) -> bool {
-        let promising = width == Width::Growing && self.bandwidth >= WIDE_FROM / 2.0;
-        (self.is_wide() || promising) && self.latency >= FAR_FROM
-    }
-
     /// On a wide link, bytes wait behind their own connection's cap and not in the network. A large
     /// window then delays no miss, and the estimate grows severalfold with each round trip.
     pub fn pace(&self, width: Width) -> Pace {
@@ -100,6 +104,22 @@ impl LinkEstimate {
         Pace {
             window_bytes: self.window_bytes(),
             request_bytes: pipe.clamp(MIN_REQUEST_BYTES, MAX_REQUEST_BYTES),
+        }
+    }
+
+    /// A miss may have to wait for any request of a fill, so a fill asks for less at once than a plan.
+    /// On a link whose limit is known, it keeps no queue in the network at all.
+    pub fn fill_pace(&self, width: Width) -> Pace {
+        let pipe = self.pipe_bytes() as u64;
+        if self.is_wide() || width != Width::Reached {
+            return Pace {
+                window_bytes: (4 * pipe).clamp(2 * MIN_REQUEST_BYTES, MAX_FILL_WINDOW_BYTES),
+                request_bytes: (2 * pipe).clamp(MIN_REQUEST_BYTES, MAX_REQUEST_BYTES),
+            };
+        }
+        Pace {
+            window_bytes: pipe,
+            request_bytes: (pipe / 2).min(MAX_REQUEST_BYTES),
         }
     }
 
@@ -187,6 +207,19 @@ impl Estimator {
             (Some(_), None) => Width::Untried,
             (Some(alone), Some(each)) if each >= PAYS_FROM * alone => Width::Growing,
             (_, Some(_)) => Width::Reached,
+        }
+    }
+
+    /// A link on which more connections bring more bytes has room, however little it has carried.
+    pub fn room(&self) -> LinkRoom {
+        let is_roomy = self.estimate().pipe_bytes() >= ROOMY_FROM;
+        match self.width() {
+            _ if self.latency < FAR_FROM => LinkRoom::None,
+            Width::Unknown => LinkRoom::Unknown,
+            Width::Growing => LinkRoom::Spare,
+            _ if is_roomy => LinkRoom::Spare,
+            Width::Untried => LinkRoom::Unknown,
+            Width::Reached => LinkRoom::None,
         }
     }
 

@@ -9,13 +9,15 @@ mod frames;
 mod link;
 mod meter;
 mod read_around;
+#[cfg(test)]
+pub mod remote;
 mod scheduler;
 mod source;
 mod transfer;
 
 pub use access::{Access, Observer};
-pub use fetcher::{Client, Delivered, Fetcher, GUESSED_FRAMES, Lost, PackSource, Priority};
+pub use fetcher::{Client, Delivered, Fetcher, FillRoom, FillSource, Lost, PackSource, Priority};
 pub use frames::{Cache, Hit};
-pub use link::{LinkEstimate, Width};
+pub use link::{LinkEstimate, LinkRoom, Width};
 pub use meter::{Progress, Traffic};
 pub use read_around::{Limits, Neighbour, ReadAround, ReadAroundBudget};

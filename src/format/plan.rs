@@ -329,22 +329,23 @@ impl Plan {
 pub struct Landmarks {
     /// Of the boot loader, and then of kernels.
     pub boot: Vec<Block>,
-    /// Of file systems' superblocks and inodes.
-    pub metadata: Vec<Block>,
+    /// Of file systems' superblocks and inodes, and then of what a committed volume had changed.
+    pub others: Vec<Block>,
 }
 
 impl Landmarks {
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         put_blocks(&mut body, &self.boot);
-        put_blocks(&mut body, &self.metadata);
+        put_blocks(&mut body, &self.others);
         envelope::seal(&LANDMARKS_MAGIC, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(envelope::open(&LANDMARKS_MAGIC, bytes)?);
-        let (boot, metadata) = (blocks(&mut reader)?, blocks(&mut reader)?);
-        reader.finish().map(|()| Self { boot, metadata })
+        let boot = blocks(&mut reader)?;
+        let others = blocks(&mut reader)?;
+        reader.finish().map(|()| Self { boot, others })
     }
 }
 

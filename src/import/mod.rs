@@ -133,6 +133,8 @@ pub async fn commit(
     let (stop, progress) = (stop.shared(), Arc::clone(&image.progress));
     let view = View::open(catalog, source).await?;
     image.sector_size = Some(view.source.sector_size());
+    let parent = view.image().map(|parent| parent.id);
+    let matcher = Arc::new(Matcher::for_commit(view.layout(), parent));
     let copy = async {
         if let Some(parent) = view.image()
             && let Some(found) = catalog.names().find_image(&parent.name).await?
@@ -147,12 +149,17 @@ pub async fn commit(
             };
         }
         let produce = async |sink| read_view(&view, sink).await.map(|()| (view.size, ()));
-        pipeline::run(catalog, image, view.image(), None, produce, stop.clone()).await
+        let matcher = Some(Arc::clone(&matcher));
+        pipeline::run(catalog, image, view.image(), matcher, produce, stop.clone()).await
     };
     let copied = copy.await;
     view.close().await;
     let (image, ()) = copied?;
-    let plan = try_plan(boot::inherit(catalog, &image), &*progress, stop).await;
+    let plan = async {
+        matcher.publish(catalog, &image).await?;
+        boot::inherit(catalog, &image).await
+    };
+    let plan = try_plan(plan, &*progress, stop).await;
     Ok(Made { image, plan })
 }
 

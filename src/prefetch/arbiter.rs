@@ -6,6 +6,7 @@
 //! | Launch | (always) |
 //! | Sequential detector | The plan is loading, or the plan or a launch holds the latest reads |
 //! | Models | The plan is loading, a launch holds the latest reads, or a boot has not yet paused |
+//! | Fill | A trained plan or a launch holds the latest reads |
 //! | Read-around | The plan or a launch holds the latest reads, or the models replace it |
 
 use parking_lot::Mutex;
@@ -36,6 +37,8 @@ enum Boot {
 pub struct Arbiter {
     boot: Boot,
     plan: Option<PlanFit>,
+    /// The plan is still being chosen, or was made from this disk's own boots and has not failed.
+    pub trusts_plan: bool,
     /// Frames of the boot plan are queued or in flight.
     pub plan_loading: bool,
     /// The latest read is in a launch that is being followed.
@@ -53,6 +56,7 @@ impl Arbiter {
                 Boot::Over
             },
             plan: None,
+            trusts_plan: false,
             plan_loading: false,
             in_launch: false,
             models_beat_read_around: false,
@@ -68,7 +72,9 @@ impl Arbiter {
     }
 
     pub fn end_boot(&mut self) {
-        (self.boot, self.plan) = (Boot::Over, None);
+        self.boot = Boot::Over;
+        self.plan = None;
+        self.trusts_plan = false;
     }
 
     pub fn set_plan_fit(&mut self, fit: PlanFit) {
@@ -84,6 +90,11 @@ impl Arbiter {
     /// Whether the boot has paused or ended.
     pub fn has_booted(&self) -> bool {
         matches!(self.boot, Boot::Paused | Boot::Over)
+    }
+
+    /// Whether a trained plan or a launch is fetching what the guest reads, so that no guess would help.
+    pub fn foresees_reads(&self) -> bool {
+        self.in_launch || (self.trusts_plan && matches!(self.plan, None | Some(PlanFit::Exact)))
     }
 
     fn is_link_free(&self) -> bool {

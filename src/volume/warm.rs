@@ -12,24 +12,18 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::migration::WorkingSet;
 use crate::format::object::FrameRef;
 use crate::format::{Layout, Piece};
+use crate::prefetch::parts_where;
 
 const FOLLOW_EVERY: Duration = Duration::from_secs(1);
-/// How much of a layout is searched for a working set, which bounds the time that takes.
-const MAX_PIECES: usize = 4 << 20;
 
 /// The parts of the disk that are cached here, and were read here or written by this volume.
 pub fn working_set(layout: &Layout, cache: &Cache) -> WorkingSet {
-    let mut set = WorkingSet::default();
-    let pieces = layout.all_pieces().flat_map(Piece::by_frame);
-    for piece in pieces.take(MAX_PIECES) {
+    parts_where(layout, |piece| {
         let id = piece.at.object.frame_id(piece.frame_index());
         // An image's objects are in epoch 0. Its frames may be here for another clone, or unread.
         let written = piece.at.object.position.epoch.0 > 0;
-        if cache.was_read(id) || (written && cache.contains(id)) {
-            set.push(piece.start..piece.end());
-        }
-    }
-    set
+        cache.was_read(id) || (written && cache.contains(id))
+    })
 }
 
 impl Volume {

@@ -68,9 +68,24 @@ impl InFlight {
 impl Scheduler {
     /// The bytes that have been asked for and are still expected.
     pub(super) fn load(&self) -> u64 {
+        self.moving().map(|transfer| transfer.bytes_left).sum()
+    }
+
+    pub(super) fn load_besides_fill(&self) -> u64 {
+        let others = self.moving().filter(|t| t.class != QueueClass::Fill);
+        others.map(|transfer| transfer.bytes_left).sum()
+    }
+
+    /// Whether some guest's boot plan is on its way.
+    pub(super) fn is_loading_a_plan(&self) -> bool {
+        let is_guests = |id| self.clients.get(id).is_some_and(|state| !state.background);
+        let mut plans = self.moving().filter(|t| t.class == QueueClass::Plan);
+        plans.any(|plan| is_guests(&plan.client))
+    }
+
+    fn moving(&self) -> impl Iterator<Item = &InFlight> {
         let now = Instant::now();
-        let moving = self.in_flight.values().filter(|t| t.stalls_at() > now);
-        moving.map(|transfer| transfer.bytes_left).sum()
+        self.in_flight.values().filter(move |t| t.stalls_at() > now)
     }
 
     /// Fetches a run of frames with one GET. `wants` says why each is wanted.

@@ -235,7 +235,7 @@ impl Scheduler {
         let limits = Limits {
             mode: state.read_around,
             link: self.link(),
-            in_flight_bytes: self.load(),
+            in_flight_bytes: self.load_besides_fill(),
             cache_frames: cache.capacity(),
         };
         let neighbour = |distance: i64| {

@@ -1,9 +1,10 @@
-//! The download scheduler: misses, then predictions, then guesses, then the rest.
+//! The download scheduler: misses, then predictions, then fills, then the rest.
 //!
 //! One task owns all of this state. It takes commands from clients and reports from transfers, and
 //! after each batch starts what should run next. A frame is in at most one transfer, unless a miss overtakes
 //! a slow stream. Only ordered maps are used, so that the same events lead to the same requests.
 
+mod fill;
 mod in_flight;
 mod misses;
 mod preload;
@@ -23,7 +24,7 @@ use super::fetcher::Deliver;
 use super::meter::Meter;
 use super::source::{Pack, Source, Tables};
 use super::transfer::{Report, Shared, TransferId, Want};
-use super::{LinkEstimate, PackSource, Priority, ReadAround, ReadAroundBudget};
+use super::{FillSource, LinkEstimate, PackSource, Priority, ReadAround, ReadAroundBudget};
 use crate::format::FrameId;
 use crate::format::object::{FrameRef, Object};
 use crate::uring::blocking;
@@ -54,6 +55,7 @@ pub enum Command {
     AddPack(PackSource),
     SetQueue(Priority, Vec<FrameRef>),
     Prefetch(Vec<FrameRef>, Admission),
+    Fill(Weak<dyn FillSource>),
     Warm(Vec<Arc<Object>>),
     HoldWarming(bool),
     Background(bool),
@@ -69,7 +71,8 @@ enum QueueClass {
     Ahead,
     Plan,
     Warm,
-    Guess,
+    WorkingSet,
+    Fill,
     Rest,
 }
 
@@ -77,7 +80,7 @@ impl From<Priority> for QueueClass {
     fn from(priority: Priority) -> Self {
         match priority {
             Priority::Plan => Self::Plan,
-            Priority::Guess => Self::Guess,
+            Priority::WorkingSet => Self::WorkingSet,
             Priority::Rest => Self::Rest,
         }
     }
@@ -85,7 +88,7 @@ impl From<Priority> for QueueClass {
 
 /// A value for each class.
 #[derive(Default)]
-struct ByClass<T>([T; 7]);
+struct ByClass<T>([T; 8]);
 
 impl<T> std::ops::Index<QueueClass> for ByClass<T> {
     type Output = T;
@@ -110,8 +113,9 @@ struct ClientState {
     frames_in_flight: ByClass<usize>,
     /// How often each priority's queue has been set.
     versions: [u64; 3],
-    /// How many more frames it may download as guesses. It is set at the first.
-    guesses_left: Option<usize>,
+    /// Present while it may have something to fill.
+    fill: Option<Weak<dyn FillSource>>,
+    fills_a_boot: bool,
     packs: Vec<Arc<Pack>>,
     budget: ReadAroundBudget<FrameId>,
     read_around: ReadAround,
@@ -235,8 +239,7 @@ impl Scheduler {
             }
             Command::SetQueue(priority, frames) => {
                 let admission = match priority {
-                    Priority::Plan => Admission::Protected,
-                    Priority::Guess => Admission::Trial,
+                    Priority::Plan | Priority::WorkingSet => Admission::Protected,
                     Priority::Rest => Admission::Spare,
                 };
                 let wants = frames.into_iter().map(|frame| Want::new(frame, admission));
@@ -249,6 +252,13 @@ impl Scheduler {
                 let queue = &mut state.queues[QueueClass::Ahead];
                 queue.extend(wants.take(limit));
                 queue.drain(..queue.len().saturating_sub(limit));
+            }
+            Command::Fill(source) => {
+                if let Some(source) = source.upgrade() {
+                    source.catch_up();
+                    state.fills_a_boot = source.is_booting();
+                }
+                state.fill = Some(source);
             }
             Command::Warm(objects) => {
                 let first_frames = objects
@@ -269,7 +279,7 @@ impl Scheduler {
         self.start_misses();
         self.start_preloads();
         for state in self.clients.values() {
-            for priority in [Priority::Plan, Priority::Guess, Priority::Rest] {
+            for priority in [Priority::Plan, Priority::WorkingSet, Priority::Rest] {
                 let class = priority.into();
                 let left = state.queues[class].len() + state.frames_in_flight[class];
                 state

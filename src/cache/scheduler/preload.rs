@@ -1,7 +1,8 @@
 //! Fetches frames that no guest is waiting for yet, with the bandwidth that misses do not use.
 //!
 //! A request starts only while less than the window is on its way, misses included. So there is
-//! never a long queue in the network for a miss to join. Preloading gives up on a frame that is
+//! never a long queue in the network for a miss to join. A fill has a window of its own, and its
+//! bytes hold up no guest's predicted reads. Preloading gives up on a frame that is
 //! lost or keeps arriving damaged; a guest that reads it gets the error.
 
 use std::collections::BTreeMap;
@@ -9,24 +10,24 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::QueueClass::{Ahead, Check, Guess, Miss, Plan, Rest, Warm};
+use super::QueueClass::{Ahead, Check, Fill, Miss, Plan, Rest, Warm, WorkingSet};
 use super::{BACKOFF, ClientId, ClientState, QueueClass, Scheduler};
-use crate::cache::evict::{Admission, Hint, trial_share};
+use crate::cache::evict::{Admission, Hint};
 use crate::cache::link::MAX_REQUEST_BYTES;
 use crate::cache::transfer::{Failure, TRIES, Want};
-use crate::cache::{GUESSED_FRAMES, Width};
 use crate::format::FrameId;
 use crate::format::object::Object;
 
 /// Each tier is served only when those before it have nothing to start: `(background, classes)`.
 const TIERS: [(bool, &[QueueClass]); 4] = [
     (false, PREDICTED),
-    (false, &[Guess, Rest]),
+    (false, &[Fill, Rest]),
     (true, PREDICTED),
-    (true, &[Guess, Rest]),
+    (true, &[Fill, Rest]),
 ];
-const PREDICTED: &[QueueClass] = &[Ahead, Warm, Plan];
-const MAX_TRANSFERS: usize = 64;
+const PREDICTED: &[QueueClass] = &[Ahead, Warm, Plan, WorkingSet];
+/// A scattered working set takes a request for each frame, so this bounds how soon it arrives.
+const MAX_TRANSFERS: usize = 128;
 /// Tables are too small to load the link, so a few at a time go beside the plan.
 const MAX_WARMING_A_CLIENT: usize = 8;
 /// A request may take frames out of turn from this many requests' worth of the queue.
@@ -36,6 +37,10 @@ const TYPICAL_STORED_BYTES: u64 = 32 << 10;
 const VERIFY_BATCH: usize = 8;
 
 impl ClientState {
+    fn has_work(&self, class: QueueClass) -> bool {
+        !self.queues[class].is_empty() || (class == Fill && self.fill.is_some())
+    }
+
     /// Pauses preloading after the store has failed it.
     pub(super) fn back_off_preloads(&mut self, cause: &str) {
         if self.paused_until.is_none() {
@@ -58,10 +63,11 @@ impl ClientState {
 
     /// Drops the preloads that need an object whose table is lost.
     pub(super) fn give_up_on(&mut self, object: &Object) {
-        for class in [Ahead, Plan, Guess, Rest] {
+        for class in [Ahead, Plan, WorkingSet, Fill, Rest] {
             let mut queue = std::mem::take(&mut self.queues[class]);
             queue.retain(|want| {
-                let packed = want.failures == 0 && self.in_pack(want.frame.id()).is_some();
+                let may_use_pack = want.failures == 0 && class != Fill;
+                let packed = may_use_pack && self.in_pack(want.frame.id()).is_some();
                 packed || want.frame.object.tag != object.tag
             });
             self.queues[class] = queue;
@@ -71,26 +77,33 @@ impl ClientState {
 
 impl Scheduler {
     pub(super) fn start_preloads(&mut self) {
-        let (link, width) = (self.link(), self.shared.estimator.lock().width());
-        let (pace, narrow) = (link.pace(width), width == Width::Reached && !link.is_wide());
+        let width = self.shared.estimator.lock().width();
+        let pace = self.link().pace(width);
         for (background, classes) in TIERS {
             let has_work = |state: &ClientState| {
                 state.background == background
                     && state.paused_until.is_none()
-                    && classes.iter().any(|&class| !state.queues[class].is_empty())
+                    && classes.iter().any(|&class| state.has_work(class))
             };
             let ready = self.clients.iter().filter(|(_, state)| has_work(state));
             let mut clients: Vec<ClientId> = ready.map(|(&client, _)| client).collect();
-            while let Some(&client) = clients
-                .iter()
-                .min_by_key(|client| self.clients[client].served)
-            {
+            // A boot's fill goes before that of a guest which is running already.
+            let turn = |state: &ClientState| {
+                let is_late = classes != PREDICTED && !state.fills_a_boot;
+                (is_late, state.served)
+            };
+            while let Some(&client) = clients.iter().min_by_key(|id| turn(&self.clients[id])) {
                 let load = self.load();
-                if load >= pace.window_bytes || !self.may_start() {
+                let ahead = if !background && classes == PREDICTED {
+                    self.load_besides_fill()
+                } else {
+                    load
+                };
+                if ahead >= pace.window_bytes || !self.may_start() {
                     return;
                 }
-                let mut allowed = classes.iter().filter(|&&class| !(narrow && class == Guess));
-                if !allowed.any(|&class| self.start_preload(client, class, pace.request_bytes)) {
+                let start = |&class| self.start_preload(client, class, pace.request_bytes);
+                if !classes.iter().any(start) {
                     clients.retain(|&other| other != client);
                     continue;
                 }
@@ -108,26 +121,25 @@ impl Scheduler {
 
     /// Starts one transfer for a queue. False if there is none to start now.
     fn start_preload(&mut self, client: ClientId, class: QueueClass, bytes: u64) -> bool {
-        if class == Warm {
-            return !self.clients[&client].holds_warming && self.start_warming(client);
+        match class {
+            Warm => !self.clients[&client].holds_warming && self.start_warming(client),
+            Fill => self.start_fill(client),
+            // A guest may soon wait for any frame of these, and the end of a long request comes late.
+            Ahead => self.start_queued(client, class, bytes.min(MAX_REQUEST_BYTES)),
+            _ => self.start_queued(client, class, bytes),
         }
+    }
+
+    /// Starts a transfer of up to `bytes` from the head of a queue, if it has anything to start now.
+    pub(super) fn start_queued(&mut self, client: ClientId, class: QueueClass, bytes: u64) -> bool {
         if self.clients[&client].queues[class].is_empty() {
             return false;
         }
-        // A guest may soon wait for any frame of these, and the end of a long request comes late.
-        let bytes = match class {
-            Ahead => bytes.min(MAX_REQUEST_BYTES),
-            Guess => bytes.min(2 * MAX_REQUEST_BYTES),
-            _ => bytes,
-        };
         let mut limit = (HORIZON_REQUESTS * bytes / TYPICAL_STORED_BYTES) as usize;
         if class == Rest {
             let rest = self.in_flight.values().filter(|other| other.class == Rest);
             let coming: usize = rest.map(|transfer| transfer.frames_left()).sum();
             limit = limit.min(self.shared.cache.room().saturating_sub(coming));
-        }
-        if class == Guess {
-            limit = limit.min(*self.guesses_left(client));
         }
         let mut order = Vec::new();
         let mut horizon = BTreeMap::new();
@@ -140,9 +152,6 @@ impl Scheduler {
             }
         }
         let started = limit > 0 && self.start_first(client, class, bytes, &order, &mut horizon);
-        if class == Guess {
-            *self.guesses_left(client) -= order.len() - horizon.len();
-        }
         let queue = &mut self.state(client).queues[class];
         for want in order.iter().rev().filter_map(|id| horizon.remove(id)) {
             queue.push_front(want);
@@ -151,14 +160,6 @@ impl Scheduler {
             queue.shrink_to_fit();
         }
         started
-    }
-
-    /// In a full cache, guesses get half of the trial queue, or they would evict each other unread.
-    fn guesses_left(&mut self, client: ClientId) -> &mut usize {
-        let cache = Arc::clone(&self.shared.cache);
-        let room = || cache.room().max(trial_share(cache.capacity()) / 2);
-        let left = &mut self.state(client).guesses_left;
-        left.get_or_insert_with(|| room().min(GUESSED_FRAMES))
     }
 
     /// False if the frame is here or on its way, in which case it is protected if `want` asks for that.
@@ -206,7 +207,9 @@ impl Scheduler {
             let Want {
                 frame, failures, ..
             } = horizon[&id].clone();
-            let in_pack = self.clients[&client].in_pack(id).filter(|_| failures == 0);
+            // A fill wants a frame's neighbours on the disk, which a pack does not have.
+            let in_pack = self.clients[&client].in_pack(id);
+            let in_pack = in_pack.filter(|_| failures == 0 && class != Fill);
             let in_object = || Some((self.tables.source(&frame.object)?, frame.index));
             let Some((source, at)) = in_pack.or_else(in_object) else {
                 if self.loading.contains_key(&frame.object.tag) {

@@ -1,4 +1,5 @@
-//! What has been learned about a stream, in the store: its boots, plan, packs and landmarks.
+//! What has been learned about a stream, in the store: its boots, plan, packs, landmarks and
+//! working set.
 //!
 //! None of it needs a lock or an owner. Boots and packs have unique keys, the last plan written
 //! wins, and a host that meets something missing or damaged only preloads less well.
@@ -9,6 +10,7 @@ use jiff::Timestamp;
 use super::kinds::{Signature, thin};
 use super::reads::Boot;
 use crate::catalog::{Catalog, Result, keys};
+use crate::format::migration::WorkingSet;
 use crate::format::plan::{Landmarks, Plan};
 use crate::format::trace::Recording;
 use crate::format::{FormatError, StreamId, Token, random_bits};
@@ -162,6 +164,19 @@ impl BootStore {
 
     pub async fn set_last_boot(&self, recording: &Recording) -> Result<()> {
         self.put(&self.key("last-boot"), recording.encode()).await
+    }
+
+    fn working_set_key(&self) -> String {
+        self.key(&format!("working-set/{}", self.stream))
+    }
+
+    /// What a volume used on the last host that stored that.
+    pub async fn working_set(&self) -> Result<Option<WorkingSet>> {
+        self.load(&self.working_set_key(), WorkingSet::decode).await
+    }
+
+    pub async fn set_working_set(&self, set: &WorkingSet) -> Result<()> {
+        self.put(&self.working_set_key(), set.encode()).await
     }
 
     /// Like [`Self::forget`], and the landmarks too.

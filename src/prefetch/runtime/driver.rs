@@ -20,7 +20,14 @@ const BUSY_TICK: Duration = Duration::from_millis(4);
 /// ends, its last forecasts are scored, and it goes idle. The driver sleeps between them.
 const DEADLINES_US: [u64; 4] = [CLOSE_AFTER_US, QUIET_US, HORIZON_US, IDLE_US];
 
-pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: CancellationToken) {
+/// `find_family` costs a request, so it is started only when the models first run.
+pub async fn run(
+    state: Arc<VolumeState>,
+    learner: Option<Learner>,
+    find_family: impl Future<Output = Option<()>> + Send + 'static,
+    stop: CancellationToken,
+) {
+    let mut find_family = Some(find_family);
     let (mut dispatcher, mut active, mut learning) = (Dispatcher::default(), false, false);
     let (tap, target, store) = (&state.tap, &state.target, state.launch_store.as_deref());
     let arbiter = &state.arbiter;
@@ -32,15 +39,21 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
     loop {
         let (stopping, conditions) = (stop.is_cancelled(), target.conditions());
         let plan_loading = target.is_preloading();
+        let is_wide = target.is_far_and_wide();
         let mut orders = arbiter.update(|arbiter| {
             arbiter.plan_loading = plan_loading;
             let settings = Settings::suited_to(conditions);
+            let models_pay = state.permits.guesses && is_wide && !arbiter.foresees_reads();
+            tap.sample_for_models(tap.config.models.unwrap_or(models_pay));
             let batch = tap.take(arbiter.detector_fetches().then_some(settings));
             dispatcher.dispatch(batch, arbiter, conditions, known_launches)
         });
         let launch_frames = target.fetch(&orders.launch, LAUNCH_ADMISSION);
         let sequential_frames = target.fetch(&orders.sequential, Admission::Trial);
 
+        if let Some(find_family) = find_family.take_if(|_| !orders.samples.is_empty()) {
+            tokio::spawn(find_family);
+        }
         if active && orders.idle {
             let mut advisor = state.advisor.lock();
             *advisor = None;
@@ -49,7 +62,8 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
         }
         active = (active || orders.had_requests) && !orders.idle;
         // The pass that finds a guest's reads over has no news for the models.
-        if orders.had_requests || orders.quiet_us >= CLOSE_AFTER_US {
+        let models_have_run = find_family.is_none();
+        if models_have_run && (orders.had_requests || orders.quiet_us >= CLOSE_AFTER_US) {
             let job = Job {
                 state: Arc::downgrade(&state),
                 requests: orders.samples,
@@ -71,7 +85,7 @@ pub async fn run(state: Arc<VolumeState>, learner: Option<Learner>, stop: Cancel
             let last = arbiter.update(|arbiter| dispatcher.end_burst(arbiter));
             orders.ended_bursts.extend(last);
         }
-        if let Some(store) = store.filter(|_| state.records) {
+        if let Some(store) = store.filter(|_| state.permits.records) {
             for burst in orders.ended_bursts {
                 store.learn(burst).await;
             }

@@ -3,9 +3,12 @@
 //! Its queue is bounded, and it takes at most a quarter of a core. Under more load than that, batches are dropped whole,
 //! which keeps the order of neighbouring reads that the features depend on.
 
-use std::sync::Weak;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::VolumeState;
 use crate::cache::evict::Admission;
@@ -26,22 +29,39 @@ pub struct Job {
     pub now_us: u64,
 }
 
-/// The thread ends when the last of these is dropped.
 #[derive(Clone)]
-pub struct Learner(SyncSender<(Job, Instant)>);
+pub enum Learner {
+    /// The thread ends when the last of these is dropped.
+    Thread(SyncSender<(Job, Instant)>),
+    /// A single-threaded runtime, as in a simulation, learns in place so that its runs repeat.
+    InPlace(Arc<Mutex<Option<Models>>>),
+}
 
 impl Learner {
     pub fn start() -> std::io::Result<Self> {
+        if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
+            return Ok(Self::InPlace(Arc::default()));
+        }
+        Self::start_thread()
+    }
+
+    pub fn start_thread() -> std::io::Result<Self> {
         let (sender, jobs) = sync_channel(MAX_JOBS);
         std::thread::Builder::new()
             .name("learner".into())
             .spawn(move || run(&jobs))?;
-        Ok(Self(sender))
+        Ok(Self::Thread(sender))
     }
 
     /// Says whether there was room for the job.
     pub fn offer(&self, job: Job) -> bool {
-        self.0.try_send((job, Instant::now())).is_ok()
+        match self {
+            Self::Thread(jobs) => jobs.try_send((job, Instant::now())).is_ok(),
+            Self::InPlace(models) => {
+                learn(&mut models.lock(), &job, Duration::default);
+                true
+            }
+        }
     }
 }
 
@@ -51,7 +71,7 @@ fn run(jobs: &Receiver<(Job, Instant)>) {
     let mut rested_at = Instant::now();
     for (job, offered) in jobs {
         let started = Instant::now();
-        learn(&mut models, &job, offered);
+        learn(&mut models, &job, || offered.elapsed());
         rested_at = rested_at.max(started) + started.elapsed() * DUTY_CYCLE;
         std::thread::sleep(
             rested_at.saturating_duration_since(Instant::now() + BURST * DUTY_CYCLE),
@@ -59,7 +79,8 @@ fn run(jobs: &Receiver<(Job, Instant)>) {
     }
 }
 
-fn learn(models: &mut Option<Models>, job: &Job, offered: Instant) -> Option<()> {
+/// `delay` says how long ago the job was offered.
+fn learn(models: &mut Option<Models>, job: &Job, delay: impl Fn() -> Duration) -> Option<()> {
     let state = job.state.upgrade()?;
     let conditions = state.target.conditions();
     let advice = {
@@ -76,7 +97,7 @@ fn learn(models: &mut Option<Models>, job: &Job, offered: Instant) -> Option<()>
         (status.accuracy, status.steering) = (models.current_accuracy(), advisor.steering(models));
         advice
     };
-    if state.arbiter.update(|arbiter| arbiter.models_fetch()) && offered.elapsed() < MAX_DELAY {
+    if state.arbiter.update(|arbiter| arbiter.models_fetch()) && delay() < MAX_DELAY {
         let fetched = state.target.fetch(&advice.fetch, Admission::Trial);
         state.status.lock().model_frames += fetched;
     }

@@ -44,9 +44,9 @@ pub use target::{ServedDisk, Target};
 pub struct Config {
     /// Read ahead of sequential streams.
     pub sequential: bool,
-    /// Train the streaming models, and let them steer while they beat the rules. They are off by
-    /// default because they save too little on a link of 100 MB/s.
-    pub models: bool,
+    /// Train the streaming models, and let them steer while they beat the rules. Unset, they run only
+    /// where they pay: on a far and wide link, for a volume that may fill.
+    pub models: Option<bool>,
     /// Learn and preload application launches.
     pub launches: bool,
 }
@@ -55,10 +55,19 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             sequential: true,
-            models: false,
+            models: None,
             launches: true,
         }
     }
+}
+
+/// What one attachment allows.
+#[derive(Debug, Clone, Copy)]
+pub struct Permits {
+    /// Its launches are learned, as well as followed.
+    pub records: bool,
+    /// Bytes may be spent on guesses, so the models run where they pay.
+    pub guesses: bool,
 }
 
 /// The host's predictors.
@@ -76,8 +85,7 @@ struct VolumeState {
     tap: Arc<Tap>,
     arbiter: Arc<SharedArbiter>,
     launch_store: Option<Arc<LaunchStore>>,
-    /// Whether its launches are learned, as well as followed.
-    records: bool,
+    permits: Permits,
     identity: Mutex<Identity>,
     target: Box<dyn Target>,
     advisor: Mutex<Option<Advisor>>,
@@ -95,7 +103,9 @@ impl Predictor {
         Ok(Self {
             config,
             epoch: Instant::now(),
-            learner: config.models.then(Learner::start).transpose()?,
+            learner: (config.models != Some(false))
+                .then(Learner::start)
+                .transpose()?,
             launch_stores: LaunchStores::new(catalog.clone()),
             catalog,
             volumes: AtomicU32::new(0),
@@ -107,7 +117,7 @@ impl Predictor {
         volume: &VolumeRecord,
         target: impl Target,
         arbiter: Arc<SharedArbiter>,
-        records: bool,
+        permits: Permits,
     ) -> VolumePredictor {
         // A volume that came from no image keeps its launches for itself.
         let image = volume.image.as_ref().map_or(volume.id, |image| image.id);
@@ -116,7 +126,7 @@ impl Predictor {
             tap: Arc::new(Tap::new(self.config, self.epoch)),
             arbiter,
             launch_store: self.config.launches.then(|| self.launch_stores.open(image)),
-            records,
+            permits,
             identity: Mutex::new(Identity {
                 volume: self.volumes.fetch_add(1, Ordering::Relaxed),
                 image: image_hash,
@@ -126,17 +136,15 @@ impl Predictor {
             advisor: Mutex::default(),
             status: Mutex::default(),
         });
-        if let Some(image) = volume.image.as_ref().filter(|_| self.config.models) {
-            tokio::spawn(find_family(
-                self.catalog.clone(),
-                image.clone(),
-                Arc::downgrade(&state),
-            ));
-        }
         let stop = CancellationToken::new();
         let task = tokio::spawn(driver::run(
             state.clone(),
             self.learner.clone(),
+            find_family(
+                self.catalog.clone(),
+                volume.image.clone(),
+                Arc::downgrade(&state),
+            ),
             stop.clone(),
         ));
         let driver = Mutex::new(Some((task, stop.drop_guard())));
@@ -145,7 +153,12 @@ impl Predictor {
 }
 
 /// An image that names no family, or whose record cannot be read, is a family of its own.
-async fn find_family(catalog: Catalog, image: ImageRef, state: Weak<VolumeState>) -> Option<()> {
+async fn find_family(
+    catalog: Catalog,
+    image: Option<ImageRef>,
+    state: Weak<VolumeState>,
+) -> Option<()> {
+    let image = image?;
     let family = catalog
         .names()
         .recent_image(&image)
@@ -165,7 +178,8 @@ impl VolumePredictor {
     /// There is none if every predictor is switched off.
     pub fn observer(&self) -> Option<Arc<dyn Observer>> {
         let (tap, config) = (&self.state.tap, self.state.tap.config);
-        (config.sequential || config.models || config.launches).then(|| tap.clone() as _)
+        (config.sequential || config.models != Some(false) || config.launches)
+            .then(|| tap.clone() as _)
     }
 
     pub fn status(&self) -> Status {

@@ -17,6 +17,7 @@ pub struct Status {
     pub sequential_frames: u64,
     pub model_frames: u64,
     pub launch_frames: u64,
+    pub fill_frames: u64,
     /// The sequences known for the volume's image, and this volume's bursts that matched one.
     pub launch_sequences: usize,
     pub launches_matched: u64,

@@ -51,6 +51,7 @@ pub struct Sampler {
     /// Made at the first miss.
     detector: Option<Box<Detector>>,
     gate: Gate,
+    feeds_models: bool,
     samples_left: u32,
     next_samples_us: u64,
     /// The last batch was empty, so the driver sleeps until it is woken.
@@ -65,6 +66,7 @@ impl Sampler {
             settings: Settings::PAUSED,
             detector: None,
             gate: Gate::quiet_since(now_us),
+            feeds_models: config.models == Some(true),
             samples_left: 0,
             next_samples_us: 0,
             parked: true,
@@ -104,7 +106,7 @@ impl Sampler {
                 self.samples_left = (self.samples_left + SAMPLES_A_MISS).min(MAX_SAMPLES);
             }
         }
-        let sampled = self.config.models && self.samples_left > 0;
+        let sampled = self.feeds_models && self.samples_left > 0;
         let wanted = sampled || request.missed || (self.config.launches && phase != Phase::Outside);
         if wanted && self.batch.notes.len() < MAX_NOTES {
             self.samples_left -= u32::from(sampled);
@@ -140,6 +142,10 @@ impl Tap {
 
     pub fn now_us(&self) -> u64 {
         self.epoch.elapsed().as_micros() as u64
+    }
+
+    pub fn sample_for_models(&self, sample: bool) {
+        self.sampler.lock().feeds_models = sample;
     }
 
     pub fn take(&self, settings: Option<Settings>) -> Batch {

@@ -16,6 +16,8 @@ const MAX_FRAMES_A_BLOCK: usize = 4;
 pub trait Target: Send + Sync + 'static {
     fn conditions(&self) -> Conditions;
 
+    fn is_far_and_wide(&self) -> bool;
+
     /// Whether frames of a boot plan are queued or in flight.
     fn is_preloading(&self) -> bool;
 
@@ -36,6 +38,10 @@ impl Target for ServedDisk {
         let (link, traffic) = (self.fetcher.link(), self.fetcher.traffic());
         let compression = (traffic.frames * BLOCK_BYTES) as f64 / traffic.bytes.max(1) as f64;
         Conditions::new(link, self.fetcher.cache().capacity(), compression)
+    }
+
+    fn is_far_and_wide(&self) -> bool {
+        self.fetcher.is_far_and_wide()
     }
 
     fn is_preloading(&self) -> bool {

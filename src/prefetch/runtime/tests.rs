@@ -25,6 +25,10 @@ impl Target for Arc<Mutex<Record>> {
         Conditions::new(LinkEstimate::GUESS, 100_000, 1.0)
     }
 
+    fn is_far_and_wide(&self) -> bool {
+        false
+    }
+
     fn is_preloading(&self) -> bool {
         self.lock().passes += 1;
         self.lock().preloading
@@ -50,10 +54,13 @@ impl Guest {
     async fn start(store: &Path, image: StreamId) -> Self {
         let store = crate::store::open(store.to_str().unwrap(), &Default::default()).unwrap();
         let config = Config {
-            models: true,
+            models: Some(true),
             ..Config::default()
         };
-        let predictor = Predictor::new(config, Catalog::new(store, false)).unwrap();
+        let predictor = Predictor {
+            learner: Some(Learner::start_thread().unwrap()),
+            ..Predictor::new(config, Catalog::new(store, false)).unwrap()
+        };
         let volume = VolumeRecord {
             sector_size: Default::default(),
             serial: None,
@@ -69,7 +76,11 @@ impl Guest {
         let record = Arc::<Mutex<Record>>::default();
         let shared = Arc::clone(&record);
         let arbiter = SharedArbiter::new(true, move |mode| shared.lock().read_around = mode);
-        let predictor = predictor.start(&volume, Arc::clone(&record), Arc::new(arbiter), true);
+        let permits = Permits {
+            records: true,
+            guesses: true,
+        };
+        let predictor = predictor.start(&volume, Arc::clone(&record), Arc::new(arbiter), permits);
         pause(3).await;
         Self { predictor, record }
     }

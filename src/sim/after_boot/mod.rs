@@ -114,7 +114,7 @@ impl<'a> Simulator<'a> {
         self.volumes += 1;
         let config = Config {
             sequential: self.setup.detector.is_some(),
-            models: self.setup.models,
+            models: Some(self.setup.models),
             launches: self.setup.launches,
         };
         let mut volume = Volume {

@@ -1,4 +1,4 @@
-//! A store that is far away: hedged reads, guesses, and the latency that training assumes.
+//! A store that is far away: hedged reads, the fill, and the latency that training assumes.
 
 use super::*;
 use crate::common::proxy::{Fault, Proxy, Request};
@@ -34,10 +34,10 @@ fn a_miss_or_a_metadata_read_that_hangs_is_sent_again() {
     assert!(shown.status.success() && String::from_utf8_lossy(&shown.stderr).contains(HEDGED));
 }
 
-/// 64 MiB with a kernel of 16 MiB at frame 600.
+/// 20 MiB with a kernel of 16 MiB at frame 64.
 fn disk_with_kernel() -> Vec<u8> {
-    let mut data = random_bytes(1, 1024 * FRAME);
-    let kernel = &mut data[600 * FRAME..];
+    let mut data = random_bytes(1, FRAMES * FRAME);
+    let kernel = &mut data[64 * FRAME..];
     kernel[0x1f4..0x1f8].copy_from_slice(&(1u32 << 20).to_le_bytes());
     kernel[0x1fe..0x206].copy_from_slice(b"\x55\xaa\0\0HdrS");
     data
@@ -55,31 +55,46 @@ fn cached_frames(host: &Host) -> usize {
     bytes.unwrap() as usize / FRAME
 }
 
+fn filled_frames(vm: &Vm) -> u64 {
+    let status = vm.host.volume_status(&vm.name);
+    status["predict"]["fill_frames"].as_u64().unwrap()
+}
+
+/// How far a fill then goes depends on the measured link, so that is tested in virtual time.
 #[test]
-fn a_first_boot_fetches_its_kernel_first_and_the_rest_only_on_a_wide_link() {
-    let (host, data) = (Host::new(), disk_with_kernel());
-    host.import(IMAGE, &data);
+fn a_first_boot_has_its_kernel_fetched_unasked_whether_imported_or_committed() {
+    let host = Host::new();
+    host.import(IMAGE, &disk_with_kernel());
+    host.run(&["volume", "create", "source", "--from", IMAGE]);
+    host.run(&["snapshot", "create", "source@done"]);
+    host.run(&["image", "commit", "source@done", "committed"]);
+    for image in [IMAGE, "committed"] {
+        let far = across(&host, "20ms,5MB/s");
+        let vm = Vm::clone_of(&far, image, &[]);
+        wait_until("the start of the kernel", || cached_frames(&far) > 0);
+        assert!(filled_frames(&vm) >= 64);
+    }
+}
 
-    let narrow = across(&host, "20ms,5MB/s");
-    let mut vm = Vm::clone_of(&narrow, IMAGE, &[]);
-    wait_until("the start of the kernel", || cached_frames(&narrow) >= 16);
-    vm.hit(&[600], &data);
-    vm.read(&[100, 300, 900], &data);
-    assert!(cached_frames(&narrow) < 128);
-
-    // To a host that is short of CPU any link seems narrow, so this tries until one is not.
-    wait_until("a host to fetch the whole disk unasked", || {
-        let (wide, mut cached) = (across(&host, "cloud"), 0);
-        let mut vm = Vm::clone_of(&wide, IMAGE, &[]);
-        while cached < 1024 {
-            std::thread::sleep(std::time::Duration::from_secs(1));
-            if std::mem::replace(&mut cached, cached_frames(&wide)) == cached {
-                return false;
-            }
-        }
-        vm.hit(&scattered(0, 1024), &data);
-        true
-    });
+#[test]
+fn the_setting_and_the_flags_decide_whether_a_volume_is_filled() {
+    let host = Host::new();
+    host.import(IMAGE, &disk_with_kernel());
+    for (setting, unfilled, filled) in [
+        ("", &["--fill", "off"][..], &[][..]),
+        ("", &["--preload", "off"], &[]),
+        ("fill = 'off'", &[], &["--fill", "auto"]),
+    ] {
+        let mut far = host.sibling();
+        far.set_env("FOREBLK_EMULATE_LINK", "20ms,5MB/s");
+        far.configure(setting);
+        far.start();
+        // A fill of the first would begin sooner, and measure the link for the second.
+        let first = Vm::clone_of(&far, IMAGE, unfilled);
+        let second = Vm::clone_of(&far, IMAGE, filled);
+        wait_until("the second to fill", || filled_frames(&second) > 0);
+        assert_eq!(filled_frames(&first), 0, "{setting} {unfilled:?}");
+    }
 }
 
 #[test]

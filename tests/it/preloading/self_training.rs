@@ -194,3 +194,23 @@ fn a_volume_that_moves_preloads_its_own_last_boot_and_teaches_its_image_nothing(
     assert_eq!(vm.preload()["plan"], "its last boot");
     vm.hit(&own, &data);
 }
+
+#[test]
+fn what_a_volume_read_after_its_boot_follows_it_to_another_host() {
+    let mut host = Host::new();
+    let data = disk(0);
+    host.import(IMAGE, &data);
+    host.configure("trace-seconds = 1");
+    host.start();
+    let mut vm = Vm::clone_of(&host, IMAGE, &[]);
+    vm.read(&[0], &data);
+    vm.wait_for("recording", false);
+    let hot: Vec<usize> = (100..300).step_by(5).collect();
+    vm.read(&hot, &data);
+
+    let cold = cold(&host);
+    let mut vm = Vm::attach(&cold, vm.detach(), &[]);
+    vm.wait_for("working_set_frames", 41);
+    vm.wait_for("working_set_frames_left", 0);
+    vm.hit(&hot, &data);
+}

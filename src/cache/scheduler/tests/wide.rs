@@ -28,23 +28,6 @@ async fn a_cold_host_finds_the_width_of_the_cloud_link_in_few_gets() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn guesses_stop_on_a_narrow_link_and_at_their_limit_on_a_wide_one() {
-    for (rig, fetched) in [
-        (Rig::new(10.0, 1024), 1..40),
-        (Rig::new(100.0, 1024), 1..200),
-        (Rig::cloud(1, 400), 400..401),
-    ] {
-        let client = rig.fetcher.client();
-        client.set_queue(Priority::Guess, rig.object(300));
-        sleep(Duration::from_secs(5)).await;
-        client.set_queue(Priority::Guess, rig.object(300));
-        sleep(Duration::from_secs(5)).await;
-        let traffic = client.traffic();
-        assert!(fetched.contains(&traffic.frames), "{traffic:?}");
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_packs_tables_take_one_get_and_those_that_it_lacks_come_from_their_objects() {
     for (packed, gets) in [(true, 1), (false, 11)] {
         let rig = Rig::new(100.0, 64);

@@ -51,8 +51,6 @@ impl Observer for Recorder {
         drop(log);
         self.requested.notify_one();
         if accesses.iter().any(|access| access.missed) {
-            // Both the plan and the guesses may be waiting.
-            self.missed.notify_waiters();
             self.missed.notify_one();
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::catalog::{Catalog, Result};
 use crate::format::StreamId;
-use crate::format::plan::{Group, PackIndex};
+use crate::format::plan::{Basis, Group, PackIndex};
 use crate::format::record::ImageRef;
 use crate::format::trace::Recording;
 use crate::prefetch::boot::reads::Boot;
@@ -39,9 +39,9 @@ pub async fn choose(
     let (plan, last_boot) = futures::try_join!(plan, own.last_boot())?;
     let mut choice = plan.map(|plan| Choice {
         source: plan.basis.to_string(),
+        foreign: plan.basis != Basis::Trained,
         groups: plan.groups,
         pack: Some(plan.pack),
-        foreign: false,
     });
     if let Some(last_boot) = last_boot {
         let own = blocking(move || order::reuse(&Cluster::unfiltered(&[&digest(last_boot)]), &[]));
@@ -49,6 +49,7 @@ pub async fn choose(
         let choice = choice.get_or_insert_default();
         choice.groups.insert(0, own.await);
         choice.source = "its last boot".into();
+        choice.foreign = false;
     }
     Ok(choice)
 }

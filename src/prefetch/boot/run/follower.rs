@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::choose::Choice;
 use super::selector::PlanSelector;
-use super::{Opened, Shared, State, TICK, when_open};
+use super::{OpenVolume, Opened, Shared, State, TICK, when_open};
 use crate::cache::Priority;
 use crate::format::Layout;
 use crate::format::object::FrameRef;
@@ -55,11 +55,11 @@ impl<'a> PlanFollower<'a> {
     /// Runs until it is dropped.
     pub async fn run(mut self, mut opened: Opened, began: Instant) {
         let known = opened.borrow().clone();
-        self.act(known.map(|layout| layout()).as_ref());
+        self.act(known.map(|volume| (volume.layout)()).as_ref());
         let plan = self.shared.status.lock().plan.clone();
         let chosen_in_us = began.elapsed().as_micros() as u64;
         tracing::info!(volume = %self.shared.volume.name, plan, chosen_in_us, "preloading");
-        let Some(layout) = when_open(&mut opened).await else {
+        let Some(OpenVolume { layout, .. }) = when_open(&mut opened).await else {
             return;
         };
         self.packed = HashMap::new();
@@ -91,6 +91,9 @@ impl<'a> PlanFollower<'a> {
         }
         if let Some(bandwidth) = self.shared.preloader.fetcher.bandwidth() {
             self.selector.set_bandwidth(bandwidth);
+        }
+        if self.selector.has_failed() {
+            self.shared.distrust_plan();
         }
         self.act(Some(layout));
     }

@@ -6,7 +6,6 @@
 
 mod choose;
 mod follower;
-mod guess;
 pub mod pack_warmer;
 pub mod selector;
 mod status;
@@ -35,10 +34,12 @@ use crate::catalog;
 use crate::format::attachment::Fill;
 use crate::format::plan::Block;
 use crate::format::record::{ImageRef, VolumeRecord};
+use crate::format::saved::is_state_name;
 use crate::format::trace::{About, Recording};
 use crate::format::{Layout, Piece};
 use crate::prefetch::CurrentLayout;
 use crate::prefetch::arbiter::{Arbiter, SharedArbiter};
+use crate::prefetch::fill::Filler;
 use crate::store::StoreError;
 use crate::uring::blocking;
 use crate::util::retry::{Backoff, Retryable};
@@ -70,7 +71,7 @@ pub struct BootOptions {
 /// Dropping it ends it without storing a trace.
 pub struct BootRun {
     shared: Arc<Shared>,
-    layout: watch::Sender<Option<CurrentLayout>>,
+    opened: watch::Sender<Option<OpenVolume>>,
     task: Mutex<Option<JoinHandle<()>>>,
     abort: AbortHandle,
 }
@@ -85,6 +86,8 @@ struct Shared {
     status: Mutex<Status>,
     /// How many blocks a boot reads, going by the plan that was chosen. Zero without one.
     expected_blocks: AtomicUsize,
+    /// Cancelled once the boot is known to have no plan that it can rely on.
+    distrusted: CancellationToken,
     finish: CancellationToken,
 }
 
@@ -98,6 +101,7 @@ impl BootRun {
     ) -> Self {
         let plans = options.preload && options.booting;
         client.hold_warming(plans);
+        arbiter.update(|arbiter| arbiter.trusts_plan = plans);
         let status = Status {
             state: if plans { State::Choosing } else { State::Off },
             recording: options.booting && options.record,
@@ -112,16 +116,17 @@ impl BootRun {
             recorder: Arc::default(),
             status: Mutex::new(status),
             expected_blocks: AtomicUsize::new(0),
+            distrusted: CancellationToken::new(),
             finish: CancellationToken::new(),
         });
         if !options.booting {
             shared.recorder.close();
         }
-        let (layout, opened) = watch::channel(None);
+        let (sender, opened) = watch::channel(None);
         let task = tokio::spawn(Arc::clone(&shared).run(opened));
         Self {
             shared,
-            layout,
+            opened: sender,
             abort: task.abort_handle(),
             task: Mutex::new(Some(task)),
         }
@@ -133,8 +138,9 @@ impl BootRun {
     }
 
     /// The volume is open.
-    pub fn opened(&self, layout: CurrentLayout) {
-        self.layout.send_replace(Some(layout));
+    pub fn opened(&self, layout: CurrentLayout, filler: Option<Arc<Filler>>) {
+        self.opened
+            .send_replace(Some(OpenVolume { layout, filler }));
     }
 
     pub fn status(&self) -> Status {
@@ -169,10 +175,16 @@ impl Drop for BootRun {
     }
 }
 
-type Opened = watch::Receiver<Option<CurrentLayout>>;
+#[derive(Clone)]
+struct OpenVolume {
+    layout: CurrentLayout,
+    filler: Option<Arc<Filler>>,
+}
+
+type Opened = watch::Receiver<Option<OpenVolume>>;
 
 /// `None` if the run ends first.
-async fn when_open(opened: &mut Opened) -> Option<CurrentLayout> {
+async fn when_open(opened: &mut Opened) -> Option<OpenVolume> {
     opened.wait_for(Option::is_some).await.ok()?.clone()
 }
 
@@ -187,7 +199,6 @@ impl Shared {
             self.client.set_queue(Priority::Plan, Vec::new());
             self.client.set_queue(Priority::Rest, Vec::new());
         }
-        self.client.set_queue(Priority::Guess, Vec::new());
         self.client.hold_warming(false);
         self.arbiter.update(Arbiter::end_boot);
         let status = self.status.lock().clone();
@@ -198,7 +209,7 @@ impl Shared {
             started,
             preload: Some(status.plan.clone().unwrap_or_else(|| status.to_string())),
         };
-        let layout = opened.borrow().clone();
+        let layout = opened.borrow().clone().map(|volume| volume.layout);
         let recording = self.recorder.finish(about).filter(|_| self.options.record);
         if let Some((recording, layout)) = recording.zip(layout) {
             self.store(recording, &layout).await;
@@ -210,7 +221,7 @@ impl Shared {
         if !self.options.hydrate {
             return;
         }
-        let Some(layout) = when_open(&mut opened).await else {
+        let Some(OpenVolume { layout, .. }) = when_open(&mut opened).await else {
             return;
         };
         let capacity = self.preloader.fetcher.cache().capacity();
@@ -234,7 +245,7 @@ impl Shared {
         }
         let follow = async {
             if self.options.preload {
-                self.preload(opened).await;
+                join(self.preload(opened.clone()), self.start_fill(opened)).await;
             }
             std::future::pending().await
         };
@@ -259,31 +270,48 @@ impl Shared {
         }
     }
 
-    /// Follows the best plan that there is. Without one that rests on the image's boots, it guesses too.
+    /// Follows the best plan that there is.
     async fn preload(&self, opened: Opened) {
-        let (catalog, volume) = (&self.preloader.catalog, &self.volume);
-        let (image, began) = (volume.image.as_ref(), Instant::now());
-        let choice = self.or_warn(retry(|| choose(catalog, volume.id, image)).await);
-        let follower = choice.map(|choice| PlanFollower::new(self, choice));
-        self.client.hold_warming(false);
-        if let Some(follower) = follower {
-            return follower.run(opened, began).await;
+        let catalog = &self.preloader.catalog;
+        let image = self.volume.image.as_ref();
+        let began = Instant::now();
+        let choice = self.or_warn(retry(|| choose(catalog, self.volume.id, image)).await);
+        if choice.as_ref().is_none_or(|choice| choice.foreign) {
+            self.distrust_plan();
         }
-        let has_own_plan = CancellationToken::new();
-        let guess = has_own_plan.run_until_cancelled(guess::run(self, opened.clone()));
-        let borrow = async {
-            let Some(choice) = self.or_warn(retry(|| borrow(catalog, image)).await) else {
-                self.status.lock().state = State::NoPlan;
-                return;
-            };
-            if !choice.foreign {
-                has_own_plan.cancel();
-                self.client.set_queue(Priority::Guess, Vec::new());
+        let mut follower = choice.map(|choice| PlanFollower::new(self, choice));
+        self.client.hold_warming(false);
+        if follower.is_none() {
+            let borrowed = self.or_warn(retry(|| borrow(catalog, image)).await);
+            follower = borrowed.map(|choice| PlanFollower::new(self, choice));
+        }
+        match follower {
+            Some(follower) => follower.run(opened, began).await,
+            None => self.status.lock().state = State::NoPlan,
+        }
+    }
+
+    fn distrust_plan(&self) {
+        self.arbiter.update(|arbiter| arbiter.trusts_plan = false);
+        self.distrusted.cancel();
+    }
+
+    /// Starts the fill as soon as the boot has no plan to rely on, so that a plan which is only
+    /// borrowed, or wrong, leaves it no worse off than none.
+    async fn start_fill(&self, mut opened: Opened) -> Option<()> {
+        let mut landmarks = None;
+        if let Some(image) = &self.volume.image {
+            // A restored guest has booted already, and its memory needs the link.
+            if is_state_name(&image.name) {
+                return None;
             }
-            let follower = PlanFollower::new(self, choice);
-            follower.run(opened.clone(), began).await;
-        };
-        join(guess, borrow).await;
+            let store = BootStore::of(&self.preloader.catalog, image.id);
+            landmarks = self.or_warn(store.landmarks().await);
+        }
+        let filler = when_open(&mut opened).await?.filler?;
+        self.distrusted.cancelled().await;
+        filler.expect_stalls(&landmarks.unwrap_or_default());
+        Some(())
     }
 
     fn or_warn<T>(&self, found: catalog::Result<Option<T>>) -> Option<T> {

@@ -29,6 +29,9 @@ const WRONG_BELOW: f64 = 0.25;
 const RIGHT_FROM: f64 = 0.5;
 /// The fit is exact when this many of the latest blocks were all in the plan.
 const UNPLANNED_WINDOW: usize = 4;
+/// The plan has failed once it lacks this many blocks, and more than one in this many of all so far.
+const FAILED_FROM: usize = 16;
+const FAILED_ONE_IN: usize = 10;
 
 pub struct PlanSelector {
     groups: Vec<Group>,
@@ -89,6 +92,12 @@ impl PlanSelector {
         } else {
             PlanFit::Partial
         }
+    }
+
+    /// Whether so much of the boot so far was outside the plan that the rest will miss too.
+    pub fn has_failed(&self) -> bool {
+        let unplanned = self.seen.len() - self.progress;
+        unplanned >= FAILED_FROM && unplanned > self.seen.len() / FAILED_ONE_IN
     }
 
     /// Has [`Self::take_queue`] give the queue again.

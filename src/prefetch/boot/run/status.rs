@@ -26,6 +26,9 @@ pub struct Status {
     pub frames_left: usize,
     /// Absent without `--hydrate`.
     pub hydrate_frames_left: Option<usize>,
+    /// Of what the volume used when it was last attached.
+    pub working_set_frames: u64,
+    pub working_set_frames_left: u64,
     /// The boot's trace is not stored yet.
     pub recording: bool,
 }

@@ -19,7 +19,7 @@ use crate::catalog::{Catalog, Result};
 use crate::format::object::Object;
 use crate::format::plan::{Basis, Block, Plan};
 use crate::format::record::{ImageRecord, Labels};
-use crate::format::{Name, checksum};
+use crate::format::{Layout, Name, StreamId, checksum};
 use crate::prefetch::boot::BootStore;
 use crate::prefetch::boot::pack::{self, StoredImage};
 use crate::prefetch::boot::reads::Boot;
@@ -66,6 +66,15 @@ impl Matcher {
             relatives.push(Relative::load(catalog, image, traces).await?);
         }
         Ok(Self::new(relatives))
+    }
+
+    /// For a volume that is being committed. It finds only landmarks, since the plan is inherited.
+    pub fn for_commit(volume: &Layout, parent: Option<StreamId>) -> Self {
+        let matcher = Self::new(Vec::new());
+        if let Some(parent) = parent {
+            matcher.landmarks.note_changes(volume, parent);
+        }
+        matcher
     }
 
     fn new(relatives: Vec<Relative>) -> Self {

@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use crate::format::MAX_DISK_BYTES;
 use crate::format::plan::{BLOCK_BYTES, Block, Blocks, Landmarks};
+use crate::format::{Layout, MAX_DISK_BYTES, StreamId};
 use crate::util::bytes::has;
 
 const SECTOR_BYTES: usize = 512;
@@ -23,10 +23,12 @@ enum Kind {
     /// A boot loader for UEFI, or a kernel that is not for x86.
     EfiProgram,
     Metadata,
+    /// What is new since the image that this one was committed from.
+    Changed,
 }
 
 #[derive(Default)]
-pub struct LandmarkFinder(Mutex<[BTreeSet<Block>; 4]>);
+pub struct LandmarkFinder(Mutex<[BTreeSet<Block>; 5]>);
 
 impl LandmarkFinder {
     /// Looks at one block. Any thread may, in any order.
@@ -46,6 +48,20 @@ impl LandmarkFinder {
         }
     }
 
+    /// Marks what a volume of the image `parent` has written. A plan from that image cannot know it.
+    pub fn note_changes(&self, volume: &Layout, parent: StreamId) {
+        let changes = volume.all_pieces().filter(|p| p.at.object.stream != parent);
+        for piece in changes {
+            self.note(
+                Kind::Changed,
+                piece.start.byte_offset()..piece.end().byte_offset(),
+            );
+            if self.0.lock()[Kind::Changed as usize].len() == MAX_BLOCKS_A_KIND {
+                break;
+            }
+        }
+    }
+
     fn note(&self, kind: Kind, bytes: Range<u64>) {
         let blocks = Blocks::covering(bytes.start..bytes.end.min(MAX_DISK_BYTES), BLOCK_BYTES);
         let found = &mut self.0.lock()[kind as usize];
@@ -57,10 +73,10 @@ impl LandmarkFinder {
 
     /// `None` if there are none.
     pub fn found(&self) -> Option<Landmarks> {
-        let [boot @ .., metadata] = &*self.0.lock();
+        let [boot @ .., metadata, changed] = &*self.0.lock();
         let landmarks = Landmarks {
             boot: boot.iter().flatten().copied().collect(),
-            metadata: metadata.iter().copied().collect(),
+            others: metadata.iter().chain(changed).copied().collect(),
         };
         (landmarks != Landmarks::default()).then_some(landmarks)
     }
@@ -101,6 +117,8 @@ fn is_metadata(page: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::object::{Change, Extent, Header};
+    use crate::format::{LogSeq, Position, Sector};
 
     fn find(block: u32, fields: &[(usize, &[u8])]) -> Option<Landmarks> {
         let (finder, mut data) = (LandmarkFinder::default(), vec![0; BLOCK_BYTES as usize]);
@@ -109,6 +127,28 @@ mod tests {
         }
         finder.inspect(Block(block).bytes().start, &data);
         finder.found()
+    }
+
+    #[test]
+    fn what_a_volume_has_written_over_its_image_is_marked() {
+        let mut layout = Layout::default();
+        for (stream, start, sectors) in [(1, 0, 12_800), (2, 1280, 129)] {
+            let extent = Extent {
+                start: Sector(start),
+                sectors,
+                change: Change::Write,
+            };
+            let stream = StreamId(stream);
+            layout.apply(&Header::new(
+                stream,
+                Position::default(),
+                LogSeq(0),
+                vec![extent],
+            ));
+        }
+        let finder = LandmarkFinder::default();
+        finder.note_changes(&layout, StreamId(1));
+        assert_eq!(finder.found().unwrap().others, [10, 11]);
     }
 
     #[test]
@@ -126,6 +166,6 @@ mod tests {
         assert_eq!(efi(&[0, 0, 2]), [7, 8, 9]);
         assert_eq!(efi(&[0xff; 4]).len(), MAX_BLOCKS_A_KIND);
         assert_eq!(find(7, &[(0, b"MZ"), (0x3c, &[0xff; 4])]), None);
-        assert_eq!(find(7, &[(4096, b"XFSB")]).unwrap().metadata, [7]);
+        assert_eq!(find(7, &[(4096, b"XFSB")]).unwrap().others, [7]);
     }
 }
