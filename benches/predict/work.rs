@@ -32,8 +32,7 @@ pub fn run(link: &Link, runs: Option<u8>) {
     let workloads = WORKLOADS.map(|(name, _)| (name, replay(name)));
 
     for (link_name, speed, usual_runs) in LINKS {
-        let stall = |models: bool| {
-            let cold = Cold::attach(link, IMAGE, &format!("launches = false\nmodels = {models}"));
+        let stall = |label: &str, cold: Cold| {
             let mut client = Client::connect(&cold.socket);
             link.set_speed(speed);
             boot.run_on(&mut client, Instant::now());
@@ -44,7 +43,7 @@ pub fn run(link: &Link, runs: Option<u8>) {
                 .map(|(name, replay)| (name, replay.run_on(&mut client, Instant::now())));
             let after = link.counts();
 
-            print!("{link_name} link, models = {models}: stalled");
+            print!("{link_name} link, {label}: stalled");
             for (name, outcome) in &outcomes {
                 outcome.verify(&disk);
                 print!(" {name} {:.2} s,", outcome.stall().as_secs_f64());
@@ -60,8 +59,31 @@ pub fn run(link: &Link, runs: Option<u8>) {
                 .map(|(_, outcome)| outcome.stall())
                 .sum::<Duration>()
         };
-        let (off, on) = (0..runs.unwrap_or(usual_runs))
-            .map(|_| (stall(false), stall(true)))
+        let with_models = |models: bool| {
+            let label = format!("models = {models}");
+            let predict = format!("launches = false\n{label}");
+            stall(&label, Cold::attach(link, IMAGE, &predict))
+        };
+        let runs = runs.unwrap_or(usual_runs);
+        if matches!(speed, Speed::Cloud) {
+            let by_default = |_| {
+                let (host, volume) = Cold::host(link, IMAGE, "launches = false");
+                // The fill starts with the attach, and must not have an unlimited link.
+                link.set_speed(speed);
+                let socket = host.attach(&[&volume]);
+                let cold = Cold {
+                    host,
+                    volume,
+                    socket,
+                };
+                stall("defaults", cold)
+            };
+            let stall = median((0..runs).map(by_default).collect(), |&stall| stall);
+            let what = "Seconds of stall by default on the cloud link";
+            verdict::at_most(what, stall.as_secs_f64(), 0.8);
+        }
+        let (off, on) = (0..runs)
+            .map(|_| (with_models(false), with_models(true)))
             .unzip();
         let [off, on]: [Duration; 2] = [off, on].map(|runs| median(runs, |&stall| stall));
         println!("{link_name} link, medians: {off:.2?} without the models, {on:.2?} with them");

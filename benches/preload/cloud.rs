@@ -26,7 +26,7 @@ const PLAIN_CONNECTIONS: u64 = 16;
 
 impl Bench {
     /// With a store of its own, where no other image lends it a plan.
-    fn alone(&self) -> Self {
+    pub fn alone(&self) -> Self {
         Self {
             link: Link::start(),
             raw: self.raw.clone(),
@@ -34,7 +34,7 @@ impl Bench {
         }
     }
 
-    fn cold_host(&self) -> Host {
+    pub fn cold_host(&self) -> Host {
         let mut host = self.host();
         host.start_with(&["--cache-size", "20G", "--log-size", "64M"]);
         self.link.set_speed(Speed::Cloud);
@@ -64,13 +64,6 @@ impl Bench {
 
     fn debian_replay(&self) -> Replay {
         Replay::of_boot(&boots::test(&self.raw)).with_pauses(Duration::from_secs(4))
-    }
-
-    pub fn first_boot(&self) {
-        let bench = self.alone();
-        bench.import(&self.raw, "first", "first");
-        let (ratio, _) = bench.cloud_boot("first ever", "first", &self.raw, &self.debian_replay());
-        verdict::at_most("Cloud link, first 4 s boot, over a local file", ratio, 1.3);
     }
 
     pub fn trained_gets(&self) {

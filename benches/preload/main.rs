@@ -8,6 +8,7 @@
 #[path = "../support/awake.rs"]
 mod awake;
 mod cloud;
+mod cold;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 #[path = "../support/mod.rs"]
@@ -21,7 +22,7 @@ use std::time::{Duration, Instant};
 use clap::{Parser, ValueEnum};
 use serde_json::Value;
 
-use common::guest::{debian_image, rebuilt_debian_image};
+use common::guest::{debian_image, debian_image_with, rebuilt_debian_image};
 use common::host::{Host, wait_until};
 use support::link::{Counts, Link, Speed};
 use support::replay::{Outcome, Replay};
@@ -56,6 +57,9 @@ enum Scenario {
     Simulator,
     Training,
     FirstBoot,
+    Nightly,
+    Database,
+    WorkingSet,
     TrainedGets,
     LargeBoot,
     Scan,
@@ -75,6 +79,7 @@ fn main() -> ExitCode {
     if options.record {
         traces::roles(&raw);
         boots::test(&rebuilt_debian_image());
+        boots::test(&debian_image_with(cold::HELD_OUT_PACKAGES));
         boots::training(&raw);
         boots::test(&raw);
         return ExitCode::SUCCESS;
@@ -96,6 +101,9 @@ fn main() -> ExitCode {
             Scenario::Simulator => bench.simulator(),
             Scenario::Training => bench.training(),
             Scenario::FirstBoot => bench.first_boot(),
+            Scenario::Nightly => bench.nightly(),
+            Scenario::Database => bench.database(),
+            Scenario::WorkingSet => bench.working_set(),
             Scenario::TrainedGets => bench.trained_gets(),
             Scenario::LargeBoot => bench.large_boot(),
             Scenario::Scan => bench.scan(),
