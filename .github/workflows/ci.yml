@@ -26,8 +26,6 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          # The tests build the last release from its commit.
-          fetch-depth: 0
           persist-credentials: false
       - uses: actions/cache@v4
         with:

@@ -1,5 +1,4 @@
-//! Verifies every record and object that a source needs, and says which parts of the disk any
-//! damage affects.
+//! Verifies every object that a source needs, and says which parts of the disk any damage affects.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -8,8 +7,11 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::repair::{self, Audited};
-use super::{Catalog, Error, READ_TRIES, Resolved, Result, Source, View, keys};
+use super::error::{Error, Result, if_intact};
+use super::handle::{Catalog, READ_TRIES};
+use super::keys;
+use super::source::{Resolved, Source};
+use super::view::View;
 use crate::format::object::{Header, Object, damaged_frames};
 use crate::format::{Layout, Piece};
 use crate::store::StoreError;
@@ -133,58 +135,6 @@ pub(super) async fn inspect(
     }
 }
 
-/// Checks one source, or all in the store. `progress` hears of the bytes read.
-pub async fn check(
-    catalog: &Catalog,
-    only: Option<&Source>,
-    progress: &(dyn Fn(u64) + Sync),
-) -> Result<CheckReport> {
-    let Audited {
-        sources,
-        mut problems,
-        unmirrored,
-    } = repair::audit_only(catalog, only).await?;
-    let is_name = |key: &str| {
-        [keys::IMAGES, keys::VOLUMES]
-            .iter()
-            .any(|p| key.starts_with(p))
-    };
-    let sources = match only {
-        Some(_)
-            if problems
-                .iter()
-                .any(|p| p.ranges.is_none() && is_name(&p.key)) =>
-        {
-            Vec::new()
-        }
-        Some(source) => {
-            catalog
-                .names()
-                .resolve(source)
-                .await
-                .map(drop)
-                .or_else(ignore_damage)?;
-            vec![source.clone()]
-        }
-        None => with_snapshots(catalog, sources).await?,
-    };
-    let mut report = check_data(catalog, sources, progress).await?;
-    problems.retain(|own| report.problems.iter().all(|other| other.key != own.key));
-    report.problems.append(&mut problems);
-    Ok(CheckReport {
-        unmirrored,
-        ..report
-    })
-}
-
-fn ignore_damage(error: Error) -> Result<()> {
-    if error.is_damage() {
-        Ok(())
-    } else {
-        Err(error)
-    }
-}
-
 /// Opens each source that is still there, and reads its objects.
 pub(super) async fn check_data(
     catalog: &Catalog,
@@ -230,9 +180,9 @@ pub(super) async fn with_snapshots(catalog: &Catalog, named: Vec<Source>) -> Res
         let Source::Volume(name) = source else {
             continue;
         };
-        match async { names.manifest(&names.volume(&name).await?).await }.await {
-            Ok(manifest) => {
-                let snapshots = manifest.snapshots.into_iter();
+        match names.info(&name).await {
+            Ok(info) => {
+                let snapshots = info.manifest.snapshots.into_iter();
                 sources.extend(snapshots.map(|s| Source::Snapshot(name.clone(), s.name)));
             }
             Err(error @ Error::Store(_)) => return Err(error),
@@ -256,8 +206,7 @@ impl Checker<'_> {
         let catalog = self.catalog;
         let with_memory = match &view.source {
             // The audit reports a checkpoint that is lost.
-            Resolved::Image(image) => (catalog.memory_checkpoint(image).await)
-                .or_else(|error| ignore_damage(error).map(|()| None))?,
+            Resolved::Image(image) => if_intact(catalog.memory_checkpoint(image).await)?.flatten(),
             _ => None,
         };
         let layout = &with_memory.as_ref().unwrap_or(&view.state).layout;

@@ -1,27 +1,30 @@
 //! Making volumes. No data is copied.
 //!
-//! A creation takes four round trips: it finds the source, writes the intent and the hold, writes
-//! the stream while it finds the source again, and writes the name. Nothing has a name before it
-//! is whole and its source is safe.
-//!
-//! A snapshot takes three round trips to find, unless its volume's manifest is where this process
-//! last saw it. A [`Reservation`] is then made meanwhile, so five are enough. The name cannot go
-//! beside the stream: a removal takes a name with no manifest for its own leftover, and deletes it.
+//! A creation takes four round trips, each of which needs the one before:
+//! 1. Find the source.
+//! 2. Write the intent, the hold on the source and the name's pointer.
+//! 3. Check that the source has not been removed, and that no other stream has the name.
+//! 4. Write the first manifest. The volume exists from then on.
 
-use std::sync::Arc;
-
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::ephemeral::SourceHold;
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::holds::clone_hold;
+use super::intents::announce;
+use super::keys::{self, Pointer};
 use super::lease::Moment;
-use super::naming::{Naming, announce_since, put_all};
-use super::remove::holds_of;
-use super::reservation::Reservation;
-use super::{Catalog, Error, Owner, Resolved, Result, Source, SourceHold, keys};
+use super::mirror;
+use super::naming::{put_pointer, require_name_free};
+use super::owner::Owner;
+use super::publish::publish;
+use super::source::{Resolved, Source};
 use crate::format::device::{SectorSize, Serial};
-use crate::format::envelope::Record;
-use crate::format::record::{HostId, ImageRef, Intent, Manifest, Origin, Phase, VolumeRecord};
-use crate::format::{Epoch, MAX_DISK_BYTES, Name, SECTOR_BYTES, Seq, StreamId};
+use crate::format::record::{
+    Claim, HostId, ImageRef, Links, Manifest, Origin, Phase, StreamKind, Subject, VolumeRecord,
+};
+use crate::format::{Epoch, MAX_DISK_BYTES, Name, Revision, SECTOR_BYTES, StreamId};
 
 /// What a new volume starts as.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -70,32 +73,16 @@ pub fn require_whole_sectors(size: u64, sector_size: SectorSize) -> Result<()> {
     }
 }
 
-pub(super) fn first_manifest(phase: Phase, size: u64) -> Manifest {
-    Manifest {
-        epoch: Epoch(0),
-        revision: 0,
-        phase,
-        size,
-        lineage: Vec::new(),
-        floor: Seq(0),
-        last_write: None,
-        log: None,
-        opening: None,
-        snapshots: Vec::new(),
-        copied_from: None,
-        handed_over: false,
-        stops: Vec::new(),
-    }
-}
-
-/// A volume that is about to be made. It must be either stored or [abandoned](Self::abandon).
+/// A volume that is about to be made. Nothing has been written for it yet.
 #[derive(Clone)]
 pub struct Draft {
     pub record: VolumeRecord,
     pub size: u64,
-    source: Option<Resolved>,
-    reservation: Arc<Mutex<Option<Reservation>>>,
+    source: Option<Found>,
 }
+
+/// A new volume's source, and the pointer that led to it if its manifest has not been read.
+type Found = (Resolved, Option<Pointer>);
 
 /// What a new volume's guest is told, where that is not the default.
 #[derive(Debug, Clone, Default)]
@@ -114,31 +101,15 @@ pub async fn create_volume_with(
     base: &Base,
     device: DeviceOptions,
 ) -> Result<VolumeRecord> {
-    // The probe may take a round trip more than the draft, and is not needed until later.
-    let probing = catalog.create_only_works();
-    let create = async {
-        let mut draft = Draft::new(catalog, name, base, StreamId::random()).await?;
-        let record = &mut draft.record;
-        record.serial = device.serial.or(record.serial.take());
-        record.sector_size = device.sector_size.unwrap_or(record.sector_size);
-        if let Err(error) = require_whole_sectors(draft.size, record.sector_size) {
-            draft.abandon(catalog).await;
-            return Err(error);
-        }
-        let manifest = first_manifest(Phase::Released, draft.size);
-        let key = keys::manifest(draft.record.id, Epoch(0), 0);
-        let stream = vec![(key, manifest.encode())];
-        draft
-            .store(catalog, stream, async { Ok(()) }, || ())
-            .await?;
-        Ok(draft.record)
-    };
-    let mut create = std::pin::pin!(create);
-    tokio::select! {
-        biased;
-        created = &mut create => created,
-        _ = probing => create.await,
-    }
+    let mut draft = Draft::new(catalog, name, base, StreamId::random()).await?;
+    let record = &mut draft.record;
+    record.serial = device.serial.or(record.serial.take());
+    record.sector_size = device.sector_size.unwrap_or(record.sector_size);
+    require_whole_sectors(draft.size, record.sector_size)?;
+    let manifest = Manifest::new(Subject::Volume(record.clone()), draft.size);
+    let ready = async { Ok(()) };
+    draft.store(catalog, &manifest, ready, || ()).await?;
+    Ok(draft.record)
 }
 
 impl Draft {
@@ -149,52 +120,15 @@ impl Draft {
             catalog.store.recheck_plain();
         }
         let names = catalog.names();
-        let (found, existing) =
+        let (source, existing) =
             futures::try_join!(find_source(catalog, base), names.find_volume(name))?;
-        let is_taken = existing.is_some();
-        let draft = |source| Self::of(catalog, (name, id), base, source, is_taken);
-        let (volume, snapshot) = match found {
-            Found::Source(source) => return draft(source),
-            Found::VolumeOf(volume, snapshot) => (volume, snapshot),
-        };
-        let reserve = async {
-            if is_taken || id.is_ephemeral() {
-                return Ok(None);
-            }
-            let made = Reservation::make(catalog, (name, id), (volume.id, snapshot));
-            made.await.map(Some)
-        };
-        let (snapshot, reserved) = futures::join!(names.snapshot(&volume, snapshot), reserve);
-        match snapshot.and_then(|snapshot| draft(Some(Resolved::Snapshot(volume, snapshot)))) {
-            Ok(draft) => {
-                *draft.reservation.lock() = reserved?;
-                Ok(draft)
-            }
-            Err(error) => {
-                if let Ok(Some(reservation)) = reserved {
-                    reservation.cancel(catalog).await;
-                }
-                Err(error)
-            }
-        }
-    }
-
-    fn of(
-        catalog: &Catalog,
-        (name, id): (&Name, StreamId),
-        base: &Base,
-        source: Option<Resolved>,
-        is_taken: bool,
-    ) -> Result<Self> {
-        let (ancestry, image, least) = source.clone().map_or(Ok(Default::default()), inherit)?;
+        let resolved = source.as_ref().map(|(resolved, _)| resolved);
+        let (ancestry, image, least) = resolved.cloned().map_or(Ok(Default::default()), inherit)?;
         let size = match *base {
             Base::Blank { size } => size,
             Base::Clone { size, .. } => size.unwrap_or(least),
         };
-        let sector_size = source
-            .as_ref()
-            .map(Resolved::sector_size)
-            .unwrap_or_default();
+        let sector_size = resolved.map(Resolved::sector_size).unwrap_or_default();
         require_valid_size(size)?;
         require_whole_sectors(size, sector_size)?;
         if size < least {
@@ -202,7 +136,7 @@ impl Draft {
                 "{size} bytes is less than the {least} bytes of the volume's source"
             )));
         }
-        if is_taken {
+        if existing.is_some() {
             return Err(Error::taken("volume", name));
         }
         let record = VolumeRecord {
@@ -218,161 +152,131 @@ impl Draft {
             record,
             size,
             source,
-            reservation: Arc::default(),
         })
     }
 
-    /// Lets go of the source, for a volume that is not to be made after all.
-    pub async fn abandon(&self, catalog: &Catalog) {
-        let reservation = self.reservation.lock().take();
-        if let Some(reservation) = reservation {
-            reservation.cancel(catalog).await;
-        }
-    }
-
-    /// What the manifest of the first epoch starts as.
-    pub fn first_manifest(&self) -> Manifest {
+    /// The first manifest of a volume that `host` holds from the start.
+    pub fn first_manifest(&self, host: &HostId) -> Manifest {
+        let claim = Claim {
+            host: host.clone(),
+            since: self.record.created,
+        };
         Manifest {
             epoch: Epoch(1),
-            ..first_manifest(Phase::Held, self.size)
+            phase: Phase::Held,
+            claim: Some(claim),
+            ..Manifest::new(Subject::Volume(self.record.clone()), self.size)
         }
     }
 
-    /// Makes the volume with `host` as its owner. It gets its name only if `ready` succeeds. `safe`
-    /// is called as soon as it has that, and its source is held, which may be before this returns.
+    /// Makes the volume, with the writer of `manifest` as its owner, but only if `ready` succeeds.
+    /// `safe` is called as soon as the volume exists, which may be before this returns.
     pub async fn store_claimed(
         &self,
         catalog: &Catalog,
-        host: &HostId,
         manifest: Manifest,
         ready: impl Future<Output = Result<()>>,
         safe: impl FnOnce(),
     ) -> Result<Owner> {
-        let (owner, stream) = Owner::first(catalog, &self.record, host, manifest);
-        if !self.record.id.is_ephemeral() {
-            return self
-                .store(catalog, stream, ready, safe)
-                .await
-                .map(|()| owner);
+        if self.record.id.is_ephemeral() {
+            self.store_locally(catalog, &manifest, ready).await?;
+            safe();
+        } else {
+            self.store(catalog, &manifest, ready, safe).await?;
         }
+        Ok(Owner::new(catalog, &self.record, manifest))
+    }
+
+    async fn store_locally(
+        &self,
+        catalog: &Catalog,
+        manifest: &Manifest,
+        ready: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
         let held = async {
             if let Some(hold) = SourceHold::of(catalog, &self.record) {
                 hold.write().await?;
             }
             self.require_source(catalog).await
         };
-        let (held, written, ready) = futures::join!(held, put_all(catalog, &stream), ready);
-        held.and(written).and(ready)?;
-        safe();
-        Ok(owner)
+        let key = keys::manifest(self.record.id, manifest.revision);
+        let (held, written, ready) = futures::join!(held, catalog.put(&key, manifest), ready);
+        held.and(written).and(ready)
     }
 
-    /// `stream` is the keys that the volume starts with, and their contents.
     async fn store(
         &self,
         catalog: &Catalog,
-        mut stream: Vec<(String, Vec<u8>)>,
+        manifest: &Manifest,
         ready: impl Future<Output = Result<()>>,
         safe: impl FnOnce(),
     ) -> Result<()> {
-        let (record, intent) = (&self.record, Intent::for_volume(&self.record));
+        let record = &self.record;
+        let links = Links::of_volume(record);
+        let pointer = Pointer {
+            kind: StreamKind::Volume,
+            name: record.name.clone(),
+            stream: record.id,
+            revision: Revision::FIRST,
+        };
         let hold = record.ancestry.first().map(|origin| {
-            let hold = super::holds::clone_hold(origin, &record.name);
-            (keys::hold(origin.stream, record.id.0), hold.encode())
+            let key = keys::hold(origin.stream, record.id.0);
+            (key, clone_hold(origin, &record.name))
         });
         // A hold that has been without its intent for too long may have been taken for a leftover.
         let began = Moment::now(catalog).await?;
-        let reservation = self.reservation.lock().take();
-        let is_reserved = reservation.is_some();
         let held = async {
-            let (hold, found) = (
-                put_all(catalog, hold.as_slice()),
-                self.require_source(catalog),
-            );
-            if is_reserved {
-                let (hold, found) = futures::join!(hold, found);
-                return hold.and(found);
+            if let Some((key, hold)) = &hold {
+                catalog.put(key, hold).await?;
+                let mirrored = mirror::add(catalog, key, hold);
+                futures::join!(self.require_source(catalog), mirrored).0?;
             }
-            hold.await?;
-            found.await
+            Ok(())
         };
-        let written = async {
-            let lease = match reservation {
-                Some(reservation) => reservation.lease,
-                None => announce_since(catalog, began, record.id, &intent).await?,
-            };
-            Ok((lease, put_all(catalog, &stream).await))
+        let named = async {
+            put_pointer(catalog, &pointer).await?;
+            require_name_free(catalog, &pointer, None).await
         };
-        let (held, written, ready, usable) =
-            futures::join!(held, written, ready, catalog.require_create_only());
-        let (lease, written) = match written {
-            Ok(announced) => announced,
+        let announced = announce(catalog, began, record.id, links, false);
+        let (lease, held, named, ready) = futures::join!(announced, held, named, ready);
+        let lease = match lease {
+            Ok(lease) => lease,
             Err(error) => {
-                // `repair` removes a hold that this leaves.
-                let _ = catalog.store.delete(&holds_of(record.id, &intent)).await;
-                return usable.and(Err(error));
+                let holds = hold.into_iter().flat_map(|(key, _)| keys::with_mirror(key));
+                catalog.try_delete(holds.chain([pointer.key()])).await;
+                return Err(error);
             }
         };
-        stream.extend(hold);
-        let naming = Naming {
-            stream: record.id,
-            intent,
-            lease,
-            unmirrored: stream,
-        };
-        let prepared = usable.and(held).and(written).and(ready);
-        naming.publish(catalog, prepared, record, safe).await
+        let prepared = named.and(held).and(ready);
+        publish(catalog, record.id, manifest, lease, prepared, safe).await
     }
 
-    /// Whoever removes the source after a hold is written sees it. Someone earlier may not have.
     async fn require_source(&self, catalog: &Catalog) -> Result<()> {
-        let names = catalog.names();
-        let same = match &self.source {
-            None => true,
-            Some(Resolved::Image(image)) => names.image(&image.name).await?.id == image.id,
-            Some(Resolved::Snapshot(volume, snapshot)) => {
-                let (named, manifest) = names.volume_and_manifest(&volume.name).await?;
-                named.id == volume.id
-                    && names.snapshot_in(volume, manifest, &snapshot.name).await? == *snapshot
-            }
-            Some(Resolved::Volume(_)) => false,
+        let Some((source, pointer)) = &self.source else {
+            return Ok(());
         };
-        match self.record.ancestry.first().filter(|_| !same) {
-            Some(origin) => Err(Error::Invalid(format!("{origin} was replaced meanwhile"))),
-            None => Ok(()),
-        }
+        (catalog.names().require_unchanged(source, pointer.as_ref())).await
     }
-}
-
-/// What one round trip tells of a new volume's source.
-enum Found<'a> {
-    Source(Option<Resolved>),
-    /// This snapshot is still to be looked for in the volume's manifest.
-    VolumeOf(VolumeRecord, &'a Name),
 }
 
 /// A bare name means the image, if there is one.
-async fn find_source<'a>(catalog: &Catalog, base: &'a Base) -> Result<Found<'a>> {
-    let (Base::Clone { from, .. }, names) = (base, catalog.names()) else {
-        return Ok(Found::Source(None));
+async fn find_source(catalog: &Catalog, base: &Base) -> Result<Option<Found>> {
+    let Base::Clone { from, .. } = base else {
+        return Ok(None);
     };
-    Ok(Found::Source(Some(match from {
-        Source::Either(name) => match names.find_image(name).await? {
-            Some(image) => Resolved::Image(image),
-            None => match names.find_volume(name).await? {
-                Some(volume) => Resolved::Volume(volume),
-                None => return Err(Error::unknown("image", name)),
-            },
-        },
-        Source::Snapshot(volume, name) => match names.volume_and_manifest(volume).await? {
-            (volume, None) => return Ok(Found::VolumeOf(volume, name)),
-            (volume, manifest) => {
-                let snapshot = names.snapshot_in(&volume, manifest, name).await?;
-                Resolved::Snapshot(volume, snapshot)
-            }
-        },
-        _ => names.resolve(from).await?,
-    })))
+    let names = catalog.names();
+    let (Source::Either(name) | Source::Image(name)) = from else {
+        return Ok(Some((names.resolve(from).await?, None)));
+    };
+    if let Some((image, pointer)) = names.find_image_quickly(name).await? {
+        return Ok(Some((Resolved::Image(image), pointer)));
+    }
+    match names.find_volume(name).await? {
+        Some(volume) if matches!(from, Source::Either(_)) => {
+            Ok(Some((Resolved::Volume(volume), None)))
+        }
+        _ => Err(Error::unknown("image", name)),
+    }
 }
 
 /// The ancestry, the image and the least size of a clone.

@@ -2,23 +2,23 @@
 //!
 //! A source that is restored from a backup goes back in time, and then uses the same epochs and
 //! sequence numbers again for other data. Positions alone therefore prove nothing, so each pass
-//! notes in the replica which claim and manifest of the source it saw.
+//! notes in the replica which manifest of the source it saw, and that manifest's last term.
 //!
-//! A source that is sound may also go back a little. While a claim is waiting for its manifest, the
-//! old owner's last uploads can land after the new owner has looked, and are then cut off. The
-//! note says how much of the replica is safe from that.
+//! A source that is sound may also go back a little. After a takeover, the old owner's last uploads
+//! can land when the new owner has already looked, and are then cut off. The note says how much of
+//! the replica is safe from that.
 
 use std::collections::BTreeMap;
 
-use jiff::SignedDuration;
-
-use super::{Catalog, Error, Resolved, Result, UPLOAD_WINDOW, View, keys, mirror};
+use super::error::{Error, Result, if_intact};
+use super::handle::Catalog;
+use super::keys;
+use super::recover::UPLOAD_WINDOW;
+use super::source::Resolved;
+use super::view::View;
 use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{Claim, CopiedFrom, Manifest, Phase, VolumeRecord};
-use crate::format::{Epoch, Position, Seq, StreamId};
-
-/// S3 gives its times in whole seconds.
-const AGE_ERROR: SignedDuration = SignedDuration::from_secs(2);
+use crate::format::record::{CopiedFrom, KEPT_EPOCHS, Manifest, Phase, VolumeRecord};
+use crate::format::{Position, Seq, StreamId};
 
 /// The last object that a replica holds.
 pub(super) fn reached(replica: &Manifest) -> Position {
@@ -32,14 +32,6 @@ pub(super) fn live_sectors(checkpoint: &Checkpoint) -> BTreeMap<u128, u64> {
         .collect()
 }
 
-/// `None` for something that is missing or corrupt.
-pub(super) fn if_intact<T>(read: Result<T>) -> Result<Option<T>> {
-    match read {
-        Err(error) if error.is_damage() => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 fn require(holds: bool, cause: impl FnOnce() -> String) -> Result<()> {
     holds.then_some(()).ok_or_else(|| Error::Diverged(cause()))
 }
@@ -51,8 +43,6 @@ pub(super) struct Descent<'a> {
     stream: StreamId,
     head: &'a Checkpoint,
     manifest: Manifest,
-    /// The epochs in the keys of the source's claims, in order.
-    claims: Vec<Epoch>,
     seen: CopiedFrom,
 }
 
@@ -64,32 +54,23 @@ impl<'a> Descent<'a> {
         volume: &VolumeRecord,
         view: &'a View,
     ) -> Result<Self> {
+        // This was read after the view's objects, so whoever takes the volume later sees them all.
         let manifest = match &view.manifest {
             Some(manifest) => manifest.clone(),
             None => from.names().manifest(volume).await?,
         };
-        // After the view: whoever claims later sees every object that the view did.
-        let claims = Vec::from_iter(from.names().claimed_epochs(volume.id).await?);
-        // A damaged claim is passed over, so that it does not stop the copy.
-        let mut claim = None;
-        for &epoch in claims.iter().rev() {
-            let read = mirror::get::<Claim>(from, &keys::claim(volume.id, epoch)).await;
-            if let Some(found) = if_intact(read)?.flatten() {
-                claim = Some((epoch, found.write_id));
-                break;
-            }
-        }
         let head = view.state.position.seq;
         let unsure = Seq(head.0.saturating_sub(UPLOAD_WINDOW));
+        let has_begun = (manifest.lineage.last()).is_some_and(|it| it.epoch == manifest.epoch);
         let settled = match &view.source {
             _ if manifest.phase == Phase::Replica => {
                 (manifest.copied_from.as_ref()).map_or(unsure, |seen| seen.settled.min(head))
             }
-            _ if claims.last() > Some(&manifest.epoch) => unsure,
             Resolved::Snapshot(_, snapshot) if !manifest.snapshots.contains(snapshot) => unsure,
-            // Its next owner reads it before claiming, and may miss a collector's late object.
-            _ if manifest.phase == Phase::Released => manifest.floor.min(head),
-            _ => head,
+            // Its next owner goes on from the floor, and cuts off a collector's late object.
+            _ if manifest.is_at_rest() => manifest.floor.min(head),
+            _ if has_begun => head,
+            _ => unsure.max(manifest.floor.min(head)),
         };
         Ok(Self {
             from,
@@ -97,12 +78,11 @@ impl<'a> Descent<'a> {
             stream: volume.id,
             head: &view.state,
             seen: CopiedFrom {
-                claim,
                 manifest: (manifest.epoch, manifest.revision),
+                term: manifest.terms.last().map(|term| (term.epoch, term.writer)),
                 settled,
             },
             manifest,
-            claims,
         })
     }
 
@@ -120,9 +100,12 @@ impl<'a> Descent<'a> {
     /// the source ever reported as stored.
     pub async fn require(&self, replica: &Manifest) -> Result<()> {
         let reached = reached(replica);
-        let seen = match &replica.copied_from {
-            Some(seen) if self.is_same_store(seen).await? => Some(seen),
-            _ => None,
+        let seen = replica
+            .copied_from
+            .filter(|seen| self.is_about_source(seen));
+        let is_proved = match &seen {
+            Some(seen) => self.require_same_term(seen)?,
+            None => false,
         };
 
         let later = (self.manifest.lineage.iter()).find(|start| start.epoch > reached.epoch);
@@ -135,22 +118,23 @@ impl<'a> Descent<'a> {
             )
         };
         if shared < reached.seq {
-            let cut_off = match seen {
+            let was_cut_off = match seen {
                 Some(seen) => shared >= seen.settled,
-                None => self.was_cut_off(shared, reached).await?,
+                // With no note, the only proof is that the source still has the object.
+                None => {
+                    reached.seq.0 - shared.0 <= UPLOAD_WINDOW
+                        && self.same_object_at(reached).await? == Some(true)
+                }
             };
-            require(cut_off, lacks)?;
+            require(was_cut_off, lacks)?;
         } else {
             let in_lineage = self.manifest.position_of(reached.seq);
             let follows =
                 self.head.position >= reached && in_lineage.is_none_or(|at| at == reached);
             require(follows, lacks)?;
-            match seen {
-                None => self.require_same_objects(reached, true).await?,
-                Some(seen) if in_lineage.is_none() && seen.settled == reached.seq => {
-                    self.require_same_objects(reached, false).await?;
-                }
-                Some(_) => {}
+            let may_be_cut_off = seen.is_some_and(|seen| seen.settled < reached.seq);
+            if (!is_proved || in_lineage.is_none()) && !may_be_cut_off {
+                self.require_same_objects(reached).await?;
             }
         }
         require(
@@ -159,64 +143,41 @@ impl<'a> Descent<'a> {
         )
     }
 
-    async fn claim(&self, epoch: Epoch) -> Result<Option<Claim>> {
-        let read = mirror::get(self.from, &keys::claim(self.stream, epoch)).await;
-        Ok(if_intact(read)?.flatten())
+    /// False if the note is about another store, as when a replica goes on to follow another
+    /// replica that has failed over. Such a one counts its epochs in a later generation.
+    fn is_about_source(&self, seen: &CopiedFrom) -> bool {
+        seen.manifest.0.generation() >= self.manifest.epoch.generation()
     }
 
-    /// Whether the note speaks of this source. False if the source is itself a later copy, as when
-    /// a replica goes on to follow another that has failed over.
-    async fn is_same_store(&self, seen: &CopiedFrom) -> Result<bool> {
-        let Some((epoch, write_id)) = seen.claim.filter(|_| seen.claim != self.seen.claim) else {
-            return Ok(true);
-        };
-        // Claims are never deleted. One that is damaged tells nothing.
-        if self.claims.contains(&epoch)
-            && (self.claim(epoch).await?).is_none_or(|claim| claim.write_id == write_id)
-        {
-            return Ok(true);
-        }
-        if let Some(&first) = self.claims.first()
-            && let Some(claim) = self.claim(first).await?
-            && claim.replicating
-            && claim.raised_to.unwrap_or(first) > seen.manifest.0
-        {
-            return Ok(false);
-        }
-        Err(Error::Diverged(format!(
-            "the source no longer has the claim on epoch {epoch} that it had when it was last copied"
-        )))
-    }
-
-    /// For a replica with no note: whether there is proof that the objects after `shared` were
-    /// lost to a takeover.
-    async fn was_cut_off(&self, shared: Seq, reached: Position) -> Result<bool> {
-        let taken = self.claims.iter().find(|&&epoch| epoch > reached.epoch);
-        let (Some(&taken), true) = (taken, reached.seq.0 - shared.0 <= UPLOAD_WINDOW) else {
+    /// Fails if the source lacks the term that was its last when the note was made. False if that
+    /// term is too old for the source to tell.
+    fn require_same_term(&self, seen: &CopiedFrom) -> Result<bool> {
+        let terms = &self.manifest.terms;
+        let Some((epoch, writer)) = seen.term else {
             return Ok(false);
         };
-        let lead = self.claimed_before_copy(taken, reached).await?;
-        Ok(lead > Some(SignedDuration::ZERO) || self.same_object_at(reached).await? == Some(true))
+        if terms.first().is_some_and(|oldest| oldest.epoch > epoch) && terms.len() >= KEPT_EPOCHS {
+            return Ok(false);
+        }
+        let is_known = (terms.iter()).any(|term| (term.epoch, term.writer) == (epoch, writer));
+        require(is_known, || {
+            format!(
+                "the source no longer has the epoch {epoch} that it had when it was last copied"
+            )
+        })
+        .map(|()| true)
     }
 
-    /// Looks for signs of another history where the lineage and the claims cannot show one.
-    async fn require_same_objects(&self, reached: Position, without_note: bool) -> Result<()> {
+    /// Looks for signs of another history where the lineage and the terms cannot show one.
+    async fn require_same_objects(&self, reached: Position) -> Result<()> {
         if reached.seq == Seq(0) {
             return Ok(());
         }
-        let reused = || {
-            format!(
-                "the source has used epoch {} again, for other data",
-                reached.epoch
-            )
-        };
-        match self.same_object_at(reached).await? {
-            Some(same) => return require(same, reused),
-            None if without_note => {
-                let lead = self.claimed_before_copy(reached.epoch, reached).await?;
-                require(lead.is_none_or(|lead| lead > -AGE_ERROR), reused)?;
-            }
-            None => {}
+        if let Some(same) = self.same_object_at(reached).await? {
+            let epoch = reached.epoch;
+            return require(same, || {
+                format!("the source has used epoch {epoch} again, for other data")
+            });
         }
         let copied = self.to.objects().checkpoint(self.stream, reached).await;
         let Some(copied) = if_intact(copied)?.as_ref().map(live_sectors) else {
@@ -225,15 +186,11 @@ impl<'a> Descent<'a> {
         // What the replica's state has overwritten cannot be live in a later one.
         for (_, object, sectors) in self.head.layout.usage() {
             let is_later = object.stream == self.stream && object.position.seq > reached.seq;
-            require(
-                is_later || sectors <= copied.get(&object.tag).map_or(0, |live| *live),
-                || {
-                    format!(
-                        "the source has data in {} that the replica's history lacks",
-                        keys::object(object)
-                    )
-                },
-            )?;
+            let was_live = sectors <= copied.get(&object.tag).map_or(0, |live| *live);
+            require(is_later || was_live, || {
+                let key = keys::object(object);
+                format!("the source has data in {key} that the replica's history lacks")
+            })?;
         }
         Ok(())
     }
@@ -247,38 +204,4 @@ impl<'a> Descent<'a> {
         let both = if_intact(ours)?.zip(if_intact(theirs)?);
         Ok(both.map(|(ours, theirs)| ours.object.tag == theirs.object.tag))
     }
-
-    /// How long before the replica's checkpoint was written the source's epoch was claimed. Each
-    /// age is by its own store's clock, so the two clocks need not agree.
-    async fn claimed_before_copy(
-        &self,
-        epoch: Epoch,
-        reached: Position,
-    ) -> Result<Option<SignedDuration>> {
-        let (claim, copy) = futures::try_join!(
-            age(
-                self.from,
-                keys::claims(self.stream),
-                keys::claim(self.stream, epoch)
-            ),
-            age(
-                self.to,
-                keys::checkpoints(self.stream),
-                keys::checkpoint(self.stream, reached)
-            )
-        )?;
-        Ok(claim.zip(copy).map(|(claim, copy)| claim - copy))
-    }
-}
-
-async fn age(catalog: &Catalog, prefix: String, key: String) -> Result<Option<SignedDuration>> {
-    let listed = catalog.store.list(&prefix, None).await?;
-    let written = listed
-        .iter()
-        .find(|entry| entry.key == key)
-        .and_then(|entry| entry.modified);
-    let now = catalog.store.now().await?;
-    Ok(now
-        .zip(written)
-        .map(|(now, written)| now.duration_since(written)))
 }

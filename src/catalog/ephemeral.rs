@@ -6,9 +6,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::error::Result;
+use super::handle::Catalog;
 use super::holds::clone_hold;
+use super::keys;
 use super::lease::{self, RENEW_EVERY};
-use super::{Catalog, Result, keys};
 use crate::format::StreamId;
 use crate::format::record::{Hold, Holder, VolumeRecord};
 use crate::store::Split;
@@ -30,7 +32,7 @@ impl Catalog {
     pub fn with_ephemeral_streams(self, folder: PathBuf) -> Result<Self> {
         let local_keys = format!("{}{:016x}", keys::STREAMS, StreamId::EPHEMERAL);
         let store = Arc::new(Split::new(Arc::clone(&self.store), folder, local_keys)?);
-        Ok(Self { store, ..self })
+        Ok(self.with_store(store))
     }
 }
 
@@ -71,7 +73,7 @@ impl SourceHold {
 
     /// If this fails, the hold lapses.
     pub async fn end(self) {
-        if let Err(error) = self.catalog.delete(self.key).await {
+        if let Err(error) = self.catalog.delete([self.key]).await {
             tracing::warn!(%error, "an ephemeral volume's hold on its source is left to lapse");
         }
     }

@@ -9,6 +9,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 const SEE_REPAIR: &str = "; see `foreblk repair --dry-run`";
 
+const IDENTITY_ADVICE: &str = ". If the store is encrypted, restore encryption/key from a backup and \
+    give its key. If it is not, restore its keys `store` and `store.mirror`, or delete both";
+
 fn is_newer(cause: &FormatError) -> bool {
     matches!(cause, FormatError::Newer { .. })
 }
@@ -36,9 +39,71 @@ pub enum Error {
     },
     #[error("volume {volume} is fenced: {reason}")]
     Fenced { volume: Name, reason: String },
-    /// A claim was made on the strength of a manifest that had been replaced. Another will do.
-    #[error("volume {0} changed as it was claimed; try again")]
-    Outdated(Name),
+    #[error("other hosts keep changing {0}; try again")]
+    Contended(String),
+    #[error("{0} was deleted while this command ran; run the command again")]
+    DeletedMeanwhile(String),
+    #[error("{0} was replaced meanwhile")]
+    Replaced(String),
+    #[error(
+        "this command was paused, or the store was out of reach, for over 30 minutes, so the work \
+         done so far may have been cleaned up; run the command again"
+    )]
+    LeaseLapsed,
+    #[error(
+        "this command was paused for over 30 minutes as it named {0}, which may have been cleaned \
+         up meanwhile; see `foreblk check {0}`"
+    )]
+    PausedWhileNaming(String),
+    #[error(
+        "volume {volume} is being renamed to {name}; if that was interrupted, the name is free \
+         again once {volume} has been attached or detached"
+    )]
+    NameReserved { name: Name, volume: Name },
+    #[error(
+        "volume {0} has been attached in the target store, so it is no longer a replica; remove it \
+         there to start again"
+    )]
+    NoLongerReplica(Name),
+    #[error("the copy of {name} in {store} has lost its name; run `foreblk repair` on that store")]
+    NameLost { name: Name, store: String },
+    #[error("there is no image or volume named {0}")]
+    NoSuchSource(Name),
+    #[error("{0} is both an image and a volume; write image:{0} or volume:{0}")]
+    Ambiguous(Name),
+    #[error(
+        "the target store has another {kind} named {name}; remove it there, or use another store"
+    )]
+    InTheWay { kind: &'static str, name: String },
+    #[error(
+        "the store {store} cannot be converted to this release's format, and is unchanged: {cause}. \
+         If the store is encrypted, restore encryption/key and give its key. Otherwise run `foreblk \
+         repair` of the release that wrote it"
+    )]
+    Unconvertible { store: String, cause: String },
+    #[error(
+        "the store {store} has an earlier release's format, and is in use by {}; stop the daemons \
+         there, run `foreblk upgrade`, and start the new ones",
+        hosts.join(", ")
+    )]
+    UpgradeBlocked { store: String, hosts: Vec<String> },
+    #[error(
+        "the store {0} has an earlier release's format, and that release's daemon is running \
+         on this host; restart the daemon with this release first"
+    )]
+    UpgradeNeedsRestart(String),
+    #[error(
+        "the store {store} has an earlier release's format, and converting it needs a few small \
+         writes: {cause}. Make room with that release, or use credentials that may write"
+    )]
+    UpgradeCannotWrite { store: String, cause: StoreError },
+    #[error(
+        "the identity of the store {store} cannot be read: {cause}{}",
+        if is_newer(cause) { "" } else { IDENTITY_ADVICE }
+    )]
+    IdentityUnreadable { store: String, cause: FormatError },
+    #[error("there is no foreblk store at {0}; is it mounted, and is that its name?")]
+    NoStore(String),
     #[error("{what} is still needed by {}; remove or detach those first", users.join(", "))]
     InUse { what: String, users: Vec<String> },
     #[error(
@@ -78,29 +143,8 @@ impl Error {
     }
 
     /// Like [`Self::is_damage`], less what a newer foreblk wrote, which nothing may stand in for.
-    pub(super) fn is_repairable(&self) -> bool {
+    pub fn is_repairable(&self) -> bool {
         self.is_damage() && !matches!(self, Self::Unreadable { cause, .. } if is_newer(cause))
-    }
-
-    /// Whether a file does not even start like the record that was looked for.
-    pub(super) fn is_unrecognised(&self) -> bool {
-        use FormatError::{Magic, Truncated};
-        matches!(
-            self,
-            Self::Unreadable {
-                cause: Magic | Truncated,
-                ..
-            }
-        )
-    }
-
-    /// Whether this is about a file such as `Thumbs.db`, whose name would be valid for a volume.
-    pub(super) fn is_stray_file(&self) -> bool {
-        let has_extension = |key: &str| {
-            let extension = key.rsplit_once('.').map_or("", |(_, extension)| extension);
-            !extension.is_empty() && extension.chars().all(|c| c.is_ascii_alphabetic())
-        };
-        self.is_unrecognised() && matches!(self, Self::Unreadable { key, .. } if has_extension(key))
     }
 
     pub fn is_full(&self) -> bool {
@@ -110,5 +154,13 @@ impl Error {
     /// Whether stored data is lost or corrupt, as opposed to out of reach.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Missing { .. } | Self::Unreadable { .. })
+    }
+}
+
+/// `None` for something that is missing or corrupt.
+pub(super) fn if_intact<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Err(error) if error.is_repairable() => Ok(None),
+        other => other.map(Some),
     }
 }

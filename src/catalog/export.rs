@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::View;
+use super::view::View;
 use crate::format::{SECTOR_BYTES, Sector};
 use crate::util::output_file::{self, OutputFile, lock_out_guests};
 use crate::util::progress::Progress;
@@ -24,7 +24,7 @@ const WINDOWS: usize = 4;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Catalog(#[from] super::Error),
+    Catalog(#[from] super::error::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error(transparent)]

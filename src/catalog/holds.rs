@@ -1,56 +1,46 @@
-//! Holds: the marks by which clones and readers keep a stream's data from being deleted.
+//! Holds: the records by which clones and readers keep a stream's data from being deleted.
+//!
+//! Whoever needs data that is not its own writes a hold first, and then checks that the data is
+//! still there. Whoever deletes lists the holds last. So one of the two always sees the other.
 
 use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::names::SCAN_REQUESTS;
-use super::{Catalog, Error, Result, keys, lease, mirror};
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::{keys, lease, mirror};
 use crate::format::envelope::Record;
-use crate::format::record::{Hold, Holder, Keeps, Origin};
+use crate::format::record::{Hold, Holder, Keeps, Origin, VolumeRecord};
 use crate::format::{Name, StreamId};
 
 /// How many of a stream's users a message names.
 const USERS_NAMED: usize = 20;
+/// How many holds are read at once. An image has one for each of its clones.
+const HOLDS_AT_ONCE: usize = 256;
 
 /// The holds in a store.
 #[derive(Clone, Copy)]
 pub struct Holds<'a> {
-    pub(super) catalog: &'a Catalog,
+    catalog: &'a Catalog,
+}
+
+impl Catalog {
+    pub fn holds(&self) -> Holds<'_> {
+        Holds { catalog: self }
+    }
 }
 
 impl Holds<'_> {
-    /// Who has a hold on a stream, or the mirror of one: clones' streams and readers' tokens.
+    /// Who has a hold on a stream: clones' streams and readers' tokens.
     pub(super) async fn holders(self, stream: StreamId) -> Result<BTreeSet<StreamId>> {
-        let (holds, mirrors) = (keys::holds(stream), keys::hold_mirrors(stream));
-        let (holds, mirrors) = futures::try_join!(
-            self.catalog.list(&holds, None),
-            self.catalog.list(&mirrors, None)
-        )?;
-        let listed = holds.iter().chain(&mirrors);
-        Ok((listed.filter_map(|entry| keys::last_part(&entry.key).parse().ok())).collect())
+        mirror::list(self.catalog, &keys::holds(stream), keys::holder).await
     }
 
-    /// A mirror alone counts only while its clone exists, since release 0.1 leaves it behind.
     async fn read(self, stream: StreamId, holder: StreamId) -> Result<Option<(String, Hold)>> {
         let key = keys::hold(stream, holder.0);
-        let hold = match self.catalog.get(&key).await {
-            Ok(None) if !self.is_mirrored_clone(holder).await? => None,
-            Ok(Some(hold)) => Some(hold),
-            Err(error) if !error.is_repairable() => return Err(error),
-            _ => mirror::get(self.catalog, &key).await?,
-        };
+        let hold = mirror::get(self.catalog, &key).await?;
         Ok(hold.map(|hold| (key, hold)))
-    }
-
-    async fn is_mirrored_clone(self, clone: StreamId) -> Result<bool> {
-        // In this order, since a new clone has its intent until its name has a mirror.
-        for key in [keys::intent(clone), keys::name_mirror(clone)] {
-            if self.catalog.load(&key, |_| Ok(())).await?.is_some() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     /// The holds that still count. Dead readers' holds are deleted on the way. A hold that cannot
@@ -60,11 +50,15 @@ impl Holds<'_> {
         self.live_among(stream, holders).await
     }
 
-    async fn live_among(self, stream: StreamId, holders: Vec<StreamId>) -> Result<Vec<Hold>> {
+    pub(super) async fn live_among(
+        self,
+        stream: StreamId,
+        holders: Vec<StreamId>,
+    ) -> Result<Vec<Hold>> {
         let prefix = keys::holds(stream);
         let mut holds: Vec<(String, Hold)> = stream::iter(holders)
             .map(|holder| self.read(stream, holder))
-            .buffered(SCAN_REQUESTS)
+            .buffered(HOLDS_AT_ONCE)
             .try_filter_map(futures::future::ok)
             .try_collect()
             .await?;
@@ -75,11 +69,7 @@ impl Holds<'_> {
         let dead = Vec::from_iter(lease::lapsed(self.catalog, &prefix, readers.collect()).await?);
         holds.retain(|(key, _)| !dead.contains(key));
         // A user who may only read can still ask who depends on a stream.
-        if !dead.is_empty()
-            && let Err(error) = self.catalog.store.delete(&dead).await
-        {
-            tracing::debug!(%error, "cannot delete expired holds");
-        }
+        self.catalog.try_delete(dead).await;
         Ok(holds.into_iter().map(|(_, hold)| hold).collect())
     }
 
@@ -140,6 +130,15 @@ pub(super) fn clone_hold(origin: &Origin, clone: &Name) -> Hold {
         snapshot: origin.snapshot.clone(),
         ephemeral: None,
     }
+}
+
+/// The holds that keep a volume's data: each clone's stream and name, and the origin that it holds.
+pub(super) fn holds_needed_by(volume: &VolumeRecord) -> Vec<(StreamId, &Name, &Origin)> {
+    let ancestors = (volume.ancestry.iter()).map(|origin| (origin.stream, &origin.name));
+    let clones = std::iter::once((volume.id, &volume.name)).chain(ancestors);
+    (clones.zip(&volume.ancestry))
+        .map(|((clone, name), origin)| (clone, name, origin))
+        .collect()
 }
 
 /// Refuses to remove `what` if it has users.

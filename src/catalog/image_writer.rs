@@ -1,22 +1,27 @@
-//! Writes an image's stream: frames in disk order, one checkpoint, and the name last. Until the
-//! name is written there is no image, only an intent by which the sweep finds the leftovers.
+//! Writes an image's stream: frames in disk order, one checkpoint, and the manifest last. Until the
+//! manifest is written there is no image, only an intent by which the sweep finds the leftovers.
 
+use jiff::SignedDuration;
 use tokio::task::JoinSet;
 
-use super::lease::Lease;
-use super::naming::announce;
-use super::remove::discard;
-use super::saved::{Writers, publish_image};
-use super::sweep::require_whole;
-use super::{Catalog, Error, Result, keys, require_valid_size};
+use super::create::require_valid_size;
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::intents::announce;
+use super::keys;
+use super::lease::{Lease, Moment};
+use super::publish::publish;
+use super::purge::discard;
+use super::saved::{remove_replaced, reserve_image_name};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::device::SectorSize;
 use crate::format::frame::{self, Effort};
 use crate::format::object::{Change, Extent, Header, ObjectBuilder};
-use crate::format::record::{ImageRecord, ImageRef, Intent, Labels};
+use crate::format::record::{ImageRecord, ImageRef, Labels, Links, Manifest, Subject};
 use crate::format::saved::{SavedState, SavedVm};
 use crate::format::{
-    FRAME_SECTORS, FrameId, Layout, LogSeq, Name, Position, SECTOR_BYTES, Sector, StreamId,
+    FRAME_SECTORS, FrameId, Layout, LogSeq, Name, Position, Revision, SECTOR_BYTES, Sector,
+    StreamId,
 };
 
 const OBJECT_BYTES: usize = 16 << 20;
@@ -48,7 +53,7 @@ impl EncodedFrame {
 /// It holds at most six objects' worth of memory, about 100 MiB.
 pub struct ImageWriter {
     catalog: Catalog,
-    intent: Intent,
+    name: Name,
     lease: Lease,
     written: Checkpoint,
     batch: Vec<EncodedFrame>,
@@ -80,12 +85,12 @@ impl ImageWriter {
 
     /// For a saved state, whose name may be taken until it is sealed.
     pub async fn begin_replacing(catalog: &Catalog, name: &Name) -> Result<Self> {
-        catalog.require_create_only().await?;
-        let (stream, intent) = (StreamId::random(), Intent::for_image(name));
+        let stream = StreamId::random();
+        let began = Moment::now(catalog).await?;
         Ok(Self {
             catalog: catalog.clone(),
-            lease: announce(catalog, stream, &intent).await?,
-            intent,
+            lease: announce(catalog, began, stream, Links::of_image(name), false).await?,
+            name: name.clone(),
             written: Checkpoint {
                 stream,
                 position: Position::default(),
@@ -194,7 +199,7 @@ impl ImageWriter {
         let prepare = async {
             require_valid_size(size)?;
             self.checkpoint().await?;
-            require_whole(&self.catalog, &self.written).await
+            self.catalog.objects().require_whole(&self.written).await
         };
         let prepared = prepare.await;
         let all = self.totals();
@@ -205,8 +210,8 @@ impl ImageWriter {
             stored_bytes: all.stored_bytes - disk.stored_bytes,
             vm,
         });
-        let record = ImageRecord {
-            name: self.intent.name.clone(),
+        let mut record = ImageRecord {
+            name: self.name.clone(),
             id: self.written.stream,
             created: self.catalog.clock().wall(),
             size,
@@ -218,33 +223,28 @@ impl ImageWriter {
             sector_size,
             saved: saved.map(Box::new),
         };
-        publish_image(
-            &self.catalog,
-            self.intent,
-            self.lease,
-            prepared,
-            &record,
-            Writers::ThisProcess,
-        )
-        .await?;
-        // A sweep that decided before the name was written may have been deleting meanwhile.
-        match require_whole(&self.catalog, &self.written).await {
-            Ok(()) => Ok(record),
-            Err(error @ Error::Store(_)) => Err(Error::Invalid(format!(
-                "image {0} was made, but cannot be confirmed: {error}; see `foreblk check image:{0}`",
-                record.name
-            ))),
-            Err(error) => Err(Error::Invalid(format!(
-                "{error}, after `foreblk image rm {}`",
-                record.name
-            ))),
+        let catalog = &self.catalog;
+        let named = match prepared {
+            Ok(()) => reserve_image_name(catalog, &record, Revision::FIRST).await,
+            Err(error) => Err(error),
+        };
+        if let Ok(Some(replaced)) = &named {
+            // Of two saved states with one name, the later one counts, and clocks may disagree.
+            let later = replaced.created + SignedDuration::from_nanos(1);
+            record.created = record.created.max(later);
         }
+        let manifest = Manifest::new(Subject::Image(record.clone()), size);
+        let prepared = named.map(drop);
+        publish(catalog, record.id, &manifest, self.lease, prepared, || ()).await?;
+        remove_replaced(catalog, &record).await;
+        Ok(record)
     }
 
     /// Removes what was written. Dropping the writer leaves that to the sweep.
     pub async fn abort(mut self) {
         // An upload that was cancelled could land after the clean-up.
         while self.uploads.join_next().await.is_some() {}
-        discard(&self.catalog, self.written.stream, &self.intent, self.lease).await;
+        let links = Links::of_image(&self.name);
+        discard(&self.catalog, self.written.stream, &links, self.lease).await;
     }
 }

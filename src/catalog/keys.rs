@@ -2,28 +2,65 @@
 
 use crate::format::object::Object;
 use crate::format::record::StreamKind;
-use crate::format::{Epoch, Name, Position, Seq, StreamId, Token};
+pub use crate::format::record::{GUARD_KEYS as GUARDS, STORE_KEY as STORE};
+use crate::format::{Epoch, Name, Position, Revision, Seq, StreamId, Token};
 
 pub const PROBE: &str = "probe";
-pub const IMAGES: &str = "images/";
-pub const VOLUMES: &str = "volumes/";
+pub const NAMES: &str = "names/";
 pub const STREAMS: &str = "streams/";
-pub const INTENTS: &str = "intents/";
+pub const INTENTS: &str = "work/";
 const MIRROR_SUFFIX: &str = ".mirror";
 
-pub fn names(kind: StreamKind) -> &'static str {
-    match kind {
-        StreamKind::Image => IMAGES,
-        StreamKind::Volume => VOLUMES,
+/// Says that a name belongs to a stream as of one of its revisions. The key is all there is to it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pointer {
+    pub kind: StreamKind,
+    pub name: Name,
+    pub stream: StreamId,
+    pub revision: Revision,
+}
+
+impl Pointer {
+    pub fn key(&self) -> String {
+        let folder = pointers(self.kind, &self.name);
+        format!("{folder}{}-{:016x}", self.stream, self.revision.0)
+    }
+
+    pub fn parse(key: &str) -> Option<Self> {
+        let kinds = [StreamKind::Image, StreamKind::Volume];
+        let (kind, rest) =
+            (kinds.into_iter()).find_map(|kind| Some((kind, key.strip_prefix(&names(kind))?)))?;
+        let (name, last) = rest.split_once('/')?;
+        let (stream, revision) = last.split_once('-')?;
+        Some(Self {
+            kind,
+            name: name.parse().ok()?,
+            stream: id(stream)?,
+            revision: Revision(number(revision)?),
+        })
     }
 }
 
-pub fn name(kind: StreamKind, name: &Name) -> String {
-    format!("{}{name}", names(kind))
+pub fn names(kind: StreamKind) -> String {
+    format!("{NAMES}{}s/", kind.noun())
 }
 
-pub fn intent(stream: StreamId) -> String {
-    format!("{INTENTS}{stream}")
+pub fn pointers(kind: StreamKind, name: &Name) -> String {
+    format!("{}{name}/", names(kind))
+}
+
+/// For an image, a copy of its record, which saves a clone one round trip. A volume has this key
+/// only if it was converted: it then keeps earlier releases from taking the volume for a removed one.
+pub fn hint(kind: StreamKind, name: &Name) -> String {
+    format!("{}s/{name}", kind.noun())
+}
+
+pub fn intents(stream: StreamId) -> String {
+    format!("{INTENTS}{stream}/")
+}
+
+pub fn intent(stream: StreamId, token: Token) -> String {
+    format!("{}{token}", intents(stream))
 }
 
 /// All that is under this prefix goes when the stream is removed.
@@ -31,8 +68,10 @@ pub fn stream(stream: StreamId) -> String {
     format!("{STREAMS}{stream}/")
 }
 
+/// The stream that a key lies in, or that an intent is about.
 pub fn stream_of(key: &str) -> Option<StreamId> {
-    key.strip_prefix(STREAMS)?.split('/').next()?.parse().ok()
+    let rest = key.strip_prefix(STREAMS).or(key.strip_prefix(INTENTS))?;
+    id(rest.split('/').next()?)
 }
 
 fn folder(id: StreamId, folder: &str) -> String {
@@ -52,21 +91,12 @@ pub fn checkpoints(stream: StreamId) -> String {
     folder(stream, "checkpoints")
 }
 
-pub fn claims(stream: StreamId) -> String {
-    folder(stream, "epochs")
-}
-
 pub fn manifests(stream: StreamId) -> String {
     folder(stream, "manifests")
 }
 
 pub fn holds(stream: StreamId) -> String {
     folder(stream, "holds")
-}
-
-/// Has a key for each rename that has not finished, named by a random token.
-pub fn renames(stream: StreamId) -> String {
-    folder(stream, "renames")
 }
 
 /// A request that the volume be handed over to a migrating guest.
@@ -78,8 +108,8 @@ pub fn working_set(stream: StreamId) -> String {
     format!("{}working-set", folder(stream, "migration"))
 }
 
-fn numbered(prefix: String, epoch: Epoch, number: u64) -> String {
-    format!("{prefix}{:016x}-{number:016x}", epoch.0)
+fn positioned(prefix: String, at: Position) -> String {
+    format!("{prefix}{:016x}-{:016x}", at.epoch.0, at.seq.0)
 }
 
 pub fn object(object: &Object) -> String {
@@ -87,19 +117,15 @@ pub fn object(object: &Object) -> String {
 }
 
 pub fn object_at(stream: StreamId, at: Position) -> String {
-    numbered(objects(stream), at.epoch, at.seq.0)
+    positioned(objects(stream), at)
 }
 
 pub fn checkpoint(stream: StreamId, at: Position) -> String {
-    numbered(checkpoints(stream), at.epoch, at.seq.0)
+    positioned(checkpoints(stream), at)
 }
 
-pub fn manifest(stream: StreamId, epoch: Epoch, revision: u64) -> String {
-    numbered(manifests(stream), epoch, revision)
-}
-
-pub fn claim(stream: StreamId, epoch: Epoch) -> String {
-    format!("{}{:016x}", claims(stream), epoch.0)
+pub fn manifest(stream: StreamId, revision: Revision) -> String {
+    format!("{}{:016x}", manifests(stream), revision.0)
 }
 
 /// A clone's hold is named by the clone's stream, and a reader's by a random token.
@@ -107,48 +133,18 @@ pub fn hold(stream: StreamId, holder: u128) -> String {
     format!("{}{holder:032x}", holds(stream))
 }
 
-/// Where the mirror of a manifest, a checkpoint, a claim or a hold is. The first two lie beside
-/// their originals, so that one list finds both. Release 0.1 would misread a hold's there.
+/// A mirror lies beside its original, so that one list finds both.
 pub fn mirror(key: &str) -> String {
-    match key.splitn(3, '/').collect::<Vec<_>>()[..] {
-        [_, stream, rest] if rest.starts_with("epochs/") || rest.starts_with("holds/") => {
-            format!("{STREAMS}{stream}/mirror/{rest}")
-        }
-        _ => format!("{key}{MIRROR_SUFFIX}"),
-    }
+    format!("{key}{MIRROR_SUFFIX}")
 }
 
-/// For a key among the manifests or the checkpoints.
-pub fn is_mirror(key: &str) -> bool {
-    key.ends_with(MIRROR_SUFFIX)
+/// The key itself, or the original if the key is a mirror's.
+pub fn original(key: &str) -> &str {
+    key.strip_suffix(MIRROR_SUFFIX).unwrap_or(key)
 }
 
-pub fn claim_mirrors(stream: StreamId) -> String {
-    mirror(&claims(stream))
-}
-
-pub fn hold_mirrors(stream: StreamId) -> String {
-    mirror(&holds(stream))
-}
-
-pub fn name_mirror(stream: StreamId) -> String {
-    format!("{}name", folder(stream, "mirror"))
-}
-
-/// What a stream is, going by which prefixes have keys. `None` if it is neither a whole image nor a
-/// volume: an import under way, or what a fenced host wrote after a removal.
-pub fn kind_of(stream: StreamId, has: impl Fn(&str) -> bool) -> Option<StreamKind> {
-    let first_epoch = format!("{:016x}", 0);
-    let witnesses = [
-        has(&manifests(stream)),
-        has(&(manifests(stream) + &first_epoch)),
-        has(&claims(stream)),
-        has(&name_mirror(stream)),
-    ];
-    if has(&(checkpoints(stream) + &first_epoch)) && !witnesses[0] && !witnesses[2] {
-        return Some(StreamKind::Image);
-    }
-    (witnesses.into_iter().filter(|found| *found).count() > 1).then_some(StreamKind::Volume)
+pub fn with_mirror(key: String) -> [String; 2] {
+    [mirror(&key), key]
 }
 
 /// Where `repair` keeps what it replaces. Nothing reads or deletes it.
@@ -159,52 +155,67 @@ pub fn set_aside(repair: Token, key: &str) -> String {
 /// Whether a key in one of foreblk's folders is one that foreblk never writes. A new kind of key
 /// must be added here, or it is neither listed nor removed with its stream.
 pub fn is_stray(key: &str) -> bool {
-    let is_digit = |c: char| matches!(c, '0'..='9' | 'a'..='f');
-    let hex = |text: &str, len: usize| text.len() == len && text.chars().all(is_digit);
-    let numbered =
-        |text: &str| (text.split_once('-')).is_some_and(|(a, b)| hex(a, 16) && hex(b, 16));
     let in_stream = |parts: &[&str]| match *parts {
-        ["objects", last] => numbered(last),
-        ["checkpoints" | "manifests", last] => numbered(without_mirror_suffix(last)),
-        ["epochs", last] | ["mirror", "epochs", last] => hex(last, 16),
-        ["holds" | "renames", last] | ["mirror", "holds", last] => hex(last, 32),
-        ["mirror", "name"] | ["learned", "plan" | "last-boot"] => true,
-        ["migration", "request" | "working-set"] => true,
-        ["learned", _, last] => last.len() >= 32 && last.chars().all(|c| is_digit(c) || c == '-'),
+        ["objects", last] => last == original(last) && position(last).is_some(),
+        ["checkpoints", last] => position(last).is_some(),
+        ["manifests", last] => revision(last).is_some(),
+        ["holds", last] => holder(last).is_some(),
+        ["learned", "plan" | "last-boot"] | ["migration", "request" | "working-set"] => true,
+        ["learned", _, last] => last.len() >= 32 && last.split('-').all(is_hex),
         _ => false,
     };
     match key.split('/').collect::<Vec<_>>()[..] {
-        ["images" | "volumes", name] => name.parse::<Name>().is_err(),
-        ["intents", stream] => !hex(stream, 32),
-        ["streams", stream, ref rest @ ..] => !(hex(stream, 32) && in_stream(rest)),
-        ["images" | "volumes" | "intents", ..] => true,
+        ["streams", stream, ref rest @ ..] => id(stream).is_none() || !in_stream(rest),
+        ["work", stream, token] => id(stream).and(id(token)).is_none(),
+        ["work", ..] => true,
+        ["names", ..] => Pointer::parse(key).is_none(),
         _ => false,
     }
 }
 
-fn without_mirror_suffix(key: &str) -> &str {
-    key.strip_suffix(MIRROR_SUFFIX).unwrap_or(key)
+/// Whether a key belongs to an image or a volume.
+pub fn is_of_catalog(key: &str) -> bool {
+    [NAMES, STREAMS, INTENTS]
+        .iter()
+        .any(|it| key.starts_with(it))
+}
+
+pub fn is_object(key: &str) -> bool {
+    stream_of(key).is_some_and(|stream| key.starts_with(&objects(stream)))
 }
 
 pub fn last_part(key: &str) -> &str {
     key.rsplit('/').next().unwrap_or(key)
 }
 
-fn number(hex: &str) -> Option<u64> {
-    u64::from_str_radix(hex, 16)
-        .ok()
-        .filter(|_| hex.len() == 16)
+fn is_hex(text: &str) -> bool {
+    text.chars().all(|c| matches!(c, '0'..='9' | 'a'..='f'))
 }
 
-/// The epoch and number in the key of an object, a checkpoint, a manifest or a mirror of one.
+/// A number as keys have it: exactly 16 lower-case hex digits.
+pub fn number(text: &str) -> Option<u64> {
+    (u64::from_str_radix(text, 16).ok()).filter(|_| text.len() == 16 && is_hex(text))
+}
+
+fn id(text: &str) -> Option<StreamId> {
+    (text.parse().ok()).filter(|_| text.len() == 32 && is_hex(text))
+}
+
+/// The position in the key of an object, a checkpoint or a checkpoint's mirror.
 pub fn position(key: &str) -> Option<Position> {
-    let (epoch, seq) = without_mirror_suffix(last_part(key)).split_once('-')?;
+    let (epoch, seq) = original(last_part(key)).split_once('-')?;
     Some(Position {
         epoch: Epoch(number(epoch)?),
         seq: Seq(number(seq)?),
     })
 }
 
-pub fn claim_epoch(key: &str) -> Option<Epoch> {
-    number(last_part(key)).map(Epoch)
+/// The revision in the key of a manifest or its mirror.
+pub fn revision(key: &str) -> Option<Revision> {
+    number(original(last_part(key))).map(Revision)
+}
+
+/// The clone's stream or the reader's token in the key of a hold or its mirror.
+pub fn holder(key: &str) -> Option<StreamId> {
+    id(original(last_part(key)))
 }

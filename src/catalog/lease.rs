@@ -14,16 +14,14 @@ use nix::unistd::Pid;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 
-use super::{Catalog, Error, Result};
+use super::error::{Error, Result};
+use super::handle::Catalog;
 use crate::format::envelope::Record;
 use crate::format::record::{Heartbeat, Process, UNKNOWN_HOST};
 use crate::store::Entry;
 
 const LIFETIME: Duration = Duration::from_secs(3600);
 pub(super) const RENEW_EVERY: Duration = Duration::from_secs(300);
-/// Release 0.1 compares `expires` with its own clock. This margin covers a clock that was set to
-/// local time in any zone.
-const RELEASE_SKEW: Duration = Duration::from_secs(14 * 3600);
 
 pub fn hostname() -> String {
     let name = nix::unistd::gethostname().unwrap_or_default();
@@ -43,13 +41,9 @@ static THIS_PROCESS: LazyLock<Process> = LazyLock::new(|| {
     }
 });
 
-pub(super) fn is_this_process(heartbeat: &Heartbeat) -> bool {
-    heartbeat.process == *THIS_PROCESS
-}
-
 /// For a lease whose record is lost. It lapses in an hour, unless its process renews it.
 pub(super) async fn by_unknown_process(catalog: &Catalog) -> Result<Heartbeat> {
-    let now = (catalog.store.now().await?).unwrap_or_else(|| catalog.clock.wall());
+    let now = (catalog.store.now().await?).unwrap_or_else(|| catalog.clock().wall());
     Ok(Heartbeat {
         process: Process {
             hostname: UNKNOWN_HOST.into(),
@@ -67,12 +61,10 @@ pub(super) async fn by_this_host(catalog: &Catalog) -> Result<Heartbeat> {
     Ok(heartbeat)
 }
 
-/// Whether a key under `prefix` is older than a lease lasts. In doubt, it is not.
-pub(super) async fn is_old(catalog: &Catalog, prefix: &str, key: &str) -> Result<bool> {
-    let now = catalog.store.now().await?;
-    let listed = catalog.store.list(prefix, None).await?;
-    let written = (listed.iter().find(|entry| entry.key == key)).and_then(|entry| entry.modified);
-    Ok((written.zip(now)).is_some_and(|(written, now)| written < now - LIFETIME))
+/// Whether a key was written longer ago than a lease lasts. In doubt, it was not. The store's time
+/// `now` must be from before the list, so that a pause between the two makes no key look older.
+pub(super) fn is_old(entry: &Entry, now: Option<Timestamp>) -> bool {
+    (entry.modified.zip(now)).is_some_and(|(written, now)| written < now - LIFETIME)
 }
 
 /// Machines that were restored from one memory snapshot have the same scope, so the name counts too.
@@ -84,7 +76,16 @@ fn is_gone(process: &Process) -> bool {
             .is_ok_and(|pid| nix::sys::signal::kill(Pid::from_raw(pid), None) == Err(Errno::ESRCH))
 }
 
-/// The keys of those leases under `prefix` that have lapsed. In doubt, a lease has not.
+/// Whether the lease under a listed key has lapsed. In doubt, it has not.
+pub(super) fn has_lapsed(heartbeat: &Heartbeat, entry: &Entry, now: Option<Timestamp>) -> bool {
+    let has_expired = match entry.modified {
+        Some(_) => is_old(entry, now),
+        None => now.is_some_and(|now| heartbeat.expires < now),
+    };
+    has_expired || is_gone(&heartbeat.process)
+}
+
+/// The keys of those leases under `prefix` that have lapsed.
 pub(super) async fn lapsed(
     catalog: &Catalog,
     prefix: &str,
@@ -93,18 +94,12 @@ pub(super) async fn lapsed(
     let (gone, others): (Vec<_>, Vec<_>) =
         (leases.into_iter()).partition(|(_, heartbeat)| is_gone(&heartbeat.process));
     let mut lapsed: BTreeSet<String> = gone.into_iter().map(|(key, _)| key.clone()).collect();
-    // The time comes before the list, so that a pause between them makes no lease look older.
-    if !others.is_empty()
-        && let Some(now) = catalog.store.now().await?
-    {
+    if !others.is_empty() {
+        let now = catalog.store.now().await?;
         let listed = catalog.store.list(prefix, None).await?;
         for (key, heartbeat) in others {
-            let expired = |entry: &Entry| match entry.modified {
-                Some(renewed) => renewed < now - LIFETIME,
-                None => heartbeat.expires < now,
-            };
             let found = listed.binary_search_by(|entry| entry.key.cmp(key));
-            if found.is_ok_and(|at| expired(&listed[at])) {
+            if found.is_ok_and(|at| has_lapsed(heartbeat, &listed[at], now)) {
                 lapsed.insert(key.clone());
             }
         }
@@ -114,7 +109,8 @@ pub(super) async fn lapsed(
 
 type Encoder = Box<dyn Fn(Heartbeat) -> Vec<u8> + Send + Sync>;
 
-/// A time by two clocks. This host's stands still in a paused VM, and the store's may step.
+/// The host's monotonic time, and the store's time. The first stands still in a paused VM, and the
+/// second may step.
 #[derive(Clone, Copy)]
 pub(super) struct Moment {
     monotonic: Duration,
@@ -125,15 +121,15 @@ impl Moment {
     pub async fn now(catalog: &Catalog) -> Result<Self> {
         Ok(Self {
             store: catalog.store.now().await?,
-            monotonic: catalog.clock.monotonic(),
+            monotonic: catalog.clock().monotonic(),
         })
     }
 
     fn heartbeat(self, catalog: &Catalog) -> Heartbeat {
-        let now = self.store.unwrap_or_else(|| catalog.clock.wall());
+        let now = self.store.unwrap_or_else(|| catalog.clock().wall());
         Heartbeat {
             process: THIS_PROCESS.clone(),
-            expires: now + LIFETIME + RELEASE_SKEW,
+            expires: now + LIFETIME,
         }
     }
 
@@ -146,7 +142,6 @@ impl Moment {
 }
 
 struct State {
-    encode: Encoder,
     /// When the last renewal that succeeded began.
     renewed: Moment,
     lapsed: bool,
@@ -155,13 +150,14 @@ struct State {
 struct Shared {
     catalog: Catalog,
     key: String,
+    encode: Encoder,
     state: Mutex<State>,
 }
 
 impl Shared {
     async fn note_lapse(&self, state: &mut State) {
         let now = Moment::now(&self.catalog).await.unwrap_or(Moment {
-            monotonic: self.catalog.clock.monotonic(),
+            monotonic: self.catalog.clock().monotonic(),
             store: None,
         });
         state.lapsed |= now.since(state.renewed) > LIFETIME / 2;
@@ -170,7 +166,7 @@ impl Shared {
     async fn renew(&self) -> Result<()> {
         let mut state = self.state.lock().await;
         let began = Moment::now(&self.catalog).await?;
-        let body = (state.encode)(began.heartbeat(&self.catalog));
+        let body = (self.encode)(began.heartbeat(&self.catalog));
         self.catalog.store.put(&self.key, body.into()).await?;
         self.note_lapse(&mut state).await;
         state.renewed = began;
@@ -203,8 +199,8 @@ impl Lease {
         let shared = Arc::new(Shared {
             catalog: catalog.clone(),
             key,
+            encode: Box::new(move |heartbeat| record(heartbeat).encode()),
             state: Mutex::new(State {
-                encode: Box::new(move |heartbeat| record(heartbeat).encode()),
                 renewed: since,
                 lapsed: false,
             }),
@@ -222,13 +218,8 @@ impl Lease {
         Ok(Self { shared, renewal })
     }
 
-    pub async fn rewrite<R: Record>(
-        &self,
-        record: impl Fn(Heartbeat) -> R + Send + Sync + 'static,
-    ) -> Result<()> {
-        let encode = Box::new(move |heartbeat| record(heartbeat).encode());
-        self.shared.state.lock().await.encode = encode;
-        self.shared.renew().await
+    pub fn key(&self) -> &str {
+        &self.shared.key
     }
 
     /// False if others may at some time have taken the lease for lapsed.
@@ -242,11 +233,7 @@ impl Lease {
         if self.is_unbroken().await {
             return Ok(());
         }
-        Err(Error::Invalid(
-            "this command was paused, or the store was out of reach, for over 30 minutes, so the \
-             work done so far may have been cleaned up; run the command again"
-                .into(),
-        ))
+        Err(Error::LeaseLapsed)
     }
 
     /// Stops renewing, once no renewal is in flight.
@@ -258,9 +245,7 @@ impl Lease {
     /// Deletes the record. If that fails, it expires.
     pub async fn end(self) {
         self.stop().await;
-        if let Err(error) = self.shared.catalog.delete(self.shared.key.clone()).await {
-            tracing::debug!(%error, key = self.shared.key, "leaving a lease to expire");
-        }
+        self.shared.catalog.try_delete([self.key().into()]).await;
     }
 }
 
@@ -274,10 +259,8 @@ impl Drop for Lease {
 mod tests {
     use jiff::SignedDuration;
 
-    use super::super::naming::announce;
     use super::*;
-    use crate::format::StreamId;
-    use crate::format::record::Intent;
+    use crate::format::record::{Intent, Links};
     use crate::util::clock::VirtualClock;
 
     #[test]
@@ -297,10 +280,12 @@ mod tests {
         let store = crate::store::open(root.path().to_str().unwrap(), &Default::default());
         let clock = Arc::new(VirtualClock::default());
         let catalog = Catalog::new(store.unwrap(), false).with_clock(clock.clone());
-        let intent = Intent::for_image(&"base".parse().unwrap());
-        let lease = announce(&catalog, StreamId::random(), &intent)
-            .await
-            .unwrap();
+        let intent = |heartbeat| Intent {
+            links: Links::default(),
+            is_copy: false,
+            heartbeat: Some(heartbeat),
+        };
+        let lease = Lease::take(&catalog, "lease".into(), intent).await.unwrap();
 
         clock.step(SignedDuration::from_hours(2));
         tokio::time::sleep(LIFETIME).await;

@@ -1,161 +1,196 @@
-//! A volume's changing state: which manifest is in force, and who holds the newest claim.
+//! A stream's numbered sequence of manifests, which decides everything about the stream.
+//!
+//! Each change is a create-only write of the next revision, so of two writers that start from the
+//! same manifest only one succeeds. Old revisions are deleted, and a writer that has stalled can
+//! then create one of them again. A write therefore counts only once a later list shows it as the
+//! newest, beside the revision before it. Without that predecessor, the stream had been removed.
 
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, future, stream};
 
-use super::{Error, Names, PARALLEL_REQUESTS, READ_TRIES, Result, keys, mirror};
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::{keys, mirror};
 use crate::format::envelope::Record;
-use crate::format::record::{Claim, Manifest, Phase, StreamKind, VolumeRecord};
-use crate::format::{Epoch, FormatError, Position, StreamId, Token, ensure};
+use crate::format::record::{Links, Manifest, Subject};
+use crate::format::{FormatError, Revision, StreamId, ensure};
 
+/// How often a step is tried while other hosts keep writing newer manifests.
+pub(super) const RACE_TRIES: usize = 8;
+
+/// What a stream's highest revision is.
 #[derive(Debug, Clone)]
-pub struct VolumeInfo {
-    pub record: VolumeRecord,
-    pub manifest: Manifest,
-    /// The newest epoch that has been claimed.
-    pub epoch: Epoch,
-    /// Its claim, unless the volume is free to take.
-    pub holder: Option<Claim>,
+pub(super) enum Newest {
+    Absent,
+    /// A stalled writer created it after the stream was removed, unless its predecessor is lost.
+    Orphan(Revision),
+    InForce(Box<Manifest>),
 }
 
-impl VolumeInfo {
-    /// Whether its last owner has released it, and nobody has claimed it since.
-    pub fn is_released(&self) -> bool {
-        self.manifest.phase == Phase::Released && self.epoch == self.manifest.epoch
-    }
-
-    pub fn is_held_by(&self, host: Token) -> bool {
-        (self.holder.as_ref()).is_some_and(|claim| claim.host.id == host)
+impl Newest {
+    pub fn in_force(self) -> Option<Manifest> {
+        match self {
+            Self::InForce(manifest) => Some(*manifest),
+            Self::Absent | Self::Orphan(_) => None,
+        }
     }
 }
 
-/// Decodes the manifest whose key has this epoch and revision.
-pub(super) fn decode_at(at: Position) -> impl Fn(&Bytes) -> Result<Manifest, FormatError> {
+/// Decodes the manifest whose key has this revision.
+pub(super) fn decode_at(revision: Revision) -> impl Fn(&Bytes) -> Result<Manifest, FormatError> {
     move |bytes| {
         let manifest = Manifest::decode(bytes)?;
-        let right = (manifest.epoch, manifest.revision) == (at.epoch, at.seq.0);
-        ensure(right, "it is another manifest").map(|()| manifest)
+        ensure(manifest.revision == revision, "it is another manifest").map(|()| manifest)
     }
 }
 
-impl Names<'_> {
-    /// The manifest in force. A volume that is being removed is unknown.
-    pub async fn manifest(self, volume: &VolumeRecord) -> Result<Manifest> {
-        match self.newest_manifest(volume.id).await? {
-            Some(manifest) if manifest.phase != Phase::Removed => Ok(manifest),
-            None if self.find_volume(&volume.name).await?.as_ref() == Some(volume) => {
-                Err(Error::missing(&keys::manifests(volume.id)))
-            }
-            _ => Err(Error::unknown("volume", &volume.name)),
-        }
+/// The revision that follows `last`. `is_copy` says that `replicate` brings the stream here.
+pub(super) fn next_revision(last: Option<&Manifest>, is_copy: bool) -> Revision {
+    let next = last.map_or(Revision::FIRST, |last| last.revision.next());
+    if is_copy {
+        return next.max(Revision::FIRST_OF_COPY);
+    }
+    next
+}
+
+/// The manifest that takes a stream's name away, or keeps it from ever getting one.
+pub(super) fn tombstone(last: Option<&Manifest>, revision: Revision, links: Links) -> Manifest {
+    Manifest {
+        revision,
+        epoch: last.map(|last| last.epoch).unwrap_or_default(),
+        ..Manifest::new(Subject::Nameless(links), 0)
+    }
+}
+
+/// The manifests of one stream.
+#[derive(Clone, Copy)]
+pub(super) struct Manifests<'a> {
+    catalog: &'a Catalog,
+    stream: StreamId,
+}
+
+impl Catalog {
+    pub(super) fn manifests(&self, stream: StreamId) -> Manifests<'_> {
+        let catalog = self;
+        Manifests { catalog, stream }
+    }
+}
+
+impl Manifests<'_> {
+    pub async fn list(self) -> Result<BTreeSet<Revision>> {
+        mirror::list(self.catalog, &keys::manifests(self.stream), keys::revision).await
     }
 
-    /// It never falls back to an older one, which may lack a snapshot, a resize or an epoch.
-    pub(super) async fn newest_manifest(self, stream: StreamId) -> Result<Option<Manifest>> {
-        let prefix = keys::manifests(stream);
-        let (mut vanished, mut doubts) = (None, 0);
-        while doubts < READ_TRIES {
-            let listed = self.catalog.list(&prefix, None).await?;
-            let Some(newest) = listed.iter().filter_map(|e| keys::position(&e.key)).max() else {
-                // A removal deletes the claims first. With claims, either the list fell between an
-                // owner's write and its delete, or the manifest is lost.
-                if self.claimed_epochs(stream).await?.is_empty() {
-                    return Ok(None);
-                }
-                doubts += 1;
-                continue;
+    pub async fn load(self, revision: Revision) -> Result<Option<Manifest>> {
+        let key = keys::manifest(self.stream, revision);
+        let found = mirror::load(self.catalog, &key, decode_at(revision)).await?;
+        Ok(found.map(|(manifest, _)| manifest))
+    }
+
+    /// The manifest in force. It never falls back on an older one, which may lack a snapshot, a
+    /// resize or an owner.
+    pub async fn newest(self) -> Result<Option<Manifest>> {
+        Ok(self.look(None).await?.in_force())
+    }
+
+    /// Like [`Self::newest`]. It takes one round trip, and not two, if the newest revision is
+    /// `guess` or the one that this process saw last.
+    pub async fn look(self, guess: Option<Revision>) -> Result<Newest> {
+        let mut guess = guess.max(self.catalog.recent.revision(self.stream));
+        let mut doubted = None;
+        for _ in 0..RACE_TRIES {
+            let (listed, guessed) = futures::join!(self.list(), self.load_guess(guess.take()));
+            let listed = listed?;
+            let Some(&revision) = listed.last() else {
+                return Ok(Newest::Absent);
             };
-            if listed.iter().all(|entry| keys::is_mirror(&entry.key))
-                && self.had_unmirrored_owner(stream, newest.epoch).await?
-            {
-                doubts += 1;
-                continue;
-            }
-            let key = keys::manifest(stream, newest.epoch, newest.seq.0);
-            if let Some((manifest, _)) = mirror::load(self.catalog, &key, decode_at(newest)).await?
-            {
-                return Ok(Some(manifest));
-            }
-            // Its owner wrote a newer one and deleted this one, unless the store contradicts itself.
-            if vanished.replace(newest) == Some(newest) {
-                return Err(Error::missing(&key));
+            let found = match guessed.filter(|guessed| guessed.revision == revision) {
+                Some(guessed) => Some(guessed),
+                None => self.load(revision).await?,
+            };
+            let follows = listed.contains(&revision.previous());
+            let is_orphan = |it: &Manifest| !(follows || it.is_first || it.is_tombstone());
+            match found {
+                Some(manifest) if !is_orphan(&manifest) => {
+                    let now = self.catalog.clock().monotonic();
+                    (self.catalog.recent).note_manifest(self.stream, &manifest, now);
+                    return Ok(Newest::InForce(manifest.into()));
+                }
+                // A newer manifest may have been written, and older ones deleted, during this look.
+                _ if doubted.replace(revision) != Some(revision) => {}
+                Some(_) => return Ok(Newest::Orphan(revision)),
+                None => return Err(Error::missing(&keys::manifest(self.stream, revision))),
             }
         }
-        Err(Error::missing(&prefix))
+        Err(Error::Contended(keys::manifests(self.stream)))
     }
 
-    /// Whether a host that keeps no mirrors may have owned the volume after `epoch`. Its pruning
-    /// leaves older mirrors behind, which say nothing about what it wrote since.
-    pub(super) async fn had_unmirrored_owner(self, stream: StreamId, epoch: Epoch) -> Result<bool> {
-        // Each failed try at opening the volume leaves a claim, so there may be thousands.
-        let later = self.claimed_epochs(stream).await?.split_off(&epoch.next());
-        let claims = stream::iter(later).map(|later| self.claim(stream, later));
-        (claims.buffered(PARALLEL_REQUESTS))
-            .try_any(|claim| future::ready(!claim.is_some_and(|claim| claim.mirrors)))
-            .await
+    /// Any failure is left for the read that follows the list to meet and report.
+    async fn load_guess(self, guess: Option<Revision>) -> Option<Manifest> {
+        let key = keys::manifest(self.stream, guess?);
+        self.catalog.load(&key, decode_at(guess?)).await.ok()?
     }
 
-    /// The epochs in the keys of a volume's claims and their mirrors.
-    pub(super) async fn claimed_epochs(self, stream: StreamId) -> Result<BTreeSet<Epoch>> {
-        let (claims, mirrors) = (keys::claims(stream), keys::claim_mirrors(stream));
-        let (claims, mirrors) = futures::try_join!(
-            self.catalog.list(&claims, None),
-            self.catalog.list(&mirrors, None)
-        )?;
-        let listed = claims.iter().chain(&mirrors);
-        Ok(listed.filter_map(|e| keys::claim_epoch(&e.key)).collect())
-    }
-
-    /// A claim that cannot be read still takes its epoch, for a host that is not known.
-    pub(super) async fn claim(self, stream: StreamId, epoch: Epoch) -> Result<Option<Claim>> {
-        match mirror::get(self.catalog, &keys::claim(stream, epoch)).await {
-            Err(error) if error.is_repairable() => {
-                tracing::warn!(%error, "the host that made this claim is not known");
-                Ok(Some(Claim::by_unknown_host(self.catalog.clock.wall())))
+    /// The newest manifest that is intact, for mending or removing a damaged stream.
+    pub async fn newest_intact(self) -> Result<Option<Manifest>> {
+        for revision in self.list().await?.into_iter().rev() {
+            match self.load(revision).await {
+                Ok(None) => {}
+                Err(error) if error.is_repairable() => {}
+                found => return found,
             }
-            other => other,
+        }
+        Ok(None)
+    }
+
+    /// Writes a manifest unless its revision is taken. That alone does not put it in force.
+    pub async fn create(self, manifest: &Manifest) -> Result<bool> {
+        let key = keys::manifest(self.stream, manifest.revision);
+        match self.catalog.create(&key, manifest).await {
+            Err(error) if error.is_full() => {
+                mirror::make_room(self.catalog, self.stream).await?;
+                self.catalog.create(&key, manifest).await
+            }
+            created => created,
         }
     }
 
-    /// Whether this epoch of the stream is known to have been that host's.
-    pub async fn was_claimed_by(self, stream: StreamId, epoch: Epoch, host: Token) -> Result<bool> {
-        let claim = self.claim(stream, epoch).await?;
-        Ok(claim.is_some_and(|claim| claim.host.id == host))
+    pub async fn add_mirror(self, manifest: &Manifest) {
+        let key = keys::manifest(self.stream, manifest.revision);
+        mirror::add(self.catalog, &key, manifest).await;
     }
 
-    pub(super) async fn newest_claim(self, stream: StreamId) -> Result<Option<(Epoch, Claim)>> {
-        let Some(&epoch) = self.claimed_epochs(stream).await?.last() else {
-            return Ok(None);
-        };
-        let claim = self.claim(stream, epoch).await?;
-        Ok(claim.map(|claim| (claim.raised_to.unwrap_or(epoch), claim)))
+    /// For the winner of [`Self::create`]: adds the mirror, and deletes the revision that is no longer
+    /// needed as a predecessor. A prune deletes any that this misses.
+    pub async fn complete(self, manifest: &Manifest) {
+        let spare = Some(manifest.revision.previous().previous());
+        let spare = self.keys(spare.filter(|revision| *revision >= Revision::FIRST));
+        futures::join!(self.add_mirror(manifest), self.catalog.try_delete(spare));
     }
 
-    pub async fn volume_info(self, record: VolumeRecord) -> Result<VolumeInfo> {
-        let (manifest, mut newest) =
-            futures::try_join!(self.manifest(&record), self.newest_claim(record.id))?;
-        let current = |(epoch, _): &(Epoch, Claim)| *epoch >= manifest.epoch;
-        let held = manifest.phase == Phase::Held;
-        // A claim comes before its manifest, so this one is either very new or lost.
-        if held && !newest.as_ref().is_some_and(current) {
-            newest = self.newest_claim(record.id).await?;
+    /// Writes a manifest, and says whether it was then found to be in force.
+    pub async fn append(self, manifest: &Manifest) -> Result<bool> {
+        if !self.create(manifest).await? {
+            return Ok(false);
         }
-        let (epoch, claim) = (newest.filter(current))
-            .unwrap_or_else(|| (manifest.epoch, Claim::by_unknown_host(record.created)));
-        let released = epoch == manifest.epoch && !held;
-        Ok(VolumeInfo {
-            epoch,
-            holder: Some(claim).filter(|claim| !released && !claim.replicating),
-            record,
-            manifest,
-        })
+        let looked = self.look(Some(manifest.revision));
+        match futures::join!(looked, self.complete(manifest)).0? {
+            Newest::InForce(newest) => Ok(*newest == *manifest),
+            Newest::Orphan(revision) if revision == manifest.revision => self
+                .catalog
+                .delete(self.keys([revision]))
+                .await
+                .map(|()| false),
+            Newest::Absent | Newest::Orphan(_) => Ok(false),
+        }
     }
 
-    /// Every volume. One that cannot be read is an error of its own, and does not hide the others.
-    pub async fn volume_infos(self) -> Result<Vec<Result<VolumeInfo>>> {
-        let names = self.list(StreamKind::Volume).await?;
-        self.volume_infos_of(names).try_collect().await
+    /// The keys of these revisions and of their mirrors.
+    pub fn keys(self, revisions: impl IntoIterator<Item = Revision>) -> Vec<String> {
+        let originals = revisions
+            .into_iter()
+            .map(|it| keys::manifest(self.stream, it));
+        originals.flat_map(keys::with_mirror).collect()
     }
 }

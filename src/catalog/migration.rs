@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Catalog, PARALLEL_REQUESTS, Result, keys};
+use super::error::Result;
+use super::handle::{Catalog, PARALLEL_REQUESTS};
+use super::keys;
+use super::recover::recover;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::migration::{HandoverRequest, WorkingSet};
 use crate::format::object::Object;
@@ -57,7 +60,7 @@ impl Migration<'_> {
     pub async fn begin_following(self, volume: &VolumeRecord) -> Result<(u64, Checkpoint)> {
         let checkpoints = self.catalog.objects().checkpoints(self.stream).await?;
         let manifest = self.catalog.names().manifest(volume).await?;
-        let recovered = super::recover(self.catalog, volume, &manifest, &checkpoints).await?;
+        let recovered = recover(self.catalog, volume, &manifest, &checkpoints).await?;
         Ok((manifest.size, recovered.head))
     }
 

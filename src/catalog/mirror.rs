@@ -1,12 +1,16 @@
-//! Second copies of metadata, written beside their originals and read only when those fail.
+//! Second copies of the store's identity, manifests, checkpoints and clones' holds.
 //!
-//! Release 0.1 neither reads nor writes mirrors, so it can delete an original and leave its mirror.
-//! Each kind of record therefore has a rule for when a mirror without an original counts. The rules
-//! are in `manifests`, `holds`, `names`, `owner` and `Objects::checkpoints`.
+//! There is one rule: a record exists if its key or its mirror does, and the mirror is read when
+//! the key is absent or damaged. Both are deleted together. The mirror of a create-only record is
+//! written only by the winner of the original.
+
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
-use super::{Catalog, Result, keys};
+use super::error::Result;
+use super::handle::Catalog;
+use super::keys;
 use crate::format::envelope::Record;
 use crate::format::{FormatError, StreamId};
 
@@ -15,6 +19,16 @@ use crate::format::{FormatError, StreamId};
 pub(super) enum ReadFrom {
     Original,
     Mirror,
+}
+
+/// The records under a prefix, as `parse` reads their keys. A record and its mirror count once.
+pub(super) async fn list<T: Ord>(
+    catalog: &Catalog,
+    prefix: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<BTreeSet<T>> {
+    let listed = catalog.list_keys(prefix).await?;
+    Ok(listed.iter().filter_map(|key| parse(key)).collect())
 }
 
 /// Reads a key, or its mirror if the key is absent or damaged. `None` if both are absent.
@@ -55,59 +69,40 @@ pub(super) async fn put(catalog: &Catalog, key: &str, bytes: Bytes) -> Result<()
         futures::join!(write(key), write(&mirror_key));
     original?;
     match mirror {
-        Err(error) if error.is_full() => {
-            tracing::warn!(%error, "going on without a mirror; `foreblk repair` adds it");
-            Ok(())
-        }
-        other => other,
+        Err(error) if error.is_full() => warn_of_missing(&error),
+        other => other?,
+    }
+    Ok(())
+}
+
+/// Writes the mirror of a record that is in force already, so a failure is only logged.
+pub(super) async fn add(catalog: &Catalog, key: &str, record: &impl Record) {
+    if let Err(error) = catalog.put(&keys::mirror(key), record).await {
+        warn_of_missing(&error);
     }
 }
 
-/// Like [`put`], for a stream's owner, which must be able to record a removal in a full store.
-pub(super) async fn put_making_room(
-    catalog: &Catalog,
-    stream: StreamId,
-    key: &str,
-    bytes: Bytes,
-) -> Result<()> {
-    match put(catalog, key, bytes.clone()).await {
-        Err(error) if error.is_full() => {
-            make_room(catalog, stream).await?;
-            Ok(catalog.store.put(key, bytes).await?)
-        }
-        other => other,
-    }
+fn warn_of_missing(error: &dyn std::error::Error) {
+    tracing::warn!(%error, "going on without a mirror; `foreblk repair` adds it");
 }
 
-/// Writes a mirror whose absence is no reason to fail, since its original is in force already.
-pub(super) async fn add(catalog: &Catalog, mirror_key: &str, record: &impl Record) {
-    warn_if_failed(catalog.put(mirror_key, record).await);
-}
-
-pub(super) fn warn_if_failed(written: Result<()>) {
-    if let Err(error) = written {
-        tracing::warn!(%error, "going on without a mirror; `foreblk repair` adds it");
-    }
-}
-
-/// Deletes the mirrors of a stream's manifests, checkpoints and claims that equal their originals.
+/// For a full store: deletes the mirrors of a stream's manifests and checkpoints that equal their
+/// originals, so that a removal can be recorded.
 pub(super) async fn make_room(catalog: &Catalog, stream: StreamId) -> Result<()> {
-    let folders = [keys::manifests, keys::checkpoints, keys::claims];
     let read = async |key: &str| catalog.load(key, |bytes| Ok(bytes.clone())).await;
     let mut redundant = Vec::new();
-    for folder in folders.map(|folder| folder(stream)) {
-        for entry in catalog.list(&folder, None).await? {
-            let mirror_key = keys::mirror(&entry.key);
-            if !keys::is_mirror(&entry.key)
-                && let Some(mirror) = read(&mirror_key).await?
-                && read(&entry.key).await? == Some(mirror)
+    for folder in [keys::manifests(stream), keys::checkpoints(stream)] {
+        for key in catalog.list_keys(&folder).await? {
+            if keys::original(&key) != key
+                && let Some(mirror) = read(&key).await?
+                && read(keys::original(&key)).await? == Some(mirror)
             {
-                redundant.push(mirror_key);
+                redundant.push(key);
             }
         }
     }
     if !redundant.is_empty() {
-        catalog.store.delete(&redundant).await?;
+        catalog.delete(redundant).await?;
         tracing::warn!(
             %stream,
             "the store is full, so mirrors were deleted; `foreblk repair` adds them again"

@@ -1,129 +1,232 @@
 //! Looking things up by name. Nothing here writes.
+//!
+//! A name is a folder of pointers. A pointer counts only while the newest manifest of its stream
+//! has that name, so the manifest alone decides when a name begins and ends.
 
-use std::collections::BTreeSet;
-use std::fmt;
-use std::str::FromStr;
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
-use serde::{Deserialize, Serialize};
-use tokio::sync::OnceCell;
 
-use super::inventory::{NameFiles, Nameless};
-use super::{Catalog, Error, Result, VolumeInfo, keys};
-use crate::format::device::SectorSize;
+use super::error::{Error, Result, if_intact};
+use super::handle::Catalog;
+use super::keys::{self, Pointer};
+use super::manifests::Newest;
+use super::source::{Resolved, Source};
 use crate::format::record::{
-    ImageRecord, Manifest, NameRecord, Snapshot, StreamKind, VolumeRecord,
+    Claim, ImageRecord, ImageRef, Manifest, Snapshot, StreamKind, VolumeRecord,
 };
-use crate::format::{Name, NameError, StreamId};
-use crate::store::StoreError;
+use crate::format::{Name, Revision, StreamId, Token};
 
-/// How many small records are read at once, where there is one for each clone.
-pub(super) const SCAN_REQUESTS: usize = 256;
-/// How many volumes a listing looks into at once. Each has up to three requests in flight.
-const VOLUMES_AT_ONCE: usize = 64;
-/// How often a scan lists the names before it gives up on their holding still.
-const SCAN_PASSES: usize = 8;
+/// How many streams a listing looks into at once. Each has two requests in flight.
+const STREAMS_AT_ONCE: usize = 96;
+/// For how long a manifest that was read is a likely basis for the next.
+const JUST_NOW: Duration = Duration::from_secs(1);
 
-/// Something that can be read, as a user names it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
-pub enum Source {
-    /// `NAME`: an image or a volume. It is an error if both exist.
-    Either(Name),
-    /// `image:NAME`
-    Image(Name),
-    /// `volume:NAME`
-    Volume(Name),
-    /// `VOLUME@SNAPSHOT`
-    Snapshot(Name, Name),
+#[derive(Debug, Clone)]
+pub struct VolumeInfo {
+    pub record: VolumeRecord,
+    pub manifest: Manifest,
+    /// Absent if the volume is free to take.
+    pub holder: Option<Claim>,
 }
 
-impl FromStr for Source {
-    type Err = NameError;
-
-    fn from_str(text: &str) -> Result<Self, NameError> {
-        Ok(if let Some((volume, snapshot)) = text.split_once('@') {
-            Self::Snapshot(volume.parse()?, snapshot.parse()?)
-        } else if let Some(name) = text.strip_prefix("image:") {
-            Self::Image(name.parse()?)
-        } else if let Some(name) = text.strip_prefix("volume:") {
-            Self::Volume(name.parse()?)
-        } else {
-            Self::Either(text.parse()?)
+impl VolumeInfo {
+    fn of(manifest: Manifest) -> Option<Self> {
+        Some(Self {
+            record: manifest.volume()?.clone(),
+            holder: manifest.claim.clone(),
+            manifest,
         })
     }
-}
 
-impl fmt::Display for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Either(name) => write!(f, "{name}"),
-            Self::Image(name) => write!(f, "image:{name}"),
-            Self::Volume(name) => write!(f, "volume:{name}"),
-            Self::Snapshot(volume, snapshot) => write!(f, "{volume}@{snapshot}"),
-        }
+    pub fn is_held_by(&self, host: Token) -> bool {
+        (self.holder.as_ref()).is_some_and(|claim| claim.host.id == host)
     }
 }
 
-impl From<Source> for String {
-    fn from(source: Source) -> Self {
-        source.to_string()
-    }
+/// What a stream's newest manifest says about a pointer to the stream.
+pub(super) enum Verdict {
+    Agrees(Manifest),
+    /// The pointer's revision has not been written. The manifest is the one before, if any.
+    Pending(Option<Manifest>),
+    /// The stream has passed the pointer's revision, and has another name or none. That is final.
+    Dead,
 }
 
-impl TryFrom<String> for Source {
-    type Error = NameError;
-    fn try_from(text: String) -> Result<Self, NameError> {
-        text.parse()
-    }
+/// The pointers in the order of their keys, and of those with one name and stream only the latest.
+pub(super) fn latest(pointers: &[Pointer]) -> Vec<Pointer> {
+    let same = |a: &Pointer, b: &Pointer| a.name == b.name && a.stream == b.stream;
+    let groups = pointers.chunk_by(same);
+    groups.filter_map(|group| group.last().cloned()).collect()
 }
 
-/// What a [`Source`] names.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Resolved {
-    Image(ImageRecord),
-    Volume(VolumeRecord),
-    Snapshot(VolumeRecord, Snapshot),
-}
-
-impl Resolved {
-    pub fn sector_size(&self) -> SectorSize {
-        match self {
-            Self::Image(image) => image.sector_size,
-            Self::Volume(volume) | Self::Snapshot(volume, _) => volume.sector_size,
-        }
-    }
-}
-
-/// The names in a store, and the state of the volumes that they name.
+/// The names in a store, and the state of what they name.
 #[derive(Clone, Copy)]
 pub struct Names<'a> {
-    pub(super) catalog: &'a Catalog,
+    catalog: &'a Catalog,
+}
+
+impl Catalog {
+    pub fn names(&self) -> Names<'_> {
+        Names { catalog: self }
+    }
 }
 
 impl<'a> Names<'a> {
-    pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
-        let found = self.find(name).await?;
-        Ok(found.inspect(|image| self.catalog.recent.note_image(image)))
+    pub(super) async fn pointers_under(self, prefix: &str) -> Result<Vec<Pointer>> {
+        let listed = self.catalog.list_keys(prefix).await?;
+        Ok(listed.iter().filter_map(|it| Pointer::parse(it)).collect())
     }
 
-    pub async fn find_volume(self, name: &Name) -> Result<Option<VolumeRecord>> {
-        self.find(name).await
+    pub(super) async fn pointers(self, kind: StreamKind, name: &Name) -> Result<Vec<Pointer>> {
+        self.pointers_under(&keys::pointers(kind, name)).await
     }
 
-    /// A mirror stands in for a damaged name, but not for an absent one: release 0.1 may have
-    /// renamed the volume since. Only `repair` brings that back.
-    async fn find<R: NameRecord>(self, name: &Name) -> Result<Option<R>> {
-        match self.catalog.get::<R>(&keys::name(R::KIND, name)).await {
-            Err(error) if error.is_repairable() => {
-                let nameless = Nameless::<R>::find(self.catalog).await?;
-                let record = nameless.mirror_of(name).ok_or_else(|| error.clone())?;
-                tracing::warn!(%error, "reading its mirror instead");
-                Ok(Some(record))
+    pub(super) async fn judge(self, pointer: &Pointer) -> Result<Verdict> {
+        let manifests = self.catalog.manifests(pointer.stream);
+        let manifest = match manifests.look(Some(pointer.revision)).await? {
+            Newest::InForce(manifest) => *manifest,
+            Newest::Absent => return self.judge_without_manifest(pointer, None).await,
+            Newest::Orphan(orphan) => {
+                return self.judge_without_manifest(pointer, Some(orphan)).await;
             }
-            // A record under another name than its own is someone's backup of it.
-            found => Ok(found?.filter(|record| record.name() == name)),
+        };
+        let agrees = manifest.subject.name() == Some((pointer.kind, &pointer.name));
+        Ok(match (agrees, manifest.revision >= pointer.revision) {
+            (true, true) => Verdict::Agrees(manifest),
+            // A pointer under the stream's present name is written after its manifest.
+            (true, false) => {
+                let key = keys::manifest(pointer.stream, pointer.revision);
+                return Err(Error::missing(&key));
+            }
+            (false, true) => Verdict::Dead,
+            (false, false) => Verdict::Pending(Some(manifest)),
+        })
+    }
+
+    /// Data with no manifest in force is damage, unless its stream is being made or removed.
+    async fn judge_without_manifest(
+        self,
+        pointer: &Pointer,
+        orphan: Option<Revision>,
+    ) -> Result<Verdict> {
+        let (catalog, stream) = (self.catalog, pointer.stream);
+        // In this order, since a new stream keeps its intent until it has its manifest.
+        if catalog.list_keys(&keys::intents(stream)).await?.is_empty() {
+            let stored = catalog.list_keys(&keys::stream(stream)).await?;
+            let has = |folder: String| stored.iter().any(|key| key.starts_with(&folder));
+            if (has(keys::objects(stream)) || has(keys::checkpoints(stream)))
+                && catalog.manifests(stream).newest().await?.is_none()
+                && self.has_pointer(pointer).await?
+            {
+                return Err(Error::missing(&keys::manifests(stream)));
+            }
+        }
+        if orphan >= Some(pointer.revision) {
+            return Ok(Verdict::Dead);
+        }
+        Ok(Verdict::Pending(None))
+    }
+
+    async fn has_pointer(self, pointer: &Pointer) -> Result<bool> {
+        let pointers = self.pointers(pointer.kind, &pointer.name).await?;
+        Ok(pointers.contains(pointer))
+    }
+
+    /// The manifest of the stream that has a name, given that name's pointers.
+    async fn follow(self, pointers: &[Pointer]) -> Result<Option<Manifest>> {
+        let (mut named, mut damage) = (Vec::new(), None);
+        for pointer in latest(pointers) {
+            match self.judge(&pointer).await {
+                Ok(Verdict::Agrees(manifest)) => named.push(manifest),
+                Ok(_) => {}
+                Err(error) if error.is_damage() => damage = Some(error),
+                Err(error) => return Err(error),
+            }
+        }
+        // Two streams agree only while a new saved state is replacing an older one.
+        named.sort_by_key(|manifest| manifest.image().map(|image| image.created));
+        match (named.pop(), damage) {
+            (None, Some(error)) => Err(error),
+            (found, _) => Ok(found),
+        }
+    }
+
+    /// The manifest of the stream that has this name. It takes one round trip if this process has
+    /// seen that manifest before.
+    pub(super) async fn find(self, kind: StreamKind, name: &Name) -> Result<Option<Manifest>> {
+        let guess = async {
+            let stream = self.catalog.recent.stream_named(kind, name)?;
+            let manifest = self.catalog.manifests(stream).newest().await.ok()??;
+            (manifest.subject.name() == Some((kind, name))).then_some((stream, manifest))
+        };
+        let (pointers, guess) = futures::join!(self.pointers(kind, name), guess);
+        let pointers = pointers?;
+        match (&latest(&pointers)[..], guess) {
+            ([only], Some((stream, manifest)))
+                if only.stream == stream && only.revision <= manifest.revision =>
+            {
+                Ok(Some(manifest))
+            }
+            _ => self.follow(&pointers).await,
+        }
+    }
+
+    /// The stream that has this name, or whose removal was interrupted. Its manifest may be damaged.
+    pub async fn locate(self, kind: StreamKind, name: &Name) -> Result<StreamId> {
+        let pointers = latest(&self.pointers(kind, name).await?);
+        if let [only] = &pointers[..] {
+            return Ok(only.stream);
+        }
+        let mut found = self.follow(&pointers).await.map(|it| it?.subject.stream());
+        if let Err(Error::Missing { key } | Error::Unreadable { key, .. }) = &found {
+            found = Ok(keys::stream_of(key));
+        }
+        found?.ok_or_else(|| Error::unknown(kind.noun(), name))
+    }
+
+    pub async fn find_image(self, name: &Name) -> Result<Option<ImageRecord>> {
+        let found = self.find(StreamKind::Image, name).await?;
+        Ok(found.and_then(|manifest| manifest.image().cloned()))
+    }
+
+    /// Like [`Self::find_image`] in one round trip, with the image's pointer. The image may be under
+    /// removal, so a clone writes its hold and then looks at the manifest.
+    pub(super) async fn find_image_quickly(
+        self,
+        name: &Name,
+    ) -> Result<Option<(ImageRecord, Option<Pointer>)>> {
+        let (pointers, hint) =
+            futures::join!(self.pointers(StreamKind::Image, name), self.hint(name));
+        self.follow_hint(&pointers?, hint).await
+    }
+
+    async fn hint(self, name: &Name) -> Option<ImageRecord> {
+        let key = keys::hint(StreamKind::Image, name);
+        self.catalog.get(&key).await.ok()?
+    }
+
+    async fn follow_hint(
+        self,
+        pointers: &[Pointer],
+        hint: Option<ImageRecord>,
+    ) -> Result<Option<(ImageRecord, Option<Pointer>)>> {
+        if let ([only], Some(image)) = (pointers, hint)
+            && (image.id, &image.name) == (only.stream, &only.name)
+        {
+            self.catalog.recent.note_image(&image);
+            return Ok(Some((image, Some(only.clone()))));
+        }
+        let found = self.follow(pointers).await?;
+        Ok(found.and_then(|manifest| Some((manifest.image()?.clone(), None))))
+    }
+
+    /// An image's record, with no request if it was read lately. The image may have gone since.
+    pub async fn recent_image(self, image: &ImageRef) -> Result<ImageRecord> {
+        match self.catalog.recent.image(image.id) {
+            Some(known) => Ok(known),
+            None => self.image(&image.name).await,
         }
     }
 
@@ -132,132 +235,108 @@ impl<'a> Names<'a> {
         found.ok_or_else(|| Error::unknown("image", name))
     }
 
+    pub async fn find_volume(self, name: &Name) -> Result<Option<VolumeRecord>> {
+        let found = self.find(StreamKind::Volume, name).await?;
+        Ok(found.and_then(|manifest| manifest.volume().cloned()))
+    }
+
     pub async fn volume(self, name: &Name) -> Result<VolumeRecord> {
-        let found = self.find_volume(name).await?;
-        found.ok_or_else(|| Error::unknown("volume", name))
+        Ok(self.info(name).await?.record)
     }
 
-    /// In order of name, and less any whose record is lost, as is [`Self::volumes`].
-    pub async fn images(self) -> Result<Vec<ImageRecord>> {
-        self.all().await
+    pub async fn info(self, name: &Name) -> Result<VolumeInfo> {
+        let found = self.find(StreamKind::Volume, name).await?;
+        (found.and_then(VolumeInfo::of)).ok_or_else(|| Error::unknown("volume", name))
     }
 
-    pub async fn volumes(self) -> Result<Vec<VolumeRecord>> {
-        self.all().await
+    /// The volume that a stream is, under whichever name it has now.
+    pub async fn find_by_id(self, stream: StreamId) -> Result<Option<VolumeInfo>> {
+        let newest = self.catalog.manifests(stream).newest().await?;
+        Ok(newest.and_then(VolumeInfo::of))
     }
 
-    async fn all<R: NameRecord>(self) -> Result<Vec<R>> {
-        let NameFiles {
-            mut records,
-            mut unreadable,
-        } = NameFiles::<R>::read(self.catalog).await?;
-        unreadable.retain(|(_, error)| !error.is_stray_file());
-        if unreadable.is_empty() {
-            return Ok(records);
+    /// The volume as it is now. It may have been renamed.
+    pub async fn volume_info(self, record: VolumeRecord) -> Result<VolumeInfo> {
+        if let Some(info) = self.find_by_id(record.id).await? {
+            return Ok(info);
         }
-        let nameless = Nameless::<R>::find(self.catalog).await?;
-        for (name, error) in unreadable {
-            records.extend(stand_in(&nameless, &name, &error));
-        }
-        records.sort_by(|a, b| a.name().cmp(b.name()));
-        Ok(records)
+        // This look tells a removal from an outage, and from manifests that were lost.
+        self.catalog.identity.doubt();
+        self.find_volume(&record.name).await?;
+        Err(Error::unknown("volume", &record.name))
     }
 
-    /// In order, from a list alone. No record is read, so a stray file can pass for a name.
+    /// The manifest in force. A volume that is being removed is unknown.
+    pub async fn manifest(self, volume: &VolumeRecord) -> Result<Manifest> {
+        Ok(self.volume_info(volume.clone()).await?.manifest)
+    }
+
+    /// The volume's manifest, with no request, if this process has only just seen it.
+    pub fn manifest_just_seen(self, volume: &VolumeRecord) -> Option<Manifest> {
+        let since = self.catalog.clock().monotonic().saturating_sub(JUST_NOW);
+        let seen = self.catalog.recent.manifest_since(volume.id, since);
+        seen.filter(|manifest| !manifest.is_tombstone())
+    }
+
+    /// In order, from a list alone. A name that is being given or taken away may be among them.
     pub async fn list(self, kind: StreamKind) -> Result<Vec<Name>> {
-        let listed = self.catalog.list(keys::names(kind), None).await?;
-        let names = listed.iter().map(|entry| keys::last_part(&entry.key));
-        Ok(names.filter_map(|name| name.parse().ok()).collect())
+        Ok(self.by_name(kind).await?.into_keys().collect())
     }
 
-    /// These volumes in order, as they arrive, less any that has gone. One that cannot be read is
-    /// an inner error, and does not hide the others.
-    pub fn volume_infos_of(
-        self,
-        names: Vec<Name>,
-    ) -> impl Stream<Item = Result<Result<VolumeInfo>>> + 'a {
-        let nameless = Arc::new(OnceCell::new());
-        let look_into = move |name: Name| {
-            let nameless = Arc::clone(&nameless);
-            async move {
-                let key = keys::name(StreamKind::Volume, &name);
-                let record = match self.catalog.get::<VolumeRecord>(&key).await {
-                    Err(error) if error.is_stray_file() => None,
-                    Err(error) if error.is_damage() => {
-                        let found = nameless.get_or_try_init(|| Nameless::find(self.catalog));
-                        stand_in(found.await?, &name, &error)
-                    }
-                    read => read?.filter(|record| record.name == name),
-                };
-                let Some(record) = record else {
-                    return Ok(None);
-                };
-                match self.volume_info(record).await {
-                    Err(Error::Unknown { .. }) => Ok(None),
-                    Err(error @ Error::Store(_)) => Err(error),
-                    other => Ok(Some(other)),
-                }
+    async fn by_name(self, kind: StreamKind) -> Result<BTreeMap<Name, Vec<Pointer>>> {
+        let mut names: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for pointer in self.pointers_under(&keys::names(kind)).await? {
+            names.entry(pointer.name.clone()).or_default().push(pointer);
+        }
+        Ok(names)
+    }
+
+    /// Every manifest of one kind, in order of name, as they arrive. One that cannot be read is an
+    /// inner error, and does not hide the others.
+    fn all(self, kind: StreamKind) -> impl Stream<Item = Result<Result<Manifest>>> + 'a {
+        let look_into = move |pointers: Vec<Pointer>| async move {
+            match self.follow(&pointers).await {
+                Err(error) if error.is_damage() => Ok(Some(Err(error))),
+                found => Ok(found?.map(Ok)),
             }
         };
-        (stream::iter(names).map(look_into).buffered(VOLUMES_AT_ONCE)).try_filter_map(future::ok)
+        stream::once(self.by_name(kind))
+            .map_ok(move |names| {
+                let looks = stream::iter(names.into_values()).map(look_into);
+                looks.buffered(STREAMS_AT_ONCE)
+            })
+            .try_flatten()
+            .try_filter_map(future::ok)
     }
 
-    /// Every stream that has a name. This reads every name, and each must be readable.
-    pub(super) async fn named_streams(self) -> Result<BTreeSet<StreamId>> {
-        let (images, volumes) =
-            futures::try_join!(self.scan::<ImageRecord>(), self.scan::<VolumeRecord>())?;
-        Ok(&images | &volumes)
+    /// Every volume in order of name, as they arrive. One that cannot be read is an inner error.
+    pub fn volume_infos(self) -> impl Stream<Item = Result<Result<VolumeInfo>>> + 'a {
+        let info = |found: Result<Manifest>| future::ok(found.map(VolumeInfo::of).transpose());
+        self.all(StreamKind::Volume).try_filter_map(info)
     }
 
-    /// A volume that is renamed during a pass can be missed under both names. So the last pass is
-    /// one that follows another, and in which no name went between the list and its read.
-    async fn scan<R: NameRecord>(self) -> Result<BTreeSet<StreamId>> {
-        let (mut streams, mut seen) = (BTreeSet::new(), BTreeSet::new());
-        for pass in 0..SCAN_PASSES {
-            let mut listed = self.catalog.list(keys::names(R::KIND), None).await?;
-            listed.retain(|entry| !seen.contains(&(entry.key.clone(), entry.modified)));
-            let mut reads = stream::iter(listed)
-                .map(|entry| async move { (self.catalog.get::<R>(&entry.key).await, entry) })
-                .buffer_unordered(SCAN_REQUESTS);
-            let mut held_still = pass > 0;
-            while let Some((read, entry)) = reads.next().await {
-                match read {
-                    Ok(Some(record)) => streams.extend([record.id()]),
-                    Ok(None) => {
-                        held_still = false;
-                        continue;
-                    }
-                    Err(error) if error.is_stray_file() => {}
-                    Err(error) => return Err(error),
-                }
-                seen.insert((entry.key, entry.modified));
-            }
-            if held_still {
-                return Ok(streams);
-            }
-        }
-        let why = "names are changing too fast to be searched; try again";
-        Err(StoreError::Unavailable(why.into()).into())
+    /// Every image in order of name. One that cannot be read is an inner error.
+    pub async fn all_images(self) -> Result<Vec<Result<ImageRecord>>> {
+        let image =
+            |found: Result<Manifest>| future::ok(found.map(|it| it.image().cloned()).transpose());
+        let images = self.all(StreamKind::Image).try_filter_map(image);
+        images.try_collect().await
+    }
+
+    /// In order of name, from their hints, at one GET each. It leaves out any that cannot be read,
+    /// and may include one that is being removed.
+    pub async fn images(self) -> Result<Vec<ImageRecord>> {
+        let look_into = move |(name, pointers): (Name, Vec<Pointer>)| async move {
+            let found = self.follow_hint(&pointers, self.hint(&name).await).await;
+            Ok(if_intact(found)?.flatten().map(|(image, _)| image))
+        };
+        let looks = stream::iter(self.by_name(StreamKind::Image).await?).map(look_into);
+        let found = looks.buffered(STREAMS_AT_ONCE).try_filter_map(future::ok);
+        found.try_collect().await
     }
 
     pub async fn snapshot(self, volume: &VolumeRecord, name: &Name) -> Result<Snapshot> {
-        self.snapshot_in(volume, None, name).await
-    }
-
-    /// Like [`Self::snapshot`], with no request if the manifest in force is given.
-    pub(super) async fn snapshot_in(
-        self,
-        volume: &VolumeRecord,
-        manifest: Option<Manifest>,
-        name: &Name,
-    ) -> Result<Snapshot> {
-        let manifest = match manifest {
-            Some(manifest) => manifest,
-            None => self.manifest(volume).await?,
-        };
-        self.catalog.recent.note_manifest(volume, &manifest);
-        let found = manifest.snapshot(name).cloned();
-        found.ok_or_else(|| Error::unknown("snapshot", format!("{}@{name}", volume.name)))
+        snapshot_in(&self.manifest(volume).await?, &volume.name, name)
     }
 
     pub async fn resolve(self, source: &Source) -> Result<Resolved> {
@@ -265,34 +344,53 @@ impl<'a> Names<'a> {
             Source::Image(name) => self.image(name).await.map(Resolved::Image),
             Source::Volume(name) => self.volume(name).await.map(Resolved::Volume),
             Source::Snapshot(volume, name) => {
-                let volume = self.volume(volume).await?;
-                let snapshot = self.snapshot(&volume, name).await?;
-                Ok(Resolved::Snapshot(volume, snapshot))
+                let info = self.info(volume).await?;
+                let snapshot = snapshot_in(&info.manifest, volume, name)?;
+                Ok(Resolved::Snapshot(info.record, snapshot))
             }
             Source::Either(name) => {
                 match futures::try_join!(self.find_image(name), self.find_volume(name))? {
                     (Some(image), None) => Ok(Resolved::Image(image)),
                     (None, Some(volume)) => Ok(Resolved::Volume(volume)),
-                    (None, None) => Err(Error::Invalid(format!(
-                        "there is no image or volume named {name}"
-                    ))),
-                    (Some(_), Some(_)) => Err(Error::Invalid(format!(
-                        "{name} is both an image and a volume; write image:{name} or volume:{name}"
-                    ))),
+                    (None, None) => Err(Error::NoSuchSource(name.clone())),
+                    (Some(_), Some(_)) => Err(Error::Ambiguous(name.clone())),
                 }
             }
         }
     }
+
+    /// For someone who has just written a hold on an image or a snapshot: fails if a removal came
+    /// first, since that has not seen the hold. `pointer` saves a round trip.
+    pub(super) async fn require_unchanged(
+        self,
+        source: &Resolved,
+        pointer: Option<&Pointer>,
+    ) -> Result<()> {
+        let guess = pointer.map(|pointer| pointer.revision);
+        match source {
+            Resolved::Image(image) => {
+                let newest = self.catalog.manifests(image.id).look(guess).await?;
+                if newest.in_force().is_some_and(|it| !it.is_tombstone()) {
+                    return Ok(());
+                }
+                self.image(&image.name).await?;
+                Err(Error::Replaced(format!("image {}", image.name)))
+            }
+            Resolved::Snapshot(volume, snapshot) => {
+                if self.snapshot(volume, &snapshot.name).await? == *snapshot {
+                    return Ok(());
+                }
+                Err(Error::Replaced(format!(
+                    "{}@{}",
+                    volume.name, snapshot.name
+                )))
+            }
+            Resolved::Volume(volume) => self.manifest(volume).await.map(drop),
+        }
+    }
 }
 
-/// What a listing shows for a name that cannot be read.
-fn stand_in<R: NameRecord>(nameless: &Nameless<R>, name: &Name, error: &Error) -> Option<R> {
-    let mirror = nameless.mirror_of(name).filter(|_| error.is_repairable());
-    match mirror {
-        Some(_) => tracing::warn!(%error, "reading its mirror instead"),
-        // No stream lacks a name, so this file never was one.
-        None if error.is_unrecognised() && !nameless.any_anonymous => {}
-        None => tracing::warn!(%error, "it is left out"),
-    }
-    mirror
+fn snapshot_in(manifest: &Manifest, volume: &Name, name: &Name) -> Result<Snapshot> {
+    let found = manifest.snapshot(name).cloned();
+    found.ok_or_else(|| Error::unknown("snapshot", format!("{volume}@{name}")))
 }

@@ -1,122 +1,100 @@
-//! The first and the last step of making a stream: its intent, and its name.
+//! Giving a stream a name, so that no two streams have the same one.
+//!
+//! The writer first stores a pointer to the revision that will carry the name, and then lists the
+//! name's pointers. Of two such writers, at least one sees the other's. It goes on only once every
+//! other pointer is dead, and it can kill one by writing a tombstone under that pointer's revision.
+//! Only dead pointers are deleted, and their keys are never used again, so a late delete is harmless.
 
-use super::lease::{Lease, Moment};
-use super::remove::{discard, stream_named};
-use super::{Catalog, Error, Result, keys, mirror};
-use crate::format::StreamId;
-use crate::format::envelope::Record;
-use crate::format::record::Intent;
+use std::time::Duration;
 
-/// Marks a stream as being worked on by this process.
-pub(super) async fn announce(
-    catalog: &Catalog,
-    stream: StreamId,
-    intent: &Intent,
-) -> Result<Lease> {
-    announce_since(catalog, Moment::now(catalog).await?, stream, intent).await
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::keys::Pointer;
+use super::manifests::{RACE_TRIES, tombstone};
+use super::names::{Verdict, latest};
+use crate::format::envelope;
+use crate::format::record::{Links, Manifest};
+use crate::format::{Name, StreamId};
+
+/// How long a writer lets a rival with a higher stream id go first, so that not both of them lose.
+const RIGHT_OF_WAY: Duration = Duration::from_secs(1);
+
+/// The name for a stream whose own is lost or taken.
+pub(super) fn made_up_name(stream: StreamId) -> Name {
+    let name = format!("recovered-{stream}").parse();
+    name.expect("42 letters, digits and hyphens make a name")
 }
 
-pub(super) async fn announce_since(
-    catalog: &Catalog,
-    since: Moment,
-    stream: StreamId,
-    intent: &Intent,
-) -> Result<Lease> {
-    let intent = intent.clone();
-    Lease::take_since(catalog, since, keys::intent(stream), move |heartbeat| {
-        Intent {
-            heartbeat: Some(heartbeat),
-            ..intent.clone()
-        }
-    })
-    .await
+pub(super) async fn put_pointer(catalog: &Catalog, pointer: &Pointer) -> Result<()> {
+    let body = envelope::seal(b"FBLKNAME", &[]);
+    Ok(catalog.store.put(&pointer.key(), body.into()).await?)
 }
 
-/// Gives a new stream its name, or cleans it up if that or its preparation failed.
-pub(super) async fn publish<R: Record + PartialEq>(
+/// For a pointer that has been stored: fails unless its stream may now take the name. `replaced` is
+/// a saved state that has the name, and is about to lose it.
+pub(super) async fn require_name_free(
     catalog: &Catalog,
-    stream: StreamId,
-    intent: Intent,
-    lease: Lease,
-    prepared: Result<()>,
-    record: &R,
+    own: &Pointer,
+    replaced: Option<StreamId>,
 ) -> Result<()> {
-    let naming = Naming {
-        stream,
-        intent,
-        lease,
-        unmirrored: Vec::new(),
-    };
-    naming.publish(catalog, prepared, record, || ()).await
-}
-
-/// A new stream that lacks only its name.
-pub(super) struct Naming {
-    pub stream: StreamId,
-    pub intent: Intent,
-    pub lease: Lease,
-    /// Keys and their contents, whose mirrors are written beside the name.
-    pub unmirrored: Vec<(String, Vec<u8>)>,
-}
-
-impl Naming {
-    pub async fn publish<R: Record + PartialEq>(
-        self,
-        catalog: &Catalog,
-        prepared: Result<()>,
-        record: &R,
-        named: impl FnOnce(),
-    ) -> Result<()> {
-        let (stream, intent, lease) = (self.stream, self.intent, self.lease);
-        // A second `replicate` may have named the stream meanwhile, so it is left to the sweep.
-        lease.require_unbroken().await?;
-        if let Err(error) = prepared {
-            discard(catalog, stream, &intent, lease).await;
-            return Err(error);
-        }
-        let mut mirrors = vec![(keys::name_mirror(stream), record.encode())];
-        for (key, bytes) in self.unmirrored {
-            mirrors.push((keys::mirror(&key), bytes));
-        }
-        let name_it = async {
-            let key = keys::name(intent.kind, &intent.name);
-            // Another `replicate` may have named this stream, in a record with other fields.
-            let won = catalog.create(&key, record).await?
-                || stream_named(catalog, &intent).await? == Some(stream);
-            // A sweep that finds the lease lapsed from now on also finds the name.
-            let unbroken = lease.is_unbroken().await;
-            if won && unbroken {
-                named();
-            }
-            Ok::<_, Error>((won, unbroken))
-        };
-        let (outcome, mirrored) = futures::join!(name_it, put_all(catalog, &mirrors));
-        // If this has failed, the name may still land. The sweep decides, once the lease is dead.
-        let (won, unbroken) = outcome?;
-        let (kind, name) = (intent.kind.noun(), &intent.name);
-        if !won {
-            discard(catalog, stream, &intent, lease).await;
-            return Err(Error::taken(kind, name));
-        }
-        mirror::warn_if_failed(mirrored);
-        lease.end().await;
-        if unbroken {
-            return Ok(());
-        }
-        // Others may be using it by now, so it stays.
-        Err(Error::Invalid(format!(
-            "this command was paused for over 30 minutes as it named {kind} {name}, which may \
-             have been cleaned up meanwhile; see `foreblk check {kind}:{name}`"
-        )))
+    let mut pointers = catalog.names().pointers(own.kind, &own.name).await?;
+    pointers.retain(|other| other.stream != own.stream && Some(other.stream) != replaced);
+    for rival in latest(&pointers) {
+        outlast(catalog, own, &rival).await?;
     }
+    catalog.try_delete(pointers.iter().map(Pointer::key)).await;
+    Ok(())
 }
 
-/// It waits for every write, so that none lands after a clean-up.
-pub(super) async fn put_all(catalog: &Catalog, writes: &[(String, Vec<u8>)]) -> Result<()> {
-    let put = |(key, bytes): &(String, Vec<u8>)| {
-        let (key, bytes) = (key.clone(), bytes.clone().into());
-        async move { Ok(catalog.store.put(&key, bytes).await?) }
+/// Returns once a rival's pointer is dead, or fails if the rival has the name.
+async fn outlast(catalog: &Catalog, own: &Pointer, rival: &Pointer) -> Result<()> {
+    let mut gives_way = rival.stream > own.stream;
+    for _ in 0..RACE_TRIES {
+        let last = match catalog.names().judge(rival).await? {
+            Verdict::Dead => return Ok(()),
+            Verdict::Agrees(_) => return Err(Error::taken(own.kind.noun(), &own.name)),
+            Verdict::Pending(last) => last,
+        };
+        if std::mem::take(&mut gives_way) {
+            tokio::time::sleep(RIGHT_OF_WAY).await;
+        } else {
+            forestall(catalog, rival, last.as_ref()).await?;
+        }
+    }
+    Err(Error::Contended(format!("the name {}", own.name)))
+}
+
+/// Takes the revision that a rival's pointer is waiting for. `last` is the rival's manifest.
+async fn forestall(catalog: &Catalog, rival: &Pointer, last: Option<&Manifest>) -> Result<()> {
+    // A tombstone would remove a volume that is only being renamed.
+    if let Some((_, volume)) = last.and_then(|last| last.subject.name()) {
+        return Err(Error::NameReserved {
+            name: rival.name.clone(),
+            volume: volume.clone(),
+        });
+    }
+    let links = last.map_or_else(Links::default, |last| last.subject.links());
+    let tombstone = tombstone(last, rival.revision, links);
+    let manifests = catalog.manifests(rival.stream);
+    manifests.create(&tombstone).await.map(drop)
+}
+
+/// Deletes those of a stream's pointers under one name that are dead, or that a later one repeats.
+pub(super) async fn tidy_pointers(
+    catalog: &Catalog,
+    stream: StreamId,
+    links: &Links,
+) -> Result<()> {
+    let Some((kind, name)) = &links.name else {
+        return Ok(());
     };
-    let puts: Vec<_> = writes.iter().map(put).collect();
-    futures::future::join_all(puts).await.into_iter().collect()
+    let mut pointers = catalog.names().pointers(*kind, name).await?;
+    pointers.retain(|pointer| pointer.stream == stream);
+    let Some(last) = pointers.last() else {
+        return Ok(());
+    };
+    if !matches!(catalog.names().judge(last).await?, Verdict::Dead) {
+        pointers.pop();
+    }
+    catalog.delete(pointers.iter().map(Pointer::key)).await
 }

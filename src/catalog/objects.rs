@@ -5,8 +5,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::error::{Error, Result};
+use super::handle::Catalog;
+use super::keys;
 use super::mirror::{self, ReadFrom};
-use super::{Catalog, Error, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::{FrameTable, Header, Object};
 use crate::format::{FormatError, Position, StreamId, ensure, frame};
@@ -32,7 +34,13 @@ pub(super) fn decode_checkpoint(
 /// The objects and checkpoints in a store.
 #[derive(Clone, Copy)]
 pub struct Objects<'a> {
-    pub(super) catalog: &'a Catalog,
+    catalog: &'a Catalog,
+}
+
+impl Catalog {
+    pub fn objects(&self) -> Objects<'_> {
+        Objects { catalog: self }
+    }
 }
 
 impl Objects<'_> {
@@ -49,21 +57,23 @@ impl Objects<'_> {
             .collect())
     }
 
-    /// Mirrors count too, except those that release 0.1 may have left behind as the newest.
     pub async fn checkpoints(self, stream: StreamId) -> Result<BTreeSet<Position>> {
-        let listed = self.catalog.list(&keys::checkpoints(stream), None).await?;
-        let originals = listed.iter().filter(|entry| !keys::is_mirror(&entry.key));
-        let newest_original = originals.filter_map(|e| keys::position(&e.key)).max();
-        let mut all = BTreeSet::from_iter(listed.iter().filter_map(|e| keys::position(&e.key)));
-        if let Some(&newest) = all.last()
-            && Some(newest) != newest_original
-            && (self.catalog.names())
-                .had_unmirrored_owner(stream, newest.epoch)
-                .await?
-        {
-            all.retain(|&at| Some(at) <= newest_original);
+        mirror::list(self.catalog, &keys::checkpoints(stream), keys::position).await
+    }
+
+    /// Fails unless a checkpoint and the stream's own objects under it are all in the store.
+    pub(super) async fn require_whole(self, checkpoint: &Checkpoint) -> Result<()> {
+        let stream = checkpoint.stream;
+        let original = |key: &str| Some(keys::original(key).to_owned());
+        let stored = mirror::list(self.catalog, &keys::stream(stream), original).await?;
+        let objects = checkpoint.layout.live_objects().into_iter();
+        let own = objects.filter(|object| object.stream == stream);
+        let mut needed = (own.map(|object| keys::object(&object)))
+            .chain([keys::checkpoint(stream, checkpoint.position)]);
+        match needed.find(|key| !stored.contains(key)) {
+            Some(key) => Err(Error::DeletedMeanwhile(key)),
+            None => Ok(()),
         }
-        Ok(all)
     }
 
     pub async fn checkpoint(self, stream: StreamId, at: Position) -> Result<Checkpoint> {
@@ -84,9 +94,16 @@ impl Objects<'_> {
     pub async fn put_checkpoint(self, checkpoint: &Checkpoint) -> Result<u64> {
         let (stream, checkpoint) = (checkpoint.stream, checkpoint.clone());
         let key = keys::checkpoint(stream, checkpoint.position);
-        let bytes = blocking(move || checkpoint.encode()).await;
+        let bytes = Bytes::from(blocking(move || checkpoint.encode()).await);
         let len = bytes.len() as u64;
-        mirror::put_making_room(self.catalog, stream, &key, bytes.into()).await?;
+        match mirror::put(self.catalog, &key, bytes.clone()).await {
+            // Dead objects can be deleted only once a checkpoint is stored.
+            Err(error) if error.is_full() => {
+                mirror::make_room(self.catalog, stream).await?;
+                self.catalog.store.put(&key, bytes).await?;
+            }
+            other => other?,
+        }
         Ok(2 * len)
     }
 

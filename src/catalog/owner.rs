@@ -1,26 +1,27 @@
-//! One writer: claiming a volume, and proving later that the claim still stands.
+//! A volume's one writer.
 //!
-//! A host claims the next epoch with a create-only write, and only then reads the stream. So if an
-//! owner finds no later claim *after* one of its writes has returned, every later owner will see
-//! that write. [`Owner::verify`] is that test.
-//!
-//! A released volume does not change until it is claimed. So its next owner may read it first, and
-//! confirm what it read beside its own first manifest: see [`Owner::claim_released`].
+//! There is one way to become the owner: write the volume's next manifest, with a new epoch and a
+//! new random token. The owner *verifies* by finding that the newest manifest still has its token.
+//! A later owner reads the volume only after its own manifest is in force, so it sees every object
+//! that was stored before a successful verify.
 
-use jiff::Timestamp;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
 use tokio::sync::Mutex;
 
+use super::error::{Error, Result};
+use super::handle::Catalog;
 use super::holds::require_unused;
-use super::sweep::is_named;
-use super::{Catalog, Error, Result, VolumeInfo, keys, mirror};
-use crate::format::envelope::Record;
-use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
-use crate::format::{Epoch, Name, Token};
+use super::keys::{self, Pointer};
+use super::manifests::{Newest, RACE_TRIES};
+use super::naming::{put_pointer, require_name_free, tidy_pointers};
+use crate::format::record::{
+    Claim, HostId, Links, Manifest, Phase, StreamKind, Subject, VolumeRecord,
+};
+use crate::format::{Epoch, Name, Revision, Seq, Token};
 
-/// How often a claim is tried while other hosts keep winning the race for it.
-const CLAIM_TRIES: usize = 8;
-
-/// When a claim may displace another.
+/// When a host may take a volume.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Takeover {
     /// Only if the volume is free, or this host holds it.
@@ -29,274 +30,129 @@ pub enum Takeover {
     /// Only if this log still feeds the volume: a guest that is still running must not find that
     /// another host has written to its disk meanwhile.
     Resume(Token),
-    /// For `replicate`: only while nothing else has written here, at this epoch or a later one.
-    Replica(Epoch),
     /// For a migrating guest: as `Never`, or from an owner that has handed the volume over.
-    /// `displace` is the time of a later claim that has not begun its epoch, and is to be overridden.
-    HandedOver {
-        displace: Option<Timestamp>,
-    },
+    HandedOver,
+}
+
+impl Takeover {
+    /// Refuses a volume that `host` may not take.
+    pub(super) fn permit(self, volume: &Name, manifest: &Manifest, host: &HostId) -> Result<()> {
+        let is_on_offer = self == Self::HandedOver && manifest.handed_over;
+        let mut claims = manifest.claim.iter().chain(&manifest.displaced);
+        if let Some(claim) = claims.find(|claim| claim.host.id != host.id)
+            && self != Self::Force
+            && !is_on_offer
+        {
+            return Err(Error::Held {
+                volume: volume.clone(),
+                host: claim.host.name.clone(),
+                since: claim.since,
+            });
+        }
+        match self {
+            Self::Resume(log) if manifest.log != Some(log) => Err(Error::Fenced {
+                volume: volume.clone(),
+                reason: "another host has served it since this one did".into(),
+            }),
+            _ => Ok(()),
+        }
+    }
 }
 
 struct Committed {
     manifest: Manifest,
-    next_revision: u64,
-    /// A write failed, so the store may hold, now or later, a manifest that differs from this one.
+    /// A write has failed, so the store may hold, now or later, a manifest that differs from this one.
     in_doubt: bool,
-    /// The claim, until a manifest that was read before it has been confirmed as the newest.
-    unconfirmed: Option<Claim>,
 }
 
 /// The holder of one epoch.
 pub struct Owner {
     pub(super) catalog: Catalog,
+    /// As it was when this epoch was taken.
     volume: VolumeRecord,
     epoch: Epoch,
-    claim_key: String,
-    host: Token,
-    write_id: Token,
+    writer: Token,
+    /// The highest revision of this owner's that is known to have been in force.
+    confirmed: AtomicU64,
     committed: Mutex<Committed>,
 }
 
-fn permit(volume: &Name, manifest: &Manifest, takeover: Takeover) -> Result<()> {
-    match takeover {
-        Takeover::Resume(log) if manifest.log != Some(log) => Err(Error::Fenced {
-            volume: volume.clone(),
-            reason: "another host has served it since this one did".into(),
-        }),
-        Takeover::Replica(_) if manifest.phase != Phase::Replica => Err(Error::Invalid(format!(
-            "volume {volume} has been attached in the target store, so it is no longer a replica; \
-             remove it there to start again"
-        ))),
-        _ => Ok(()),
-    }
-}
-
-/// Refuses a volume that this host may not take.
-pub(super) async fn require_available(
-    catalog: &Catalog,
-    info: &VolumeInfo,
-    host: &HostId,
-    takeover: Takeover,
-) -> Result<()> {
-    let own = |holder: &Claim| match takeover {
-        Takeover::Replica(_) => false,
-        // The claim is lost, but only this host has the log that the same epoch's manifest names.
-        Takeover::Resume(log) if holder.is_by_unknown_host() => {
-            (info.manifest.epoch, info.manifest.log) == (info.epoch, Some(log))
+impl Manifest {
+    /// The next manifest, for a new owner. The caller says what else changes.
+    pub fn for_next_owner(&self) -> Self {
+        Self {
+            revision: self.revision.next(),
+            is_first: false,
+            writer: Token::random(),
+            epoch: self.epoch.next(),
+            ..self.clone()
         }
-        _ => holder.host.id == host.id,
-    };
-    let on_offer = |holder: &Claim| match takeover {
-        Takeover::HandedOver { displace } if info.manifest.handed_over => {
-            info.epoch == info.manifest.epoch || displace == Some(holder.since)
+    }
+
+    /// The next manifest, by which `host` takes the volume.
+    pub fn claimed_by(&self, catalog: &Catalog, host: &HostId, takeover: Takeover) -> Result<Self> {
+        if let Some((_, name)) = self.subject.name() {
+            takeover.permit(name, self, host)?;
         }
-        _ => false,
-    };
-    let held_by = |holder: &Claim| Error::Held {
-        volume: info.record.name.clone(),
-        host: holder.host.name.clone(),
-        since: holder.since,
-    };
-    if let Some(holder) = &info.holder
-        && !own(holder)
-        && !on_offer(holder)
-        && takeover != Takeover::Force
-    {
-        return Err(held_by(holder));
-    }
-    // This host's claim came to nothing, and the owner before it may have unstored writes.
-    let manifest = &info.manifest;
-    if takeover == Takeover::Never
-        && (manifest.phase, manifest.handed_over) == (Phase::Held, false)
-        && manifest.epoch < info.epoch
-        && let Some(writer) = (catalog.names().claim(info.record.id, manifest.epoch)).await?
-        && !own(&writer)
-        && !writer.is_by_unknown_host()
-    {
-        return Err(held_by(&writer));
-    }
-    permit(&info.record.name, &info.manifest, takeover)
-}
-
-/// Tries to win a claim's key.
-async fn win(catalog: &Catalog, volume: &VolumeRecord, key: &str, claim: &Claim) -> Result<bool> {
-    match catalog.create(key, claim).await {
-        Err(error) if error.is_full() => {
-            mirror::make_room(catalog, volume.id).await?;
-            catalog.create(key, claim).await
+        let mut next = self.for_next_owner();
+        if !self.is_at_rest() {
+            let last_writer = self.displaced.as_ref().or(self.claim.as_ref());
+            next.displaced = last_writer.filter(|it| it.host.id != host.id).cloned();
         }
-        other => other,
-    }
-}
-
-fn overtaken(volume: &VolumeRecord) -> Error {
-    let name = &volume.name;
-    Error::Invalid(format!(
-        "another host has just claimed volume {name}; try again"
-    ))
-}
-
-fn new_claim(catalog: &Catalog, host: &HostId, replicating: bool) -> Claim {
-    Claim {
-        host: host.clone(),
-        since: catalog.clock().wall(),
-        write_id: Token::random(),
-        replicating,
-        raised_to: None,
-        mirrors: true,
+        next.phase = Phase::Held;
+        // Until the epoch begins, a guest that gives up on this host can take the volume back.
+        next.handed_over = self.is_at_rest();
+        next.claim = Some(Claim {
+            host: host.clone(),
+            since: catalog.clock().wall(),
+        });
+        Ok(next)
     }
 }
 
 impl Owner {
+    /// Becomes the owner by writing `manifest`, which comes from [`Manifest::for_next_owner`].
+    /// `None` if another writer came first.
+    pub async fn take(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        manifest: Manifest,
+    ) -> Result<Option<Self>> {
+        let manifests = catalog.manifests(volume.id);
+        let won = manifests.append(&manifest).await?;
+        Ok(won.then(|| Self::new(catalog, volume, manifest)))
+    }
+
+    /// The owner that has put `manifest` in force.
+    pub(super) fn new(catalog: &Catalog, volume: &VolumeRecord, manifest: Manifest) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            volume: volume.clone(),
+            epoch: manifest.epoch,
+            writer: manifest.writer,
+            confirmed: manifest.revision.0.into(),
+            committed: Mutex::new(Committed {
+                manifest,
+                in_doubt: false,
+            }),
+        }
+    }
+
+    /// Reads the volume's manifest and takes the volume, again if another writer comes first.
     pub async fn claim(
         catalog: &Catalog,
         volume: &VolumeRecord,
         host: &HostId,
         takeover: Takeover,
     ) -> Result<Self> {
-        for _ in 0..CLAIM_TRIES {
-            // This probes the store meanwhile. Making the claim reports a probe that failed.
-            let (info, _) = futures::join!(
-                catalog.names().volume_info(volume.clone()),
-                catalog.create_only_works()
-            );
-            let info = info?;
-            require_available(catalog, &info, host, takeover).await?;
-            let next = info.epoch.next();
-            let raised_to = match takeover {
-                Takeover::Replica(lowest) if lowest > next => Some(lowest),
-                _ => None,
-            };
-            let (epoch, claim_key) = (raised_to.unwrap_or(next), keys::claim(volume.id, next));
-            let claim = Claim {
-                raised_to,
-                ..new_claim(catalog, host, matches!(takeover, Takeover::Replica(_)))
-            };
-            if !win(catalog, volume, &claim_key, &claim).await? {
-                continue;
-            }
-            // Only the winner may write the mirror, so that waits until now.
-            let mirror_key = keys::mirror(&claim_key);
-            let mirrored = mirror::add(catalog, &mirror_key, &claim);
-            let manifest = futures::join!(catalog.names().manifest(volume), mirrored).0?;
-            if manifest.epoch < epoch {
-                permit(&volume.name, &manifest, takeover)?;
-                return Ok(Self::new(catalog, volume, next, &claim, manifest));
+        for _ in 0..RACE_TRIES {
+            let last = catalog.names().manifest(volume).await?;
+            let next = last.claimed_by(catalog, host, takeover)?;
+            if let Some(owner) = Self::take(catalog, volume, next).await? {
+                return Ok(owner);
             }
         }
-        let name = &volume.name;
-        Err(Error::Invalid(format!(
-            "other hosts keep claiming volume {name}; try again"
-        )))
-    }
-
-    /// Claims a volume that [is released](VolumeInfo::is_released), in one round trip. `None` if
-    /// another host came first. The first [`Self::commit`] fails with `Outdated` if `info` was, and
-    /// does not verify: it shows only that the volume was this owner's at some time during the call.
-    pub async fn claim_released(
-        catalog: &Catalog,
-        info: &VolumeInfo,
-        host: &HostId,
-    ) -> Result<Option<Self>> {
-        let (volume, epoch) = (&info.record, info.epoch.next());
-        let claim = new_claim(catalog, host, false);
-        if !win(catalog, volume, &keys::claim(volume.id, epoch), &claim).await? {
-            return Ok(None);
-        }
-        let mut owner = Self::new(catalog, volume, epoch, &claim, info.manifest.clone());
-        owner.committed.get_mut().unconfirmed = Some(claim);
-        Ok(Some(owner))
-    }
-
-    /// Claims a volume whose manifest was `mark`, to finish its removal. A host that has claimed it
-    /// since may have read the manifest before that, so it counts as the holder.
-    pub(super) async fn claim_marked(
-        catalog: &Catalog,
-        volume: &VolumeRecord,
-        host: &HostId,
-        takeover: Takeover,
-        mark: Manifest,
-    ) -> Result<Self> {
-        let names = catalog.names();
-        let later = names.newest_claim(volume.id).await?;
-        let (epoch, holder) = later.filter(|(epoch, _)| *epoch > mark.epoch).unzip();
-        let info = VolumeInfo {
-            record: volume.clone(),
-            epoch: epoch.unwrap_or(mark.epoch),
-            manifest: mark,
-            holder,
-        };
-        require_available(catalog, &info, host, takeover).await?;
-        let mut owner =
-            Self::seize(catalog, volume, host, info.epoch.next(), info.manifest).await?;
-        match names.newest_manifest(volume.id).await {
-            Ok(Some(newest)) if newest.epoch >= owner.epoch => return Err(overtaken(volume)),
-            Ok(Some(newest)) => owner.committed.get_mut().manifest = newest,
-            // The first removal has got that far.
-            Ok(None) | Err(Error::Missing { .. }) => {}
-            Err(error) => return Err(error),
-        }
-        Ok(owner)
-    }
-
-    /// The owner of a volume that has no name yet, and the keys that make it so once they are
-    /// written. No other host knows the stream, so none can race for them.
-    pub(super) fn first(
-        catalog: &Catalog,
-        volume: &VolumeRecord,
-        host: &HostId,
-        manifest: Manifest,
-    ) -> (Self, Vec<(String, Vec<u8>)>) {
-        let (epoch, claim) = (manifest.epoch, new_claim(catalog, host, false));
-        let writes = vec![
-            (keys::claim(volume.id, epoch), claim.encode()),
-            (keys::manifest(volume.id, epoch, 0), manifest.encode()),
-        ];
-        let mut owner = Self::new(catalog, volume, epoch, &claim, manifest);
-        owner.committed.get_mut().next_revision = 1;
-        (owner, writes)
-    }
-
-    /// Claims an epoch without reading a manifest, and starts from this one.
-    pub(super) async fn seize(
-        catalog: &Catalog,
-        volume: &VolumeRecord,
-        host: &HostId,
-        epoch: Epoch,
-        manifest: Manifest,
-    ) -> Result<Self> {
-        let key = keys::claim(volume.id, epoch);
-        let claim = new_claim(catalog, host, manifest.phase == Phase::Replica);
-        if !win(catalog, volume, &key, &claim).await? {
-            return Err(overtaken(volume));
-        }
-        mirror::add(catalog, &keys::mirror(&key), &claim).await;
-        Ok(Self::new(catalog, volume, epoch, &claim, manifest))
-    }
-
-    /// `won` is the epoch in the claim's key.
-    fn new(
-        catalog: &Catalog,
-        volume: &VolumeRecord,
-        won: Epoch,
-        claim: &Claim,
-        manifest: Manifest,
-    ) -> Self {
-        Self {
-            catalog: catalog.clone(),
-            volume: volume.clone(),
-            epoch: claim.raised_to.unwrap_or(won),
-            claim_key: keys::claim(volume.id, won),
-            host: claim.host.id,
-            write_id: claim.write_id,
-            committed: Mutex::new(Committed {
-                manifest,
-                next_revision: 0,
-                in_doubt: false,
-                unconfirmed: None,
-            }),
-        }
+        Err(Error::Contended(format!("volume {}", volume.name)))
     }
 
     pub fn volume(&self) -> &VolumeRecord {
@@ -311,154 +167,249 @@ impl Owner {
         self.committed.lock().await.manifest.clone()
     }
 
-    /// Fails with `Fenced` unless this is still the newest epoch.
+    /// Fails with `Fenced` unless this is still the owner.
     pub async fn verify(&self) -> Result<()> {
-        let next_key = keys::claim(self.volume.id, self.epoch.next());
-        let next_mirror = keys::mirror(&next_key);
-        let (next, next_mirror, stands) = futures::join!(
-            self.successor(&next_key),
-            self.successor(&next_mirror),
-            self.claim_stands()
-        );
-        let reason = match next?.or(next_mirror?) {
-            Some(reason) => reason,
-            None if stands? => return Ok(()),
-            None => "it has been removed".into(),
-        };
-        let volume = self.volume.name.clone();
-        Err(Error::Fenced { volume, reason })
+        self.find_own(None).await.map(drop)
     }
 
-    /// Who made the claim at this key, in words. One that cannot be read fences all the same.
-    async fn successor(&self, key: &str) -> Result<Option<String>> {
-        match self.catalog.get::<Claim>(key).await {
-            Err(error) if error.is_damage() => Ok(Some("another host took it over".into())),
-            found => Ok(found?.map(|Claim { host, since, .. }| {
-                format!("{} took it over at {since:.0}", host.name)
-            })),
+    /// The newest manifest, if it is this owner's.
+    async fn find_own(&self, guess: Option<Revision>) -> Result<Manifest> {
+        match self.look_once(guess).await {
+            Err(Error::Fenced { .. }) => {
+                // A fence is for good, so first rule out a store that is unmounted or swapped.
+                self.catalog.identity.doubt();
+                self.look_once(guess).await
+            }
+            other => other,
         }
     }
 
-    async fn claim_stands(&self) -> Result<bool> {
-        let decode = |bytes: &bytes::Bytes| Claim::decode(bytes);
-        Ok(
-            match mirror::load(&self.catalog, &self.claim_key, decode).await? {
-                None => false,
-                // A replica that is removed and copied again has the same keys as before.
-                Some((claim, _)) if claim.write_id != self.write_id => false,
-                Some((_, mirror::ReadFrom::Original)) => true,
-                // The mirror may have landed after a removal.
-                Some((_, mirror::ReadFrom::Mirror)) => self.has_name().await?,
-            },
-        )
+    async fn look_once(&self, guess: Option<Revision>) -> Result<Manifest> {
+        let confirmed = Revision(self.confirmed.load(SeqCst));
+        let manifests = self.catalog.manifests(self.volume.id);
+        let newest = match manifests.look(guess.or(Some(confirmed))).await {
+            Err(Error::Unreadable { key, .. })
+                if keys::revision(&key) > guess.max(Some(confirmed)) =>
+            {
+                return Err(self.fenced("another host took it over"));
+            }
+            newest => newest?.in_force(),
+        };
+        let manifest = newest.ok_or_else(|| self.fenced("it has been removed"))?;
+        if manifest.revision < confirmed {
+            return Err(self.fenced("the store has gone back in time, as after a restore"));
+        }
+        if manifest.writer != self.writer {
+            return Err(self.fenced(match &manifest.claim {
+                Some(Claim { host, since }) => format!("{} took it over at {since:.0}", host.name),
+                None if manifest.is_tombstone() => "it has been removed".into(),
+                None => "another host took it over".into(),
+            }));
+        }
+        self.confirmed.fetch_max(manifest.revision.0, SeqCst);
+        Ok(manifest)
     }
 
-    async fn has_name(&self) -> Result<bool> {
-        let named = self.catalog.names().find_volume(&self.volume.name).await?;
-        Ok(named.is_some_and(|named| named.id == self.volume.id)
-            || is_named(&self.catalog, self.volume.id).await?)
+    fn fenced(&self, reason: impl Into<String>) -> Error {
+        Error::Fenced {
+            volume: self.volume.name.clone(),
+            reason: reason.into(),
+        }
     }
 
     /// Writes a changed manifest. On success, every later owner starts from it.
     pub async fn commit(&self, change: impl FnOnce(&mut Manifest) -> Result<()>) -> Result<()> {
-        let mut committed = self.committed.lock().await;
-        let mut manifest = Manifest {
-            epoch: self.epoch,
-            revision: committed.next_revision,
-            ..committed.manifest.clone()
-        };
+        let committed = &mut *self.committed.lock().await;
+        let mut manifest = committed.manifest.clone();
         change(&mut manifest)?;
-        committed.next_revision += 1;
-        committed.in_doubt = true;
-        let key = keys::manifest(self.volume.id, self.epoch, manifest.revision);
-        let bytes = manifest.encode().into();
-        let write = mirror::put_making_room(&self.catalog, self.volume.id, &key, bytes);
-        if committed.unconfirmed.is_some() {
-            self.confirm(&committed, write).await?;
-        } else {
-            write.await?;
-            self.verify().await?;
-        }
-        self.catalog.recent.note_manifest(&self.volume, &manifest);
-        committed.manifest = manifest;
-        (committed.in_doubt, committed.unconfirmed) = (false, None);
-        Ok(())
+        self.write(committed, manifest).await
     }
 
-    /// Looks, beside the first `write` of a manifest, whether the one before is still the newest.
-    /// If not, it takes the write back.
-    async fn confirm(
-        &self,
-        committed: &Committed,
-        write: impl Future<Output = Result<()>>,
-    ) -> Result<()> {
-        let (catalog, stream, before) = (&self.catalog, self.volume.id, &committed.manifest);
-        let (prefix, claim_mirror) = (keys::manifests(stream), keys::mirror(&self.claim_key));
-        let mirrored = async {
-            if let Some(claim) = &committed.unconfirmed {
-                mirror::add(catalog, &claim_mirror, claim).await;
+    async fn write(&self, committed: &mut Committed, mut manifest: Manifest) -> Result<()> {
+        let manifests = self.catalog.manifests(self.volume.id);
+        let is_rename = manifest.subject != committed.manifest.subject;
+        let mut last = committed.manifest.clone();
+        manifest.is_first = false;
+        committed.in_doubt = true;
+        for _ in 0..RACE_TRIES {
+            manifest.revision = last.revision.next();
+            if !is_rename {
+                // A rename that had failed may have landed, and its old name be in use again.
+                manifest.subject = last.subject.clone();
             }
-        };
-        // A removal deletes the name before the claims, so a claim that was won again finds none.
-        let (written, (), listed, named) = futures::join!(
-            write,
-            mirrored,
-            catalog.objects().positions(&prefix, None),
-            self.has_name()
-        );
-        let newest = listed?.into_iter().rfind(|at| at.epoch != self.epoch);
-        let named = match named {
-            // A removal leaves no name at all.
-            Err(error) if error.is_repairable() => true,
-            named => named?,
-        };
-        if named && newest.map(|at| (at.epoch, at.seq.0)) == Some((before.epoch, before.revision)) {
-            return written;
+            if let Some(pointer) = self.pointer_to(&manifest)
+                && manifest.subject.name() != last.subject.name()
+            {
+                put_pointer(&self.catalog, &pointer).await?;
+                require_name_free(&self.catalog, &pointer, None).await?;
+            }
+            let is_release = last.claim.is_some() && manifest.claim.is_none();
+            let pointer = self.pointer_to(&manifest).filter(|_| is_release);
+            let (won, pointers) =
+                futures::join!(manifests.create(&manifest), self.pointers_beside(&pointer));
+            let won = won?;
+            let tidy = async {
+                if won {
+                    let repoint = self.repoint(pointer, pointers);
+                    futures::join!(manifests.complete(&manifest), repoint);
+                }
+            };
+            // If the write lost, this owner is fenced, or an earlier write of its own has landed.
+            let (found, ()) = futures::join!(self.find_own(Some(manifest.revision)), tidy);
+            if won && matches!(found, Err(Error::Fenced { .. })) {
+                self.take_back_if_orphan(&manifest).await;
+            }
+            last = found?;
+            if last == manifest {
+                committed.manifest = manifest;
+                committed.in_doubt = false;
+                return Ok(());
+            }
         }
-        let own = (0..committed.next_revision).map(|at| keys::manifest(stream, self.epoch, at));
-        let mut own = Vec::from_iter(own.flat_map(|key| [keys::mirror(&key), key]));
-        if !named {
-            own.extend([claim_mirror, self.claim_key.clone()]);
+        Err(Error::Contended(format!("volume {}", self.volume.name)))
+    }
+
+    /// An orphan does no harm, but only a thorough sweep would delete it.
+    async fn take_back_if_orphan(&self, manifest: &Manifest) {
+        let manifests = self.catalog.manifests(self.volume.id);
+        let newest = manifests.look(Some(manifest.revision)).await;
+        if matches!(newest, Ok(Newest::Orphan(revision)) if revision == manifest.revision) {
+            let pointer = self.pointer_to(manifest).map(|pointer| pointer.key());
+            let own = manifests.keys([manifest.revision]).into_iter();
+            self.catalog.try_delete(own.chain(pointer)).await;
         }
-        catalog.store.delete(&own).await?;
-        Err(match named {
-            true => Error::Outdated(self.volume.name.clone()),
-            false => Error::unknown("volume", &self.volume.name),
+    }
+
+    /// Records that the stream reaches this object. Readers then take an object that the store loses
+    /// for damage, and not for an upload that never finished. A full store goes without that.
+    pub async fn raise_floor(&self, floor: Seq) -> Result<()> {
+        let committed = &mut *self.committed.lock().await;
+        if committed.manifest.floor >= floor {
+            return Ok(());
+        }
+        let manifest = Manifest {
+            floor,
+            ..committed.manifest.clone()
+        };
+        let was_in_doubt = committed.in_doubt;
+        let written = self.write(committed, manifest).await;
+        // If this write lands late, it changes nothing that a prune depends on.
+        committed.in_doubt &= was_in_doubt;
+        written.or_else(|error| if error.is_full() { Ok(()) } else { Err(error) })
+    }
+
+    fn pointer_to(&self, manifest: &Manifest) -> Option<Pointer> {
+        let volume = manifest.volume().filter(|it| !it.id.is_ephemeral())?;
+        Some(Pointer {
+            kind: StreamKind::Volume,
+            name: volume.name.clone(),
+            stream: volume.id,
+            revision: manifest.revision,
         })
     }
 
-    /// The manifest, once it is certain that the store will never hold a newer one of this epoch.
-    pub(super) async fn settled_manifest(&self) -> Result<Manifest> {
-        if self.committed.lock().await.in_doubt {
-            self.commit(|_| Ok(())).await?;
-        }
-        Ok(self.manifest().await)
-    }
-
-    /// Gives back a claim that came to nothing, so that other hosts need no `--force`. A volume
-    /// that was held before stays held, since a log somewhere may have writes for it.
-    pub async fn abandon(&self) {
-        let give_back = async {
-            if self.was_free().await? {
-                self.commit(|_| Ok(())).await?;
-            }
-            Result::<()>::Ok(())
+    /// The volume's pointers under the same name as `new`.
+    async fn pointers_beside(&self, new: &Option<Pointer>) -> Vec<Pointer> {
+        let Some(new) = new else {
+            return Vec::new();
         };
-        if let Err(error) = give_back.await {
-            tracing::warn!(volume = %self.volume.name, %error, "cannot give back a claim");
+        let listed = self.catalog.names().pointers(new.kind, &new.name).await;
+        let all = listed.into_iter().flatten();
+        all.filter(|old| old.stream == new.stream).collect()
+    }
+
+    /// Points the name at the manifest of a release, which saves the next owner one round trip. The
+    /// latest of the `old` pointers stays, in case the new one does not land.
+    async fn repoint(&self, new: Option<Pointer>, mut old: Vec<Pointer>) {
+        if let (Some(new), Some(_)) = (new, old.pop()) {
+            let repeated = self.catalog.try_delete(old.iter().map(Pointer::key));
+            if let (Err(error), ()) = futures::join!(put_pointer(&self.catalog, &new), repeated) {
+                tracing::debug!(%error, "cannot point a name at its newest manifest");
+            }
         }
     }
 
-    /// A host that claims a released volume does not verify its first manifest. So it may be serving
-    /// under one that landed after this owner had looked, and which a copy of the older must not hide.
-    async fn was_free(&self) -> Result<bool> {
-        let manifest = self.manifest().await;
-        let next = manifest.epoch.next();
-        if manifest.phase == Phase::Released && next < self.epoch {
-            let between = self.catalog.names().claim(self.volume.id, next).await?;
-            return Ok(between.is_none_or(|claim| claim.host.id == self.host));
+    /// Lets go of a volume whose last object is `floor`, and has been verified. `change` may add to
+    /// the manifest.
+    pub async fn release(&self, floor: Seq, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+        let released = self.commit(|manifest| {
+            manifest.release(floor);
+            change(manifest);
+            Ok(())
+        });
+        match released.await {
+            // Another host may take the volume at once. It has every write, whether it took the
+            // volume before this manifest or after it.
+            Err(Error::Fenced { .. }) => Ok(()),
+            other => other,
         }
-        Ok(manifest.phase != Phase::Held || manifest.handed_over)
+    }
+
+    /// Gives back a volume that was taken and never served, so that other hosts need no `--force`.
+    /// `before` is the manifest that it was taken from. A volume that was not at rest stays held,
+    /// since a log somewhere may have writes for it.
+    pub async fn abandon(&self, before: &Manifest) {
+        if !before.is_at_rest() {
+            return;
+        }
+        let restored = self.commit(|manifest| {
+            *manifest = Manifest {
+                writer: manifest.writer,
+                epoch: manifest.epoch,
+                terms: std::mem::take(&mut manifest.terms),
+                ..before.clone()
+            };
+            Ok(())
+        });
+        if let Err(error) = restored.await {
+            tracing::warn!(volume = %self.volume.name, %error, "cannot give the volume back");
+        }
+    }
+
+    /// The manifest, once it is certain that no write of this owner's can still land after it.
+    pub(super) async fn settled_manifest(&self) -> Result<Manifest> {
+        let committed = &mut *self.committed.lock().await;
+        if committed.in_doubt {
+            self.write(committed, committed.manifest.clone()).await?;
+        }
+        Ok(committed.manifest.clone())
+    }
+
+    /// Moves the volume to another name.
+    pub async fn rename(&self, name: &Name) -> Result<()> {
+        let before = self.settled_manifest().await?;
+        let Some(mut volume) = before.volume().cloned().filter(|it| it.name != *name) else {
+            return Err(Error::taken("volume", name));
+        };
+        volume.name = name.clone();
+        let renamed = self.commit(|manifest| {
+            manifest.subject = Subject::Volume(volume.clone());
+            Ok(())
+        });
+        let renamed = renamed.await;
+        // After a failure, this makes one of the two names' pointers dead.
+        let settled = self.settled_manifest().await;
+        let is_renamed = (settled.as_ref()).is_ok_and(|now| now.volume() == Some(&volume));
+        let tidy = async {
+            if !is_renamed {
+                return tidy_pointers(&self.catalog, volume.id, &Links::of_volume(&volume)).await;
+            }
+            tidy_pointers(&self.catalog, volume.id, &before.subject.links()).await?;
+            // A clone's hold has its name, for those who ask what uses the origin.
+            match volume.ancestry.first() {
+                Some(origin) => {
+                    self.catalog
+                        .holds()
+                        .add_clone(origin, volume.id, name)
+                        .await
+                }
+                None => Ok(()),
+            }
+        };
+        if let Err(error) = tidy.await {
+            tracing::warn!(volume = %name, %error, "cannot tidy up after a rename");
+        }
+        if is_renamed { Ok(()) } else { renamed }
     }
 
     /// Forgets a snapshot. The next prune deletes what only it needed.
@@ -468,11 +419,8 @@ impl Owner {
         let Some(snapshot) = manifest.snapshot(name) else {
             return Err(Error::unknown("snapshot", label));
         };
-        let users = self
-            .catalog
-            .holds()
-            .users(self.volume.id, Some(name))
-            .await?;
+        let holds = self.catalog.holds();
+        let users = holds.users(self.volume.id, Some(name)).await?;
         require_unused(format!("snapshot {label}"), users)?;
         self.commit(|manifest| {
             manifest.snapshots.retain(|other| other != snapshot);

@@ -10,8 +10,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 
+use super::error::Result;
+use super::keys;
+use super::owner::Owner;
 use super::roots::{Reading, Roots, own_objects};
-use super::{Owner, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{Hold, Keeps, Manifest, Phase};
@@ -51,6 +53,10 @@ impl Pruner {
             object: Arc::downgrade(object),
         };
         self.condemned.insert(object.position, condemned);
+    }
+
+    pub fn has_condemned(&self) -> bool {
+        !self.condemned.is_empty()
     }
 
     /// Condemns whatever earlier owners left dead or stranded. `newest` is in the store.
@@ -116,7 +122,7 @@ impl Pruner {
         reading: Reading,
     ) -> Result<Pruned> {
         let (catalog, stream) = (&owner.catalog, owner.volume().id);
-        let manifests = keys::manifests(stream);
+        let manifests = catalog.manifests(stream);
         // That saves a round trip, and costs a few requests if there is nothing to delete.
         let verifies_early = reading == Reading::Brief;
         let verified = async {
@@ -125,10 +131,10 @@ impl Pruner {
                 false => Ok(()),
             }
         };
-        let ((manifest, holds), checkpoints, manifests, ()) = futures::try_join!(
+        let ((manifest, holds), checkpoints, revisions, ()) = futures::try_join!(
             self.find_roots(owner),
             catalog.objects().checkpoints(stream),
-            catalog.objects().positions(&manifests, None),
+            manifests.list(),
             verified
         )?;
         if let Some(oldest) = self.condemned.keys().map(|at| at.seq).min() {
@@ -155,13 +161,11 @@ impl Pruner {
                 && unread(newest)
                 && !self.roots.contains(at)
         });
-        let manifests = manifests
-            .into_iter()
-            .filter(|at| (at.epoch, at.seq.0) < (manifest.epoch, manifest.revision));
-        let metadata = (checkpoints.map(|at| keys::checkpoint(stream, at)))
-            .chain(manifests.map(|at| keys::manifest(stream, at.epoch, at.seq.0)));
+        let checkpoints = checkpoints.map(|at| keys::checkpoint(stream, at));
+        let superseded = revisions.range(..manifest.revision.previous()).copied();
         let doomed: Vec<String> = (objects.iter().map(|&at| keys::object_at(stream, at)))
-            .chain(metadata.flat_map(|key| [keys::mirror(&key), key]))
+            .chain(checkpoints.flat_map(keys::with_mirror))
+            .chain(manifests.keys(superseded))
             .collect();
 
         if !doomed.is_empty() {

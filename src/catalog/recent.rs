@@ -1,96 +1,80 @@
-//! What this process has lately read or written under a name, which saves a clone some requests.
+//! The manifests and image records that this process has lately read or written.
 //!
-//! Any of it may be out of date. A manifest is therefore only looked for where it was last seen, and
-//! counts if a list made at the same time shows that it is still the newest.
+//! Any of them may be out of date. They only say what to ask the store for first, or what to base a
+//! create-only write on, so a wrong one costs a round trip and nothing else.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::manifests::decode_at;
-use super::{Names, Result, keys};
-use crate::format::record::{ImageRecord, ImageRef, Manifest, Phase, VolumeRecord};
-use crate::format::{Name, Position, Seq, StreamId};
+use crate::format::record::{ImageRecord, Manifest, StreamKind};
+use crate::format::{Name, Revision, StreamId};
 
-/// How many images are remembered, and how many volumes.
-const NAMES_KEPT: usize = 256;
+/// How many manifests are remembered, and how many images.
+const KEPT: usize = 256;
 
-/// The latest first.
-struct ByName<T>(Mutex<VecDeque<(Name, T)>>);
-
-impl<T> Default for ByName<T> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
+#[derive(Clone)]
+struct Sighting {
+    stream: StreamId,
+    manifest: Arc<Manifest>,
+    /// By the monotonic clock.
+    at: Duration,
 }
 
-impl<T: Clone> ByName<T> {
-    fn get(&self, name: &Name) -> Option<T> {
-        let entries = self.0.lock();
-        let found = entries.iter().find(|(known, _)| known == name);
-        found.map(|(_, value)| value.clone())
-    }
-
-    fn put(&self, name: &Name, value: T) {
-        let mut entries = self.0.lock();
-        entries.retain(|(known, _)| known != name);
-        entries.push_front((name.clone(), value));
-        entries.truncate(NAMES_KEPT);
-    }
-}
-
-#[derive(Clone, Default)]
+/// Each list has its latest entry first.
+#[derive(Default)]
 pub(super) struct Recent {
-    images: Arc<ByName<ImageRecord>>,
-    manifests: Arc<ByName<(StreamId, Position)>>,
+    manifests: Mutex<VecDeque<Sighting>>,
+    images: Mutex<VecDeque<ImageRecord>>,
 }
 
 impl Recent {
-    pub fn note_image(&self, image: &ImageRecord) {
-        self.images.put(&image.name, image.clone());
-    }
-
-    pub fn note_manifest(&self, volume: &VolumeRecord, manifest: &Manifest) {
-        let at = Position {
-            epoch: manifest.epoch,
-            seq: Seq(manifest.revision),
-        };
-        self.manifests.put(&volume.name, (volume.id, at));
-    }
-}
-
-impl Names<'_> {
-    /// An image's record, with no request if it was read lately. The image may have gone since.
-    pub async fn recent_image(self, image: &ImageRef) -> Result<ImageRecord> {
-        match self.catalog.recent.images.get(&image.name) {
-            Some(known) if known.id == image.id => Ok(known),
-            _ => self.image(&image.name).await,
+    pub fn note_manifest(&self, stream: StreamId, manifest: &Manifest, now: Duration) {
+        if let Some(image) = manifest.image() {
+            self.note_image(image);
         }
+        let sighting = Sighting {
+            stream,
+            manifest: Arc::new(manifest.clone()),
+            at: now,
+        };
+        let mut manifests = self.manifests.lock();
+        manifests.retain(|known| known.stream != stream);
+        manifests.push_front(sighting);
+        manifests.truncate(KEPT);
     }
 
-    /// A volume, and in the same round trip its manifest, if that is where it was last seen.
-    pub(super) async fn volume_and_manifest(
-        self,
-        name: &Name,
-    ) -> Result<(VolumeRecord, Option<Manifest>)> {
-        let unmoved = async { Ok(self.unmoved_manifest(name).await) };
-        let (volume, unmoved) = futures::try_join!(self.volume(name), unmoved)?;
-        let unmoved = unmoved.filter(|(stream, _)| *stream == volume.id);
-        Ok((volume, unmoved.map(|(_, manifest)| manifest)))
+    pub fn note_image(&self, image: &ImageRecord) {
+        let mut images = self.images.lock();
+        images.retain(|known| known.id != image.id);
+        images.push_front(image.clone());
+        images.truncate(KEPT);
     }
 
-    /// Any failure is left for [`Self::manifest`] to meet and report.
-    async fn unmoved_manifest(self, name: &Name) -> Option<(StreamId, Manifest)> {
-        let (stream, at) = self.catalog.recent.manifests.get(name)?;
-        let prefix = keys::manifests(stream);
-        let key = keys::manifest(stream, at.epoch, at.seq.0);
-        let (listed, manifest) = futures::try_join!(
-            self.catalog.objects().positions(&prefix, None),
-            self.catalog.load(&key, decode_at(at))
-        )
-        .ok()?;
-        let manifest = manifest.filter(|manifest| manifest.phase != Phase::Removed)?;
-        (listed.last() == Some(&at)).then_some((stream, manifest))
+    fn find(&self, wanted: impl Fn(&&Sighting) -> bool) -> Option<Sighting> {
+        self.manifests.lock().iter().find(wanted).cloned()
+    }
+
+    pub fn revision(&self, stream: StreamId) -> Option<Revision> {
+        let found = self.find(|known| known.stream == stream)?;
+        Some(found.manifest.revision)
+    }
+
+    pub fn stream_named(&self, kind: StreamKind, name: &Name) -> Option<StreamId> {
+        let found = self.find(|known| known.manifest.subject.name() == Some((kind, name)))?;
+        Some(found.stream)
+    }
+
+    /// The stream's manifest, if it was the newest at some time after `since`.
+    pub fn manifest_since(&self, stream: StreamId, since: Duration) -> Option<Manifest> {
+        let found = self.find(|known| known.stream == stream && known.at >= since)?;
+        Some(Manifest::clone(&found.manifest))
+    }
+
+    pub fn image(&self, stream: StreamId) -> Option<ImageRecord> {
+        let images = self.images.lock();
+        images.iter().find(|known| known.id == stream).cloned()
     }
 }

@@ -7,8 +7,10 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::error::{Error, Result};
+use super::handle::{Catalog, PARALLEL_REQUESTS};
+use super::keys;
 use super::mirror::ReadFrom;
-use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{Layout, LogSeq, Position, Sector, Seq};
@@ -25,8 +27,8 @@ pub struct Recovered {
     pub from: Position,
 }
 
-/// An owner lists `checkpoints` after its claim. Anyone else lists them before reading
-/// `manifest`, so that none is from an epoch that the manifest has not heard of.
+/// An owner lists `checkpoints` after it has taken the volume. Anyone else lists them before
+/// reading `manifest`, so that none is from an epoch that the manifest has not heard of.
 pub async fn recover(
     catalog: &Catalog,
     volume: &VolumeRecord,

@@ -8,41 +8,31 @@
 mod ciphertext;
 mod copier;
 
-use serde::Serialize;
+pub use self::copier::Replicated;
+use self::copier::{Copier, in_the_way};
+use super::descent::{Descent, live_sectors, reached};
+use super::error::{Error, Result, if_intact};
+use super::handle::{Catalog, READ_TRIES};
+use super::intents::announce;
+use super::lease::Moment;
+use super::manifests::{next_revision, tombstone};
+use super::owner::Owner;
+use super::prune::Pruner;
+use super::roots::Reading;
+use super::source::{Resolved, Source};
+use super::view::View;
+use crate::format::record::{CopiedFrom, Links, Manifest, Phase, Snapshot, Subject, VolumeRecord};
+use crate::format::{Epoch, Position, Seq};
 
-use self::copier::Copier;
-use super::create::first_manifest;
-use super::descent::{Descent, if_intact, live_sectors, reached};
-use super::inventory::require_name_not_lost;
-use super::lease::Lease;
-use super::naming::{announce, publish};
-use super::rename::follow_rename;
-use super::sweep::{is_named, require_whole, sweep};
-use super::{
-    Catalog, Error, Owner, Pruner, READ_TRIES, Reading, Resolved, Result, Source, Takeover, View,
-    hostname, keys,
-};
-use crate::format::record::{CopiedFrom, HostId, Intent, Manifest, Phase, Snapshot, VolumeRecord};
-use crate::format::{Epoch, Position, Seq, Token};
-
-/// A source stays below the next multiple of 2^32, however often it is claimed.
+/// A source stays below the next multiple of 2^32, however often it is taken.
 const GENERATION_BITS: u32 = 32;
 /// The start of 2025, in milliseconds. Counting from then keeps epochs short in JSON.
 const TIME_ORIGIN: i64 = 1_735_689_600_000;
 
-/// What one pass copied.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
-pub struct Replicated {
-    pub objects: u64,
-    pub bytes: u64,
-    /// Whether the replica moved on.
-    pub changed: bool,
-}
-
 pub struct Replicator {
     copier: Copier,
     source: Source,
-    /// Kept between passes, so that a follower claims one epoch.
+    /// Kept between passes, so that a follower takes one epoch.
     owner: Option<Owner>,
 }
 
@@ -63,7 +53,6 @@ impl Replicator {
 
     /// Brings the replica up to what the source's store holds now. To follow, call it again.
     pub async fn pass(&mut self) -> Result<Replicated> {
-        self.copier.to.require_create_only().await?;
         let mut tries = 1;
         loop {
             let view = View::open(&self.copier.from, &self.source).await?;
@@ -82,6 +71,8 @@ impl Replicator {
             match outcome {
                 // A snapshot was removed under us. What has been copied is not copied again.
                 Err(Error::Missing { .. }) if tries < READ_TRIES => tries += 1,
+                // Another `replicate` has written the same image's or ancestor's manifest.
+                Err(Error::Contended(_)) if tries < READ_TRIES => tries += 1,
                 // Another `replicate` may have moved the replica on since the view was taken.
                 Err(Error::Diverged(_)) if tries == 1 => tries += 1,
                 other => return other.map(|()| std::mem::take(&mut self.copier.done)),
@@ -97,50 +88,30 @@ impl Replicator {
     ) -> Result<()> {
         let (from, to) = (self.copier.from.clone(), self.copier.to.clone());
         let head = view.state.position;
-        let named = to.names().find_volume(&volume.name).await?;
-        if named.as_ref().is_some_and(|other| other.id != volume.id) {
-            return Err(in_the_way("volume", &volume.name));
-        }
+        let last = self.find_replica(volume).await?;
         // What an interrupted first copy left is no replica yet. One that was renamed still is.
-        let mut exists = named.is_some() || is_named(&to, volume.id).await?;
-        if !exists {
-            require_name_not_lost(&to, volume.id, &volume.name).await?;
-        }
+        let exists = last.as_ref().is_some_and(|last| !last.is_tombstone());
         let descent = Descent::observe(&from, &to, volume, view).await?;
-        // Before the claim, so that a wrong source does not fence a follower of the right one.
-        let mut checked = None;
-        if exists && self.owner.is_none() {
-            let replica = to.names().manifest(volume).await?;
-            if replica.phase == Phase::Replica {
-                self.require_forward(&descent, view, &replica).await?;
-                checked = Some(replica);
-            }
+        // Before the take, so that a wrong source does not fence a follower of the right one.
+        if let Some(replica) = last.as_ref().filter(|_| exists) {
+            self.require_forward(&descent, view, replica).await?;
         }
-        let lease = match exists {
-            false => Some(self.begin_volume(volume, view).await?),
-            true => None,
-        };
-        // An owner that failed is not used again: the next pass claims afresh.
-        let kept = (self.owner.take())
-            .filter(|owner| named.is_some() && owner.epoch() >= above(head.epoch));
+        let mut lease = None;
+        if !exists {
+            let (began, links) = (Moment::now(&to).await?, Links::of_volume(volume));
+            lease = Some(announce(&to, began, volume.id, links, true).await?);
+        }
+        // An owner that failed is not used again: the next pass takes the replica afresh.
+        let kept = (self.owner.take()).filter(|owner| exists && owner.epoch() >= above(head.epoch));
         let is_first_pass = kept.is_none();
         let owner = match kept {
-            Some(owner) => owner,
-            None => self.claim(volume, head, exists).await?,
+            Some(owner) => owner.verify().await.map(|()| owner)?,
+            None => take(&to, volume, last.as_ref(), head).await?,
         };
-        owner.verify().await?;
-        // Another `replicate` may have made the replica since this one looked.
-        exists = exists || is_named(&to, volume.id).await?;
-
-        let before = match exists {
-            true => owner.manifest().await,
-            false => first_manifest(Phase::Replica, view.size),
-        };
-        if checked.as_ref() != Some(&before) {
-            self.require_forward(&descent, view, &before).await?;
-        }
-        if is_first_pass && lease.is_none() {
-            follow_rename(&to, &owner, named.is_some()).await?;
+        let before = owner.manifest().await;
+        if before.volume().is_some_and(|it| it.name != volume.name) {
+            owner.rename(&volume.name).await.map_err(in_the_way)?;
+            tracing::info!(volume = %volume.name, "renamed the replica");
         }
         let (reached, note) = (reached(&before), descent.note_for(&before));
         let mut ancestors = Vec::new();
@@ -166,8 +137,8 @@ impl Replicator {
         }
         // A snapshot has the size that its volume had then.
         let size = view.size.max(before.size);
-        let changed = named.is_none()
-            || (reached, before.size, &before.snapshots) != (head, size, &snapshots);
+        let changed =
+            !exists || (reached, before.size, &before.snapshots) != (head, size, &snapshots);
         for new in snapshots.iter().filter(|s| !before.snapshots.contains(s)) {
             let checkpoint = from.objects().checkpoint(volume.id, new.position).await?;
             self.copier.state(&checkpoint, Some(reached)).await?;
@@ -177,8 +148,12 @@ impl Replicator {
             self.copier.state(&view.state, Some(reached)).await?;
             self.copier.known = live_sectors(&view.state).into_keys().collect();
         }
+        if !exists {
+            to.objects().require_whole(&view.state).await?;
+        }
         if changed {
-            advance(&owner, view, size, snapshots, note).await?;
+            let advanced = advance(&owner, volume, view, size, snapshots, note);
+            advanced.await.map_err(in_the_way)?;
             self.copier.done.changed = true;
         } else if before.copied_from != Some(note) {
             let noted = owner.commit(|manifest| {
@@ -188,12 +163,10 @@ impl Replicator {
             noted.await?;
         }
         if let Some(lease) = lease {
-            require_whole(&to, &view.state).await?;
-            let intent = Intent::for_volume(volume);
-            publish(&to, volume.id, intent, lease, Ok(()), volume).await?;
-            // A sweep that decided before the name was written may have been deleting meanwhile.
+            lease.end().await;
+            // The purge of an earlier copy may have been deleting meanwhile.
             for checkpoint in ancestors.iter().chain([&view.state]) {
-                require_whole(&to, checkpoint).await?;
+                to.objects().require_whole(checkpoint).await?;
             }
         }
         refilled?;
@@ -216,53 +189,51 @@ impl Replicator {
         descent.require(replica).await
     }
 
-    async fn begin_volume(&self, volume: &VolumeRecord, view: &View) -> Result<Lease> {
-        let to = &self.copier.to;
-        let newest = async || match to.names().newest_manifest(volume.id).await {
-            Err(Error::Missing { .. }) => Ok(None),
-            other => other,
-        };
-        // A removal that was interrupted is finished first.
-        if newest()
-            .await?
-            .is_some_and(|manifest| manifest.phase == Phase::Removed)
-        {
-            sweep(to).await?;
+    /// The newest manifest of the volume's stream in the target, unless something is in the way.
+    async fn find_replica(&self, volume: &VolumeRecord) -> Result<Option<Manifest>> {
+        let (to, name) = (&self.copier.to, &volume.name);
+        // In this order, since a pointer comes before the manifest that has its name.
+        let last = to.manifests(volume.id).newest().await?;
+        let named = to.names().find_volume(name).await?;
+        if named.as_ref().is_some_and(|other| other.id != volume.id) {
+            return Err(in_the_way(Error::taken("volume", name)));
         }
-        let lease = announce(to, volume.id, &Intent::for_volume(volume)).await?;
-        let epoch = match newest().await? {
-            None => Epoch(0),
-            // With no claim, it is from a fenced host that wrote after an earlier copy was removed.
-            Some(stray) if to.names().newest_claim(volume.id).await?.is_none() => {
-                stray.epoch.next()
-            }
-            Some(_) => return Ok(lease),
+        let Some((last, replica)) = last.as_ref().and_then(|it| Some((it, it.volume()?))) else {
+            return Ok(last);
         };
-        let first = Manifest {
-            epoch,
-            ..first_manifest(Phase::Replica, view.size)
-        };
-        to.put(&keys::manifest(volume.id, epoch, 0), &first).await?;
-        Ok(lease)
+        if last.phase != Phase::Replica {
+            return Err(Error::NoLongerReplica(name.clone()));
+        }
+        if named.is_none() && replica.name == *name {
+            let (name, store) = (name.clone(), to.store.describe());
+            return Err(Error::NameLost { name, store });
+        }
+        Ok(Some(last.clone()))
     }
+}
 
-    /// A new copy starts one epoch higher for each millisecond of the target's clock, which is
-    /// faster than epochs can be claimed. All its epochs are thus above those of a copy that was
-    /// removed, whose paused owner can then neither overwrite its objects nor outrank its manifests.
-    async fn claim(&self, volume: &VolumeRecord, head: Position, exists: bool) -> Result<Owner> {
-        let to = &self.copier.to;
-        let mut lowest = above(head.epoch);
-        if !exists || to.names().manifest(volume).await?.epoch < lowest {
-            let now = (to.store.now().await?).unwrap_or_else(|| to.clock().wall());
-            let elapsed = u64::try_from(now.as_millisecond() - TIME_ORIGIN).unwrap_or_default();
-            lowest = Epoch(lowest.0.saturating_add(elapsed));
-        }
-        let host = HostId {
-            id: Token::random(),
-            name: format!("`foreblk replicate` on {}", hostname()),
-        };
-        Owner::claim(to, volume, &host, Takeover::Replica(lowest)).await
+/// Becomes the replica's owner. A first copy has no name until it is whole.
+async fn take(
+    to: &Catalog,
+    volume: &VolumeRecord,
+    last: Option<&Manifest>,
+    head: Position,
+) -> Result<Owner> {
+    let mut next = match last {
+        Some(last) if !last.is_tombstone() => last.for_next_owner(),
+        _ => tombstone(last, next_revision(last, true), Links::of_volume(volume)),
+    };
+    next.phase = Phase::Replica;
+    next.epoch = last.map(|last| last.epoch.next()).unwrap_or_default();
+    let lowest = above(head.epoch);
+    if next.epoch < lowest {
+        // By the clock, so that two replicas that both fail over do not use the same epochs.
+        let now = (to.store.now().await?).unwrap_or_else(|| to.clock().wall());
+        let elapsed = u64::try_from(now.as_millisecond() - TIME_ORIGIN).unwrap_or_default();
+        next.epoch = Epoch(lowest.0.saturating_add(elapsed));
     }
+    let owner = Owner::take(to, volume, next).await?;
+    owner.ok_or_else(|| Error::Contended(format!("the replica of {}", volume.name)))
 }
 
 /// An epoch that the source will not reach, so that keys written after a failover never meet its.
@@ -273,6 +244,7 @@ fn above(source: Epoch) -> Epoch {
 /// Moves the replica to a state that it holds whole, and deletes what it no longer needs.
 async fn advance(
     owner: &Owner,
+    volume: &VolumeRecord,
     view: &View,
     size: u64,
     snapshots: Vec<Snapshot>,
@@ -284,6 +256,7 @@ async fn advance(
         seq: head.seq.next(),
     };
     let moved = owner.commit(|manifest| {
+        manifest.subject = Subject::Volume(volume.clone());
         manifest.lineage = [head, next]
             .into_iter()
             .filter(|at| at.seq > Seq(0))
@@ -298,10 +271,4 @@ async fn advance(
     let mut pruner = Pruner::default();
     pruner.survey(owner, &view.state).await?;
     pruner.prune(owner, head, Reading::All).await.map(drop)
-}
-
-pub(super) fn in_the_way(kind: &str, name: &impl std::fmt::Display) -> Error {
-    Error::Invalid(format!(
-        "the target store has another {kind} named {name}; remove it there, or use another store"
-    ))
 }

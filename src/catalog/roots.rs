@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 
-use super::{Error, Owner, Result};
+use super::error::{Error, Result};
+use super::owner::Owner;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::Manifest;
 use crate::format::{Position, Seq};

@@ -1,17 +1,19 @@
-//! The name of an image's saved state, which is the only name that is ever overwritten.
+//! The name of an image's saved state, which passes from one stream to the next without a gap.
 //!
-//! Both streams have an intent while the name moves, so the sweep removes whichever an interruption
-//! leaves nameless. The old one stays for as long as it has clones.
+//! The new state takes the name while the old one still has it. Lookups prefer the later of the two,
+//! until the old one has been removed. Its data stays for as long as it has clones.
 
+use super::error::{Error, Result};
+use super::handle::Catalog;
 use super::holds::require_unused;
-use super::lease::{self, Lease};
-use super::naming::{announce, publish};
-use super::remove::discard;
-use super::{Catalog, Error, Names, Result, keys, mirror, remove_image};
-use crate::format::Name;
+use super::keys::Pointer;
+use super::names::{Names, Verdict, latest};
+use super::naming::{put_pointer, require_name_free};
+use super::remove::{Removal, remove_image};
 use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{ImageRecord, Intent, StreamKind};
+use crate::format::record::{ImageRecord, StreamKind};
 use crate::format::saved::state_name;
+use crate::format::{Name, Revision};
 
 impl Names<'_> {
     /// The saved state that has an image's name. It may be from an earlier image of that name.
@@ -56,74 +58,63 @@ pub async fn remove_image_and_state(catalog: &Catalog, name: &Name) -> Result<()
     {
         let users = catalog.holds().users(image.id, None).await?;
         require_unused(format!("image {name}"), users)?;
+        remove_replaced(catalog, &state).await;
         remove_image(catalog, &state.name).await?;
     }
     remove_image(catalog, name).await
 }
 
-/// Who else may write a new image's stream.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Writers {
-    ThisProcess,
-    /// Another `replicate` may have named it already, so only the sweep may remove it.
-    AnyReplicator,
-}
-
-/// Gives a new image its name. A saved state takes it from an earlier one.
-pub(super) async fn publish_image(
+/// Points a name at an image's coming manifest, and fails unless the image may take the name.
+/// Returns the saved state that it is to replace.
+pub(super) async fn reserve_image_name(
     catalog: &Catalog,
-    intent: Intent,
-    lease: Lease,
-    prepared: Result<()>,
-    record: &ImageRecord,
-    writers: Writers,
-) -> Result<()> {
-    if record.saved.is_none() || prepared.is_err() {
-        return publish(catalog, record.id, intent, lease, prepared, record).await;
+    image: &ImageRecord,
+    revision: Revision,
+) -> Result<Option<ImageRecord>> {
+    let mut replaced = None;
+    if image.saved.is_some() {
+        replaced = catalog.names().replaceable(&image.name).await?;
     }
-    let announce_old = async {
-        require_no_rival(catalog, record).await?;
-        let old = catalog.names().replaceable(&record.name).await?;
-        let Some(old) = old.filter(|old| old.id != record.id) else {
-            return Ok(None);
-        };
-        lease.require_unbroken().await?;
-        Ok(Some((old.id, announce(catalog, old.id, &intent).await?)))
+    if let Some(replaced) = &replaced {
+        remove_replaced(catalog, replaced).await;
+    }
+    let pointer = Pointer {
+        kind: StreamKind::Image,
+        name: image.name.clone(),
+        stream: image.id,
+        revision,
     };
-    let (old, old_lease) = match announce_old.await {
-        Ok(Some(old)) => old,
-        Err(error) if writers == Writers::AnyReplicator => return Err(error),
-        other => return publish(catalog, record.id, intent, lease, other.map(drop), record).await,
-    };
-    // If this fails, the name may still land. The sweep decides, once the leases are dead.
-    overwrite_name(catalog, record).await?;
-    lease.end().await;
-    mirror::warn_if_failed(catalog.delete(keys::name_mirror(old)).await);
-    discard(catalog, old, &intent, old_lease).await;
-    Ok(())
+    put_pointer(catalog, &pointer).await?;
+    require_name_free(catalog, &pointer, replaced.as_ref().map(|it| it.id)).await?;
+    Ok(replaced)
 }
 
-pub(super) async fn overwrite_name(catalog: &Catalog, record: &ImageRecord) -> Result<()> {
-    (catalog.put(&keys::name(StreamKind::Image, &record.name), record)).await?;
-    mirror::add(catalog, &keys::name_mirror(record.id), record).await;
-    Ok(())
-}
-
-/// Each writer has its intent before it looks for others, so no two overwrite the name at once.
-async fn require_no_rival(catalog: &Catalog, record: &ImageRecord) -> Result<()> {
-    let intents = catalog.readable_records::<Intent>(keys::INTENTS).await?;
-    let own = keys::intent(record.id);
-    let rivals: Vec<_> = (intents.iter())
-        .filter(|(key, it)| *key != own && it.kind == StreamKind::Image && it.name == record.name)
-        .filter_map(|(key, intent)| Some((key, intent.heartbeat.as_ref()?)))
-        .collect();
-    let lapsed = lease::lapsed(catalog, keys::INTENTS, rivals.clone()).await?;
-    match rivals.iter().find(|(key, _)| !lapsed.contains(*key)) {
-        None => Ok(()),
-        Some((_, heartbeat)) => Err(Error::Invalid(format!(
-            "process {} on {} is also writing {}; try again when it has ended, or an hour after \
-             it was killed",
-            heartbeat.process.pid, heartbeat.process.hostname, record.name
-        ))),
+/// Removes the earlier saved states that still have the name of `state`. One that stays does no
+/// harm, and goes when the name is next replaced or removed.
+pub(super) async fn remove_replaced(catalog: &Catalog, state: &ImageRecord) {
+    if state.saved.is_none() {
+        return;
+    }
+    let (names, kind, name) = (catalog.names(), StreamKind::Image, &state.name);
+    let remove = async {
+        for pointer in latest(&names.pointers(kind, name).await?) {
+            if let Verdict::Agrees(manifest) = names.judge(&pointer).await?
+                && (manifest.image()).is_some_and(|other| other.created < state.created)
+            {
+                let removal = Removal {
+                    catalog,
+                    kind,
+                    name,
+                    stream: pointer.stream,
+                    unforced_by: None,
+                    when_unused: true,
+                };
+                removal.run().await?;
+            }
+        }
+        Result::<()>::Ok(())
+    };
+    if let Err(error) = remove.await {
+        tracing::warn!(%error, "cannot remove the saved state that {name} replaces");
     }
 }

@@ -2,209 +2,221 @@
 
 use std::collections::BTreeSet;
 
-use futures::{StreamExt, TryStreamExt, stream};
-use tokio::sync::OnceCell;
+use futures::{StreamExt, stream};
 
-use super::remove::{purge, stream_named, unname};
-use super::{Catalog, Error, PARALLEL_REQUESTS, Result, keys, lease};
-use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{Intent, Phase, StreamKind, VolumeRecord};
-use crate::format::{Epoch, StreamId};
-
-/// One search of all names, made when first needed. It serves only leftovers that were found to be
-/// abandoned before it began.
-type NamedStreams = OnceCell<Result<BTreeSet<StreamId>>>;
+use super::error::{Error, Result};
+use super::handle::{Catalog, PARALLEL_REQUESTS};
+use super::intents::{self, Found, leave_to_sweep};
+use super::inventory::{Stock, take_stock};
+use super::keys::{self, Pointer};
+use super::lease::is_old;
+use super::manifests::{next_revision, tombstone};
+use super::naming::tidy_pointers;
+use super::purge::{Purged, purge};
+use super::saved::remove_replaced;
+use crate::format::record::{Links, Manifest, Phase, StreamKind};
+use crate::format::{Name, Revision, StreamId};
 
 /// Removes what interrupted imports, creations and removals left. Returns how many streams.
 pub async fn sweep(catalog: &Catalog) -> Result<u64> {
     let mut swept = 0;
     loop {
-        let before = swept;
-        let mut intents = catalog.readable_records::<Intent>(keys::INTENTS).await?;
-        let leases =
-            (intents.iter()).filter_map(|(key, intent)| Some((key, intent.heartbeat.as_ref()?)));
-        let lapsed = lease::lapsed(catalog, keys::INTENTS, leases.collect()).await?;
-        intents.retain(|(key, intent)| intent.heartbeat.is_none() || lapsed.contains(key));
-        let named = &NamedStreams::new();
-        let mut outcomes = stream::iter(intents)
-            .map(|(key, intent)| async move {
-                match keys::last_part(&key).parse() {
-                    Ok(stream) => (settle(catalog, stream, &intent, named).await, key),
-                    Err(_) => (Ok(false), key),
-                }
-            })
-            .buffer_unordered(PARALLEL_REQUESTS);
-        while let Some((outcome, key)) = outcomes.next().await {
-            match outcome {
-                Ok(purged) => swept += u64::from(purged),
-                Err(error @ Error::Store(_)) => return Err(error),
-                Err(error) => tracing::warn!(%error, key, "cannot sweep a stream"),
-            }
-        }
+        let listed = catalog.list_keys(keys::INTENTS).await?;
+        let streams = BTreeSet::from_iter(listed.iter().filter_map(|key| keys::stream_of(key)));
+        let round = count_swept(streams.into_iter().map(|it| settle(catalog, it))).await?;
+        swept += round;
         // Removing a clone may have freed its origin.
-        if swept == before {
+        if round == 0 {
             return Ok(swept);
         }
     }
 }
 
-/// Like [`sweep`], and also removes what landed in a stream after it was removed: a fenced
-/// writer's last uploads, or a trace. Finding those takes a list of the whole store.
+/// Like [`sweep`], and also removes what has no intent: writes that landed after their stream was
+/// removed, and dead pointers. Finding those takes a list of the whole store.
 pub async fn sweep_thoroughly(catalog: &Catalog) -> Result<u64> {
-    let (swept, listed) = futures::try_join!(sweep(catalog), catalog.list(keys::STREAMS, None))?;
-    let keys: Vec<String> = listed.into_iter().map(|entry| entry.key).collect();
-    let streams = keys.chunk_by(|a, b| keys::stream_of(a) == keys::stream_of(b));
-    let streams = streams.filter_map(|keys| Some((keys::stream_of(&keys[0])?, keys)));
-    let suspects = streams.filter(|(stream, keys)| keys.iter().all(|key| is_late(*stream, key)));
-    let suspects = Vec::from_iter(suspects.map(|(stream, keys)| (stream, keys.to_vec())));
-    // In doubt, a stream stays.
-    let mut abandoned: Vec<(StreamId, Vec<String>)> = stream::iter(suspects)
-        .map(|(stream, keys)| async move {
-            let certain = is_abandoned(catalog, stream).await.unwrap_or(false);
-            Ok::<_, Error>(certain.then_some((stream, keys)))
-        })
-        .buffered(PARALLEL_REQUESTS)
-        .try_filter_map(futures::future::ok)
-        .try_collect()
-        .await?;
-    if abandoned.is_empty() {
-        return Ok(swept);
+    let swept = sweep(catalog).await?;
+    let mut streams = take_stock(catalog).await?;
+    streams.retain(|_, stock| !stock.has_intent);
+    let tidied = streams
+        .into_iter()
+        .map(|(it, stock)| tidy(catalog, it, stock));
+    Ok(swept + count_swept(tidied).await?)
+}
+
+/// A stream that cannot be swept does not hold up the others.
+async fn count_swept(
+    jobs: impl Iterator<Item = impl Future<Output = Result<bool>>>,
+) -> Result<u64> {
+    let mut outcomes = stream::iter(Vec::from_iter(jobs)).buffer_unordered(PARALLEL_REQUESTS);
+    let mut swept = 0;
+    while let Some(outcome) = outcomes.next().await {
+        match outcome {
+            Ok(is_gone) => swept += u64::from(is_gone),
+            Err(error @ Error::Store(_)) => return Err(error),
+            Err(error) => tracing::warn!(%error, "cannot sweep a stream"),
+        }
     }
-    // One that has lost its checkpoints and manifests still has its name.
-    let named = catalog.names().named_streams().await;
-    abandoned.retain(|(stream, _)| named.as_ref().is_ok_and(|named| !named.contains(stream)));
-    let count = abandoned.len() as u64;
-    let doomed = Vec::from_iter(abandoned.into_iter().flat_map(|(_, keys)| keys));
-    catalog.store.delete(&doomed).await?;
-    Ok(swept + count)
+    Ok(swept)
 }
 
-/// Whether a key is of a kind that can land after its stream was removed.
-fn is_late(stream: StreamId, key: &str) -> bool {
-    let folders = [keys::objects, keys::learned, keys::renames];
-    folders
-        .iter()
-        .any(|folder| key.starts_with(&folder(stream)))
-}
-
-/// A stream that is being made has an intent, and by the time that goes it has a checkpoint or a
-/// manifest.
-async fn is_abandoned(catalog: &Catalog, stream: StreamId) -> Result<bool> {
-    if (catalog.get::<Intent>(&keys::intent(stream)).await?).is_some() {
+/// Deals with a stream's intents, unless a process is still making it. True if the stream is gone.
+async fn settle(catalog: &Catalog, stream: StreamId) -> Result<bool> {
+    // In this order, since `replicate` writes its intent before it takes a nameless stream.
+    let last = catalog.manifests(stream).newest().await?;
+    let found = intents::find(catalog, stream).await?;
+    if found.is_empty() || found.iter().any(|it| it.is_live) {
         return Ok(false);
     }
-    let listed = catalog.list(&keys::stream(stream), None).await?;
-    Ok(!listed.is_empty() && listed.iter().all(|entry| is_late(stream, &entry.key)))
-}
-
-/// A volume may have been renamed, so every name is searched.
-pub(super) async fn is_named(catalog: &Catalog, stream: StreamId) -> Result<bool> {
-    Ok(catalog.names().named_streams().await?.contains(&stream))
-}
-
-/// Only a volume that is being served is renamed, and its claim stays until it is removed. `repair`
-/// gives a name with its mirror.
-async fn may_be_renamed(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<bool> {
-    let mirror_key = keys::name_mirror(stream);
-    let (claims, mirror) = futures::join!(
-        catalog.names().claimed_epochs(stream),
-        catalog.get::<VolumeRecord>(&mirror_key)
-    );
-    let same_name = mirror.is_ok_and(|mirror| mirror.is_none_or(|m| m.name == intent.name));
-    Ok(!(claims?.is_empty() && same_name))
-}
-
-/// A host that took a volume by force may have read it before it was marked, and be about to serve it.
-async fn require_unclaimed_since(
-    catalog: &Catalog,
-    stream: StreamId,
-    intent: &Intent,
-    marked: Epoch,
-) -> Result<()> {
-    match catalog.names().newest_claim(stream).await? {
-        Some((epoch, claim)) if epoch > marked => Err(Error::Invalid(format!(
-            "{} claimed volume {name} during its removal; `foreblk volume rm {name} --force` \
-             finishes that",
-            claim.host.name,
-            name = intent.name
-        ))),
-        _ => Ok(()),
+    if let Some(named) = last.as_ref().filter(|last| !last.is_tombstone()) {
+        drop_intents(catalog, stream, named, found).await?;
+        return Ok(false);
     }
-}
 
-/// For an intent that this process has given up.
-pub(super) async fn sweep_one(catalog: &Catalog, stream: StreamId, intent: &Intent) -> Result<()> {
-    let all_named = NamedStreams::new();
-    settle(catalog, stream, intent, &all_named).await.map(drop)
-}
-
-/// Finishes or drops an abandoned intent. True if the stream is gone.
-async fn settle(
-    catalog: &Catalog,
-    stream: StreamId,
-    intent: &Intent,
-    all_named: &NamedStreams,
-) -> Result<bool> {
-    let named = stream_named(catalog, intent).await? == Some(stream);
-    let has_any_name = async {
-        let search = all_named.get_or_init(|| catalog.names().named_streams());
-        Ok::<_, Error>((search.await.as_ref().map_err(Error::clone)?).contains(&stream))
-    };
-    let in_use = match intent.kind {
-        StreamKind::Image => named,
-        StreamKind::Volume => match catalog.names().newest_manifest(stream).await {
-            // A creation writes its claim beside its manifest, and a removal deletes both at once.
-            // A forced removal does not mark a volume whose manifest is damaged.
-            Err(error) if !named && error.is_repairable() => has_any_name.await?,
-            Err(error) => return Err(error),
-            Ok(None) => false,
-            Ok(Some(mark)) if mark.phase == Phase::Removed => {
-                if named {
-                    require_unclaimed_since(catalog, stream, intent, mark.epoch).await?;
-                }
-                false
-            }
-            Ok(Some(_)) if named => true,
-            Ok(Some(manifest))
-                if manifest.epoch == Epoch(0)
-                    && !may_be_renamed(catalog, stream, intent).await? =>
-            {
-                false
-            }
-            Ok(Some(_)) => has_any_name.await?,
+    let mut links = last
+        .as_ref()
+        .map(|it| it.subject.links())
+        .unwrap_or_default();
+    let intents = || found.iter().filter_map(|it| it.intent.as_ref());
+    for intent in intents() {
+        links.name = intent.links.name.clone().or(links.name);
+        links.origins.extend(&intent.links.origins);
+    }
+    links.origins.sort();
+    links.origins.dedup();
+    let is_copy = intents().any(|intent| intent.is_copy);
+    let was_being_made = found.iter().any(Found::is_lease);
+    let revision = match &last {
+        Some(last) if !was_being_made && last.phase != Phase::Replica => last.revision,
+        None if was_being_made && !is_copy && has_been_served(catalog, stream, &links).await? => {
+            return Err(Error::missing(&keys::manifests(stream)));
+        }
+        _ => match fence(catalog, stream, last.as_ref(), is_copy, &links).await? {
+            Some(revision) => revision,
+            None => return Ok(false),
         },
     };
-    // Each renewal changes the record, and a `replicate` that is run again writes its own.
-    if catalog.get(&keys::intent(stream)).await?.as_ref() != Some(intent) {
-        return Ok(false);
+    let purged = purge(catalog, stream, Some(revision), &links).await?;
+    if purged == Purged::NameOnly && (was_being_made || found.len() > 1) {
+        leave_to_sweep(catalog, stream, links).await?;
+        catalog.delete(found.into_iter().map(|it| it.key)).await?;
     }
-    if in_use {
-        return catalog.delete(keys::intent(stream)).await.map(|()| false);
-    }
-    // A name that has appeared since then is a new copy's.
-    if named {
-        unname(catalog, stream, intent).await?;
-    }
-    purge(catalog, stream, intent, |now| now == intent).await
+    Ok(purged == Purged::Whole)
 }
 
-/// Fails unless a checkpoint and the stream's own objects under it are all in the store. A lease
-/// alone does not prove that: release 0.1 sweeps by its own clock, which may be far off.
-pub(super) async fn require_whole(catalog: &Catalog, checkpoint: &Checkpoint) -> Result<()> {
-    let (stream, at) = (checkpoint.stream, checkpoint.position);
-    let listed = catalog.list(&keys::stream(stream), None).await?;
-    let stored = BTreeSet::from_iter(listed.into_iter().map(|entry| entry.key));
-    let mut needed = checkpoint.layout.live_objects().into_iter();
-    let key = match needed.find(|o| o.stream == stream && !stored.contains(&keys::object(o))) {
-        Some(object) => keys::object(&object),
-        None if stored.contains(&keys::checkpoint(stream, at)) => return Ok(()),
-        // A mirror may stand in for it.
-        None if catalog.objects().checkpoints(stream).await?.contains(&at) => return Ok(()),
-        None => keys::checkpoint(stream, at),
-    };
-    Err(Error::Invalid(format!(
-        "{key} was deleted from {} while this command ran, perhaps by an older foreblk on a host \
-         whose clock is wrong; run the command again",
-        catalog.store.describe()
-    )))
+/// For a stream that has a name. A removal writes its intent beside its tombstone, so a young intent
+/// with no lease may be about to matter.
+async fn drop_intents(
+    catalog: &Catalog,
+    stream: StreamId,
+    manifest: &Manifest,
+    mut found: Vec<Found>,
+) -> Result<()> {
+    found.retain(|it| it.is_lease() || it.is_old);
+    for intent in found.iter().filter_map(|it| it.intent.as_ref()) {
+        tidy_pointers(catalog, stream, &intent.links).await?;
+    }
+    if let Some(image) = manifest.image() {
+        remove_replaced(catalog, image).await;
+    }
+    catalog.delete(found.into_iter().map(|it| it.key)).await
+}
+
+/// A volume gets objects only once it exists. One that has some has thus lost its manifests.
+async fn has_been_served(catalog: &Catalog, stream: StreamId, links: &Links) -> Result<bool> {
+    let is_image = matches!(links.name, Some((StreamKind::Image, _)));
+    Ok(!is_image && !catalog.list_keys(&keys::objects(stream)).await?.is_empty())
+}
+
+/// Writes a tombstone, after which a stalled process can no longer name the stream. Returns its
+/// revision, or `None` if that process came first.
+async fn fence(
+    catalog: &Catalog,
+    stream: StreamId,
+    last: Option<&Manifest>,
+    is_copy: bool,
+    links: &Links,
+) -> Result<Option<Revision>> {
+    let mut revision = next_revision(last, is_copy);
+    if let (None, Some((kind, name))) = (last, &links.name) {
+        let orphans = catalog.manifests(stream).list().await?.into_iter();
+        revision =
+            (orphans.filter(|it| *it > revision).map(Revision::next)).fold(revision, Revision::max);
+        // A removal in a full store deletes the manifests first, and leaves the pointers.
+        let pointers = catalog.names().pointers(*kind, name).await?;
+        let own = pointers.iter().filter(|pointer| pointer.stream == stream);
+        revision = own.map(|it| it.revision).fold(revision, Revision::max);
+    }
+    let tombstone = tombstone(last, revision, links.clone());
+    match catalog.manifests(stream).append(&tombstone).await {
+        // The stalled process cannot write its manifest either, and the purge makes room.
+        Err(error) if error.is_full() => Ok(last.map(|last| last.revision).or(Some(revision))),
+        won => Ok(won?.then_some(revision)),
+    }
+}
+
+/// For a stream with no intent. True if it is gone.
+async fn tidy(catalog: &Catalog, stream: StreamId, stock: Stock) -> Result<bool> {
+    let names = BTreeSet::from_iter(stock.pointers.iter().map(|it| (it.kind, it.name.clone())));
+    if names.len() == 1 && stock.has_mirrored_manifest(stream) {
+        return Ok(false);
+    }
+    let last = catalog.manifests(stream).newest().await?;
+    if let Some(last) = last.as_ref().filter(|last| last.is_tombstone()) {
+        let is_kept = last.revision >= Revision::FIRST_OF_COPY;
+        let is_purged =
+            is_kept && stock.count_under(&keys::manifests(stream)) == stock.stored.len();
+        if last.phase != Phase::Replica && !is_purged {
+            tidy_names(catalog, stream, names).await?;
+            let purged = purge(catalog, stream, Some(last.revision), &last.subject.links()).await?;
+            return Ok(purged == Purged::Whole);
+        }
+    }
+    if stock.stored.is_empty() {
+        return drop_old_pointers(catalog, stock.pointers)
+            .await
+            .map(|()| false);
+    }
+    if !stock.is_only_late_writes(stream, last.as_ref()) {
+        return tidy_names(catalog, stream, names).await.map(|()| false);
+    }
+    // A renamed volume can be missed by the list of pointers, but it then has newer manifests. This
+    // list also has the keys that an earlier release wrote, for a volume that is yet to be converted.
+    let now = catalog.store.list(&keys::stream(stream), None).await?;
+    let keys = Vec::from_iter(stock.stored.into_iter().map(|entry| entry.key));
+    let is_unchanged = now.iter().map(|entry| &entry.key).eq(&keys);
+    if is_unchanged {
+        catalog.delete(keys).await?;
+    }
+    Ok(is_unchanged)
+}
+
+async fn tidy_names(
+    catalog: &Catalog,
+    stream: StreamId,
+    names: BTreeSet<(StreamKind, Name)>,
+) -> Result<()> {
+    for name in names {
+        let links = Links {
+            name: Some(name),
+            origins: Vec::new(),
+        };
+        tidy_pointers(catalog, stream, &links).await?;
+    }
+    Ok(())
+}
+
+/// For the pointers to a stream that has no keys. A creation writes its pointer beside its intent,
+/// and gives up long before the pointer is old.
+async fn drop_old_pointers(catalog: &Catalog, pointers: Vec<Pointer>) -> Result<()> {
+    let now = catalog.store.now().await?;
+    for pointer in pointers {
+        let folder = keys::pointers(pointer.kind, &pointer.name);
+        let mut listed = catalog.list(&folder, None).await?;
+        listed.retain(|entry| entry.key == pointer.key() && is_old(entry, now));
+        if !listed.is_empty() && catalog.manifests(pointer.stream).list().await?.is_empty() {
+            catalog.delete([pointer.key()]).await?;
+        }
+    }
+    Ok(())
 }

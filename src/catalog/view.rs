@@ -1,4 +1,4 @@
-//! A fixed, read-only state of an image, a volume or a snapshot. It needs no claim, so it works
+//! A fixed, read-only state of an image, a volume or a snapshot. It needs no owner, so it works
 //! beside a writer on any host, whose collector it holds back until it is closed.
 
 use std::collections::BTreeMap;
@@ -9,8 +9,12 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::error::{Error, Result};
+use super::handle::{Catalog, READ_TRIES};
+use super::keys;
 use super::lease::Lease;
-use super::{Catalog, Error, READ_TRIES, Resolved, Result, Source, keys, recover};
+use super::recover::recover;
+use super::source::{Resolved, Source};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{Heartbeat, Hold, Holder, ImageRef, Keeps, Manifest, VolumeRecord};
@@ -43,7 +47,6 @@ fn reader(keeps: Keeps, snapshot: Option<Name>) -> impl Fn(Heartbeat) -> Hold {
 
 async fn load_held(
     catalog: &Catalog,
-    source: &Source,
     resolved: &Resolved,
     hold: Option<&Lease>,
 ) -> Result<(u64, Checkpoint, Option<Manifest>)> {
@@ -52,21 +55,15 @@ async fn load_held(
         Resolved::Snapshot(volume, snapshot) => (volume.id, snapshot.position, snapshot.size),
         Resolved::Volume(volume) => {
             let (state, manifest) = recover_unclaimed(catalog, volume, hold).await?;
-            if let Some(hold) = hold {
-                hold.rewrite(reader(Keeps::Since(state.position), None))
-                    .await?;
-            }
             return Ok((manifest.size, state, Some(manifest)));
         }
     };
     // A removal that began before the hold was written has not seen it.
-    let (now, state) = futures::join!(
-        catalog.names().resolve(source),
+    let (unchanged, state) = futures::join!(
+        catalog.names().require_unchanged(resolved, None),
         catalog.objects().checkpoint(stream, position)
     );
-    if now? != *resolved {
-        return Err(Error::Invalid(format!("{source} was replaced meanwhile")));
-    }
+    unchanged?;
     Ok((size, state?, None))
 }
 
@@ -132,6 +129,15 @@ type Runs = (Arc<Object>, Vec<(u32, Sector, u64)>);
 impl View {
     pub async fn open(catalog: &Catalog, source: &Source) -> Result<Self> {
         let resolved = catalog.names().resolve(source).await?;
+        Self::open_resolved(catalog, source, resolved).await
+    }
+
+    /// Opens what `source` has been found to name.
+    pub async fn open_resolved(
+        catalog: &Catalog,
+        source: &Source,
+        resolved: Resolved,
+    ) -> Result<Self> {
         let (stream, keeps, snapshot) = match &resolved {
             Resolved::Image(image) => (image.id, Keeps::Checkpoint(image.position), None),
             Resolved::Volume(volume) => (volume.id, Keeps::Since(Position::default()), None),
@@ -149,7 +155,7 @@ impl View {
             }
             other => Some(other?),
         };
-        match load_held(catalog, source, &resolved, hold.as_ref()).await {
+        match load_held(catalog, &resolved, hold.as_ref()).await {
             Ok((size, state, manifest)) => Ok(Self {
                 catalog: catalog.clone(),
                 source: resolved,

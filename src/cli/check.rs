@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use futures::TryStreamExt;
 
 use super::output::{self, Format};
 use super::{Context, progress};
@@ -33,12 +34,12 @@ impl Command {
         stored.and(printed)
     }
 
-    /// Stores what a daemon that is not running left in its logs. A failure here must not stop the
+    /// Stores this host's writes, and has its daemon record how far each volume has come. A failure here must not stop the
     /// check, which may show its cause.
     async fn store_logs(&self, context: &Context, catalog: &Catalog) -> Result<()> {
         let names = catalog.names();
         let volumes = match &self.source {
-            None => names.volume_infos().await?,
+            None => names.volume_infos().try_collect().await?,
             Some(source) => match names.resolve(source).await? {
                 Resolved::Volume(volume) => vec![names.volume_info(volume).await],
                 Resolved::Image(_) | Resolved::Snapshot(..) => Vec::new(),
@@ -46,7 +47,7 @@ impl Command {
         };
         let mut outcome = Ok(());
         for info in volumes.iter().flatten() {
-            outcome = outcome.and(context.store_log_if_idle(info).await);
+            outcome = outcome.and(context.store_own_writes(catalog, info).await);
         }
         outcome
     }

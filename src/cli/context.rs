@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context as _, Result, anyhow, ensure};
 
 use super::{Config, GlobalArgs};
-use crate::catalog::{Catalog, Resolved, Source, VolumeInfo};
+use crate::catalog::{Catalog, KnownStore, LocalHost, Resolved, Source, VolumeInfo};
 use crate::daemon::{Client, DEFAULT_LOG_BYTES, Job, Offline, StateDir, require_own};
 use crate::format::Name;
 use crate::format::record::Claim;
@@ -74,6 +74,15 @@ impl Context {
         Ok(Arc::clone(self.opened.get_or_init(|| store)))
     }
 
+    /// Like [`Self::store`], but fails if it is not the one that this host's volumes are in.
+    pub async fn checked_store(&self) -> Result<Arc<dyn Store>> {
+        let host = self.local_host(&self.store_location, false);
+        self.unidentified_catalog()?
+            .require_known_store(host)
+            .await?;
+        self.store()
+    }
+
     /// The store as it is, with nothing encrypted or decrypted.
     pub fn bare_store(&self) -> Result<Arc<dyn Store>> {
         if let Ok(Location::Directory(folder)) = self.store_location.parse() {
@@ -86,6 +95,33 @@ impl Context {
     }
 
     pub fn catalog(&self) -> Result<Catalog> {
+        let host = self.local_host(&self.store_location, false);
+        Ok(self.unidentified_catalog()?.identified(host))
+    }
+
+    /// Like [`Self::catalog`], and remembers the store's identity for this host's commands.
+    pub fn daemons_catalog(&self) -> Result<Catalog> {
+        let host = self.local_host(&self.store_location, true);
+        Ok(self.unidentified_catalog()?.identified(host))
+    }
+
+    /// What this host knows about the store at `location`.
+    pub fn local_host(&self, location: &str, is_daemon: bool) -> LocalHost {
+        let state_dir = StateDir::new(&self.state_dir);
+        let known = KnownStore {
+            file: state_dir.store_identity(location),
+            is_binding: state_dir.has_volumes(),
+            is_kept_here: is_daemon,
+        };
+        LocalHost {
+            id: state_dir.host_id(),
+            has_older_daemon: state_dir.has_older_daemon(),
+            known: Some(known),
+        }
+    }
+
+    /// A catalog that neither checks the store's identity nor converts the store.
+    pub fn unidentified_catalog(&self) -> Result<Catalog> {
         let hedge =
             variable("FOREBLK_HEDGE_READS").map(|text| text.to_string_lossy().parse::<bool>());
         let hedge = hedge
@@ -118,12 +154,13 @@ impl Context {
         }
     }
 
-    /// Like [`Self::store_latest_writes`], but leaves the volume to this host's daemon if one runs.
-    pub async fn store_log_if_idle(&self, info: &VolumeInfo) -> Result<()> {
-        if self.holds(info) && StateDir::new(&self.state_dir).has_daemon() {
-            return Ok(());
+    /// Like [`Self::store_latest_writes`], for a volume that has been looked up.
+    pub async fn store_own_writes(&self, catalog: &Catalog, info: &VolumeInfo) -> Result<()> {
+        if !self.holds(info) {
+            return self.store_idle_log(info).await;
         }
-        self.store_idle_log(info).await
+        let source = Source::Volume(info.record.name.clone());
+        self.store_latest_writes(catalog, &source).await
     }
 
     fn holds(&self, info: &VolumeInfo) -> bool {

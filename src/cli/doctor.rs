@@ -40,7 +40,8 @@ impl Command {
             assume_single_writer: context.assume_single_writer,
             thorough: self.thorough,
         };
-        let mut checks = store::examine(location, context.store(), options).await;
+        let opened = context.checked_store().await;
+        let mut checks = store::examine(location, opened, options).await;
         spinner.finish_and_clear();
 
         let cache = config.cache_size.map_or(DEFAULT_CACHE_BYTES, |size| size.0);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::Subcommand;
 use jiff::Timestamp;
 use serde::Serialize;
@@ -124,8 +124,9 @@ async fn remove(context: &Context, name: &Name) -> Result<()> {
 }
 
 async fn list(context: &Context, format: Format) -> Result<()> {
-    let images = context.catalog()?.names().images().await?;
-    let images: Vec<Summary> = images.into_iter().map(Summary::from).collect();
+    let found = context.catalog()?.names().all_images().await?;
+    let damage = found.iter().find_map(|image| image.as_ref().err().cloned());
+    let images = Vec::from_iter(found.into_iter().flatten().map(Summary::from));
     let columns: [Column<Summary>; _] = [
         ("NAME", |image| image.name.to_string()),
         ("SIZE", |image| Size(image.size).to_string()),
@@ -133,7 +134,10 @@ async fn list(context: &Context, format: Format) -> Result<()> {
         ("FAMILY", |image| or_dash(image.family.as_ref())),
         ("CREATED", |image| output::time(image.created)),
     ];
-    format.print(&images, |images| Table::of(images, &columns))
+    format.print(&images, |images| Table::of(images, &columns))?;
+    damage.map_or(Ok(()), |error| {
+        Err(error).context("some images are left out")
+    })
 }
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {

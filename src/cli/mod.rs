@@ -31,6 +31,7 @@ mod simulate_after_boot;
 mod snapshot;
 mod status;
 mod train;
+mod upgrade;
 mod virsh;
 mod volume;
 
@@ -101,6 +102,8 @@ enum Command {
     Check(check::Command),
     /// Mend damaged metadata, and say what is lost. It deletes no data
     Repair(repair::Command),
+    /// Convert the store to this release's format. Stop the other hosts' daemons first
+    Upgrade(upgrade::Command),
     /// Copy a source, and all that it depends on, to a second store
     Replicate(replicate::Command),
     /// Make keys, encrypt a store, and change its key
@@ -155,6 +158,7 @@ impl Command {
             Self::LibvirtUnplug(command) => command.run(context).await,
             Self::Check(command) => command.run(context).await,
             Self::Repair(command) => command.run(context).await,
+            Self::Upgrade(command) => command.run(context).await,
             Self::Replicate(command) => command.run(context).await,
             Self::Key(command) => command.run(context).await,
             Self::Simulate(command) => command.run(context).await,

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::{Context, output, progress};
-use crate::catalog::{Catalog, Error, Replicated, Replicator, Source};
+use crate::catalog::{Catalog, Error, LocalHost, Replicated, Replicator, Source};
 use crate::daemon::{stop_requested, store_identity};
 use crate::store::{self, Location, Overrides, are_same};
 use crate::util::size::Size;
@@ -55,7 +55,11 @@ impl Command {
             target.describe()
         );
         let target = self.encryption.open(context, target).await?;
-        let target = Catalog::new(target, context.assume_single_writer);
+        let host = LocalHost {
+            known: None,
+            ..context.local_host(&self.target, false)
+        };
+        let target = Catalog::new(target, context.assume_single_writer).identified(host);
         context.store_latest_writes(&catalog, &self.source).await?;
         if self.follow {
             let stopped = stop_requested()?;

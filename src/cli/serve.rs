@@ -85,7 +85,7 @@ impl Command {
             },
             metrics: self.metrics.or(config.metrics),
         };
-        daemon::serve(context.catalog()?, options, self.volumes).await
+        daemon::serve(context.daemons_catalog()?, options, self.volumes).await
     }
 }
 

@@ -68,8 +68,7 @@ struct Summary {
 
 async fn list(context: &Context, volume: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let names = catalog.names();
-    let manifest = names.manifest(&names.volume(volume).await?).await?;
+    let manifest = catalog.names().info(volume).await?.manifest;
     let snapshots = manifest.snapshots.into_iter().map(|snapshot| Summary {
         volume: volume.clone(),
         name: snapshot.name,

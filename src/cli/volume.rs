@@ -10,7 +10,7 @@ use super::listing::Listing;
 use super::output::{self, Column, Format, Table, or_dash};
 use super::{Context, progress};
 use crate::catalog::{self, Base, DeviceOptions, Source, VolumeInfo};
-use crate::daemon::Job;
+use crate::daemon::{DiskName, Job, VolumeStatus};
 use crate::format::device::{SectorSize, Serial};
 use crate::format::record::{Phase, StreamKind};
 use crate::format::{Name, StreamId};
@@ -59,7 +59,7 @@ pub enum Command {
     Rm {
         /// The volume
         name: Name,
-        /// Remove it even if another host holds it, or a stopped daemon here does
+        /// Remove it even if another host holds it, or this host does and cannot store its writes
         #[arg(long)]
         force: bool,
     },
@@ -111,7 +111,7 @@ impl Command {
             Self::Show { name, format } => show(context, &name, format).await,
             Self::Rm { name, force } => {
                 let _spinner = progress::spinner("removing");
-                context.offline()?.remove(&name, force).await
+                remove(context, &name, force).await
             }
             Self::Resize { name, size } => {
                 context.run_job(&name, Job::Resize(size.0)).await.map(drop)
@@ -123,6 +123,18 @@ impl Command {
             Self::Gc { name, format } => collect(context, &name, format).await,
         }
     }
+}
+
+async fn remove(context: &Context, name: &Name, force: bool) -> Result<()> {
+    let (offline, daemon) = (context.offline()?, context.own_daemon());
+    let disk = DiskName::from(name.clone());
+    let is_stuck =
+        |it: &VolumeStatus| it.name == disk && it.problem.is_some() && !it.activity.connected;
+    if force && (daemon.status().await).is_ok_and(|status| status.volumes.iter().any(is_stuck)) {
+        // The detach may fail, since the volume is then fenced, but it lets go all the same.
+        return offline.remove_served(name, daemon.detach(disk, true)).await;
+    }
+    offline.remove(name, force).await
 }
 
 async fn collect(context: &Context, name: &Name, format: Format) -> Result<()> {
@@ -216,7 +228,6 @@ async fn list_names(context: &Context, format: Format) -> Result<()> {
 
 async fn list(context: &Context, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let names = catalog.names().list(StreamKind::Volume).await?;
     let columns: [Column<Summary>; _] = [
         ("NAME", |volume| volume.name.to_string()),
         ("SIZE", |volume| Size(volume.size).to_string()),
@@ -225,7 +236,7 @@ async fn list(context: &Context, format: Format) -> Result<()> {
         ("STATE", Summary::state),
     ];
     let mut listing = Listing::new(format, &columns);
-    let mut infos = std::pin::pin!(catalog.names().volume_infos_of(names));
+    let mut infos = std::pin::pin!(catalog.names().volume_infos());
     let (mut faults, mut left_out) = (Vec::new(), 0);
     while let Some(info) = infos.try_next().await? {
         match info.map(Summary::from) {
@@ -246,8 +257,7 @@ async fn list(context: &Context, format: Format) -> Result<()> {
 
 async fn show(context: &Context, name: &Name, format: Format) -> Result<()> {
     let catalog = context.catalog()?;
-    let names = catalog.names();
-    let info = names.volume_info(names.volume(name).await?).await?;
+    let info = catalog.names().info(name).await?;
     format.print(&Summary::from(info), |volume| {
         let mut table = Table::default();
         table.field("Name", &volume.name);

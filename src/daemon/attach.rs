@@ -85,9 +85,6 @@ impl Daemon {
             bind(services, &self.attachments, &record),
             Draft::new(&services.catalog, &name, &new.base, id)
         );
-        if let (Ok(draft), Err(_)) = (&draft, &socket) {
-            draft.abandon(&services.catalog).await;
-        }
         let (draft, socket) = (draft?, socket?);
         record.ephemeral = new.ephemeral.then(|| Ephemeral {
             volume: draft.record.clone(),

@@ -6,7 +6,6 @@ use super::front_end::FrontEnd;
 use super::job;
 use super::protocol::{Detach, Job, Refusal};
 use super::registry::Daemon;
-use crate::catalog;
 use crate::format::Name;
 use crate::format::attachment::DiskName;
 use crate::format::limits::{LimitChange, Limits};
@@ -63,7 +62,7 @@ impl Daemon {
         let served = attachment.require_served().await?;
         ensure!(self.attachment(&to).is_none(), "volume {to} already exists");
         if !served.volume.is_ephemeral() {
-            catalog::rename_volume(&self.services.catalog, &from.volume, &to.volume).await?;
+            served.volume.rename(&to.volume).await?;
         }
         attachment.rename(to).await
     }

@@ -10,7 +10,7 @@ use crate::format::StreamId;
 use crate::uring::{SystemDisk, blocking};
 
 impl Daemon {
-    /// A stream that is attached here was removed from another store, or lost only one of two names.
+    /// A stream that is attached here was removed from another store.
     pub(super) async fn erase_cached(&self, stream: StreamId) -> Result<()> {
         if !self.is_attached(stream) {
             self.services.host.erase_cached(stream).await?;

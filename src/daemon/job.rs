@@ -12,8 +12,8 @@ use super::services::open_host;
 use super::signals::unless_stopped;
 use super::state_dir::{StateDir, require_own};
 use crate::cache::{Cache, Fetcher};
-use crate::catalog::{self, Catalog};
-use crate::format::record::{Claim, HostId, Manifest, Phase, VolumeRecord};
+use crate::catalog::{self, Catalog, Takeover};
+use crate::format::record::{Claim, HostId, Manifest, Phase, StreamKind, VolumeRecord};
 use crate::format::{Name, StreamId};
 use crate::store::is_same_store;
 use crate::volume::{self, Collected, Host, OpenOptions, Tuning, Volume};
@@ -59,10 +59,11 @@ impl Offline {
     }
 
     pub async fn run(&self, name: &Name, job: &Job) -> Result<Option<Collected>> {
-        let record = self.catalog.names().volume(name).await?;
-        let info = self.catalog.names().volume_info(record.clone()).await?;
-        // A volume that no host holds is all in the store.
+        let info = self.catalog.names().info(name).await?;
+        let record = info.record.clone();
+        // A volume that no host holds is all in the store, unless it was taken from this host.
         if *job == Job::Sync && info.holder.is_none() {
+            self.host.require_nothing_left_behind(&info).await?;
             return Ok(None);
         }
         // An attachment whose guest has not arrived, or has left, has no log to resume.
@@ -122,16 +123,43 @@ impl Offline {
 
     /// `force` takes the volume from another host, or from a daemon here that is not running.
     pub async fn remove(&self, name: &Name, force: bool) -> Result<()> {
-        let record = self.catalog.names().volume(name).await?;
-        let attached = self.is_attached(&record)?;
+        let stream = self
+            .catalog
+            .names()
+            .locate(StreamKind::Volume, name)
+            .await?;
+        let attached = self.attached_stream(name)? == Some(stream);
         if attached && (!force || self.state_dir.has_daemon()) {
             bail!("volume {name} is attached on this host; detach it first");
         }
         // An attachment goes with its log, which may be for the same volume in another store.
-        if self.host.remove(&record, force).await? && attached {
+        if self.host.remove(name, stream, force).await? && attached {
             self.state_dir.forget(&name.clone().into())?;
         }
-        erase_removed(&self.state_dir, record.id).await;
+        erase_removed(&self.state_dir, stream).await;
+        Ok(())
+    }
+
+    /// Removes a volume that the daemon has attached and cannot detach, as in a full store.
+    /// `discard` asks the daemon to let go of it.
+    pub async fn remove_served(&self, name: &Name, discard: impl Future) -> Result<()> {
+        let stream = self
+            .catalog
+            .names()
+            .locate(StreamKind::Volume, name)
+            .await?;
+        ensure!(
+            self.attached_stream(name)? == Some(stream),
+            "another volume named {name} is attached on this host; detach it first"
+        );
+        // The store comes first: it may refuse, and a detach that is under way ends only once fenced.
+        let volume = (name, stream);
+        catalog::remove_volume(&self.catalog, volume, self.host_id(), Takeover::Force).await?;
+        discard.await;
+        self.host.remove_logs(name, stream).await?;
+        erase_removed(&self.state_dir, stream).await;
+        // The daemon has used the room for its last uploads.
+        catalog::sweep_thoroughly(&self.catalog).await?;
         Ok(())
     }
 

@@ -8,11 +8,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{Uid, User};
+use sha2::{Digest, Sha256};
 
 use crate::format::Token;
 use crate::format::attachment::{AttachmentRecord, DiskName};
 use crate::format::envelope::Record;
 use crate::format::record::HostId;
+use crate::store::{self, Location};
+
+/// The line by which the lock file shows that its daemon can use a converted store.
+const FORMAT_NOTE: &str = "format 3";
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -66,6 +71,28 @@ impl StateDir {
         )
     }
 
+    /// Whether the daemon of a release with an earlier format is running.
+    pub fn has_older_daemon(&self) -> bool {
+        let note = || fs::read_to_string(self.0.join("daemon.lock")).unwrap_or_default();
+        self.has_daemon() && !note().contains(FORMAT_NOTE)
+    }
+
+    /// Whether this host has an attachment or a write log.
+    pub fn has_volumes(&self) -> bool {
+        let has_files = |folder| fs::read_dir(folder).is_ok_and(|mut it| it.next().is_some());
+        has_files(self.attachments()) || has_files(self.0.join("marks"))
+    }
+
+    /// The file that says which store the daemon last found at a location.
+    pub fn store_identity(&self, location: &str) -> PathBuf {
+        let place = location
+            .parse()
+            .map_or(location.into(), |it: Location| it.to_string());
+        let endpoint = store::endpoint(location).unwrap_or_default();
+        let digest = Sha256::digest(format!("{endpoint} {place}"));
+        self.0.join("stores").join(hex::encode(&digest[..8]))
+    }
+
     /// Creates the directory if need be, and makes this process its only daemon until the returned
     /// file is closed.
     pub fn lock(&self) -> Result<File> {
@@ -95,7 +122,7 @@ impl StateDir {
         // Nothing is lost without this note, and a full disk must not keep the daemon from starting.
         let _ = file
             .set_len(0)
-            .and_then(|()| writeln!(file, "{}", std::process::id()));
+            .and_then(|()| writeln!(file, "{}\n{FORMAT_NOTE}", std::process::id()));
         Ok(file)
     }
 

@@ -32,7 +32,6 @@ pub struct Status {
     /// Absent until enough has been downloaded to measure it.
     pub link: Option<LinkStatus>,
     /// Write logs that no longer feed a volume. They hold guest data until an operator deletes them.
-    #[serde(default)]
     pub set_aside: Vec<PathBuf>,
     pub volumes: Vec<VolumeStatus>,
 }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::job::Offline;
-use crate::catalog::{Outcome, Source, Step, View};
-use crate::format::record::{Phase, VolumeRecord};
+use crate::catalog::{Outcome, Source, Step, View, VolumeInfo};
+use crate::format::record::Phase;
 use crate::volume::{AsideLog, Fit};
 
 impl Offline {
@@ -14,14 +14,18 @@ impl Offline {
         if logs.is_empty() {
             return Ok(steps);
         }
-        let volumes = self.catalog.names().volumes().await?;
         for log in &logs {
-            let is_wanted = |volume: &&VolumeRecord| {
-                let is_named = |only: &Source| matches!(only, Source::Either(name) | Source::Volume(name) if *name == volume.name);
-                volume.id == log.stream && only.is_none_or(is_named)
+            let info = match self.catalog.names().find_by_id(log.stream).await {
+                // The repair has reported that.
+                Err(error) if error.is_damage() => continue,
+                found => found?,
             };
-            if let Some(volume) = volumes.iter().find(is_wanted) {
-                steps.extend(self.take_log_back(volume, log, dry_run).await?);
+            let is_wanted = |info: &VolumeInfo| match only {
+                Some(Source::Either(name) | Source::Volume(name)) => *name == info.record.name,
+                other => other.is_none(),
+            };
+            if let Some(info) = info.filter(is_wanted) {
+                steps.extend(self.take_log_back(&info, log, dry_run).await?);
             }
         }
         Ok(steps)
@@ -29,14 +33,13 @@ impl Offline {
 
     async fn take_log_back(
         &self,
-        volume: &VolumeRecord,
+        info: &VolumeInfo,
         log: &AsideLog,
         dry_run: bool,
     ) -> Result<Option<Step>> {
+        let volume = &info.record;
         let source = Source::Volume(volume.name.clone());
-        let (names, host) = (self.catalog.names(), self.host_id().id);
-        let info = names.volume_info(volume.clone()).await?;
-        let claimed_here = names.was_claimed_by(volume.id, log.epoch(), host).await?;
+        let claimed_here = (info.manifest).was_served_by(log.epoch(), self.host_id().id);
         let view = View::open(&self.catalog, &source).await?;
         let fit = log.fit(&view.state, &info.manifest, claimed_here);
         let stored = view.state.log_seq;

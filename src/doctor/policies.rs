@@ -9,8 +9,8 @@ use crate::store::{ArchiveTier, LifecycleRule, Policies, Remark};
 
 /// The folders that disks need. The last holds the keys of an encrypted store.
 const DATA: [&str; 5] = [
-    keys::IMAGES,
-    keys::VOLUMES,
+    keys::STORE,
+    keys::NAMES,
     keys::STREAMS,
     keys::INTENTS,
     "encryption/",

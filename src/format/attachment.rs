@@ -53,14 +53,6 @@ pub enum Unclaimed {
 
 impl Record for AttachmentRecord {
     const MAGIC: Magic = *b"FBLKATCH";
-
-    fn version(&self) -> u16 {
-        if self.ephemeral.is_some() || self.options.nbd {
-            2
-        } else {
-            1
-        }
-    }
 }
 
 impl Record for Unclaimed {

@@ -5,7 +5,6 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::envelope::{FIRST_VERSION, VERSION};
 use super::{SECTOR_BYTES, StreamId, checksum};
 
 /// The logical sector size that a disk's contents were laid out for. Everything stored is addressed
@@ -28,14 +27,6 @@ impl SectorSize {
 
     pub fn is_default(&self) -> bool {
         *self == Self::default()
-    }
-
-    /// The format version of a record that holds it. Release 0.1 would serve 512 bytes regardless.
-    pub fn version(self) -> u16 {
-        match self {
-            Self::Bytes512 => FIRST_VERSION,
-            Self::Bytes4096 => VERSION,
-        }
     }
 }
 

@@ -12,21 +12,18 @@ use super::{FormatError, checksum, ensure};
 
 pub type Magic = [u8; 8];
 
-/// The newest format version that this build reads.
-pub const VERSION: u16 = 2;
-/// A thing is sealed with the lowest version that reads it correctly. Hosts that still run an older
-/// release therefore share what they understand, and refuse the rest.
-pub const FIRST_VERSION: u16 = 1;
+/// The format version that this build writes. It reads this one and all earlier ones.
+pub const VERSION: u16 = 3;
 /// The bytes before the body.
 pub const PREFIX_BYTES: usize = 20;
 /// The bytes that an envelope adds to its body.
 pub const OVERHEAD_BYTES: usize = PREFIX_BYTES + 8;
 
-/// Seals something that every release reads.
 pub fn seal(magic: &Magic, body: &[u8]) -> Vec<u8> {
-    seal_as(FIRST_VERSION, magic, body)
+    seal_as(VERSION, magic, body)
 }
 
+/// Only tests seal anything in another version.
 pub fn seal_as(version: u16, magic: &Magic, body: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(body.len() + OVERHEAD_BYTES);
     out.extend_from_slice(magic);
@@ -78,15 +75,9 @@ pub fn require_known(version: u16, flags: u16) -> Result<(), FormatError> {
 pub trait Record: Serialize + DeserializeOwned {
     const MAGIC: Magic;
 
-    /// The lowest format version that reads this record correctly. A field that an older reader
-    /// may ignore, and drop when it writes the record again, does not raise it.
-    fn version(&self) -> u16 {
-        FIRST_VERSION
-    }
-
     fn encode(&self) -> Vec<u8> {
         let body = serde_json::to_vec(self).expect("a record's maps have string keys");
-        seal_as(self.version(), &Self::MAGIC, &body)
+        seal(&Self::MAGIC, &body)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {

@@ -85,6 +85,22 @@ counter!(
     LogSeq
 );
 
+counter!(
+    /// A manifest's number in its stream.
+    Revision
+);
+
+impl Revision {
+    pub const FIRST: Self = Self(1);
+    /// Where the revisions of a stream start in a store that `replicate` copies it to. The stream
+    /// may have been created in that very store, and removed, and no revision may be used twice.
+    pub const FIRST_OF_COPY: Self = Self(1 << 32);
+
+    pub fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+}
+
 impl Epoch {
     /// A replica counts its epochs in a generation of its own, above its source's.
     pub fn generation(self) -> u64 {
@@ -152,7 +168,7 @@ impl StreamId {
 }
 
 random_id!(
-    /// Tells apart things that have no other identity: hosts, logs, claims, leases.
+    /// Tells apart things that have no other identity: stores, hosts, logs, owners, leases.
     Token
 );
 

@@ -9,7 +9,6 @@ use super::cipher::{Cipher, Salt};
 use super::envelope::{self, Magic, Reader};
 
 pub const MAGIC: Magic = *b"FBLKDKEY";
-const VERSION: u16 = 2;
 /// The data key is encrypted as an object of this name would be, under the user's key.
 const WRAPPED_NAME: &str = "data key";
 
@@ -78,7 +77,7 @@ impl KeyRecord {
 
     pub fn encode(&self) -> Vec<u8> {
         let body = [&self.opened_by.0[..], &self.wrapped[..]].concat();
-        envelope::seal_as(VERSION, &MAGIC, &body)
+        envelope::seal(&MAGIC, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {

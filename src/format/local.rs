@@ -85,10 +85,6 @@ pub enum MapContents {
 
 impl Record for MapLabel {
     const MAGIC: Magic = *b"FBLKLMAP";
-
-    fn version(&self) -> u16 {
-        self.volume.version()
-    }
 }
 
 /// A label and a checkpoint, then the header of each object since, and a new label for each resize.

@@ -6,7 +6,7 @@
 //! file is reused. Neither old records nor guest data that imitates one can pass for a record.
 
 use super::cast::{narrow, to_usize};
-use super::envelope::{self, FIRST_VERSION, Magic, Reader};
+use super::envelope::{self, Magic, Reader, VERSION};
 pub use super::page::PAGE_BYTES;
 use super::{FormatError, LogSeq, SECTOR_BYTES, Sector, checksum, ensure};
 
@@ -125,7 +125,7 @@ impl RecordHeader {
             page[end..end + bytes.len()].copy_from_slice(bytes);
             end += bytes.len();
         };
-        put(&FIRST_VERSION.to_le_bytes());
+        put(&VERSION.to_le_bytes());
         put(&0u16.to_le_bytes());
         put(&narrow::<_, u32>(self.entries.len()).to_le_bytes());
         put(&self.seq.0.to_le_bytes());

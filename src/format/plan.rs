@@ -291,8 +291,7 @@ impl Plan {
             }
         }
         self.pack.encode(&mut body);
-        let version = if self.pack.parts().len() > 1 { 2 } else { 1 };
-        envelope::seal_as(version, &PLAN_MAGIC, &body)
+        envelope::seal(&PLAN_MAGIC, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
@@ -424,13 +423,11 @@ mod tests {
     }
 
     #[test]
-    fn a_pack_of_8_gib_has_parts_of_bounded_size_and_only_such_a_plan_needs_version_2() {
-        let version = |plan: &Plan| plan.encode()[8];
-        assert_eq!(version(&plan((0..100).collect())), 1);
+    fn a_pack_of_8_gib_has_parts_of_bounded_size() {
         let mut large = plan((0..1 << 17).collect());
         (large.pack.entries.iter_mut()).for_each(|entry| entry.stored_len = 65_536);
         let lengths: Vec<_> = large.pack.parts().iter().map(|part| part.len()).collect();
-        assert_eq!((lengths, version(&large)), (vec![4096; 32], 2));
+        assert_eq!(lengths, vec![4096; 32]);
         assert!(Plan::decode(&large.encode()) == Ok(large));
     }
 

@@ -23,10 +23,6 @@ pub struct VmRecord {
 
 impl Record for VmRecord {
     const MAGIC: Magic = *b"FBLKPLVM";
-
-    fn version(&self) -> u16 {
-        if self.recipe.ephemeral { 2 } else { 1 }
-    }
 }
 
 impl VmRecord {

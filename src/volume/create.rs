@@ -61,7 +61,7 @@ impl Volume {
             let (folder, marks) = (local.folder.clone(), Arc::clone(&local.marks));
             let (layout, lock, scanned) = tokio::join!(
                 layout_of(host, record.ancestry.first()),
-                host.lock(record),
+                host.lock(record.id, &record.name),
                 host.on_disk(move |host| Scanned::read(host, folder, marks))
             );
             let (layout, lock, scanned) = (layout?, lock?, scanned?);
@@ -134,7 +134,7 @@ async fn store(
     log: LocalLog,
     is_open: oneshot::Receiver<watch::Sender<WriterState>>,
 ) -> Result<Owner> {
-    let (host, mut manifest) = (&disk.host, draft.first_manifest());
+    let (host, mut manifest) = (&disk.host, draft.first_manifest(disk.host.id()));
     let marked = host.on_disk(move |host| {
         let opening = Opening::announce(log, &manifest)?;
         opening.begin(&mut manifest, Position::default(), Default::default());
@@ -142,11 +142,8 @@ async fn store(
         opening.confirm(host, &manifest, LogSeq(0), LogSeq(0))?;
         Ok(manifest)
     });
-    let marked = marked.await;
-    if marked.is_err() {
-        draft.abandon(&host.catalog).await;
-    }
-    let (manifest, state) = (marked?, Mutex::new(None));
+    let manifest = marked.await?;
+    let state = Mutex::new(None);
     let ready = async {
         let unopened = |_| catalog::Error::Invalid("the disk could not be opened".into());
         let sent = is_open.await.map_err(unopened)?;
@@ -157,7 +154,7 @@ async fn store(
         disk.log().iter().for_each(|log| log.set_gate_closed(false));
         (state.lock().iter()).for_each(|state| state.send_modify(|_| ()));
     };
-    let stored = draft.store_claimed(&host.catalog, host.id(), manifest, ready, safe);
+    let stored = draft.store_claimed(&host.catalog, manifest, ready, safe);
     Ok(stored.await?)
 }
 

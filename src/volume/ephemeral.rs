@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::Volume;
 use super::error::Result;
 use super::host::{Host, MAPS_FOLDER};
-use crate::catalog::keys;
+use crate::catalog::{keys, upgrade_ephemeral};
 use crate::format::StreamId;
+use crate::format::record::VolumeRecord;
 
 /// The hex digits of a stream's id, with which the name of each of its files starts.
 const ID_DIGITS: usize = 32;
@@ -25,6 +26,14 @@ impl Volume {
 }
 
 impl Host {
+    /// An ephemeral volume that an earlier release began has its records in that release's format.
+    pub(super) async fn upgrade_if_ephemeral(&self, volume: &VolumeRecord) -> Result<()> {
+        if volume.id.is_ephemeral() {
+            upgrade_ephemeral(&self.catalog, volume).await?;
+        }
+        Ok(())
+    }
+
     /// Removes every file of the ephemeral volumes that are `doomed`. None of them may be open.
     pub async fn remove_ephemeral(
         self: &Arc<Self>,

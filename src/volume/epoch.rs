@@ -9,11 +9,8 @@ use super::host::Host;
 use super::local_logs::LocalLog;
 use super::upload::Head;
 use crate::catalog::{self, Owner, Recovered};
-use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{LogSeq, Position, Token};
-
-/// A lineage keeps at least this many epochs, by which `replicate` tells a restored source.
-const KEPT_EPOCHS: usize = 64;
+use crate::format::record::{KEPT_EPOCHS, Manifest, Term, VolumeRecord};
+use crate::format::{LogSeq, Position, Seq, Token};
 
 /// How many tries that may yet land are remembered.
 const MAX_OPENINGS: usize = 32;
@@ -43,33 +40,40 @@ impl Opening {
         Ok(Self { log, token })
     }
 
-    /// Ends the earlier epochs at `head`. Until this returns, a late upload could lengthen the
-    /// stream, and a late manifest could shorten it.
+    /// Ends the earlier epochs at `head`. Until this returns, a late upload could lengthen the stream.
     pub async fn commit(&self, owner: &Owner, from: Position, head: Head) -> catalog::Result<()> {
         let begun = owner.commit(|manifest| {
-            self.begin(manifest, from, head);
+            let unchanged = (manifest.last_write).filter(|&(_, last)| last == head.log_seq);
+            manifest.last_write = unchanged.or(Some((head.position.epoch, head.log_seq)));
+            self.begin(manifest, from, head.position.seq);
             Ok(())
         });
         begun.await
     }
 
-    /// Makes a manifest the first of this epoch.
-    pub fn begin(&self, manifest: &mut Manifest, from: Position, head: Head) {
-        let (head, stored) = (head.position, head.log_seq);
-        let unchanged = manifest.last_write.filter(|&(_, last)| last == stored);
-        manifest.last_write = unchanged.or(Some((head.epoch, stored)));
+    /// Makes a manifest begin this epoch after object `last`. Recovery starts at the checkpoint
+    /// `from` or a later one.
+    pub fn begin(&self, manifest: &mut Manifest, from: Position, last: Seq) {
         let lineage = &mut manifest.lineage;
-        lineage.retain(|start| start.seq <= head.seq);
-        // No recovery starts before the checkpoint that this one started from.
+        lineage.retain(|start| start.seq <= last);
         let needed = lineage.iter().rposition(|start| start.seq <= from.seq);
         let spare = lineage.len().saturating_sub(KEPT_EPOCHS);
         lineage.drain(..needed.unwrap_or(0).min(spare));
         lineage.push(Position {
             epoch: manifest.epoch,
-            seq: head.seq.next(),
+            seq: last.next(),
         });
-        (manifest.phase, manifest.floor) = (Phase::Held, head.seq);
-        (manifest.log, manifest.opening) = (Some(self.log.token), self.token);
+        let terms = &mut manifest.terms;
+        terms.extend(manifest.claim.iter().map(|claim| Term {
+            epoch: manifest.epoch,
+            host: claim.host.id,
+            writer: manifest.writer,
+        }));
+        terms.drain(..terms.len().saturating_sub(KEPT_EPOCHS));
+        manifest.floor = last;
+        manifest.log = Some(self.log.token);
+        manifest.opening = self.token;
+        manifest.displaced = None;
         manifest.handed_over = false;
     }
 
@@ -93,38 +97,12 @@ impl Opening {
     }
 }
 
-/// Reads the volume that `owner` has just claimed.
+/// Reads a volume that no other host can change any more.
 pub async fn recover(
     host: &Host,
-    owner: &Owner,
+    volume: &VolumeRecord,
     manifest: &Manifest,
 ) -> catalog::Result<Recovered> {
-    let volume = owner.volume();
     let checkpoints = host.catalog.objects().checkpoints(volume.id).await?;
     catalog::recover(&host.catalog, volume, manifest, &checkpoints).await
-}
-
-/// Claims a volume that has been released, and reads it meanwhile if that gives the very state that
-/// was released. `None` if it has not been, or another host comes first.
-pub async fn claim_released(
-    host: &Host,
-    volume: &VolumeRecord,
-) -> catalog::Result<Option<(Owner, Option<Recovered>)>> {
-    let catalog = &host.catalog;
-    // This probes the store meanwhile. Making the claim reports a probe that failed.
-    let (info, checkpoints, _) = futures::join!(
-        catalog.names().volume_info(volume.clone()),
-        catalog.objects().checkpoints(volume.id),
-        catalog.create_only_works()
-    );
-    let (info, checkpoints) = (info?, checkpoints?);
-    if !info.is_released() {
-        return Ok(None);
-    }
-    let (owner, recovered) = futures::join!(
-        Owner::claim_released(catalog, &info, host.id()),
-        catalog::recover(catalog, volume, &info.manifest, &checkpoints)
-    );
-    let is_whole = |found: &Recovered| found.head.position.seq == info.manifest.floor;
-    Ok(owner?.map(|owner| (owner, recovered.ok().filter(is_whole))))
 }

@@ -14,7 +14,6 @@ use super::error::Result;
 use super::host::Host;
 use super::local_logs::MARKS_ASIDE;
 use super::marks::MarksFile;
-use crate::catalog::keys;
 use crate::format::StreamId;
 use crate::store::is_same_store;
 
@@ -68,12 +67,14 @@ impl Host {
         if stream.is_ephemeral() {
             return Ok(true);
         }
-        for records in [keys::checkpoints(stream), keys::manifests(stream)] {
-            if !self.catalog.list(&records, None).await?.is_empty() {
-                return Ok(false);
-            }
+        // An image has a checkpoint, and so has a removed volume that is kept for its clones.
+        if !self.catalog.objects().checkpoints(stream).await?.is_empty() {
+            return Ok(false);
         }
-        Ok(true)
+        match self.catalog.names().find_by_id(stream).await {
+            Err(error) if error.is_damage() => Ok(false),
+            found => Ok(found?.is_none()),
+        }
     }
 
     /// A log that was written for another store stays where it is. It blocks.

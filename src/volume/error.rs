@@ -34,13 +34,11 @@ pub enum Error {
     Diverged { volume: Name, cause: String },
     #[error("the volume's guest is on another host, or on its way; run this command there")]
     Unclaimed,
-    #[error("volume {0} has been written since its guest left this host")]
-    WrittenElsewhere(Name),
     #[error(
-        "another host began to serve volume {0} just as this one claimed it, and may have writes \
-         that are not stored; attach it there with --force"
+        "this host holds volume {0} and no longer has its write log, so its guest cannot go on; stop \
+         the guest, and attach the volume again"
     )]
-    ClaimedMeanwhile(Name),
+    LogGone(Name),
     #[error("volume {0} has been handed over, or waits for a migrating guest")]
     Migrating(Name),
     #[error("another host has taken volume {0} over")]
@@ -58,6 +56,13 @@ pub enum Error {
     NoLongerStored(DiskName),
     #[error("volume {0} has been attached since its set-aside log was checked; try again")]
     AttachedMeanwhile(Name),
+    #[error(
+        "another host has served volume {volume} since this one did, and the store may lack the last \
+         writes in {}; attach and detach the volume here, and `foreblk repair` then takes them back \
+         if it can",
+        path.display()
+    )]
+    LeftBehind { volume: Name, path: PathBuf },
     #[error("an image or a snapshot cannot be changed")]
     Frozen,
     #[error("foreblk has hit a bug, which its log shows; restart the daemon, which loses nothing")]

@@ -16,7 +16,7 @@ use super::error::{Error, Result};
 use super::guests::{Guest, Past};
 use super::host::Host;
 use super::log::StaleGuest;
-use super::open::{Arrival, OpenOptions};
+use super::open::OpenOptions;
 use super::warm;
 use crate::catalog::{self, VolumeInfo};
 use crate::format::StreamId;
@@ -233,10 +233,7 @@ impl Volume {
     /// Claims a volume that is free, or that its last owner has handed over.
     pub(super) async fn claim_handed_over(&self) -> Result<()> {
         let options = OpenOptions {
-            arrival: Some(Arrival {
-                unchanged_since: None,
-                displace: None,
-            }),
+            arrival: true,
             ..OpenOptions::default()
         };
         self.claim(options).await?;

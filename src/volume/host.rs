@@ -229,10 +229,13 @@ impl Host {
         Ok(self.aside().join(name))
     }
 
-    pub(super) async fn lock(self: &Arc<Self>, volume: &VolumeRecord) -> Result<VolumeLock> {
-        let stream = volume.id;
+    pub(super) async fn lock(
+        self: &Arc<Self>,
+        stream: StreamId,
+        name: &Name,
+    ) -> Result<VolumeLock> {
         let lock = self.on_disk(move |host| host.try_lock(stream)).await?;
-        lock.ok_or_else(|| Error::Busy(volume.name.clone()))
+        lock.ok_or_else(|| Error::Busy(name.clone()))
     }
 
     /// `None` if the lock is taken. It blocks.

@@ -10,12 +10,14 @@ use std::sync::Arc;
 
 use super::error::{Error, Result};
 use super::host::Host;
+use super::log::Scan;
 use super::marks::MarksFile;
-use crate::catalog::{self, Takeover};
+use crate::catalog::{self, Takeover, VolumeInfo};
 use crate::format::local::Marks;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
 use crate::format::{Epoch, LogSeq, Name, StreamId, Token};
 use crate::store::is_same_store;
+use crate::uring::IoMode;
 
 /// The name of the marks in a log that has been set aside.
 pub const MARKS_ASIDE: &str = "marks";
@@ -42,7 +44,7 @@ impl LocalLog {
         }
     }
 
-    /// The marks, unless a host that does not keep them has opened the volume since.
+    /// The marks, unless the volume has since been opened without them, as on a full disk.
     pub fn marks_under(&self, manifest: &Manifest) -> Option<Marks> {
         let outdated = |marks: &Marks| manifest.opening.is_none() && manifest.epoch >= marks.epoch;
         self.marks.get().filter(|marks| !outdated(marks))
@@ -144,19 +146,20 @@ pub struct LocalLogs {
 
 impl LocalLogs {
     /// The caller has the volume's lock.
-    pub async fn find(host: &Arc<Host>, volume: &VolumeRecord) -> Result<Self> {
-        let volume = volume.clone();
-        host.on_disk(move |host| Self::read(host, &volume)).await
+    pub async fn find(host: &Arc<Host>, stream: StreamId, name: &Name) -> Result<Self> {
+        let name = name.clone();
+        host.on_disk(move |host| Self::read(host, stream, name))
+            .await
     }
 
-    fn read(host: &Host, volume: &VolumeRecord) -> io::Result<Self> {
-        let prefix = format!("{}-", volume.id);
+    fn read(host: &Host, stream: StreamId, volume: Name) -> io::Result<Self> {
+        let prefix = format!("{stream}-");
         let tokens = |folder: PathBuf| -> io::Result<Vec<Token>> {
             let names = host.disk.list(&folder)?.into_iter();
             Ok((names.filter_map(|name| name.strip_prefix(&prefix)?.parse().ok())).collect())
         };
         let (logs, marked) = (tokens(host.logs())?, tokens(host.marks())?);
-        let log = |&token: &Token| LocalLog::unmarked(host, volume.id, token);
+        let log = |&token: &Token| LocalLog::unmarked(host, stream, token);
         let mut lost = Vec::new();
         for orphan in marked.iter().filter(|token| !logs.contains(token)).map(log) {
             orphan.marks.load()?;
@@ -170,7 +173,7 @@ impl LocalLogs {
             log.marks.load()?;
         }
         Ok(Self {
-            volume: volume.name.clone(),
+            volume,
             all,
             store: host.catalog.store().describe(),
             lost,
@@ -224,17 +227,37 @@ impl Host {
         volume: &VolumeRecord,
         manifest: &Manifest,
     ) -> Result<Option<String>> {
-        let _lock = self.lock(volume).await?;
-        let logs = LocalLogs::find(self, volume).await?;
+        let _lock = self.lock(volume.id, &volume.name).await?;
+        let logs = LocalLogs::find(self, volume.id, &volume.name).await?;
         let own = logs.all.iter().find(|log| manifest.log == Some(log.token));
         Ok(own.and_then(LocalLog::store))
+    }
+
+    /// Fails if another host took the volume while this host's log had writes to upload.
+    pub async fn require_nothing_left_behind(self: &Arc<Self>, info: &VolumeInfo) -> Result<()> {
+        let volume = &info.record;
+        let _lock = self.lock(volume.id, &volume.name).await?;
+        let logs = LocalLogs::find(self, volume.id, &volume.name).await?;
+        for log in logs.of_store(&info.manifest).cloned() {
+            let (path, stored) = (
+                log.folder.clone(),
+                log.marks.get().unwrap_or_default().stored,
+            );
+            let scan =
+                self.on_disk(move |host| Scan::of(&*host.disk, &log.folder, IoMode::Buffered));
+            if scan.await?.records.keys().any(|&seq| seq > stored) {
+                let volume = volume.name.clone();
+                return Err(Error::LeftBehind { volume, path });
+            }
+        }
+        Ok(())
     }
 
     /// For a detach that outlives its daemon. The next one may have been given a replica, which
     /// has none of the last writes, and which an open would fail over.
     pub async fn require_served_from_here(self: &Arc<Self>, volume: &VolumeRecord) -> Result<()> {
-        let _lock = self.lock(volume).await?;
-        let logs = LocalLogs::find(self, volume).await?;
+        let _lock = self.lock(volume.id, &volume.name).await?;
+        let logs = LocalLogs::find(self, volume.id, &volume.name).await?;
         let info = self.catalog.names().volume_info(volume.clone()).await?;
         let is_holder = info.is_held_by(self.id().id);
         let has_only_other_logs =
@@ -251,27 +274,44 @@ impl Host {
 
     /// Removes a volume that no process here has open, with the logs that this host wrote for it in
     /// this store. `force` takes it from another host. False if a log of another store remains.
-    pub async fn remove(self: &Arc<Self>, volume: &VolumeRecord, force: bool) -> Result<bool> {
-        let _lock = self.lock(volume).await?;
-        let logs = LocalLogs::find(self, volume).await?;
-        let manifest = match logs.all.is_empty() {
-            true => None,
-            false => match self.catalog.names().manifest(volume).await {
+    pub async fn remove(
+        self: &Arc<Self>,
+        name: &Name,
+        stream: StreamId,
+        force: bool,
+    ) -> Result<bool> {
+        let _lock = self.lock(stream, name).await?;
+        let logs = LocalLogs::find(self, stream, name).await?;
+        let mut manifest = None;
+        if !logs.all.is_empty() {
+            manifest = match self.catalog.names().find_by_id(stream).await {
                 Err(error @ catalog::Error::Store(_)) => return Err(error.into()),
-                found => found.ok(),
-            },
-        };
+                found => found.ok().flatten().map(|info| info.manifest),
+            };
+        }
         let takeover = if force {
             Takeover::Force
         } else {
             Takeover::Never
         };
-        let removed = catalog::remove_volume(&self.catalog, volume, self.id(), takeover).await?;
-        if removed == catalog::Removed::NameOnly {
-            return Ok(true);
-        }
+        catalog::remove_volume(&self.catalog, (name, stream), self.id(), takeover).await?;
+        self.remove_own(logs, stream, manifest).await
+    }
 
-        let stream = volume.id;
+    /// Like [`Self::remove`], for a volume that has gone from the store.
+    pub async fn remove_logs(self: &Arc<Self>, name: &Name, stream: StreamId) -> Result<bool> {
+        let _lock = self.lock(stream, name).await?;
+        let logs = LocalLogs::find(self, stream, name).await?;
+        self.remove_own(logs, stream, None).await
+    }
+
+    /// `manifest` was the volume's last, if that is known.
+    async fn remove_own(
+        self: &Arc<Self>,
+        logs: LocalLogs,
+        stream: StreamId,
+        manifest: Option<Manifest>,
+    ) -> Result<bool> {
         self.on_disk(move |host| {
             let mut all_gone = true;
             for log in logs.all {

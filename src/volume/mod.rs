@@ -74,7 +74,7 @@ use crate::catalog::{self, SourceHold};
 use crate::format::device::SectorSize;
 use crate::format::limits::Limits;
 use crate::format::migration::GuestStop;
-use crate::format::record::{Phase, Snapshot, VolumeRecord};
+use crate::format::record::{Manifest, Snapshot, VolumeRecord};
 use crate::format::{Layout, Name};
 use disk::VirtualDisk;
 use frozen::HeldView;
@@ -258,10 +258,19 @@ impl Volume {
 
     /// Returns when every acknowledged write is in the store. It waits out an outage.
     pub async fn sync(&self) -> Result<()> {
-        match self.disk.log() {
-            Some(_) => self.writer().await?.uploader.sync().await,
-            None => Ok(()),
+        if self.disk.log().is_none() {
+            return Ok(());
         }
+        let uploader = &self.writer().await?.uploader;
+        uploader.sync().await?;
+        Ok(uploader.persist(|| uploader.raise_floor()).await?)
+    }
+
+    /// Moves the volume to another name. [`Self::record`] keeps the old one.
+    pub async fn rename(&self, name: &Name) -> Result<()> {
+        let uploader = &self.writer().await?.uploader;
+        uploader.require_running()?;
+        Ok(uploader.owner.rename(name).await?)
     }
 
     /// Keeps the disk as it is now, with every acknowledged write, as a power cut would leave it.
@@ -335,11 +344,8 @@ impl Volume {
             uploader.halt(Error::Closed);
             let floor = uploader.head().position.seq;
             let mark = || {
-                uploader.owner.commit(|manifest| {
-                    (manifest.phase, manifest.floor, manifest.log) = (Phase::Released, floor, None);
-                    manifest.stops = self.stops_to_store();
-                    Ok(())
-                })
+                let stops = |manifest: &mut Manifest| manifest.stops = self.stops_to_store();
+                uploader.owner.release(floor, stops)
             };
             // The log is empty. Were it to outlive the release, it would be set aside for nothing.
             uploader.log.destroy().await?;

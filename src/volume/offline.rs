@@ -36,8 +36,8 @@ impl Volume {
         outage: String,
     ) -> Result<Option<Arc<Self>>> {
         let record = label.volume.clone();
-        let lock = host.lock(&record).await?;
-        let logs = LocalLogs::find(host, &record).await?;
+        let lock = host.lock(record.id, &record.name).await?;
+        let logs = LocalLogs::find(host, record.id, &record.name).await?;
         let mut all = logs.all.iter();
         let own = all.find(|log| label.contents == MapContents::Volume { log: log.token });
         let (Some(own), stored) = (own.cloned(), head.log_seq) else {
@@ -114,6 +114,7 @@ impl Offline {
     /// may have them. Only if they hold writes that the guest's disk lacks are they cut off.
     async fn begin_epoch(&self) -> Result<Writer> {
         let (host, record, head) = (&self.disk.host, &self.record, &self.head);
+        host.upgrade_if_ephemeral(record).await?;
         let manifest = host.catalog.names().manifest(record).await?;
         let own = self.logs.resuming(&manifest, None)?.clone();
         let takeover = Takeover::Resume(own.token);
@@ -122,7 +123,7 @@ impl Offline {
 
         let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
         let manifest = owner.manifest().await;
-        let Recovered { from, head: found } = match epoch::recover(host, &owner, &manifest).await {
+        let Recovered { from, head: found } = match epoch::recover(host, record, &manifest).await {
             // An ephemeral volume's source may have been removed. The local map has all else.
             Err(error) if error.is_damage() && record.id.is_ephemeral() => Recovered {
                 from: Default::default(),

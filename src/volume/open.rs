@@ -1,11 +1,11 @@
-//! Opening a volume: claim it, recover it from the store, and replay this host's log on top.
+//! Opening a volume: take it, recover it from the store, and replay this host's log on top.
 //!
 //! Nothing local is deleted, erased or set aside before the new epoch's manifest is in force.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use jiff::Timestamp;
+use futures::future::OptionFuture;
 
 use super::disk::VirtualDisk;
 use super::epoch::{self, Opening};
@@ -17,10 +17,13 @@ use super::upload::{Head, Uploader};
 use super::writer::{Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
-use crate::catalog::{self, Owner, Recovered, Takeover};
+use crate::catalog::{self, Owner, Recovered, Takeover, keys};
 use crate::format::local::MapContents;
-use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{Layout, LogSeq, Token};
+use crate::format::record::{KEPT_EPOCHS, Manifest, Phase, VolumeRecord};
+use crate::format::{Layout, LogSeq, Position, Token};
+
+/// How often a volume is tried while other hosts keep writing its next manifest first.
+const TAKE_TRIES: usize = 8;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct OpenOptions {
@@ -30,19 +33,11 @@ pub struct OpenOptions {
     pub force: bool,
     /// A guest is still running on the volume, so fail if it has been anywhere else meanwhile.
     pub resume: bool,
-    pub arrival: Option<Arrival>,
+    /// A running guest has come from another host, which may have handed the volume over.
+    pub arrival: bool,
     /// Replay this log, though it is not the one that feeds the volume, if the volume is released
     /// and its last write is this one.
     pub adopt: Option<(Token, LogSeq)>,
-}
-
-/// A running guest has come from another host, which may have handed the volume over.
-#[derive(Debug, Clone, Copy)]
-pub struct Arrival {
-    /// For a guest that has come back, or never left: the last write that it made here.
-    pub unchanged_since: Option<LogSeq>,
-    /// Take it even from the host that claimed it at this time, if that has not begun its epoch.
-    pub displace: Option<Timestamp>,
 }
 
 impl OpenOptions {
@@ -65,6 +60,15 @@ impl OpenOptions {
         match logs.feeding(manifest, stored) {
             Err(Error::Diverged { .. }) if self.force => Ok(None),
             chosen => chosen,
+        }
+    }
+
+    fn takeover(self, own: Option<&LocalLog>) -> Takeover {
+        match own {
+            Some(log) if self.resume => Takeover::Resume(log.token),
+            _ if self.force => Takeover::Force,
+            _ if self.arrival => Takeover::HandedOver,
+            _ => Takeover::Never,
         }
     }
 }
@@ -105,52 +109,11 @@ impl Volume {
 
     /// Makes this host the owner of a volume that is unclaimed here.
     pub async fn claim(&self, options: OpenOptions) -> Result<()> {
-        let expects_release = !(options.resume || options.force || options.arrival.is_some());
-        match self.try_claim(options, expects_release).await {
-            Err(error) if is_outdated(&error) => self.try_claim(options, false).await,
-            outcome => outcome,
-        }
-    }
-
-    async fn try_claim(&self, options: OpenOptions, expects_release: bool) -> Result<()> {
         let (disk, host, record) = (&self.disk, &self.disk.host, &self.record);
-        let lock = host.lock(record).await?;
-        let logs = LocalLogs::find(host, record).await?;
-        // A claim fences the last owner and is kept for good, so whatever can refuse comes first.
-        let mut prepared = None;
-        if options.resume || !logs.all.is_empty() {
-            let manifest = host.catalog.names().manifest(record).await?;
-            if let Some(log) = options.choose_log(&logs, &manifest, None)? {
-                prepared = Some(prepare(host, log.clone(), &manifest).await?);
-            }
-        }
-        let takeover = match &prepared {
-            Some((opening, _)) if options.resume => Takeover::Resume(opening.log.token),
-            _ if options.force => Takeover::Force,
-            _ => options
-                .arrival
-                .map_or(Takeover::Never, |arrival| Takeover::HandedOver {
-                    displace: arrival.displace,
-                }),
-        };
-        // That way does not verify the new epoch, so it is only for a host with no log to lose.
-        let quick = match expects_release && logs.all.is_empty() {
-            true => epoch::claim_released(host, record).await?,
-            false => None,
-        };
-        let claim = Owner::claim(&host.catalog, record, host.id(), takeover);
-        let (owner, recovered) = match quick {
-            Some(claimed) => claimed,
-            None => (claim.await?, None),
-        };
-        let started = match start(disk, &owner, recovered, &logs, prepared, options).await {
-            Ok(started) => started,
-            Err(error) if is_outdated(&error) => return Err(error),
-            Err(error) => {
-                owner.abandon().await;
-                return Err(error);
-            }
-        };
+        let lock = host.lock(record.id, &record.name).await?;
+        let logs = LocalLogs::find(host, record.id, &record.name).await?;
+        host.upgrade_if_ephemeral(record).await?;
+        let (owner, started) = take_and_start(disk, record, &logs, options).await?;
 
         *self.stops.lock() = owner.manifest().await.stops;
         let Started {
@@ -171,8 +134,109 @@ impl Volume {
     }
 }
 
-fn is_outdated(error: &Error) -> bool {
-    matches!(error, Error::Catalog(catalog::Error::Outdated(_)))
+async fn take_and_start(
+    disk: &Arc<VirtualDisk>,
+    record: &VolumeRecord,
+    logs: &LocalLogs,
+    options: OpenOptions,
+) -> Result<(Owner, Started)> {
+    let names = disk.host.catalog.names();
+    // A manifest that may be out of date will do only if nothing can be refused because of it.
+    let cannot_refuse =
+        |seen: &Manifest| seen.phase == Phase::Released && logs.all.is_empty() && !options.resume;
+    let mut seen = names.manifest_just_seen(record).filter(cannot_refuse);
+    for _ in 0..TAKE_TRIES {
+        let before = match seen.take() {
+            Some(manifest) => manifest,
+            None => names.manifest(record).await?,
+        };
+        let Some(taken) = take(&disk.host, record, logs, before, options).await? else {
+            continue;
+        };
+        let Taken {
+            owner,
+            before,
+            prepared,
+        } = taken;
+        match start(disk, &owner, &before, prepared, logs, options).await {
+            Ok(started) => return Ok((owner, started)),
+            // The next try finds out who has the volume now.
+            Err(error) if error.is_fenced() => {}
+            Err(error) => {
+                owner.abandon(&before).await;
+                return Err(error);
+            }
+        }
+    }
+    Err(catalog::Error::Contended(format!("volume {}", record.name)).into())
+}
+
+struct Taken {
+    owner: Owner,
+    /// The manifest that the volume was taken from.
+    before: Manifest,
+    prepared: Prepared,
+}
+
+struct Prepared {
+    opening: Opening,
+    scanned: Scanned,
+    /// The manifest that took the volume has also begun the epoch.
+    has_begun: bool,
+    /// The volume, if it could be read while it was being taken.
+    recovered: Option<Recovered>,
+}
+
+/// `None` if `before` is no longer the newest manifest.
+async fn take(
+    host: &Arc<Host>,
+    record: &VolumeRecord,
+    logs: &LocalLogs,
+    before: Manifest,
+    options: OpenOptions,
+) -> Result<Option<Taken>> {
+    // Taking the volume fences its last owner, so whatever can refuse comes first.
+    let own = options.choose_log(logs, &before, None)?;
+    let mut next = before.claimed_by(&host.catalog, host.id(), options.takeover(own))?;
+    if options.arrival && !before.is_at_rest() && own.is_none() {
+        return Err(Error::LogGone(record.name.clone()));
+    }
+    let log = own.map_or_else(|| LocalLog::new(host, record.id), Clone::clone);
+    let (opening, scanned) = prepare(host, log, &before).await?;
+
+    // A volume at rest ends at its floor, so one manifest can take it and begin the epoch. That
+    // manifest is written before the volume is read, so it can neither judge a log nor shorten the
+    // lineage. If it landed late for a migrating guest, the guest could not go back to its source.
+    let has_begun = before.is_at_rest()
+        && !options.arrival
+        && logs.all.is_empty()
+        && before.lineage.len() < 2 * KEPT_EPOCHS;
+    if has_begun {
+        opening.begin(&mut next, Position::default(), before.floor);
+    }
+    let recover = async {
+        let recovering = has_begun.then(|| epoch::recover(host, record, &next));
+        OptionFuture::from(recovering).await?.ok()
+    };
+    let (owner, recovered) =
+        futures::join!(Owner::take(&host.catalog, record, next.clone()), recover);
+    let Some(owner) = owner? else {
+        if own.is_none() {
+            host.on_disk(move |host| opening.log.remove(host)).await?;
+        }
+        return Ok(None);
+    };
+    let prepared = Prepared {
+        opening,
+        scanned,
+        has_begun,
+        recovered,
+    };
+    Ok(Some(Taken {
+        owner,
+        before,
+        prepared,
+    }))
 }
 
 async fn prepare(
@@ -191,31 +255,33 @@ async fn prepare(
 async fn start(
     disk: &Arc<VirtualDisk>,
     owner: &Owner,
-    recovered: Option<Recovered>,
+    before: &Manifest,
+    prepared: Prepared,
     logs: &LocalLogs,
-    prepared: Option<(Opening, Scanned)>,
     options: OpenOptions,
 ) -> Result<Started> {
-    let host = &disk.host;
-    let (volume, manifest) = (owner.volume().clone(), owner.manifest().await);
-    let recovered = match recovered {
+    let (host, volume) = (&disk.host, owner.volume().clone());
+    let recovered = match prepared.recovered {
         Some(recovered) => recovered,
-        None => epoch::recover(host, owner, &manifest).await?,
+        None if prepared.has_begun => {
+            epoch::recover(host, &volume, &owner.manifest().await).await?
+        }
+        None => epoch::recover(host, &volume, before).await?,
     };
     let (head, stored) = (Head::from(&recovered.head), recovered.head.log_seq);
-
-    let own = options.choose_log(logs, &manifest, Some(stored))?;
-    // The displaced host began its epoch after all, and may have acknowledged writes.
-    let is_held = manifest.phase == Phase::Held && !manifest.handed_over;
-    if options.arrival.is_some() && is_held && own.is_none() {
-        return Err(Error::ClaimedMeanwhile(volume.name));
+    if prepared.has_begun && head.position.seq != before.floor {
+        // Another owner has used this epoch, and its manifest is lost or has been overwritten.
+        let key = format!("the newest manifest in {}", keys::manifests(volume.id));
+        return Err(catalog::Error::Missing { key }.into());
     }
-    let log = own.map_or_else(|| LocalLog::new(host, volume.id), Clone::clone);
-    let token = log.token;
-    let (opening, scanned) = match prepared.filter(|(opening, _)| opening.log.token == token) {
-        Some(prepared) => prepared,
-        None => prepare(host, log, &manifest).await?,
-    };
+
+    let own = options.choose_log(logs, before, Some(stored))?;
+    let (mut opening, mut scanned) = (prepared.opening, prepared.scanned);
+    let is_given_up = own.is_none() && logs.all.iter().any(|it| it.token == opening.log.token);
+    if is_given_up {
+        (opening, scanned) = prepare(host, LocalLog::new(host, volume.id), before).await?;
+    }
+    let token = opening.log.token;
     // An adopted log is a copy, and `repair` tells of the damage in its original.
     let damage = scanned.damage(stored).filter(|_| options.adopt.is_none());
     if let Some(cause) = damage.clone().filter(|_| !options.force) {
@@ -223,15 +289,13 @@ async fn start(
         return Err(Error::LogDamaged { path, cause });
     }
     let last = scanned.scan.end_of_run(stored);
-    let expected = options.arrival.and_then(|arrival| arrival.unchanged_since);
-    if expected.is_some_and(|expected| expected != last) {
-        return Err(Error::WrittenElsewhere(volume.name));
-    }
-    let stale = logs.of_store(&manifest).filter(|log| log.token != token);
+    let stale = logs.of_store(before).filter(|log| log.token != token);
     let stale: Vec<LocalLog> = stale.cloned().collect();
 
-    let before = manifest.epoch;
-    opening.commit(owner, recovered.from, head).await?;
+    if !prepared.has_begun {
+        opening.commit(owner, recovered.from, head).await?;
+    }
+    let before = before.epoch;
 
     let manifest = owner.manifest().await;
     let label = host.map_label(&volume, manifest.size, MapContents::Volume { log: token });

@@ -118,7 +118,7 @@ fn make(archive: &Path, encrypted: bool) {
     succeed(tar.args(encrypted.then_some("key")));
 }
 
-fn open_whole(archive: &Path) {
+fn unpack(archive: &Path) -> Host {
     let mut host = Host::new();
     succeed(
         host.program("tar")
@@ -128,6 +128,10 @@ fn open_whole(archive: &Path) {
     if host.path("key").exists() {
         host.set_env("FOREBLK_KEY_FILE", host.path("key"));
     }
+    host
+}
+
+fn open_whole(mut host: Host) {
     assert!(host.export("base") == image());
     assert!(host.export("disk@first") == contents(1));
     assert!(host.export("clone") == contents(1));
@@ -157,8 +161,30 @@ fn every_released_format_opens_whole() {
         .collect();
     assert!(!archives.is_empty());
     for archive in archives {
-        open_whole(&archive.unwrap().path());
+        open_whole(unpack(&archive.unwrap().path()));
     }
+}
+
+#[test]
+fn an_old_store_that_another_host_is_using_is_converted_only_by_upgrade() {
+    let owner = unpack(&repository("tests/fixtures/v2.tar.xz"));
+    let other = owner.sibling();
+    let files = || succeed(owner.program("find").args(["store", "-type", "f", "-ls"]));
+    let before = files();
+    let plan = other.json(&["upgrade", "--dry-run"]);
+    assert_eq!((&plan["images"], &plan["volumes"]), (&1.into(), &2.into()));
+    let owners_name = plan["hosts"][0].as_str().unwrap();
+    for command in ["volume list", "volume create new --size 1M", "repair"] {
+        let refusal = other.fail(&Vec::from_iter(command.split(' ')));
+        assert!(refusal.contains(owners_name) && refusal.contains("foreblk upgrade"));
+    }
+    assert_eq!(files(), before);
+
+    assert_eq!(other.json(&["upgrade"])["volumes"], 2);
+    assert_eq!(other.json(&["upgrade"])["volumes"], 0);
+    assert_eq!(other.json(&["volume", "show", "disk"])["host"], owners_name);
+    other.refuse(&["snapshot", "create", "disk@second"], owners_name);
+    open_whole(owner);
 }
 
 #[test]
@@ -169,6 +195,6 @@ fn what_this_build_stores_opens_whole() {
     for (suffix, encrypted) in [("", false), ("-encrypted", true)] {
         let archive = PathBuf::from(format!("{}{suffix}.tar.xz", stem.display()));
         make(&archive, encrypted);
-        open_whole(&archive);
+        open_whole(unpack(&archive));
     }
 }

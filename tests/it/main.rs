@@ -14,6 +14,7 @@ mod durability;
 mod encryption;
 mod fixtures;
 mod images;
+mod imports;
 mod migration_guest;
 mod model;
 mod nbd;

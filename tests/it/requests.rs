@@ -23,19 +23,25 @@ fn common_work_takes_no_more_requests_than_are_documented() {
     };
     let run = |command: &str| drop(host.run(&command.split(' ').collect::<Vec<_>>()));
 
-    within("an import of one object", [10 + 1, 5], &|| {
+    // The first write to a store also gives it its identity.
+    run("volume create first --size 1M");
+    within("an import of one object", [12 + 1, 5], &|| {
         host.import("base", &random_bytes(1, 1 << 20))
     });
-    within("create", [10, 10], &|| run("volume create web --from base"));
+    within("create", [12, 5], &|| run("volume create web --from base"));
     within("attach", [20, 20], &|| run("attach web"));
     let socket = host.attach(&["web"]);
-    within("ten uploads, each with a sync", [10, 40], &|| {
-        let mut disk = Client::connect(&socket);
-        for block in 0..10 {
-            disk.write(block * 4096, &[1; 4096]);
-            run("volume sync web");
-        }
-    });
-    within("snapshot", [5, 10], &|| run("snapshot create web@s"));
-    within("detach", [10, 15], &|| run("detach web"));
+    within(
+        "ten uploads, each with a sync",
+        [10 * (2 + 3), 10 * (1 + 1)],
+        &|| {
+            let mut disk = Client::connect(&socket);
+            for block in 0..10 {
+                disk.write(block * 4096, &[1; 4096]);
+                run("volume sync web");
+            }
+        },
+    );
+    within("snapshot", [6, 5], &|| run("snapshot create web@s"));
+    within("detach", [10, 10], &|| run("detach web"));
 }

@@ -1,44 +1,32 @@
 //! Examines the records and checkpoints of one image or volume, and of what it descends from.
-//! Nothing here writes, or needs the volume's claim.
+//! Nothing here writes, or takes the volume.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use futures::TryStreamExt;
 use tokio::sync::OnceCell;
 
 use super::finding::{Finding, Remedy, Stored};
+use super::mended::Mended;
 use super::rebuild::History;
-use crate::catalog::holds::clone_hold;
+use super::survey::Target;
+use crate::catalog::error::Result;
+use crate::catalog::handle::Catalog;
+use crate::catalog::holds::{clone_hold, holds_needed_by};
 use crate::catalog::manifests::decode_at;
 use crate::catalog::objects::decode_checkpoint;
-use crate::catalog::{Catalog, Error, Result, Source, keys, lease};
-use crate::format::checkpoint::Checkpoint;
+use crate::catalog::source::Source;
+use crate::catalog::{keys, lease};
 use crate::format::envelope::Record;
 use crate::format::record::{
-    Claim, Hold, Holder, ImageRecord, Keeps, Manifest, NameRecord, Origin, Phase, VolumeRecord,
+    Hold, Holder, ImageRecord, Keeps, Manifest, Origin, StoreRecord, Subject, VolumeRecord,
 };
-use crate::format::{Epoch, FormatError, Position, Seq, StreamId};
-
-pub enum Target {
-    Image(ImageRecord),
-    Volume(VolumeRecord),
-}
-
-impl Target {
-    pub fn source(&self) -> Source {
-        match self {
-            Self::Image(image) => Source::Image(image.name.clone()),
-            Self::Volume(volume) => Source::Volume(volume.name.clone()),
-        }
-    }
-}
+use crate::format::{FormatError, Position, StreamId};
 
 pub struct Auditor<'a> {
-    pub catalog: &'a Catalog,
-    /// What the store holds once the findings so far are carried out, where it did not before.
-    checkpoints: BTreeMap<(StreamId, Position), Checkpoint>,
-    manifests: BTreeMap<StreamId, Manifest>,
-    names: BTreeSet<String>,
+    catalog: &'a Catalog,
+    pub mended: Mended<'a>,
     /// The keys that were examined for earlier targets, and for this one. Clones share some.
     examined: BTreeSet<String>,
     examining: BTreeSet<String>,
@@ -58,52 +46,19 @@ fn decode<R: Record>(bytes: &Bytes) -> Result<R, FormatError> {
 }
 
 impl<'a> Auditor<'a> {
-    /// `pending` are the findings on names that are not carried out.
-    pub fn new(catalog: &'a Catalog, pending: &[Finding]) -> Self {
+    pub fn new(catalog: &'a Catalog, targets: &[Target]) -> Self {
         Self {
             catalog,
-            checkpoints: BTreeMap::new(),
-            manifests: BTreeMap::new(),
-            names: pending.iter().map(|finding| finding.key.clone()).collect(),
+            mended: Mended {
+                catalog,
+                checkpoints: BTreeMap::new(),
+                manifests: BTreeMap::new(),
+                reached: targets.iter().map(|it| (it.stream, it.reached)).collect(),
+            },
             examined: BTreeSet::new(),
             examining: BTreeSet::new(),
             volumes: OnceCell::new(),
             findings: Vec::new(),
-        }
-    }
-
-    /// A checkpoint as it is after the repair. `None` if it is lost.
-    pub async fn checkpoint(&self, stream: StreamId, at: Position) -> Result<Option<Checkpoint>> {
-        match self.catalog.objects().checkpoint(stream, at).await {
-            Err(error) if error.is_repairable() => Ok(self.checkpoints.get(&(stream, at)).cloned()),
-            other => other.map(Some),
-        }
-    }
-
-    /// Where a stream has checkpoints after the repair.
-    pub async fn checkpoints(&self, stream: StreamId) -> Result<BTreeSet<Position>> {
-        let mut positions = self.catalog.objects().checkpoints(stream).await?;
-        let mended = self.checkpoints.keys().filter(|(of, _)| *of == stream);
-        positions.extend(mended.map(|(_, at)| at));
-        Ok(positions)
-    }
-
-    /// The manifest in force after the repair. `None` if it is lost.
-    pub async fn manifest(&self, stream: StreamId) -> Result<Option<Manifest>> {
-        match self.catalog.names().newest_manifest(stream).await {
-            Err(error) if error.is_repairable() => Ok(self.manifests.get(&stream).cloned()),
-            other => other,
-        }
-    }
-
-    /// Whether it has been removed or renamed since the names were read. A removal deletes the name
-    /// before what would be missed, so this is asked after looking.
-    pub async fn is_gone<R: NameRecord>(&self, record: &R) -> Result<bool> {
-        let key = keys::name(R::KIND, record.name());
-        match self.catalog.get::<R>(&key).await {
-            _ if self.names.contains(&key) => Ok(false),
-            Err(error) if error.is_damage() => Ok(false),
-            named => Ok(named?.is_none_or(|named| named.id() != record.id())),
         }
     }
 
@@ -116,11 +71,7 @@ impl<'a> Auditor<'a> {
             findings = self.look(target).await?;
             findings.retain(|finding| first.contains(&finding.key));
         }
-        let is_gone = async || match target {
-            Target::Image(image) => self.is_gone(image).await,
-            Target::Volume(volume) => self.is_gone(volume).await,
-        };
-        if !findings.is_empty() && is_gone().await? {
+        if !findings.is_empty() && self.mended.is_gone(target.stream).await? {
             return Ok(Vec::new());
         }
         self.examined.append(&mut self.examining);
@@ -129,13 +80,8 @@ impl<'a> Auditor<'a> {
 
     async fn look(&mut self, target: &Target) -> Result<Vec<Finding>> {
         self.examining.clear();
-        let source = target.source();
-        let looked = match target {
-            Target::Image(image) => self.image(&source, image).await,
-            Target::Volume(volume) => self.volume(&source, volume).await,
-        };
-        if let Err(error) = looked {
-            self.findings = vec![Finding::too_new(&source, error)?];
+        if let Err(error) = self.examine(target).await {
+            self.findings = vec![Finding::too_new(&target.source, error)?];
         }
         Ok(std::mem::take(&mut self.findings))
     }
@@ -199,18 +145,23 @@ impl<'a> Auditor<'a> {
         self.findings.extend(mirror);
     }
 
-    async fn name_mirror<R: NameRecord>(&mut self, source: &Source, record: &R) -> Result<()> {
-        let key = keys::name_mirror(record.id());
-        let stored = Stored::read(self.catalog, &key, decode::<R>).await?;
-        if !matches!(&stored, Stored::Good(mirror, _) if mirror == record) {
-            let finding = Finding::for_mirror(source, &key, &stored, &record.encode().into());
-            self.findings.extend(finding);
+    async fn examine(&mut self, target: &Target) -> Result<()> {
+        let source = &target.source;
+        if self.is_new(keys::STORE) {
+            // The store could not have been opened without one intact copy.
+            let identity = self.mend(source, keys::STORE.into(), decode::<StoreRecord>);
+            drop(identity.await?);
         }
-        Ok(())
+        let manifest = self.newest_manifest(source, target.stream).await?;
+        match &target.subject {
+            _ if manifest.as_ref().is_some_and(Manifest::is_tombstone) => Ok(()),
+            Subject::Image(image) => self.image(source, image).await,
+            Subject::Volume(volume) => self.volume(source, volume, manifest).await,
+            Subject::Nameless(_) => Ok(()),
+        }
     }
 
     async fn image(&mut self, source: &Source, image: &ImageRecord) -> Result<()> {
-        self.name_mirror(source, image).await?;
         (self.needed_checkpoint(source, image.id, image.position, None)).await?;
         if let Some(saved) = &image.saved {
             (self.needed_checkpoint(source, image.id, saved.position, None)).await?;
@@ -218,19 +169,19 @@ impl<'a> Auditor<'a> {
         self.holds_on(source, image.id).await
     }
 
-    async fn volume(&mut self, source: &Source, volume: &VolumeRecord) -> Result<()> {
-        let manifest = self.newest_manifest(source, volume.id).await?;
-        if (manifest.as_ref()).is_some_and(|manifest| manifest.phase == Phase::Removed) {
-            return Ok(());
-        }
-        self.name_mirror(source, volume).await?;
-        self.claims(source, volume.id, manifest.as_ref()).await?;
+    async fn volume(
+        &mut self,
+        source: &Source,
+        volume: &VolumeRecord,
+        manifest: Option<Manifest>,
+    ) -> Result<()> {
         for (depth, origin) in volume.ancestry.iter().enumerate().rev() {
             let parent = volume.ancestry.get(depth + 1);
             (self.needed_checkpoint(source, origin.stream, origin.position, parent)).await?;
         }
-        for (clone, hold, origin) in holds_needed_by(volume) {
-            self.clone_hold(source, origin, clone, &hold).await?;
+        for (clone, name, origin) in holds_needed_by(volume) {
+            let hold = clone_hold(origin, name);
+            self.clone_hold(source, origin.stream, clone, &hold).await?;
         }
         self.holds_on(source, volume.id).await?;
 
@@ -242,7 +193,7 @@ impl<'a> Auditor<'a> {
             let source = Source::Snapshot(volume.name.clone(), snapshot.name.clone());
             (self.needed_checkpoint(&source, volume.id, snapshot.position, origin)).await?;
         }
-        let history = History::list(self, volume.id, Some(&manifest)).await?;
+        let history = History::list(&self.mended, volume.id, Some(&manifest)).await?;
         if let Some(at) = history.newest_checkpoint(&manifest) {
             self.needed_checkpoint(source, volume.id, at, origin)
                 .await?;
@@ -255,52 +206,14 @@ impl<'a> Auditor<'a> {
         source: &Source,
         stream: StreamId,
     ) -> Result<Option<Manifest>> {
-        let newest = match self.catalog.names().newest_manifest(stream).await {
-            Ok(found) => found.map(|manifest| Position {
-                epoch: manifest.epoch,
-                seq: Seq(manifest.revision),
-            }),
-            Err(Error::Unreadable { key, .. }) => keys::position(&key),
-            Err(error) if error.is_repairable() => None,
-            Err(error) => return Err(error),
-        };
-        let Some(at) = newest else {
+        let Some(&revision) = self.catalog.manifests(stream).list().await?.last() else {
             return Ok(None);
         };
-        let key = keys::manifest(stream, at.epoch, at.seq.0);
-        let manifest = self.mend(source, key, decode_at(at)).await?.ok();
-        self.manifests
-            .extend(manifest.clone().map(|found| (stream, found)));
-        Ok(manifest)
-    }
-
-    async fn claims(
-        &mut self,
-        source: &Source,
-        stream: StreamId,
-        manifest: Option<&Manifest>,
-    ) -> Result<()> {
-        let names = self.catalog.names();
-        let mut epochs = names.claimed_epochs(stream).await?;
-        let claimed = (names.newest_claim(stream).await?).map_or(Epoch(0), |(epoch, _)| epoch);
-        epochs.extend(manifest.map(|m| m.epoch).filter(|epoch| *epoch > claimed));
-        for &epoch in &epochs {
-            let (key, before) = (keys::claim(stream, epoch), self.findings.len());
-            if let Err(pair) = self.mend(source, key, decode::<Claim>).await? {
-                let claim = Claim::by_unknown_host(self.catalog.clock.wall());
-                let held = manifest.is_none_or(|m| m.phase == Phase::Held || m.epoch < epoch);
-                let lost = (held && epochs.last() == Some(&epoch))
-                    .then(|| "which host holds the volume, so `attach` needs --force".into());
-                let action = "write a claim for an unknown host";
-                self.replace(source, &pair, claim.encode().into(), action, lost);
-            }
-            // An old claim needs no mirror.
-            if epochs.last() != Some(&epoch) {
-                let found = self.findings.split_off(before).into_iter();
-                self.findings.extend(found.filter(|f| f.fault.is_some()));
-            }
+        let key = keys::manifest(stream, revision);
+        if let Ok(manifest) = self.mend(source, key, decode_at(revision)).await? {
+            self.mended.manifests.insert(stream, manifest);
         }
-        Ok(())
+        self.mended.manifest(stream).await
     }
 
     async fn clone_hold(
@@ -324,20 +237,24 @@ impl<'a> Auditor<'a> {
     async fn holds_on(&mut self, source: &Source, stream: StreamId) -> Result<()> {
         let catalog = self.catalog;
         for holder in catalog.holds().holders(stream).await? {
-            let volumes = self.volumes.get_or_try_init(|| catalog.names().volumes());
-            let mut needed = volumes.await?.iter().flat_map(holds_needed_by);
-            let known = needed.find(|(clone, _, origin)| (*clone, *origin) == (holder, stream));
-            drop(needed);
-            if let Some((_, hold, _)) = known {
+            let volumes = self.volumes.get_or_try_init(|| readable_volumes(catalog));
+            let needed = Vec::from_iter(volumes.await?.iter().flat_map(holds_needed_by));
+            let known = (needed.into_iter())
+                .find(|(clone, _, origin)| (*clone, origin.stream) == (holder, stream));
+            if let Some(hold) = known.map(|(_, name, origin)| clone_hold(origin, name)) {
                 self.clone_hold(source, stream, holder, &hold).await?;
                 continue;
             }
-            let key = keys::hold(stream, holder.0);
-            let stored = Stored::read(catalog, &key, decode::<Hold>).await?;
+            let mut key = keys::hold(stream, holder.0);
+            let mut stored = Stored::read(catalog, &key, decode::<Hold>).await?;
+            if matches!(stored, Stored::Absent) {
+                key = keys::mirror(&key);
+                stored = Stored::read(catalog, &key, decode::<Hold>).await?;
+            }
             let is_stream = async || {
-                let intent = catalog.load(&keys::intent(holder), |_| Ok(())).await?;
-                let listed = catalog.list(&keys::stream(holder), None).await?;
-                Result::<_>::Ok(intent.is_some() || !listed.is_empty())
+                let intents = catalog.list_keys(&keys::intents(holder)).await?;
+                let stored = catalog.list_keys(&keys::stream(holder)).await?;
+                Result::<_>::Ok(!intents.is_empty() || !stored.is_empty())
             };
             let (remedy, action) = match &stored {
                 // A new clone writes its hold beside its intent, so a young one may lack that.
@@ -347,15 +264,13 @@ impl<'a> Auditor<'a> {
                         ..
                     },
                     _,
-                ) if !is_stream().await?
-                    && lease::is_old(catalog, &keys::holds(stream), &key).await? =>
-                {
+                ) if !is_stream().await? && is_old(catalog, &keys::holds(stream), &key).await? => {
                     (Remedy::SetAside, "set it aside, since its clone is gone")
                 }
                 Stored::Good(..) | Stored::Absent => continue,
                 Stored::Bad(..) if is_stream().await? => {
                     if self
-                        .mend(source, key.clone(), decode::<Hold>)
+                        .mend(source, keys::original(&key).into(), decode::<Hold>)
                         .await?
                         .is_ok()
                     {
@@ -400,15 +315,16 @@ impl<'a> Auditor<'a> {
         {
             Ok(checkpoint) => {
                 if self.findings[before..].iter().any(|f| f.fault.is_some()) {
-                    self.checkpoints.insert((stream, at), checkpoint);
+                    self.mended.checkpoints.insert((stream, at), checkpoint);
                 }
                 return Ok(());
             }
             Err(pair) => pair,
         };
-        let manifest = self.manifest(stream).await?;
-        let history = History::leading_to(self, stream, manifest.as_ref(), Some(at)).await?;
-        let Some((checkpoint, gaps)) = history.rebuild(self, at, origin).await? else {
+        let manifest = self.mended.manifest(stream).await?;
+        let history =
+            History::leading_to(&self.mended, stream, manifest.as_ref(), Some(at)).await?;
+        let Some((checkpoint, gaps)) = history.rebuild(&self.mended, at, origin).await? else {
             let action = "objects are lost too; restore it from a backup or a replica";
             let finding = Finding::new(source, &pair.key, &pair.original, Remedy::None, action);
             let lost = Some("the whole disk".into());
@@ -423,16 +339,18 @@ impl<'a> Auditor<'a> {
         });
         let action = "rebuild it from the objects' headers";
         self.replace(source, &pair, checkpoint.encode().into(), action, lost);
-        self.checkpoints.insert((stream, at), checkpoint);
+        self.mended.checkpoints.insert((stream, at), checkpoint);
         Ok(())
     }
 }
 
-/// The holds that keep a volume's data: each clone's stream, its hold, and the stream that it holds.
-fn holds_needed_by(volume: &VolumeRecord) -> Vec<(StreamId, Hold, StreamId)> {
-    let ancestors = (volume.ancestry.iter()).map(|origin| (origin.stream, &origin.name));
-    let clones = std::iter::once((volume.id, &volume.name)).chain(ancestors);
-    (clones.zip(&volume.ancestry))
-        .map(|((clone, name), origin)| (clone, clone_hold(origin, name), origin.stream))
-        .collect()
+async fn readable_volumes(catalog: &Catalog) -> Result<Vec<VolumeRecord>> {
+    let infos: Vec<_> = catalog.names().volume_infos().try_collect().await?;
+    Ok(infos.into_iter().flatten().map(|it| it.record).collect())
+}
+
+async fn is_old(catalog: &Catalog, prefix: &str, key: &str) -> Result<bool> {
+    let now = catalog.store.now().await?;
+    let listed = catalog.list(prefix, None).await?;
+    Ok((listed.iter()).any(|entry| entry.key == key && lease::is_old(entry, now)))
 }

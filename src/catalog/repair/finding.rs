@@ -2,9 +2,15 @@
 
 use bytes::Bytes;
 
-use super::{Outcome, Step};
-use crate::catalog::{Catalog, Error, Fault, Problem, Result, Source, keys};
-use crate::format::{FormatError, Token};
+use super::step::{Outcome, RepairOptions, Step};
+use crate::catalog::check::{Fault, Problem};
+use crate::catalog::error::{Error, Result};
+use crate::catalog::handle::Catalog;
+use crate::catalog::keys::{self, Pointer};
+use crate::catalog::naming::{put_pointer, require_name_free, tidy_pointers};
+use crate::catalog::source::Source;
+use crate::format::record::Manifest;
+use crate::format::{FormatError, Name, StreamId, Token};
 use crate::store::StoreError;
 
 /// The largest key in which every bit is tried. The work grows with the square of its size.
@@ -62,6 +68,10 @@ impl<T> Stored<T> {
 pub enum Remedy {
     Write(Bytes),
     SetAside,
+    /// Write a pointer to a manifest that has the name already.
+    Point(Pointer),
+    /// Write the stream's next manifest, with this name.
+    Rename(StreamId, Name),
     /// The action says what the user can do.
     None,
 }
@@ -161,14 +171,21 @@ impl Finding {
 
     /// `None` if the key has changed since it was read.
     pub async fn carry_out(
-        self,
+        mut self,
         catalog: &Catalog,
         run: Token,
-        dry_run: bool,
+        options: &RepairOptions,
     ) -> Result<Option<Step>> {
+        if let Remedy::Rename(stream, _) = &self.remedy
+            && let Some(manifest) = catalog.manifests(*stream).newest().await?
+            && let Some(claim) = manifest.claim.filter(|_| !options.force)
+        {
+            self.remedy = Remedy::None;
+            self.action = needs_force(&claim.host.name, &self.action);
+        }
         let outcome = match self.remedy {
             Remedy::None => Outcome::Unrepaired,
-            _ if dry_run => Outcome::Planned,
+            _ if options.dry_run => Outcome::Planned,
             _ if self.apply(catalog, run).await? => Outcome::Done,
             _ => return Ok(None),
         };
@@ -189,6 +206,11 @@ impl Finding {
 
     async fn apply(&self, catalog: &Catalog, run: Token) -> Result<bool> {
         let (store, key) = (&catalog.store, &self.key);
+        match &self.remedy {
+            Remedy::Point(pointer) => return point(catalog, pointer).await,
+            Remedy::Rename(stream, name) => return rename(catalog, *stream, name).await,
+            _ => {}
+        }
         if self.fault.is_some()
             && let Some(found) = &self.found
         {
@@ -202,14 +224,65 @@ impl Finding {
                 store.put_new(key, bytes.clone()).await
             }
             Remedy::Write(bytes) => store.put(key, bytes.clone()).await,
-            Remedy::SetAside => store.delete(std::slice::from_ref(key)).await,
-            Remedy::None => return Ok(false),
+            Remedy::SetAside => store.delete(&keys::with_mirror(key.clone())).await,
+            _ => return Ok(false),
         };
         match written {
             Err(StoreError::AlreadyExists(_)) => Ok(false),
             other => other.map(|()| true).map_err(Error::from),
         }
     }
+}
+
+pub fn needs_force(host: &str, action: &str) -> String {
+    format!(
+        "{host} may be serving the volume; detach it there, or pass --force to take it and {action}"
+    )
+}
+
+/// It fails if another stream has taken the name meanwhile. The next repair then renames this one.
+async fn point(catalog: &Catalog, pointer: &Pointer) -> Result<bool> {
+    put_pointer(catalog, pointer).await?;
+    let free = require_name_free(catalog, pointer, None).await;
+    if matches!(free, Err(Error::Taken { .. })) {
+        catalog.delete([pointer.key()]).await?;
+    }
+    free.map(|()| true)
+}
+
+/// It fences any owner, but leaves its claim and its log, so that its daemon can take the volume again.
+async fn rename(catalog: &Catalog, stream: StreamId, name: &Name) -> Result<bool> {
+    let Some(last) = catalog.manifests(stream).newest().await? else {
+        return Ok(false);
+    };
+    let mut manifest = last.for_next_owner();
+    manifest.subject = manifest.subject.renamed(name.clone());
+    if manifest.is_tombstone() {
+        return Ok(false);
+    }
+    point_ahead(catalog, stream, &manifest).await?;
+    let won = catalog.manifests(stream).append(&manifest).await?;
+    tidy_pointers(catalog, stream, &manifest.subject.links()).await?;
+    Ok(won)
+}
+
+/// Reserves the name of a manifest that is about to be written, unless the stream has a pointer there.
+pub async fn point_ahead(catalog: &Catalog, stream: StreamId, manifest: &Manifest) -> Result<()> {
+    let Some((kind, name)) = manifest.subject.name() else {
+        return Ok(());
+    };
+    let pointers = catalog.names().pointers(kind, name).await?;
+    if pointers.iter().any(|pointer| pointer.stream == stream) {
+        return Ok(());
+    }
+    let pointer = Pointer {
+        kind,
+        name: name.clone(),
+        stream,
+        revision: manifest.revision,
+    };
+    put_pointer(catalog, &pointer).await?;
+    require_name_free(catalog, &pointer, None).await
 }
 
 /// Keeps what `repair` found under a key. Ciphertext that fails authentication reads as noise, so

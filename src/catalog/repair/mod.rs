@@ -5,51 +5,23 @@
 
 mod audit;
 mod finding;
-mod names;
+mod mended;
 mod rebuild;
+mod remains;
 mod restart;
+mod step;
+mod survey;
 
-use std::collections::BTreeSet;
+pub use step::{Outcome, RepairOptions, Step};
 
-use serde::Serialize;
-
-use super::check::{check_data, with_snapshots};
-use super::{Catalog, Problem, Result, Source};
-use crate::format::record::HostId;
-use crate::format::{Name, Token};
-use audit::{Auditor, Target};
+use super::check::{CheckReport, Problem, check_data, with_snapshots};
+use super::error::Result;
+use super::handle::Catalog;
+use super::source::Source;
+use crate::format::Token;
+use audit::Auditor;
 use finding::Finding;
-
-pub struct RepairOptions {
-    pub dry_run: bool,
-    /// Rewrite a volume's history even though a host may be serving it.
-    pub force: bool,
-    pub host: HostId,
-    /// The volumes that this host's daemon is serving.
-    pub served: BTreeSet<Name>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Outcome {
-    Planned,
-    Done,
-    /// It stays broken. The step's action says what the user can do.
-    Unrepaired,
-}
-
-/// One thing that is wrong, and what is done about it.
-#[derive(Debug, Clone, Serialize)]
-pub struct Step {
-    pub source: Source,
-    pub key: String,
-    /// What is wrong with the key, as in "is missing".
-    pub problem: String,
-    pub action: String,
-    /// What the action does not bring back.
-    pub lost: Option<String>,
-    pub outcome: Outcome,
-}
+use survey::{Target, survey};
 
 /// Repairs one source and what it descends from, or the whole store. Each step is added to `steps`
 /// as it ends, so that an error hides none. `progress` hears of the bytes of data that are verified.
@@ -61,19 +33,17 @@ pub async fn repair(
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<()> {
     let run = Token::random();
-    let (mut findings, targets) = names::audit(catalog, only).await?;
-    let mut auditor = Auditor::new(catalog, if options.dry_run { &findings } else { &[] });
+    let (mut findings, targets) = survey(catalog, only).await?;
+    let mut auditor = Auditor::new(catalog, &targets);
     let first = steps.len();
     carry_out(catalog, findings, run, options, steps).await?;
     for target in &targets {
         findings = auditor.audit(target).await?;
         carry_out(catalog, findings, run, options, steps).await?;
-        if let Target::Volume(volume) = target {
-            steps.extend(restart::repair(&auditor, volume, options, run).await?);
-        }
+        steps.extend(restart::repair(&auditor.mended, target, options, run).await?);
     }
 
-    let sources = with_snapshots(catalog, targets.iter().map(Target::source).collect()).await?;
+    let sources = with_snapshots(catalog, sources_of(&targets)).await?;
     let mut left = check_data(catalog, sources, progress).await?.problems;
     let explains = |step: &Step, problem: &Problem| {
         let same = step.key == problem.key || step.source == problem.source;
@@ -92,7 +62,7 @@ async fn carry_out(
     steps: &mut Vec<Step>,
 ) -> Result<()> {
     for finding in findings {
-        steps.extend(finding.carry_out(catalog, run, options.dry_run).await?);
+        steps.extend(finding.carry_out(catalog, run, options).await?);
     }
     Ok(())
 }
@@ -119,23 +89,36 @@ fn beyond_repair(problem: Problem) -> Step {
     }
 }
 
-/// What `check` learns from the metadata.
-pub(super) struct Audited {
-    pub sources: Vec<Source>,
-    pub problems: Vec<Problem>,
-    pub unmirrored: u64,
+fn sources_of(targets: &[Target]) -> Vec<Source> {
+    targets.iter().map(|it| it.source.clone()).collect()
 }
 
-pub(super) async fn audit_only(catalog: &Catalog, only: Option<&Source>) -> Result<Audited> {
-    let (findings, targets) = names::audit(catalog, only).await?;
-    let mut auditor = Auditor::new(catalog, &findings);
-    let mut found = Vec::from_iter(findings.into_iter().map(Finding::into_problem));
+/// Checks the records and the data of one source, or of all in the store. It changes nothing.
+/// `progress` hears of the bytes read.
+pub async fn check(
+    catalog: &Catalog,
+    only: Option<&Source>,
+    progress: &(dyn Fn(u64) + Sync),
+) -> Result<CheckReport> {
+    let (mut findings, targets) = survey(catalog, only).await?;
+    let mut auditor = Auditor::new(catalog, &targets);
     for target in &targets {
-        found.extend((auditor.audit(target).await?.into_iter()).map(Finding::into_problem));
+        findings.extend(auditor.audit(target).await?);
     }
-    Ok(Audited {
-        sources: targets.iter().map(Target::source).collect(),
-        unmirrored: found.iter().filter(|problem| problem.is_none()).count() as u64,
-        problems: found.into_iter().flatten().collect(),
-    })
+    let found = Vec::from_iter(findings.into_iter().map(Finding::into_problem));
+    let unmirrored = found.iter().filter(|problem| problem.is_none()).count() as u64;
+    let mut problems = Vec::from_iter(found.into_iter().flatten());
+
+    let sources = match only {
+        Some(source) => match catalog.names().resolve(source).await {
+            Err(error) if !error.is_damage() && problems.is_empty() => return Err(error),
+            _ => vec![source.clone()],
+        },
+        None => with_snapshots(catalog, sources_of(&targets)).await?,
+    };
+    let mut report = check_data(catalog, sources, progress).await?;
+    problems.retain(|own| report.problems.iter().all(|other| other.key != own.key));
+    report.problems.append(&mut problems);
+    report.unmirrored = unmirrored;
+    Ok(report)
 }

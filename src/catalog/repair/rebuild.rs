@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::audit::Auditor;
-use crate::catalog::{Catalog, PARALLEL_REQUESTS, Result, keys};
+use super::mended::Mended;
+use crate::catalog::error::Result;
+use crate::catalog::handle::{Catalog, PARALLEL_REQUESTS};
+use crate::catalog::keys;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::{Change, Extent, Header};
 use crate::format::record::{Manifest, Origin, Phase};
@@ -24,23 +26,23 @@ pub struct History {
 
 impl History {
     pub async fn list(
-        auditor: &Auditor<'_>,
+        mended: &Mended<'_>,
         stream: StreamId,
         manifest: Option<&Manifest>,
     ) -> Result<Self> {
-        Self::leading_to(auditor, stream, manifest, None).await
+        Self::leading_to(mended, stream, manifest, None).await
     }
 
     /// Leaves out all that follows `end`, since a later epoch may have used its numbers again. An
     /// epoch that the manifest does not cover starts at its first key that is still there.
     pub async fn leading_to(
-        auditor: &Auditor<'_>,
+        mended: &Mended<'_>,
         stream: StreamId,
         manifest: Option<&Manifest>,
         end: Option<Position>,
     ) -> Result<Self> {
-        let catalog = auditor.catalog;
-        let mut checkpoints = auditor.checkpoints(stream).await?;
+        let catalog = mended.catalog;
+        let mut checkpoints = mended.checkpoints(stream).await?;
         let mut objects = (catalog.objects().positions(&keys::objects(stream), None)).await?;
         let mut known = manifest.map_or_else(Vec::new, |manifest| manifest.lineage.clone());
         let is_early = |at: &Position| end.is_none_or(|end| *at <= end);
@@ -108,14 +110,14 @@ impl History {
     /// the origin's state. `None` if that is lost too.
     pub async fn start(
         &self,
-        auditor: &Auditor<'_>,
+        mended: &Mended<'_>,
         before: Seq,
         origin: Option<&Origin>,
         suits: impl Fn(&Checkpoint) -> bool,
     ) -> Result<Option<Checkpoint>> {
         for at in self.current(&self.checkpoints).into_iter().rev() {
             if at.seq < before
-                && let Some(checkpoint) = auditor.checkpoint(self.stream, at).await?
+                && let Some(checkpoint) = mended.checkpoint(self.stream, at).await?
                 && suits(&checkpoint)
             {
                 return Ok(Some(checkpoint));
@@ -123,7 +125,7 @@ impl History {
         }
         let layout = match origin {
             Some(origin) => {
-                (auditor.checkpoint(origin.stream, origin.position).await?).map(|c| c.layout)
+                (mended.checkpoint(origin.stream, origin.position).await?).map(|c| c.layout)
             }
             None => Some(Layout::default()),
         };
@@ -156,16 +158,16 @@ impl History {
     /// those cannot have been garbage: it is damaged, or belongs to an image.
     pub async fn rebuild(
         &self,
-        auditor: &Auditor<'_>,
+        mended: &Mended<'_>,
         at: Position,
         origin: Option<&Origin>,
     ) -> Result<Option<(Checkpoint, u64)>> {
         let is_whole = |state: &Checkpoint| self.is_whole(state);
-        let Some(mut state) = self.start(auditor, at.seq, origin, is_whole).await? else {
+        let Some(mut state) = self.start(mended, at.seq, origin, is_whole).await? else {
             return Ok(None);
         };
         let after = state.position.seq;
-        let headers = self.headers(auditor.catalog, after, at.seq).await?;
+        let headers = self.headers(mended.catalog, after, at.seq).await?;
         let listed = self.current(&self.objects).into_iter();
         let listed = listed.filter(|object| after < object.seq && object.seq <= at.seq);
         let gaps = at.seq.0 - after.0 - headers.len() as u64;

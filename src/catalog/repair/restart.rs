@@ -1,20 +1,27 @@
-//! Gives a volume a new manifest, when its own is lost or its run of objects has a hole.
+//! Gives a stream a new manifest, when its own is lost or a volume's run of objects has a hole.
 //!
-//! The volume restarts from the longest whole prefix. Every other state that can still be read
+//! A volume restarts from the longest whole prefix. Every other state that can still be read
 //! becomes a snapshot, so that the collector deletes none of it.
 
-use super::audit::Auditor;
+use super::finding::{needs_force, point_ahead, set_aside};
+use super::mended::Mended;
 use super::rebuild::{History, apply_across_gaps};
-use super::{Outcome, RepairOptions, Step};
-use crate::catalog::create::first_manifest;
-use crate::catalog::manifests::decode_at;
-use crate::catalog::recover::lacks_history;
-use crate::catalog::{
-    Catalog, Error, Owner, Resolved, Result, Source, UPLOAD_WINDOW, View, keys, mirror,
-};
+use super::remains::{newest_named, used_size};
+use super::step::{Outcome, RepairOptions, Step};
+use super::survey::Target;
+use crate::catalog::error::{Error, Result, if_intact};
+use crate::catalog::handle::Catalog;
+use crate::catalog::keys;
+use crate::catalog::owner::Owner;
+use crate::catalog::publish::put_image_hint;
+use crate::catalog::recover::{UPLOAD_WINDOW, lacks_history};
+use crate::catalog::source::{Resolved, Source};
+use crate::catalog::view::View;
 use crate::format::checkpoint::Checkpoint;
-use crate::format::record::{Claim, Keeps, Manifest, Origin, Phase, Snapshot, VolumeRecord};
-use crate::format::{Epoch, Layout, Name, Position, Seq, Token};
+use crate::format::record::{
+    Claim, ImageRecord, Keeps, Manifest, Origin, Phase, Snapshot, Subject, VolumeRecord,
+};
+use crate::format::{Epoch, Name, Position, Revision, Seq, Token};
 use crate::util::size::Size;
 
 /// A size that has to be guessed is rounded up to this.
@@ -30,74 +37,200 @@ struct Plan {
     damaged: Vec<String>,
     /// The highest epoch in any key.
     epoch: Epoch,
+    manifest_lost: bool,
 }
 
-/// `None` if the volume opens, or will once its checkpoints are mended.
+/// What is left of a stream's manifests.
+struct Basis {
+    in_force: Option<Manifest>,
+    /// The manifest in force, or else the newest that can be read.
+    known: Option<Manifest>,
+    /// The highest revision that there is any sign of.
+    last: Revision,
+    /// The keys of the manifests that are newer than `known`.
+    damaged: Vec<String>,
+}
+
+impl Basis {
+    async fn of(mended: &Mended<'_>, target: &Target) -> Result<Self> {
+        let manifests = mended.catalog.manifests(target.stream);
+        // In this order, so that a manifest that is written meanwhile makes the repair's write fail.
+        let listed = manifests.list().await?;
+        let in_force = mended.manifest(target.stream).await?;
+        let known = match &in_force {
+            Some(manifest) => Some(manifest.clone()),
+            None => newest_named(mended.catalog, target.stream).await?,
+        };
+        let known_revision = known.as_ref().map(|it| it.revision).unwrap_or_default();
+        let damaged = listed.iter().copied().filter(|it| *it > known_revision);
+        Ok(Self {
+            damaged: manifests.keys(damaged),
+            last: (listed.into_iter().chain([known_revision])).fold(target.reached, Revision::max),
+            in_force,
+            known,
+        })
+    }
+}
+
+/// `None` if the target opens, or will once its checkpoints are mended.
 pub async fn repair(
-    auditor: &Auditor<'_>,
-    volume: &VolumeRecord,
+    mended: &Mended<'_>,
+    target: &Target,
     options: &RepairOptions,
     run: Token,
 ) -> Result<Option<Step>> {
-    let catalog = auditor.catalog;
+    let basis = match Basis::of(mended, target).await {
+        // The audit has reported what a newer foreblk wrote.
+        Err(error) if error.is_damage() => return Ok(None),
+        basis => basis?,
+    };
+    let step = match &target.subject {
+        _ if basis.in_force.as_ref().is_some_and(Manifest::is_tombstone) => None,
+        Subject::Volume(volume) => restart_volume(mended, volume, &basis, options, run).await?,
+        Subject::Image(image) if basis.in_force.is_none() => {
+            rewrite_image(mended, image, &basis, options, run).await?
+        }
+        _ => None,
+    };
+    Ok(step.map(|step| {
+        let lost = Vec::from_iter(step.lost.as_deref().into_iter().chain(target.lost));
+        let lost = Some(lost.join("; ")).filter(|lost| !lost.is_empty());
+        Step { lost, ..step }
+    }))
+}
+
+async fn set_all_aside(catalog: &Catalog, run: Token, keys: &[String]) -> Result<()> {
+    for key in keys {
+        if let Some(bytes) = catalog.load(key, |bytes| Ok(bytes.clone())).await? {
+            set_aside(catalog, run, key, bytes).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn rewrite_image(
+    mended: &Mended<'_>,
+    image: &ImageRecord,
+    basis: &Basis,
+    options: &RepairOptions,
+    run: Token,
+) -> Result<Option<Step>> {
+    if mended.is_gone(image.id).await? {
+        return Ok(None);
+    }
+    let mut step = Step {
+        source: Source::Image(image.name.clone()),
+        key: keys::manifests(image.id),
+        problem: "has lost the newest manifest".into(),
+        action: "write a new manifest for the image".into(),
+        lost: None,
+        outcome: Outcome::Planned,
+    };
+    if options.dry_run {
+        return Ok(Some(step));
+    }
+    let catalog = mended.catalog;
+    let manifest = Manifest {
+        revision: basis.last.next(),
+        ..Manifest::new(Subject::Image(image.clone()), image.size)
+    };
+    set_all_aside(catalog, run, &basis.damaged).await?;
+    point_ahead(catalog, image.id, &manifest).await?;
+    if !catalog.manifests(image.id).append(&manifest).await? {
+        return Err(Error::Contended(format!("image {}", image.name)));
+    }
+    put_image_hint(catalog, Some(image)).await;
+    step.outcome = Outcome::Done;
+    Ok(Some(step))
+}
+
+async fn restart_volume(
+    mended: &Mended<'_>,
+    volume: &VolumeRecord,
+    basis: &Basis,
+    options: &RepairOptions,
+    run: Token,
+) -> Result<Option<Step>> {
+    let catalog = mended.catalog;
     // This tells damage from what a writer and its collector do meanwhile.
-    match View::open(catalog, &Source::Volume(volume.name.clone())).await {
+    let (source, resolved) = (
+        Source::Volume(volume.name.clone()),
+        Resolved::Volume(volume.clone()),
+    );
+    match View::open_resolved(catalog, &source, resolved).await {
         Ok(view) => {
             view.close().await;
-            return Ok(None);
+            if basis.in_force.is_some() {
+                return Ok(None);
+            }
         }
         Err(error) if error.is_repairable() || matches!(error, Error::Unknown { .. }) => {}
         Err(error) if error.is_damage() => return Ok(None),
         Err(error) => return Err(error),
     }
-    let claim = catalog.names().newest_claim(volume.id).await?;
-    let (claimed, claim) = claim.map_or((Epoch(0), None), |(epoch, claim)| (epoch, Some(claim)));
-    let replica = claim.as_ref().is_some_and(|claim| claim.replicating);
-    let Some(mut planned) = plan(auditor, volume, replica).await? else {
+    let Some(mut planned) = plan(mended, volume, basis).await? else {
         return Ok(None);
     };
-    if auditor.is_gone(volume).await? {
+    if mended.is_gone(volume.id).await? {
         return Ok(None);
     }
 
-    let is_free = |m: &Manifest| m.phase != Phase::Held && m.epoch >= claimed;
-    let free = replica
-        || auditor
-            .manifest(volume.id)
-            .await?
-            .as_ref()
-            .is_some_and(is_free);
-    let is_other = |claim: &Claim| claim.host.id != options.host.id;
-    let server = claim.filter(|c| !free && (is_other(c) || options.served.contains(&volume.name)));
-    if let Some(Claim { host, .. }) = server.filter(|_| !options.force) {
+    let server = possible_server(catalog, &planned, basis, options);
+    if let Some(claim) = server.as_ref().filter(|_| !options.force) {
         planned.step.outcome = Outcome::Unrepaired;
-        planned.step.action = format!(
-            "{} may be serving the volume; detach it there, or pass --force to take it and {}",
-            host.name, planned.step.action
-        );
+        planned.step.action = needs_force(&claim.host.name, &planned.step.action);
     }
     if options.dry_run || planned.step.outcome == Outcome::Unrepaired {
         return Ok(Some(planned.step));
     }
 
-    let epoch = planned.epoch.max(claimed).next();
-    let owner = Owner::seize(catalog, volume, &options.host, epoch, planned.manifest).await?;
-    // Only what is read after the claim has all that an earlier owner reported as stored.
-    let Some(plan) = plan(auditor, volume, replica).await? else {
-        return Err(Error::Invalid(format!(
-            "volume {} changed during its repair; run the command again",
-            volume.name
-        )));
+    let mut taken = Manifest {
+        revision: basis.last.next(),
+        is_first: true,
+        writer: Token::random(),
+        epoch: planned.epoch.next(),
+        ..planned.manifest
     };
+    if taken.phase != Phase::Replica {
+        // If the repair is interrupted, the next must be forced too.
+        taken.phase = Phase::Held;
+        taken.displaced = server;
+        taken.claim = Some(Claim {
+            host: options.host.clone(),
+            since: catalog.clock().wall(),
+        });
+    }
+    set_all_aside(catalog, run, &basis.damaged).await?;
+    point_ahead(catalog, volume.id, &taken).await?;
+    let changed = || Error::Contended(format!("volume {}", volume.name));
+    let owner = Owner::take(catalog, volume, taken).await?;
+    let owner = owner.ok_or_else(changed)?;
+    // Only what is read after the take has all that an earlier owner reported as stored.
+    let plan = plan(mended, volume, basis).await?.ok_or_else(changed)?;
     carry_out(catalog, &owner, plan, run).await.map(Some)
 }
 
-async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> Result<Step> {
-    for key in &plan.damaged {
-        if let Some(bytes) = catalog.load(key, |bytes| Ok(bytes.clone())).await? {
-            super::finding::set_aside(catalog, run, key, bytes).await?;
-        }
+/// The host that may be serving a volume, and that a repair would fence.
+fn possible_server(
+    catalog: &Catalog,
+    planned: &Plan,
+    basis: &Basis,
+    options: &RepairOptions,
+) -> Option<Claim> {
+    if planned.manifest.phase == Phase::Replica {
+        return None;
     }
+    // Any host may have written the manifest that is lost.
+    let Some(manifest) = basis.in_force.as_ref().filter(|_| !planned.manifest_lost) else {
+        return Some(Claim::by_unknown_host(catalog.clock().wall()));
+    };
+    let is_served_here = (manifest.volume()).is_some_and(|it| options.served.contains(&it.name));
+    let mut claims = manifest.claim.iter().chain(&manifest.displaced);
+    (claims.find(|claim| claim.host.id != options.host.id || is_served_here)).cloned()
+}
+
+async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> Result<Step> {
+    set_all_aside(catalog, run, &plan.damaged).await?;
     let head = plan.head.position;
     if head.seq > Seq(0) {
         catalog.objects().put_checkpoint(&plan.head).await?;
@@ -109,7 +242,7 @@ async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> 
     let restarted = owner.commit(|manifest| {
         *manifest = Manifest {
             epoch: manifest.epoch,
-            revision: manifest.revision,
+            writer: manifest.writer,
             lineage: Vec::from_iter([head, next].into_iter().filter(|at| at.seq > Seq(0))),
             floor: head.seq,
             ..plan.manifest
@@ -128,25 +261,25 @@ async fn carry_out(catalog: &Catalog, owner: &Owner, plan: Plan, run: Token) -> 
     })
 }
 
-async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Result<Option<Plan>> {
-    let (catalog, stream) = (auditor.catalog, volume.id);
-    let in_force = auditor.manifest(stream).await?;
-    if (in_force.as_ref()).is_some_and(|manifest| manifest.phase == Phase::Removed) {
-        return Ok(None);
-    }
-    let (base, mut damaged, manifest_epoch) = newest_readable(catalog, volume).await?;
-    let base = in_force.clone().or(base);
-    let history = History::list(auditor, stream, base.as_ref()).await?;
-    let listed = history
-        .objects
-        .union(&history.checkpoints)
-        .map(|at| at.epoch);
-    let epoch = listed.fold(manifest_epoch, Epoch::max);
+async fn plan(mended: &Mended<'_>, volume: &VolumeRecord, basis: &Basis) -> Result<Option<Plan>> {
+    let (catalog, stream) = (mended.catalog, volume.id);
+    let base = basis.known.clone();
+    let history = History::list(mended, stream, base.as_ref()).await?;
+    let listed = history.objects.union(&history.checkpoints);
+    let known_epoch = base.as_ref().map(|it| it.epoch).unwrap_or_default();
+    let data_epoch = listed.map(|at| at.epoch).max().unwrap_or_default();
+    // Each lost manifest may have begun an epoch, whose owner may still be uploading.
+    let lost_epochs = basis.last.0 - base.as_ref().map_or(0, |it| it.revision.0);
+    let lost_epochs = lost_epochs % Revision::FIRST_OF_COPY.0;
+    let epoch = Epoch(known_epoch.0 + lost_epochs).max(data_epoch);
+    // Data of a later epoch shows that a lost manifest was a failover.
+    let replica =
+        (base.as_ref()).is_some_and(|it| it.phase == Phase::Replica && data_epoch <= it.epoch);
 
     // A replicator writes a checkpoint before its objects.
     let suits = |checkpoint: &Checkpoint| !replica || history.is_whole(checkpoint);
     let origin = volume.ancestry.first();
-    let Some(mut head) = history.start(auditor, Seq(u64::MAX), origin, suits).await? else {
+    let Some(mut head) = history.start(mended, Seq(u64::MAX), origin, suits).await? else {
         return Ok(None);
     };
     let after = head.position.seq;
@@ -175,7 +308,8 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
         .seq;
     let floor = base.as_ref().map_or(Seq(0), |manifest| manifest.floor);
     let has_hole = corrupt || end < floor || last.0 > end.0 + UPLOAD_WINDOW;
-    let manifest_lost = in_force.is_none_or(|m| lacks_history(&m, &history.objects, &head));
+    let manifest_lost =
+        (basis.in_force.as_ref()).is_none_or(|m| lacks_history(m, &history.objects, &head));
     if !has_hole && !manifest_lost {
         return Ok(None);
     }
@@ -185,17 +319,16 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
         apply_across_gaps(&mut beyond, later);
         beyond
     });
-    let phase = if replica {
-        Phase::Replica
-    } else {
-        Phase::Released
-    };
+    let subject = Subject::Volume(volume.clone());
     let mut manifest = Manifest {
-        phase,
         last_write: None,
-        log: None,
-        ..base.unwrap_or_else(|| first_manifest(phase, 0))
+        subject: subject.clone(),
+        ..base.unwrap_or_else(|| Manifest::new(subject, 0))
     };
+    manifest.release(floor);
+    if replica {
+        manifest.phase = Phase::Replica;
+    }
     let (mut problems, mut lost) = (Vec::new(), Vec::new());
     let mut key = keys::manifests(stream);
     if manifest_lost {
@@ -205,7 +338,7 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
         if manifest.size < used.max(1) {
             manifest.size = used.max(1).next_multiple_of(SIZE_STEP);
         }
-        find_snapshots(auditor, volume, &history, &mut manifest).await?;
+        find_snapshots(mended, volume, &history, &mut manifest).await?;
         problems.push("has lost the newest manifest".to_owned());
         lost.push(format!(
             "any later size than {}, which `volume resize` sets again; the names of snapshots \
@@ -231,12 +364,11 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
         ));
     }
     lost.push("a host's log of writes that it had not uploaded is set aside, not replayed".into());
-    damaged.extend(unreadable.into_iter().map(|at| keys::object_at(stream, at)));
+    let mut damaged = Vec::from_iter(unreadable.into_iter().map(|at| keys::object_at(stream, at)));
     // Recovery did not start from these, so they cannot be read.
     let passed_over = history.current(&history.checkpoints).into_iter();
     for at in passed_over.filter(|at| at.seq > after && !replica) {
-        let key = keys::checkpoint(stream, at);
-        damaged.extend([keys::mirror(&key), key]);
+        damaged.extend(keys::with_mirror(keys::checkpoint(stream, at)));
     }
     Ok(Some(Plan {
         step: Step {
@@ -252,32 +384,8 @@ async fn plan(auditor: &Auditor<'_>, volume: &VolumeRecord, replica: bool) -> Re
         beyond,
         damaged,
         epoch,
+        manifest_lost,
     }))
-}
-
-/// The newest manifest that can be read, the keys of newer ones, and the highest epoch of any.
-async fn newest_readable(
-    catalog: &Catalog,
-    volume: &VolumeRecord,
-) -> Result<(Option<Manifest>, Vec<String>, Epoch)> {
-    let listed = (catalog
-        .objects()
-        .positions(&keys::manifests(volume.id), None))
-    .await?;
-    let (mut damaged, epoch) = (Vec::new(), listed.last().map_or(Epoch(0), |at| at.epoch));
-    for &at in listed.iter().rev() {
-        let key = keys::manifest(volume.id, at.epoch, at.seq.0);
-        match mirror::load(catalog, &key, decode_at(at)).await {
-            Ok(Some((manifest, _))) => return Ok((Some(manifest), damaged, epoch)),
-            Err(error) if !error.is_repairable() => return Err(error),
-            _ => damaged.extend([keys::mirror(&key), key]),
-        }
-    }
-    Ok((None, damaged, epoch))
-}
-
-pub fn used_size(layout: &Layout) -> u64 {
-    (layout.all_pieces().last()).map_or(0, |piece| piece.end().byte_offset())
 }
 
 /// The size of what a volume was cloned from, or 0.
@@ -299,25 +407,20 @@ async fn inherited_size(catalog: &Catalog, origin: Option<&Origin>) -> Result<u6
 
 /// Any checkpoint may be a snapshot's. An older manifest or a hold may have its name.
 async fn find_snapshots(
-    auditor: &Auditor<'_>,
+    mended: &Mended<'_>,
     volume: &VolumeRecord,
     history: &History,
     manifest: &mut Manifest,
 ) -> Result<()> {
-    let catalog = auditor.catalog;
-    let holds = match catalog.holds().live(volume.id).await {
-        Err(error) if error.is_repairable() => Vec::new(),
-        other => other?,
-    };
+    let catalog = mended.catalog;
+    let holds = if_intact(catalog.holds().live(volume.id).await)?.unwrap_or_default();
     let mut known = std::mem::take(&mut manifest.snapshots);
     for &at in &history.checkpoints {
-        let checkpoint = auditor.checkpoint(volume.id, at).await?;
-        // A replicator writes a checkpoint before its objects, and release 0.1 deletes those and
-        // leaves its mirror. Any other that lacks an object is damaged, and keeps the rest.
-        let key = keys::checkpoint(volume.id, at);
-        if checkpoint.is_some_and(|checkpoint| !history.is_whole(&checkpoint))
-            && (manifest.phase == Phase::Replica || catalog.load(&key, |_| Ok(())).await?.is_none())
-        {
+        let checkpoint = mended.checkpoint(volume.id, at).await?;
+        // A replicator writes a checkpoint before its objects. Any other checkpoint that lacks an
+        // object is damaged, and keeps the rest.
+        let is_partial = checkpoint.is_some_and(|checkpoint| !history.is_whole(&checkpoint));
+        if is_partial && manifest.phase == Phase::Replica {
             known.retain(|snapshot| snapshot.position != at);
             continue;
         }
@@ -343,7 +446,7 @@ async fn find_snapshots(
 fn snapshot(catalog: &Catalog, manifest: &Manifest, name: Name, position: Position) -> Snapshot {
     Snapshot {
         name,
-        created: catalog.clock.wall(),
+        created: catalog.clock().wall(),
         size: manifest.size,
         position,
     }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Catalog, Result, keys};
+use crate::catalog::error::Result;
+use crate::catalog::handle::Catalog;
+use crate::catalog::keys;
 use crate::format::object::{Object, damaged_frames};
 use crate::store::StoreError;
 use crate::uring::blocking;

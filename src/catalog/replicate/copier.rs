@@ -1,29 +1,51 @@
 //! Copies checkpoints, their objects, images and ancestors from one store to another.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
 
+use super::ciphertext;
 use crate::catalog::check::inspect;
-use crate::catalog::descent::{if_intact, live_sectors};
-use crate::catalog::inventory::{is_removed, other_names, require_name_not_lost};
-use crate::catalog::naming::announce;
-use crate::catalog::remove::stream_named;
+use crate::catalog::descent::live_sectors;
+use crate::catalog::error::{Error, Result, if_intact};
+use crate::catalog::handle::{Catalog, PARALLEL_REQUESTS};
+use crate::catalog::holds::holds_needed_by;
+use crate::catalog::intents::{self, announce, leave_to_sweep};
+use crate::catalog::keys;
+use crate::catalog::lease::Moment;
+use crate::catalog::manifests::{next_revision, tombstone};
+use crate::catalog::publish::put_image_hint;
 use crate::catalog::roots::own_objects;
-use crate::catalog::saved::{Writers, overwrite_name, publish_image};
-use crate::catalog::sweep::require_whole;
-use crate::catalog::{Catalog, Error, PARALLEL_REQUESTS, Resolved, Result, Source, View, keys};
+use crate::catalog::saved::{remove_replaced, reserve_image_name};
+use crate::catalog::source::{Resolved, Source};
+use crate::catalog::view::View;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{
-    Holder, ImageRecord, Intent, Keeps, Manifest, Origin, Phase, StreamKind, VolumeRecord,
+    Holder, ImageRecord, Keeps, Links, Manifest, Origin, Subject, VolumeRecord,
 };
-use crate::format::{Layout, Name, Position, StreamId};
-
-use super::{Replicated, ciphertext, in_the_way};
+use crate::format::{Layout, Position, StreamId};
 
 const PARALLEL_COPIES: usize = 4;
+
+/// What one pass copied.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub struct Replicated {
+    pub objects: u64,
+    pub bytes: u64,
+    /// Whether the replica moved on.
+    pub changed: bool,
+}
+
+/// Says of a name that is taken that it is in the target store.
+pub(super) fn in_the_way(error: Error) -> Error {
+    match error {
+        Error::Taken { kind, name } => Error::InTheWay { kind, name },
+        other => other,
+    }
+}
 
 pub(super) struct Copier {
     pub from: Catalog,
@@ -62,8 +84,7 @@ impl Copier {
             Some(false) => self.require_spare(stream, at, reached).await?,
             None => {}
         }
-        let prefix = keys::objects(stream);
-        let present = self.to.objects().positions(&prefix, None).await?;
+        let present = self.present(stream).await?;
         let own = (layout.live_objects().into_iter()).filter(|object| object.stream == stream);
         let (mut found, missing): (Vec<_>, Vec<_>) =
             own.partition(|object| present.contains(&object.position));
@@ -90,8 +111,8 @@ impl Copier {
         if checkpoints.is_empty() {
             return Ok(());
         }
-        let (objects, prefix) = (self.to.objects(), keys::objects(stream));
-        let present = &objects.positions(&prefix, None).await?;
+        let objects = self.to.objects();
+        let present = &self.present(stream).await?;
         let if_broken = |at: Position| async move {
             let there = if_intact(objects.checkpoint(stream, at).await)?;
             let is_whole =
@@ -109,6 +130,34 @@ impl Copier {
             outcome = outcome.and(copied);
         }
         outcome
+    }
+
+    /// The stream's objects in the target, less any whose length differs from the source's.
+    async fn present(&self, stream: StreamId) -> Result<BTreeSet<Position>> {
+        let prefix = keys::objects(stream);
+        let (ours, theirs) =
+            futures::try_join!(self.from.list(&prefix, None), self.to.list(&prefix, None))?;
+        let lengths = BTreeMap::from_iter(ours.into_iter().map(|entry| (entry.key, entry.size)));
+        let mut present = BTreeSet::new();
+        for entry in theirs {
+            let Some(at) = keys::position(&entry.key) else {
+                continue;
+            };
+            let is_as_long = lengths.get(&entry.key).is_none_or(|it| *it == entry.size);
+            // An intact object of another length is from another history, or the source's is damaged.
+            if is_as_long || self.is_intact_in_target(stream, at).await? {
+                present.insert(at);
+            }
+        }
+        Ok(present)
+    }
+
+    async fn is_intact_in_target(&self, stream: StreamId, at: Position) -> Result<bool> {
+        let Some(header) = if_intact(self.to.objects().header(stream, at).await)? else {
+            return Ok(false);
+        };
+        let (_, damage) = inspect(&self.to, &Arc::new(header.object)).await?;
+        Ok(damage.is_none())
     }
 
     /// Those of the objects whose keys in the target hold something else.
@@ -200,69 +249,46 @@ impl Copier {
     }
 
     async fn image(&mut self, image: &ImageRecord, checkpoint: &Checkpoint) -> Result<()> {
-        let there = self.to.names().find_image(&image.name).await?;
-        if there
-            .as_ref()
-            .is_some_and(|there| !may_replace(image, there))
-        {
-            return Err(in_the_way("image", &image.name));
+        let to = &self.to.clone();
+        let last = to.manifests(image.id).newest().await?;
+        let there = to.names().find_image(&image.name).await?;
+        if there.as_ref().is_some_and(|it| !may_replace(image, it)) {
+            return Err(in_the_way(Error::taken("image", &image.name)));
         }
-        if let Some(other) = self.renamed_image(image.id, &image.name).await? {
+        let copy = last.as_ref().and_then(Manifest::image);
+        if let Some(copy) = copy.filter(|copy| copy.name != image.name) {
             return Err(Error::Invalid(format!(
-                "the target store has image {} under the name {other}; remove it there, or use \
-                 another store",
-                image.name
+                "the target store has image {} under the name {}; remove it there, or use another \
+                 store",
+                image.name, copy.name
             )));
         }
-        let intent = Intent::for_image(&image.name);
-        let copy = there.filter(|there| there.id == image.id);
-        let lease = match copy {
-            Some(_) => None,
-            None => Some(announce(&self.to, image.id, &intent).await?),
-        };
+        if copy.is_some() && there.is_none() {
+            let (name, store) = (image.name.clone(), to.store.describe());
+            return Err(Error::NameLost { name, store });
+        }
+        let mut lease = None;
+        if copy != Some(image) {
+            let (began, links) = (Moment::now(to).await?, Links::of_image(&image.name));
+            lease = Some(announce(to, began, image.id, links, true).await?);
+        }
         self.state(checkpoint, None).await?;
         let with_memory = self.from.memory_checkpoint(image).await?;
         if let Some(with_memory) = &with_memory {
             self.state(with_memory, None).await?;
-            // Release 0.1 copies only the disk, and records it as an ordinary image.
-            if copy.is_some_and(|copy| copy.saved.is_none()) {
-                let view = View::open(&self.to, &Source::Image(image.name.clone())).await?;
-                let completed = match view.state.stream == image.id {
-                    true => overwrite_name(&self.to, image).await,
-                    false => Err(in_the_way("image", &image.name)),
-                };
-                view.close().await;
-                completed?;
-                self.done.changed = true;
-            }
         }
         if let Some(lease) = lease {
             let whole = with_memory.as_ref().unwrap_or(checkpoint);
-            require_whole(&self.to, whole).await?;
-            publish_image(
-                &self.to,
-                intent,
-                lease,
-                Ok(()),
-                image,
-                Writers::AnyReplicator,
-            )
-            .await?;
-            require_whole(&self.to, whole).await?;
+            to.objects().require_whole(whole).await?;
+            let named = name_image(to, image, last.as_ref()).await;
+            // After a failure, the intent stays for the sweep.
+            named.map_err(in_the_way)?;
+            lease.end().await;
+            // The purge of an earlier copy may have been deleting meanwhile.
+            to.objects().require_whole(whole).await?;
             self.done.changed = true;
         }
         self.learned(image.id).await
-    }
-
-    /// What the target calls an image, if `repair` has given it another name in either store. Such a
-    /// copy must get no intent under this name, or the sweep would take it for a nameless one.
-    async fn renamed_image(&self, stream: StreamId, name: &Name) -> Result<Option<Name>> {
-        let there = self.to.names().find_image(name).await?;
-        if there.is_some_and(|there| there.id == stream) {
-            return Ok(None);
-        }
-        let mut others = other_names::<ImageRecord>(&self.to, stream, name).await?;
-        Ok(others.records.pop().map(|image| image.name))
     }
 
     /// Copies the checkpoints that a volume descends from. Each stays for as long as its clone does,
@@ -271,26 +297,19 @@ impl Copier {
         for origin in &volume.ancestry {
             self.require_no_later_epoch(origin).await?;
         }
-        let (mut clone, mut copied) = ((volume.id, &volume.name), Vec::new());
-        for (depth, origin) in volume.ancestry.iter().enumerate() {
-            self.to.holds().add_clone(origin, clone.0, clone.1).await?;
+        let mut copied = Vec::new();
+        for (depth, (clone, name, origin)) in holds_needed_by(volume).into_iter().enumerate() {
+            self.to.holds().add_clone(origin, clone, name).await?;
             let parent = volume.ancestry.get(depth + 1);
             copied.push(self.ancestor(origin, parent).await?);
-            clone = (origin.stream, &origin.name);
         }
         Ok(copied)
     }
 
     /// A volume with objects of an epoch after its own is taken to have lost its newest manifest.
     async fn require_no_later_epoch(&self, origin: &Origin) -> Result<()> {
-        let there = if_intact(self.to.names().newest_manifest(origin.stream).await)?.flatten();
-        let is_overtaken = |there: Manifest| match there.phase {
-            Phase::Removed => false,
-            // Its first copy has yet to choose an epoch.
-            Phase::Replica if there.lineage.is_empty() => false,
-            _ => there.epoch < origin.position.epoch,
-        };
-        if !there.is_some_and(is_overtaken) {
+        let there = if_intact(self.to.manifests(origin.stream).newest().await)?.flatten();
+        if there.is_none_or(|there| there.is_tombstone() || there.epoch >= origin.position.epoch) {
             return Ok(());
         }
         Err(Error::Invalid(format!(
@@ -301,46 +320,22 @@ impl Copier {
         )))
     }
 
+    /// The clone's hold has been written, so a removal that this does not see leaves the data.
     async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<Checkpoint> {
-        let checkpoint = self
-            .from
-            .objects()
-            .checkpoint(origin.stream, origin.position)
-            .await?;
-        let kind = match origin.snapshot {
-            Some(_) => StreamKind::Volume,
-            None => StreamKind::Image,
-        };
-        if kind == StreamKind::Image
-            && (self.renamed_image(origin.stream, &origin.name).await?).is_some()
-        {
-            return self.state(&checkpoint, None).await.map(|()| checkpoint);
-        }
-        if kind == StreamKind::Image
+        let objects = self.from.objects();
+        let checkpoint = objects.checkpoint(origin.stream, origin.position).await?;
+        let last = self.to.manifests(origin.stream).newest().await?;
+        let name_there = last.as_ref().and_then(|last| last.subject.name());
+        if origin.snapshot.is_none()
+            && name_there.is_none_or(|(_, name)| *name == origin.name)
             && let Some(image) = self.from.names().find_image(&origin.name).await?
             && image.id == origin.stream
-            && (self.to.names().find_image(&image.name).await?)
-                .is_none_or(|there| there.id == image.id)
+            && (self.to.names().find_image(&image.name).await?).is_none_or(|it| it.id == image.id)
         {
             return self.image(&image, &checkpoint).await.map(|()| checkpoint);
         }
-        let intent = Intent {
-            kind,
-            name: origin.name.clone(),
-            origin: parent.map(|parent| parent.stream),
-            heartbeat: None,
-        };
-        // In this order: a removal that missed the hold has marked the volume, and then unnames it.
-        let is_marked = is_removed(&self.to, origin.stream).await?;
-        if stream_named(&self.to, &intent).await? != Some(origin.stream) {
-            require_name_not_lost(&self.to, origin.stream, &origin.name).await?;
-            self.to.put(&keys::intent(origin.stream), &intent).await?;
-        } else if is_marked {
-            return Err(Error::Invalid(format!(
-                "volume {name} is being removed from the target store; try again once \
-                 `foreblk volume rm {name}` has finished there",
-                name = origin.name
-            )));
+        if name_there.is_none() {
+            keep_nameless(&self.to, origin.stream, last.as_ref(), parent).await?;
         }
         self.state(&checkpoint, None).await.map(|()| checkpoint)
     }
@@ -378,6 +373,45 @@ impl Copier {
         }
         Ok(())
     }
+}
+
+/// Writes the manifest of an image that the target holds whole. `last` is the manifest before it.
+async fn name_image(to: &Catalog, image: &ImageRecord, last: Option<&Manifest>) -> Result<()> {
+    let manifest = Manifest {
+        revision: next_revision(last, true),
+        ..Manifest::new(Subject::Image(image.clone()), image.size)
+    };
+    if last.and_then(Manifest::image).is_none() {
+        reserve_image_name(to, image, manifest.revision).await?;
+    }
+    if !to.manifests(image.id).append(&manifest).await? {
+        return Err(Error::Contended(format!("image {}", image.name)));
+    }
+    futures::join!(put_image_hint(to, Some(image)), remove_replaced(to, image));
+    Ok(())
+}
+
+/// Gives an ancestor that has no name in the target a new tombstone, which stops any purge that is
+/// under way, and an intent, by which the sweep removes the ancestor after its last clone.
+async fn keep_nameless(
+    to: &Catalog,
+    stream: StreamId,
+    last: Option<&Manifest>,
+    parent: Option<&Origin>,
+) -> Result<()> {
+    let links = Links {
+        name: last.and_then(|last| last.subject.links().name),
+        origins: Vec::from_iter(parent.map(|parent| parent.stream)),
+    };
+    let earlier = intents::find(to, stream).await?;
+    leave_to_sweep(to, stream, links.clone()).await?;
+    // Another `replicate` is making a first copy of the ancestor, and must not be fenced.
+    if !earlier.iter().any(|intent| intent.is_live) {
+        let tombstone = tombstone(last, next_revision(last, true), links);
+        to.manifests(stream).append(&tombstone).await?;
+    }
+    let repeated = earlier.into_iter().filter(|intent| !intent.is_lease());
+    to.delete(repeated.map(|intent| intent.key)).await
 }
 
 /// Only a later saved state takes the name of another image.

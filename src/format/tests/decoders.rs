@@ -15,7 +15,7 @@ use crate::format::object::{FrameTable, Header, Object, damaged_frames};
 use crate::format::peer::PeerRecord;
 use crate::format::plan::{Landmarks, Plan};
 use crate::format::pool::{HistoryLine, VmRecord};
-use crate::format::record::{Claim, Hold, HostId, ImageRecord, Intent, Manifest, VolumeRecord};
+use crate::format::record::{Hold, HostId, ImageRecord, Intent, Manifest, StoreRecord};
 use crate::format::trace::Recording;
 use crate::format::{FormatError, FrameId, Layout, Position, StreamId, checksum, frame};
 
@@ -105,9 +105,8 @@ pub fn records(bytes: &[u8]) {
         }
     }
     one::<ImageRecord>(bytes);
-    one::<VolumeRecord>(bytes);
+    one::<StoreRecord>(bytes);
     one::<HostId>(bytes);
-    one::<Claim>(bytes);
     one::<Manifest>(bytes);
     one::<Hold>(bytes);
     one::<Intent>(bytes);

@@ -13,7 +13,7 @@ use super::envelope::{self, PREFIX_BYTES, Record, put_varint};
 use super::frame::Effort;
 use super::log::{Entry, Nonce, PAGE_BYTES, RecordHeader, record_len};
 use super::object::{Change, Extent, FrameTable, Header, ObjectBuilder, damaged_frames};
-use super::record::{Manifest, Phase};
+use super::record::{Links, Manifest, Phase, Subject};
 use super::*;
 
 const DECODERS: [fn(&[u8]); 9] = [
@@ -103,14 +103,8 @@ fn log_record(header: &Header, nonce: Nonce) -> (RecordHeader, Vec<u8>) {
 
 fn manifest() -> Manifest {
     Manifest {
-        copied_from: None,
-        handed_over: false,
-        last_write: None,
-        stops: Vec::new(),
         epoch: Epoch(3),
-        revision: 1,
         phase: Phase::Held,
-        size: 1 << 30,
         lineage: [(1, 5), (3, 9)]
             .map(|(e, s)| Position {
                 epoch: Epoch(e),
@@ -119,8 +113,8 @@ fn manifest() -> Manifest {
             .into(),
         floor: Seq(8),
         log: Some(Token(5)),
-        opening: None,
-        snapshots: Vec::new(),
+        writer: Token(6),
+        ..Manifest::new(Subject::Nameless(Links::default()), 1 << 30)
     }
 }
 

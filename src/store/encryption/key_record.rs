@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::KeySource;
 use crate::format::FormatError;
 use crate::format::key::{Key, KeyRecord};
+use crate::format::record::{GUARD_KEYS, STORE_KEY};
 use crate::store::{Store, StoreError};
 
 /// A store that has anything under this prefix is encrypted.
@@ -19,6 +20,14 @@ pub const COPIES: [&str; 2] = ["encryption/key", "encryption/key.mirror"];
 pub(super) const PLAIN_PROBE: &str = "probe";
 /// This makes that key a folder, so its write fails wherever keys are files.
 pub(super) const PROBE: &str = "probe/encrypted";
+/// What a plain store has when it has no image or volume.
+const OF_AN_EMPTY_STORE: [&str; 5] = [
+    PLAIN_PROBE,
+    STORE_KEY,
+    "store.mirror",
+    GUARD_KEYS[0],
+    GUARD_KEYS[1],
+];
 /// How often a copy that fails its checksum is read, in case the damage happened on the way.
 const READ_TRIES: usize = 4;
 
@@ -98,11 +107,11 @@ pub(super) async fn unlock(store: &dyn Store, source: &KeySource) -> Result<Key>
     refuse(store, cause)
 }
 
-/// Whether the store holds nothing but what probing it leaves.
+/// Whether the store holds nothing but what probing it, or using and emptying it, leaves.
 pub async fn is_empty(store: &dyn Store) -> Result<bool> {
     let listed = store.list("", None).await?;
-    let is_probe = |key: &str| [PLAIN_PROBE, PROBE].contains(&key);
-    Ok(listed.iter().all(|entry| is_probe(&entry.key)))
+    let is_spare = |key: &str| key == PROBE || OF_AN_EMPTY_STORE.contains(&key);
+    Ok(listed.iter().all(|entry| is_spare(&entry.key)))
 }
 
 /// Makes an empty store an encrypted one, with a new data key.
@@ -132,7 +141,7 @@ async fn create(store: &dyn Store, record: &KeyRecord, single_writer: bool) -> R
         let advice = "encrypt a new store, and bring volumes into it with `foreblk replicate`";
         return refuse(store, format!("is not empty; {advice}"));
     }
-    store.delete(&[PLAIN_PROBE.to_owned()]).await?;
+    store.delete(&OF_AN_EMPTY_STORE.map(str::to_owned)).await?;
     let bytes = Bytes::from(record.encode());
     match store.put_new(COPIES[0], bytes.clone()).await {
         Err(StoreError::Unsupported(_)) if single_writer => {

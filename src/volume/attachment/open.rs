@@ -253,24 +253,17 @@ impl Host {
             return Ok(ephemeral.volume.clone());
         }
         let names = self.catalog.names();
-        let is_same = |volume: &VolumeRecord| volume.id == record.id;
-        if let Some(volume) = names
-            .find_volume(&record.disk.volume)
-            .await?
-            .filter(is_same)
-        {
-            return Ok(volume);
+        if let Some(info) = names.find_by_id(record.id).await? {
+            return Ok(info.record);
         }
-        let volumes = names.volumes().await?;
-        // Even a store whose every volume was removed keeps its probe.
-        if volumes.is_empty()
-            && (store.list("", None).await.map_err(catalog::Error::from)?).is_empty()
-        {
-            let empty = format!("the store {} is empty; is it mounted?", store.describe());
-            return Err(Error::Catalog(StoreError::Unavailable(empty).into()));
+        // These tell a removal from manifests that are lost, and from a store that is not mounted.
+        names.find_volume(&record.disk.volume).await?;
+        if let Err(error @ catalog::Error::NoStore(_)) = self.catalog.require_store().await {
+            return Err(Error::Catalog(
+                StoreError::Unavailable(error.to_string()).into(),
+            ));
         }
-        let found = volumes.into_iter().find(is_same);
-        found.ok_or_else(|| Error::NoLongerStored(record.disk.clone()))
+        Err(Error::NoLongerStored(record.disk.clone()))
     }
 }
 

@@ -32,6 +32,7 @@ pub enum Report {
     Read(Contents),
     Replicated,
     Swept,
+    Repaired,
     /// It promises nothing, or was stopped by a fault.
     Nothing,
 }
@@ -83,12 +84,12 @@ impl World {
         }
     }
 
-    /// Starts a reader, a clone, a replication or a sweep on some other host.
+    /// Starts a reader, a clone, a replication, a sweep or a repair on some other host.
     pub fn start_outsider(&mut self) {
         let process = Process::new(&self.weather);
         let catalog = SimStore::catalog(&self.bucket, &process);
         let source = Source::Volume(name(VOLUME));
-        match (fastrand::u32(..7), self.some_snapshot()) {
+        match (fastrand::u32(..8), self.some_snapshot()) {
             (0..2, Some(snapshot)) => self.outsiders.spawn(async move {
                 let clone = name(&format!("c{}", fastrand::u32(..)));
                 let from = Source::Snapshot(name(VOLUME), snapshot.clone());
@@ -110,6 +111,9 @@ impl World {
                         .await
                         .map(|_| Report::Swept),
                 )
+            }),
+            (7, _) => self.outsiders.spawn(async move {
+                (super::catalog::repair(&catalog).await).unwrap_or_else(|error| outcome(Err(error)))
             }),
             (3..5, _) if Arc::strong_count(&self.replicating) == 1 => {
                 let (turn, replica) = (
@@ -181,6 +185,7 @@ impl World {
             }
             Report::Replicated => "replication",
             Report::Swept => "sweep",
+            Report::Repaired => "repair",
         };
         self.weather.count(event, 1);
         Ok(())

@@ -103,13 +103,8 @@ impl World {
                 return Err(format!("clone {clone} differs from its snapshot"));
             }
         }
-        if replica
-            .names()
-            .find_volume(&name(VOLUME))
-            .await
-            .unwrap()
-            .is_some()
-        {
+        if let Some(copy) = replica.names().find_by_id(self.record.id).await.unwrap() {
+            let volume = Source::Volume(copy.record.name);
             let whole = async {
                 let found = contents_of(&replica, &volume).await?;
                 self.ledger.require_once_true("it", &found)?;
@@ -124,9 +119,14 @@ impl World {
     }
 
     async fn audit_snapshots(&self, catalog: &Catalog, complete: bool) -> Check {
-        let manifest = catalog.names().manifest(&self.record).await.unwrap();
+        let info = catalog
+            .names()
+            .volume_info(self.record.clone())
+            .await
+            .unwrap();
+        let manifest = info.manifest;
         for snapshot in &manifest.snapshots {
-            let source = Source::Snapshot(name(VOLUME), snapshot.name.clone());
+            let source = Source::Snapshot(info.record.name.clone(), snapshot.name.clone());
             let found = contents_of(catalog, &source).await?;
             match self.ledger.snapshots.get(&snapshot.name) {
                 Some(known) if known.contents != found => return Err(format!("{source} changed")),

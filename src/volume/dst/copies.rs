@@ -135,7 +135,7 @@ impl World {
                 }
                 volume.close().await?;
             }
-            match host.remove(&self.record, true).await {
+            match host.remove(&self.record.name, self.record.id, true).await {
                 // It has snapshots.
                 Err(Error::Catalog(catalog::Error::InUse { .. })) => Ok(()),
                 removed => removed.map(drop),

@@ -31,7 +31,7 @@ const fn options(force: bool, resume: bool) -> OpenOptions {
         read_only: false,
         force,
         resume,
-        arrival: None,
+        arrival: false,
         adopt: None,
     }
 }

@@ -6,6 +6,7 @@
 mod admin;
 mod aimed;
 mod audit;
+mod catalog;
 mod copies;
 mod creation;
 mod daemon;
@@ -40,7 +41,7 @@ use world::World;
 enum Sabotage {
     /// A sync succeeds and does nothing.
     Sync,
-    /// An owner never sees a later claim.
+    /// An owner never sees a later owner's manifests.
     EpochCheck,
     /// The collector never sees a clone's or a reader's hold.
     GcGuard,

@@ -52,8 +52,8 @@ impl World {
         Ok(daemon)
     }
 
-    /// An upload is held back, as are the manifests of the next few epochs. The upload lands between
-    /// two of those, which therefore disagree on where the stream ends. Then any one comes into force.
+    /// An upload is held back, as are the manifests that would begin the next few epochs. The upload
+    /// lands among those, which therefore disagree on where the stream ends. Then they all land.
     pub async fn land_epochs_late(&mut self, mut daemon: Daemon) -> Check<Daemon> {
         self.finish_commands(&mut daemon).await?;
         self.bucket.lock().hold_back = Some("/objects/");
@@ -65,11 +65,11 @@ impl World {
         tokio::time::sleep_until(until).await;
         let machine = daemon.kill();
         let mut objects = self.bucket.lock().take_held_back();
-        let had_objects = !objects.is_empty();
 
         self.bucket.lock().hold_back = Some("/manifests/");
         let mut manifests = Vec::new();
-        for _ in 0..fastrand::u32(2..5) {
+        let mut is_disowned = false;
+        for _ in 0..fastrand::u32(1..4) {
             match self.launch(machine, ATTACH, None).await?.unwrap() {
                 Err(error) if error.may_pass() => {}
                 Err(error) => return Err(format!("while manifests are held back: {error}")),
@@ -78,18 +78,16 @@ impl World {
             let sent = self.bucket.lock().take_held_back();
             if !sent.is_empty() {
                 manifests.push(sent);
+                is_disowned = !objects.is_empty();
                 self.bucket.lock().land(std::mem::take(&mut objects));
             }
         }
         self.bucket.lock().hold_back = None;
-        if !manifests.is_empty() {
-            let winner = fastrand::usize(..manifests.len()).min(fastrand::usize(..manifests.len()));
-            let disowns = had_objects && winner == 0 && manifests.len() > 1;
+        if let Some(last) = manifests.pop() {
             self.weather
-                .count("late manifest disowned a late object", disowns.into());
-            let landing = manifests.remove(winner);
-            // If the next daemon has begun by then, it finds another manifest after its claim.
-            self.land_after(some_time(Duration::from_millis(500)), landing);
+                .count("late manifest disowned a late object", is_disowned.into());
+            // It races with the next daemon for its revision.
+            self.land_after(some_time(Duration::from_millis(500)), last);
         }
         if chance(0.2) {
             self.machines[machine].lock().remove("/state/marks");
@@ -110,7 +108,7 @@ impl World {
         let bucket = std::sync::Arc::clone(&self.bucket);
         tokio::spawn(async move {
             sleep(delay).await;
-            bucket.lock().land(writes);
+            bucket.lock().land_late(writes);
         });
     }
 }

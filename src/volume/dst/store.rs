@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::process::{Process, Weather};
 use super::{Sabotage, encryption, some_time};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, LocalHost, keys};
 use crate::store::{Body, Entry, Store, StoreError};
 use crate::util::clock::{Clock, VirtualClock};
 
@@ -32,7 +32,8 @@ pub struct Bucket {
     pub quota: Option<usize>,
     /// A key is corrupted at most twice: corruption that never ends is damage, and rightly an error.
     flips: BTreeMap<String, u32>,
-    /// A plain write to a key that has this in it times out, and lands only when the run says so.
+    /// A write to a key that has this in it times out, and lands only when the run says so. The
+    /// first manifest of each process is spared, so that it can take the volume.
     pub hold_back: Option<&'static str>,
     held_back: Vec<(String, Bytes)>,
 }
@@ -63,6 +64,12 @@ impl Bucket {
         }
     }
 
+    /// Lands writes that were held back. Those of manifests were create-only.
+    pub fn land_late(&mut self, mut writes: Vec<(String, Bytes)>) {
+        writes.retain(|(key, _)| !(key.contains("/manifests/") && self.objects.contains_key(key)));
+        self.land(writes);
+    }
+
     pub fn back_up(&self) -> Backup {
         Backup(self.objects.clone())
     }
@@ -76,8 +83,8 @@ impl Bucket {
 pub struct SimStore {
     bucket: Arc<Mutex<Bucket>>,
     process: Arc<Process>,
-    /// The newest epoch record that this process has written.
-    own_claim: Mutex<Option<String>>,
+    /// The newest manifest that this process has written.
+    own_manifest: Mutex<Option<String>>,
 }
 
 fn unavailable(cause: &str) -> StoreError {
@@ -89,10 +96,11 @@ impl SimStore {
         let store = Self {
             bucket: Arc::clone(bucket),
             process: Arc::clone(process),
-            own_claim: Mutex::default(),
+            own_manifest: Mutex::default(),
         };
         let clock = bucket.lock().clock.skewed(process.skew);
-        Catalog::new(encryption::layer(Arc::new(store)), false).with_clock(Arc::new(clock))
+        let catalog = Catalog::new(encryption::layer(Arc::new(store)), false);
+        (catalog.with_clock(Arc::new(clock))).identified(LocalHost::default())
     }
 
     /// A way into the bucket that has no faults and takes no time.
@@ -169,12 +177,19 @@ impl SimStore {
         .await
     }
 
+    async fn hold_back(&self, key: String, data: Bytes) -> Result<(), StoreError> {
+        self.send().await?;
+        self.bucket.lock().held_back.push((key, data));
+        self.receive(Err(unavailable("timed out"))).await
+    }
+
     fn is_hidden(&self, key: &str) -> bool {
         match self.process.weather.sabotage {
             Some(Sabotage::GcGuard) => key.contains("/holds/"),
             Some(Sabotage::EpochCheck) => {
-                let own = self.own_claim.lock();
-                key.contains("/epochs/") && own.as_deref().is_some_and(|own| key > own)
+                let own = self.own_manifest.lock();
+                let is_later = |own: &str| keys::original(key) > own;
+                key.contains("/manifests/") && own.as_deref().is_some_and(is_later)
             }
             _ => false,
         }
@@ -223,10 +238,8 @@ impl Store for SimStore {
         encryption::watch(self.bucket.lock().name, key, &data);
         let key = key.to_owned();
         let held_back = (self.bucket.lock().hold_back).is_some_and(|part| key.contains(part));
-        if held_back {
-            self.send().await?;
-            self.bucket.lock().held_back.push((key, data));
-            return self.receive(Err(unavailable("timed out"))).await;
+        if held_back && keys::original(&key) == key {
+            return self.hold_back(key, data).await;
         }
         self.change(move |bucket| {
             if (bucket.quota).is_some_and(|quota| bucket.bytes() + data.len() > quota) {
@@ -242,10 +255,13 @@ impl Store for SimStore {
         encryption::watch(self.bucket.lock().name, key, &data);
         // The S3 client retries by itself, and its retry is then refused because of its first try.
         let retried = self.process.weather.strikes("create-only write retried");
-        if key.contains("/epochs/") {
-            *self.own_claim.lock() = Some(key.to_owned());
-        }
         let key = key.to_owned();
+        if key.contains("/manifests/") {
+            let is_first = self.own_manifest.lock().replace(key.clone()).is_none();
+            if !is_first && self.bucket.lock().hold_back == Some("/manifests/") {
+                return self.hold_back(key, data).await;
+            }
+        }
         self.change(move |bucket| {
             let taken = bucket.objects.contains_key(&key);
             if !taken {
@@ -262,6 +278,10 @@ impl Store for SimStore {
 
     async fn delete(&self, keys: &[String]) -> Result<(), StoreError> {
         let mut keys = keys.to_vec();
+        if self.process.weather.sabotage == Some(Sabotage::EpochCheck) {
+            // An owner would otherwise notice that its own manifest has gone.
+            keys.retain(|key| !key.contains("/manifests/"));
+        }
         fastrand::shuffle(&mut keys);
         for part in keys.chunks(keys.len() / 2 + 1).map(<[_]>::to_vec) {
             let delete = move |bucket: &mut Bucket| {

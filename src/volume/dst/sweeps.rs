@@ -105,9 +105,8 @@ impl Command {
                     id: Token::random(),
                     name: "remover".into(),
                 };
-                catalog::remove_volume(&self.catalog, &record, &host, Takeover::Never)
+                catalog::remove_volume(&self.catalog, (volume, record.id), &host, Takeover::Never)
                     .await
-                    .map(drop)
             }
             _ => unreachable!("only images and volumes are made"),
         };
@@ -146,6 +145,14 @@ impl Command {
     }
 }
 
+fn is_lapse(error: &Error) -> bool {
+    use Error::{DeletedMeanwhile, Invalid, LeaseLapsed, PausedWhileNaming};
+    matches!(
+        error,
+        LeaseLapsed | PausedWhileNaming(_) | DeletedMeanwhile(_) | Invalid(_)
+    )
+}
+
 /// Runs a command in a process that may die or pause. Only those, or a failing store, excuse an error.
 async fn supervise(command: Command, process: Arc<Process>) -> Check {
     let weather = &process.weather;
@@ -172,8 +179,8 @@ async fn supervise(command: Command, process: Arc<Process>) -> Check {
         None => "command killed",
         Some(Ok(event)) => event,
         Some(Err(Error::Store(_))) if store_fails => "command failed with the store",
-        Some(Err(Error::Invalid(_))) if lapses => "command found its lease lapsed",
-        Some(Err(Error::Invalid(_))) if store_fails => "command failed with the store",
+        Some(Err(error)) if lapses && is_lapse(&error) => "command found its lease lapsed",
+        Some(Err(error)) if store_fails && is_lapse(&error) => "command failed with the store",
         Some(Err(error)) => return Err(format!("a command failed without cause: {error}")),
     };
     weather.count(event, 1);

@@ -108,7 +108,9 @@ impl World {
         for _ in 0..STEPS {
             *self.weather.fault_rate.lock() = self.fault_rate;
             match fastrand::u32(..100) {
-                0..29 => self.work(&mut daemon, 1..12).await?,
+                0..25 => self.work(&mut daemon, 1..12).await?,
+                25..27 => daemon = self.rename(daemon).await?,
+                27..29 => self.damage_record(&mut daemon).await?,
                 29..33 => daemon = self.migrate(daemon).await?,
                 33..47 => self.order(&mut daemon),
                 47..57 => self.start_outsider(),
@@ -217,9 +219,8 @@ impl World {
         self.audit().await?;
 
         // As if the clones were removed, and the leases that faults left behind had expired.
-        for holds in [keys::holds, keys::hold_mirrors].map(|folder| folder(self.record.id)) {
-            (self.bucket.lock().objects).retain(|key, _| !key.starts_with(&holds));
-        }
+        let holds = keys::holds(self.record.id);
+        (self.bucket.lock().objects).retain(|key, _| !key.starts_with(&holds));
         let clean = async {
             let catalog = SimStore::catalog(&self.bucket, &Process::new(&self.weather));
             for snapshot in catalog.names().manifest(&self.record).await?.snapshots {

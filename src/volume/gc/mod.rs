@@ -14,10 +14,12 @@ mod plan;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use futures::future::OptionFuture;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -47,6 +49,8 @@ const CHECKPOINT_BYTES_PER_EXTENT: u64 = 8;
 const CHECKPOINT_BYTES_PER_OBJECT: u64 = 40;
 /// Before a hand-over, checkpoints come this often, so that the next owner has few headers to read.
 const EAGER_CHECKPOINT_OBJECTS: u64 = 6;
+/// A detach leaves this many old checkpoints, if deleting them is all that there is to do.
+const SPARE_CHECKPOINTS: usize = 4;
 
 pub struct Collector {
     uploader: Arc<Uploader>,
@@ -147,6 +151,7 @@ impl Collector {
             let round = async {
                 if idle && verified.elapsed() >= IDLE_TICK {
                     uploader.owner.verify().await?;
+                    uploader.raise_floor().await?;
                     verified = Instant::now();
                 }
                 self.tend(idle).await
@@ -396,21 +401,48 @@ impl Collector {
         })
     }
 
-    /// Ends all housekeeping, stores the last checkpoint, and prunes beside the `release`.
+    /// Ends all housekeeping, stores the last checkpoint and prunes, beside the `release`.
     pub async fn finish(&self, release: impl Future<Output = Result<()>>) -> Result<()> {
-        let (_copier, mut state) = self.interrupt().await;
+        let (copier, mut state) = self.interrupt().await;
         let state = &mut *state;
-        let checkpointed = match self.checkpoint_and_survey(state).await {
-            Err(reason) if reason.is_fenced() => return Err(reason),
-            other => other,
+        let has_garbage = state.unfinished || copier.census(&state.pruner).await.usage().dead > 0;
+        let (tidied, released) = if has_garbage {
+            let checkpointed = match self.checkpoint_and_survey(state).await {
+                Err(reason) if reason.is_fenced() => return Err(reason),
+                other => other,
+            };
+            let prune = async { self.prune(state, checkpointed?, Reading::Brief).await };
+            // The prune comes first, so that it does not wait for the release to let go of the manifest.
+            futures::join!(prune.map_ok(drop), release)
+        } else {
+            // With nothing to delete, the release need not wait for the checkpoint.
+            futures::join!(self.checkpoint_and_prune_if_cluttered(state), release)
         };
-        let prune = async { self.prune(state, checkpointed?, Reading::Brief).await };
-        // The prune comes first, so that it does not wait for the release to let go of the manifest.
-        let (pruned, released) = futures::join!(prune, release);
-        if let (Err(error), Ok(())) = (pruned, &released) {
+        if let (Err(error), Ok(())) = (tidied, &released)
+            && !error.is_fenced()
+        {
             tracing::warn!(volume = self.uploader.disk.name, %error, "cannot tidy up now");
         }
         released
+    }
+
+    async fn checkpoint_and_prune_if_cluttered(&self, state: &mut State) -> Result<()> {
+        let (owner, objects) = (
+            &self.uploader.owner,
+            self.uploader.disk.host.catalog.objects(),
+        );
+        let (position, checkpoints, manifest) = futures::join!(
+            self.checkpoint_and_survey(state),
+            objects.checkpoints(owner.volume().id),
+            owner.manifest()
+        );
+        let kept: BTreeSet<Position> = manifest.snapshots.iter().map(|it| it.position).collect();
+        let position = position?;
+        let has_leftovers = state.pruner.has_condemned() && kept.is_empty();
+        if has_leftovers || checkpoints?.difference(&kept).count() > SPARE_CHECKPOINTS {
+            self.prune(state, position, Reading::Brief).await?;
+        }
+        Ok(())
     }
 
     /// Interrupts long work. No more housekeeping runs while the guards are held.
@@ -455,7 +487,7 @@ impl Collector {
         };
         let listed = self.uploader.owner.commit(|manifest| {
             snapshot.size = manifest.size;
-            manifest.floor = position.seq;
+            manifest.floor = manifest.floor.max(position.seq);
             manifest.snapshots.push(snapshot.clone());
             Ok(())
         });

@@ -237,6 +237,11 @@ impl Uploader {
         verified
     }
 
+    /// Records in the manifest how far the stream has come.
+    pub async fn raise_floor(&self) -> catalog::Result<()> {
+        self.owner.raise_floor(self.head().position.seq).await
+    }
+
     async fn verify(&self) -> catalog::Result<()> {
         let number = self.checks_begun.fetch_add(1, SeqCst) + 1;
         self.persist(|| self.owner.verify()).await?;
@@ -394,10 +399,18 @@ impl Uploader {
     /// Uploads one object, however long that takes.
     async fn store(&self, job: Job, at: Head) -> Result<(Job, Arc<Header>)> {
         let (mut header, mut retries, mut failed_reads) = (None, 0, 0);
-        let header = loop {
+        let catalog = &self.disk.host.catalog;
+        loop {
             let last_read = failed_reads >= LOG_READ_TRIES;
+            let mismatches = catalog.store_mismatches();
             match self.try_store(&job, at, &mut header, last_read).await {
-                Ok(Some(header)) => break header,
+                Ok(Some(header)) => {
+                    self.verify().await?;
+                    // Otherwise the object may have gone to another store in this one's place.
+                    if catalog.store_mismatches() == mismatches {
+                        return Ok((job, header));
+                    }
+                }
                 Ok(None) => {}
                 Err(error) if error.may_pass() => {
                     failed_reads += u32::from(!error.is_outage());
@@ -405,9 +418,7 @@ impl Uploader {
                 }
                 Err(reason) => return Err(reason),
             }
-        };
-        self.verify().await?;
-        Ok((job, header))
+        }
     }
 
     /// One try. The object is built anew each time, so that an outage holds no memory; `kept` makes
