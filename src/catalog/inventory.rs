@@ -24,13 +24,19 @@ impl Stock {
     }
 
     /// Whether the keys could all be writes that landed after the stream had been removed: a fenced
-    /// host's last uploads, a trace, or a stalled manifest. `newest` is the manifest in force.
+    /// host's last uploads or its checkpoint, a failed clone's hold, a trace, or a stalled manifest.
+    /// `newest` is the manifest in force.
     pub fn is_only_late_writes(&self, stream: StreamId, newest: Option<&Manifest>) -> bool {
         let count = |folder: fn(StreamId) -> String| self.count_under(&folder(stream));
         // A creation that has failed adds no mirror, and uploads nothing.
-        let is_lone = count(keys::manifests) == 1 && count(keys::objects) == 0;
+        let is_lone = count(keys::manifests) == 1;
+        // A volume that has lost its records has objects under its checkpoints, and a hold on it
+        // keeps a checkpoint.
+        let kinds = [keys::objects, keys::checkpoints, keys::holds];
+        let kinds_present = kinds.into_iter().filter(|kind| count(*kind) > 0).count();
+        let kinds_allowed = usize::from(newest.is_none());
         self.pointers.is_empty()
-            && count(keys::checkpoints) + count(keys::holds) == 0
+            && kinds_present <= kinds_allowed
             && newest.is_none_or(|newest| is_lone && !newest.is_tombstone())
     }
 
