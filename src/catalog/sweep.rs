@@ -148,7 +148,16 @@ async fn fence(
         revision = own.map(|it| it.revision).fold(revision, Revision::max);
     }
     let tombstone = tombstone(last, revision, links.clone());
-    match catalog.manifests(stream).append(&tombstone).await {
+    let manifests = catalog.manifests(stream);
+    let appended = async {
+        if revision > Revision::FIRST {
+            return manifests.append(&tombstone).await;
+        }
+        // No mirror: if one landed late, the stalled manifest would pass for a finished creation.
+        let won = manifests.create(&tombstone).await?;
+        Ok(won && manifests.newest().await?.as_ref() == Some(&tombstone))
+    };
+    match appended.await {
         // The stalled process cannot write its manifest either, and the purge makes room.
         Err(error) if error.is_full() => Ok(last.map(|last| last.revision).or(Some(revision))),
         won => Ok(won?.then_some(revision)),
