@@ -4,12 +4,17 @@
 //! The tombstone and the intents go last. Until then the tombstone keeps every older manifest out
 //! of force, and an intent lets the sweep finish the work.
 
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+
 use super::error::Result;
 use super::handle::Catalog;
 use super::keys::{self, Pointer};
-use super::lease::Lease;
+use super::lease::{Lease, is_old};
 use crate::format::record::Links;
 use crate::format::{Revision, StreamId};
+use crate::store::Entry;
 
 /// How many keys are deleted between two checks that the tombstone is still the newest manifest.
 const STEP: usize = 1000;
@@ -33,28 +38,23 @@ pub(super) async fn purge(
 ) -> Result<Purged> {
     let manifests = catalog.manifests(stream);
     let (folder, intents) = (keys::stream(stream), keys::intents(stream));
-    let (stored, intents, named) = futures::try_join!(
-        catalog.list_keys(&folder),
+    let now = catalog.store.now().await?;
+    let (listed, intents, named) = futures::try_join!(
+        catalog.list(&folder, None),
         catalog.list_keys(&intents),
         keys_of_name(catalog, stream, tombstone, links)
     )?;
+    let tombstone_keys = manifests.keys(tombstone);
+    let stored = Vec::from_iter(listed.iter().map(|entry| entry.key.clone()));
     let under = |folder: String| stored.iter().filter(move |key| key.starts_with(&folder));
     let revisions = under(keys::manifests(stream)).filter_map(|key| keys::revision(key));
     if revisions.max() > tombstone {
         return Ok(Purged::Superseded);
     }
-    let mut holders = Vec::from_iter(under(keys::holds(stream)).filter_map(|it| keys::holder(it)));
-    holders.dedup();
-    if !catalog
-        .holds()
-        .live_among(stream, holders)
-        .await?
-        .is_empty()
-    {
+    if is_held(catalog, stream, &listed, now).await? {
         return catalog.delete(named).await.map(|()| Purged::NameOnly);
     }
 
-    let tombstone_keys = manifests.keys(tombstone);
     let holds = (links.origins.iter()).map(|origin| keys::hold(*origin, stream.0));
     let mut doomed = named;
     doomed.extend(stored.into_iter().filter(|it| !tombstone_keys.contains(it)));
@@ -71,6 +71,37 @@ pub(super) async fn purge(
     let last = tombstone_keys.into_iter().filter(|_| !is_kept);
     catalog.delete(last.chain(intents)).await?;
     Ok(Purged::Whole)
+}
+
+/// Whether a clone or a reader still needs the stream, given its keys. A hold can land after its
+/// clone has failed and cleaned up, so an old one counts only if the store has a sign of its clone.
+async fn is_held(
+    catalog: &Catalog,
+    stream: StreamId,
+    listed: &[Entry],
+    now: Option<Timestamp>,
+) -> Result<bool> {
+    let folder = keys::holds(stream);
+    let mut young = BTreeSet::new();
+    let mut old = BTreeSet::new();
+    for entry in listed.iter().filter(|entry| entry.key.starts_with(&folder)) {
+        let holders = if is_old(entry, now) {
+            &mut old
+        } else {
+            &mut young
+        };
+        holders.extend(keys::holder(&entry.key));
+    }
+    for &clone in old.difference(&young) {
+        // In this order, since a new clone keeps its intent until it has its manifest.
+        for folder in [keys::intents, keys::manifests, keys::stream] {
+            if !catalog.list_keys(&folder(clone)).await?.is_empty() {
+                return Ok(true);
+            }
+        }
+    }
+    let live = catalog.holds().live_among(stream, Vec::from_iter(young));
+    Ok(!live.await?.is_empty())
 }
 
 /// The stream's dead pointers, and its hint unless another stream wants the name.
