@@ -2,7 +2,8 @@
 //! whether a removal, a failed creation or the sweep takes it.
 //!
 //! The tombstone and the intents go last. Until then the tombstone keeps every older manifest out
-//! of force, and an intent lets the sweep finish the work.
+//! of force, and an intent lets the sweep finish the work. Both stay for an hour, since the last
+//! owner may still be writing: without the tombstone, its keys would pass for a damaged volume.
 
 use std::collections::BTreeSet;
 
@@ -22,6 +23,8 @@ const STEP: usize = 1000;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purged {
     Whole,
+    /// The name and the data have gone. The tombstone stays, and an intent for the sweep.
+    AllButTombstone,
     /// The name has gone. The data stays for its clones or readers, and an intent for the sweep.
     NameOnly,
     /// The stream has a newer manifest than the caller knew of. Nothing more was deleted.
@@ -45,6 +48,9 @@ pub(super) async fn purge(
         keys_of_name(catalog, stream, tombstone, links)
     )?;
     let tombstone_keys = manifests.keys(tombstone);
+    // A stream whose first revision is its tombstone has never had an owner.
+    let may_be_written = tombstone > Some(Revision::FIRST)
+        && (listed.iter()).any(|entry| tombstone_keys.contains(&entry.key) && !is_old(entry, now));
     let stored = Vec::from_iter(listed.iter().map(|entry| entry.key.clone()));
     let under = |folder: String| stored.iter().filter(move |key| key.starts_with(&folder));
     let revisions = under(keys::manifests(stream)).filter_map(|key| keys::revision(key));
@@ -68,6 +74,9 @@ pub(super) async fn purge(
     }
     // A stream that was copied here may be copied again, and must then go on from this revision.
     let is_kept = tombstone >= Some(Revision::FIRST_OF_COPY);
+    if may_be_written && !is_kept {
+        return Ok(Purged::AllButTombstone);
+    }
     let last = tombstone_keys.into_iter().filter(|_| !is_kept);
     catalog.delete(last.chain(intents)).await?;
     Ok(Purged::Whole)

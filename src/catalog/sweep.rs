@@ -97,7 +97,8 @@ async fn settle(catalog: &Catalog, stream: StreamId) -> Result<bool> {
         },
     };
     let purged = purge(catalog, stream, Some(revision), &links).await?;
-    if purged == Purged::NameOnly && (was_being_made || found.len() > 1) {
+    let is_unfinished = matches!(purged, Purged::NameOnly | Purged::AllButTombstone);
+    if is_unfinished && (was_being_made || found.len() > 1) {
         leave_to_sweep(catalog, stream, links).await?;
         catalog.delete(found.into_iter().map(|it| it.key)).await?;
     }
