@@ -27,7 +27,7 @@ pub struct Bucket {
     emulator: Mutex<Option<Arc<Emulator>>>,
     pub requests: AtomicUsize,
     /// Makes `volume create` fail at its last step.
-    pub refuses_names: AtomicBool,
+    pub refuses_manifests: AtomicBool,
 }
 
 impl Bucket {
@@ -65,7 +65,7 @@ impl Bucket {
                 Some((data, _)) => done(data.clone()),
                 None => error_reply(404, "NoSuchKey"),
             },
-            "PUT" if key.contains("/volumes/") && self.refuses_names.load(Relaxed) => {
+            "PUT" if key.contains("/manifests/") && self.refuses_manifests.load(Relaxed) => {
                 error_reply(403, "AccessDenied")
             }
             "PUT" if request.header("if-none-match").is_some() && objects.contains_key(&key) => {

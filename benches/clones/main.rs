@@ -95,9 +95,15 @@ fn main() -> ExitCode {
     judged("`image show --json`", "image show base --json", true);
     judged("`image rm`", "image rm base", false);
 
-    bucket.refuses_names.store(true, Relaxed);
-    for _ in 0..LEFTOVERS {
-        host.fail(&["volume", "create", "lost", "--from", "base"]);
+    bucket.refuses_manifests.store(true, Relaxed);
+    for lost in 0..LEFTOVERS {
+        host.fail(&[
+            "volume",
+            "create",
+            &format!("lost-{lost}"),
+            "--from",
+            "base",
+        ]);
     }
     let swept = |run: Run| {
         let report: serde_json::Value = serde_json::from_str(&run.lines.concat()).unwrap();

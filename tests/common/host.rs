@@ -18,6 +18,15 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_foreblk");
 /// How long anything may take on a busy machine before a test calls it hung.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
+/// The keys of a store that has no image and no volume, in order.
+pub const EMPTY_STORE: [&str; 5] = [
+    "images/needs-foreblk-0.3",
+    "probe",
+    "store",
+    "store.mirror",
+    "volumes/needs-foreblk-0.3",
+];
+
 pub struct Host {
     folder: TempDir,
     binary: PathBuf,

@@ -9,8 +9,3 @@ pub mod http;
 pub mod pool;
 pub mod proxy;
 pub mod s3;
-
-/// The last release, which scripts/install-released builds from its commit.
-pub fn released_binary() -> std::path::PathBuf {
-    s3::installed("released/fe9f7e9")
-}

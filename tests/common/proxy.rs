@@ -43,6 +43,18 @@ impl Request {
         self.is_put() && self.head.header("if-none-match").is_some()
     }
 
+    /// Whether it writes a manifest. The write of a manifest's mirror does not count.
+    pub fn is_manifest_put(&self) -> bool {
+        self.is_put() && self.key.contains("/manifests/") && !self.key.ends_with(".mirror")
+    }
+
+    /// Whether it lists a prefix that ends like this.
+    pub fn lists(&self, ending: &str) -> bool {
+        let (_, query) = self.head.target().split_once('?').unwrap_or_default();
+        let mut fields = url::form_urlencoded::parse(query.as_bytes());
+        self.is_list() && fields.any(|(name, value)| name == "prefix" && value.ends_with(ending))
+    }
+
     /// Whether its signature was made for this region.
     pub fn is_for_region(&self, region: &str) -> bool {
         let authorization = self.head.header("authorization").unwrap();

@@ -1,23 +1,59 @@
 //! How many requests a command makes in a row, which is what it waits for on a real link.
 //!
-//! The proxy holds every request until no more come, and then answers them together. That is one
-//! round trip.
+//! Each test lists the requests of each round trip. The proxy holds every request until all those
+//! of a round trip have come, and then answers them together. After the last round trip it answers
+//! nothing, and the command must end. No timing is involved, so a busy machine changes no count.
 
 use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::common::blk::Client;
-use crate::common::host::{Host, die_with_thread, random_bytes, wait_until};
-use crate::common::proxy::{Proxy, Request};
+use crate::common::host::{Host, PATIENCE, die_with_thread, random_bytes, wait_until};
+use crate::common::proxy::{Fault, Proxy, Request};
 use crate::common::s3::S3Server;
 
-/// How long without a request ends a round trip. One that ends too soon can only add to the count,
-/// so a busy machine gets another try with a longer wait.
-const SILENCES: [Duration; 3] = [
-    Duration::from_millis(120),
-    Duration::from_millis(500),
-    Duration::from_secs(2),
+/// Requests, each as a method and a part of its key, or as `LIST` and the end of its prefix.
+type Round<'a> = &'a [&'a str];
+
+const FIND_IMAGE: Round = &[
+    "LIST /images/base/",
+    "GET /images/base",
+    "LIST /volumes/new/",
 ];
+const FIND_NAMES: Round = &["LIST /volumes/web/", "LIST /volumes/new/"];
+const READ_MANIFEST: Round = &["LIST /manifests/", "GET /manifests/"];
+const READ_MAP: Round = &["GET /checkpoints/"];
+const HOLD: Round = &["PUT /holds/"];
+const ANNOUNCE: Round = &["PUT /work/", "PUT /holds/", "PUT /names/volumes/new/"];
+const CHECK: Round = &[
+    "LIST /manifests/",
+    "GET /manifests/",
+    "LIST /volumes/new/",
+    "PUT .mirror",
+];
+const WRITE_MANIFEST: Round = &["PUT /manifests/"];
+const TIDY: Round = &["PUT .mirror", "DELETE"];
+/// A command that is not served by the daemon opens the store beside its first requests.
+const OPEN_STORE: Round = &["GET /store", "LIST /encryption/"];
+
+fn is_described_by(request: &Request, description: &str) -> bool {
+    match description.split_once(' ') {
+        Some(("LIST", ending)) => request.lists(ending),
+        Some((method, part)) => request.method == method && request.key.contains(part),
+        None => request.is_delete(),
+    }
+}
+
+/// Whether there is a request for each description, and two for one that is given twice.
+fn has_all(requests: &[Request], round: Round) -> bool {
+    round.iter().all(|description| {
+        let wanted = round.iter().filter(|other| *other == description);
+        let found = requests
+            .iter()
+            .filter(|it| is_described_by(it, description));
+        found.count() >= wanted.count()
+    })
+}
 
 struct Rig {
     host: Host,
@@ -43,140 +79,197 @@ impl Rig {
         self.host.run(&Vec::from_iter(command.split(' ')))
     }
 
-    /// The requests of each round trip before the command succeeded.
-    fn round_trips(&self, command: &str, silence: Duration) -> Vec<Vec<Request>> {
-        let (mut held, mut rounds) = (self.proxy.stall(|_| true), Vec::new());
-        self.proxy.clear_log();
-        let mut command = self.host.command(&Vec::from_iter(command.split(' ')));
-        let command = die_with_thread(command.stdout(Stdio::null()));
-        let mut child = command.spawn().unwrap();
-        let mut last = (0, Instant::now());
-        wait_until("the command to end", || {
-            let ended = child.try_wait().unwrap().is_some();
-            if held.hits() != last.0 {
-                last = (held.hits(), Instant::now());
-            } else if !ended && last.0 > 0 && last.1.elapsed() >= silence {
-                rounds.push(self.proxy.requests());
-                self.proxy.clear_log();
-                held = self.proxy.stall(|_| true);
-                last.0 = 0;
-            }
-            ended
-        });
-        assert!(child.wait().unwrap().success());
-        rounds
-    }
-
-    /// Runs the command that `prepare` returns. That gets a new name for each try.
+    /// Asserts that a command succeeds with no more round trips than these.
     #[track_caller]
-    fn at_most(&self, most: usize, prepare: impl Fn(&str) -> String) -> Vec<Vec<Request>> {
-        let mut tries = SILENCES.into_iter().map(|silence| {
-            let command = prepare(&format!("v{:08x}", fastrand::u32(..)));
-            (self.round_trips(&command, silence), command)
-        });
-        let mut failure = String::new();
-        for (rounds, command) in &mut tries {
-            if rounds.len() <= most {
-                return rounds;
-            }
-            let lines = |round: &Vec<Request>| {
-                Vec::from_iter(round.iter().map(|request| request.head.first_line.clone()))
-            };
-            let rounds = Vec::from_iter(rounds.iter().map(lines));
-            failure = format!("`{command}` took {} round trips: {rounds:#?}", rounds.len());
+    fn takes(&self, command: &str, rounds: &[Round]) {
+        let mut held = self.proxy.stall(|_| true);
+        self.proxy.clear_log();
+        let mut child = self.host.command(&Vec::from_iter(command.split(' ')));
+        let mut child = die_with_thread(child.stdout(Stdio::null()))
+            .spawn()
+            .unwrap();
+        for round in rounds {
+            let awaited = format!("`{command}` to send {round:?}");
+            self.wait_until(&awaited, || has_all(&self.proxy.requests(), round));
+            self.proxy.clear_log();
+            let next = self.proxy.stall(|_| true);
+            drop(std::mem::replace(&mut held, next));
         }
-        panic!("{failure}");
+        let awaited = format!("`{command}` to end");
+        self.wait_until(&awaited, || child.try_wait().unwrap().is_some());
+        assert!(child.wait().unwrap().success());
     }
 
-    /// Creates and attaches a volume, and leaves it with garbage and with writes to upload.
-    fn use_volume(&self, name: &str) {
-        let socket = self.host.attach(&[name, "--from", "base"]);
+    /// Names the requests that are held if the condition never comes true.
+    #[track_caller]
+    fn wait_until(&self, what: &str, mut condition: impl FnMut() -> bool) {
+        let deadline = Instant::now() + PATIENCE / 2;
+        wait_until(what, || condition() || Instant::now() > deadline);
+        let requests = self.proxy.requests().into_iter();
+        let held = Vec::from_iter(requests.map(|request| request.head.first_line));
+        assert!(condition(), "gave up waiting for {what}; held: {held:#?}");
+    }
+
+    /// Removes the volume `new`, once it exists, so that no request for it comes later.
+    fn discard_new(&self) {
+        self.run("volume sync new");
+        self.run("detach new");
+        self.run("volume rm new");
+    }
+
+    /// Creates and attaches `web`, and leaves it with garbage and with writes to upload.
+    fn use_volume(&self) {
+        let socket = self.host.attach(&["web", "--from", "base"]);
         let mut disk = Client::connect(&socket);
         disk.read(0, 1 << 20);
         disk.write(0, &[1; 4096]);
-        self.run(&format!("volume sync {name}"));
+        self.run("volume sync web");
         disk.write(0, &[2; 4096]);
+    }
+
+    fn with_snapshot() -> Self {
+        let rig = Self::new();
+        rig.use_volume();
+        rig.run("snapshot create web@s");
+        rig.run("detach web");
+        rig
     }
 }
 
 #[test]
 fn a_new_volume_listens_after_two_round_trips_and_exists_after_four() {
     let rig = Rig::new();
-    rig.at_most(2, |name| {
-        rig.host.import(&format!("{name}-image"), &[1; 4096]);
-        format!("attach {name} --from {name}-image --no-wait")
-    });
-    let rounds = rig.at_most(4, |name| format!("attach {name} --from base"));
-    let is_plan = |request: &Request| request.key.ends_with("/learned/plan");
-    assert!(rounds[1].iter().any(is_plan), "the preload began late");
-    rig.at_most(1, |name| format!("attach {name} --from base --no-wait"));
-    rig.at_most(3, |name| format!("attach {name} --from base --ephemeral"));
+    rig.takes("attach new --from base --no-wait", &[FIND_IMAGE, READ_MAP]);
+    rig.discard_new();
+    rig.takes("attach new --from base --no-wait", &[FIND_IMAGE]);
+    rig.discard_new();
+    let announce_and_preload = &[ANNOUNCE, &["GET /learned/plan"]].concat();
+    rig.takes(
+        "attach new --from base",
+        &[FIND_IMAGE, announce_and_preload, CHECK, WRITE_MANIFEST],
+    );
+    rig.discard_new();
+    rig.takes(
+        "attach new --from base --ephemeral",
+        &[FIND_IMAGE, HOLD, READ_MANIFEST],
+    );
 }
 
 #[test]
-fn an_images_record_is_read_only_to_find_it_and_to_see_that_it_stayed() {
+fn an_images_records_are_read_only_to_find_it_and_to_see_that_it_stayed() {
     let rig = Rig::new();
+    let image = crate::durability::id_of(&rig.host, "image", "base");
     rig.proxy.clear_log();
     // With no plan, the preload would read every image's record to find a relative.
     rig.run("attach web --from base --preload off");
     rig.run("detach web");
-    let is_read = |request: &Request| request.is_get() && request.key.ends_with("/images/base");
-    assert_eq!(rig.proxy.count(is_read), 2);
+    for record in ["/images/base".to_owned(), format!("{image}/manifests/")] {
+        let is_read = |request: &Request| request.is_get() && request.key.contains(&record);
+        assert_eq!(rig.proxy.count(is_read), 1, "{record}");
+    }
 }
 
 #[test]
 fn a_clone_of_a_snapshot_takes_four_round_trips_if_the_daemon_has_seen_its_manifest() {
-    let rig = Rig::new();
-    rig.use_volume("web");
-    rig.run("snapshot create web@s");
-    rig.run("detach web");
-    rig.at_most(2, |name| format!("attach {name} --from web@s --no-wait"));
-    rig.at_most(4, |name| format!("attach {name} --from web@s"));
-    rig.at_most(3, |name| format!("attach {name} --from web@s --ephemeral"));
+    let rig = Rig::with_snapshot();
+    let find = &[FIND_NAMES, READ_MANIFEST].concat();
+    rig.takes("attach new --from web@s --no-wait", &[find, READ_MAP]);
+    rig.discard_new();
+    let announce = &[ANNOUNCE, READ_MAP].concat();
+    rig.takes(
+        "attach new --from web@s",
+        &[find, announce, CHECK, WRITE_MANIFEST],
+    );
+    rig.discard_new();
+    let hold = &[HOLD, READ_MAP].concat();
+    rig.takes(
+        "attach new --from web@s --ephemeral",
+        &[find, hold, READ_MANIFEST],
+    );
 }
 
 #[test]
 fn a_clone_of_any_other_snapshot_exists_after_five_round_trips() {
-    let rig = Rig::new();
-    let clone = |command: &str, name: &str| {
-        rig.run(&format!("volume create {name}-source --from base"));
-        rig.run(&format!("snapshot create {name}-source@s"));
-        format!("{command} {name} --from {name}-source@s")
-    };
-    let rounds = rig.at_most(6, |name| clone("volume create", name));
-    assert!(rounds.iter().skip(5).flatten().all(Request::is_delete));
-    rig.at_most(5, |name| clone("attach", name));
-    rig.at_most(4, |name| clone("attach --no-wait", name));
+    let mut rig = Rig::with_snapshot();
+    let find = &[OPEN_STORE, FIND_NAMES].concat();
+    rig.takes(
+        "volume create new --from web@s",
+        &[find, READ_MANIFEST, ANNOUNCE, CHECK, WRITE_MANIFEST, TIDY],
+    );
+    rig.run("volume rm new");
+    rig.host.restart();
+    // Any command has the new daemon open the store.
+    rig.run("attach idle --size 1M --ephemeral --preload off");
+    let announce = &[ANNOUNCE, READ_MAP].concat();
+    rig.takes(
+        "attach new --from web@s",
+        &[FIND_NAMES, READ_MANIFEST, announce, CHECK, WRITE_MANIFEST],
+    );
 }
 
 #[test]
-fn create_attach_and_detach_take_five_round_trips_each() {
+fn a_creation_takes_five_round_trips_and_an_attach_four() {
     let rig = Rig::new();
-    rig.at_most(5, |name| format!("volume create {name} --from base"));
-    rig.at_most(5, |name| {
-        rig.run(&format!("volume create {name} --from base"));
-        format!("attach {name}")
-    });
-    let rounds = rig.at_most(5, |name| {
-        rig.use_volume(name);
-        format!("detach {name}")
-    });
-    assert!(rounds.iter().flatten().any(Request::is_delete));
-    rig.at_most(5, |name| {
-        rig.use_volume(name);
-        rig.run(&format!("detach {name}"));
-        format!("attach {name}")
-    });
+    let find = &[OPEN_STORE, FIND_IMAGE].concat();
+    rig.takes(
+        "volume create new --from base",
+        &[find, ANNOUNCE, CHECK, WRITE_MANIFEST, TIDY],
+    );
+    let take = &[WRITE_MANIFEST, &["LIST /checkpoints/"]].concat();
+    let verify = &[READ_MANIFEST, READ_MAP, &["LIST /objects/", "PUT .mirror"]].concat();
+    rig.takes(
+        "attach new",
+        &[&["LIST /volumes/new/"], READ_MANIFEST, take, verify],
+    );
 }
 
 #[test]
-fn a_removal_takes_effect_in_five_round_trips_and_has_deleted_all_in_eight() {
+fn a_detach_takes_five_round_trips_and_one_more_to_delete_dead_objects() {
     let rig = Rig::new();
-    let rounds = rig.at_most(8, |name| {
-        rig.use_volume(name);
-        rig.run(&format!("detach {name}"));
-        format!("volume rm {name}")
-    });
-    let is_mark = |request: &Request| request.is_put() && request.key.contains("/manifests/");
-    assert!(rounds[..5].iter().flatten().any(is_mark));
+    rig.use_volume();
+    // What was learned is stored beside the rest.
+    let is_learned = |request: &Request| request.head.target().contains("learned");
+    let _learned = rig.proxy.inject(Fault::Exempt, is_learned);
+    let checkpoint = &["PUT /checkpoints/", "PUT /checkpoints/", "LIST /objects/"];
+    let survey = &[
+        "LIST /manifests/",
+        "LIST /holds/",
+        "LIST /checkpoints/",
+        "LIST /volumes/web/",
+    ];
+    let release = &[WRITE_MANIFEST, READ_MANIFEST, survey].concat();
+    let verify = &[READ_MANIFEST, TIDY, &["GET /manifests/", "PUT /names/"]].concat();
+    rig.takes(
+        "detach web",
+        &[
+            &["PUT /objects/"],
+            READ_MANIFEST,
+            checkpoint,
+            release,
+            verify,
+            &["DELETE"],
+        ],
+    );
+}
+
+#[test]
+fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_all_in_seven() {
+    let rig = Rig::new();
+    rig.use_volume();
+    rig.run("detach web");
+    let whole_stream = format!(
+        "LIST /streams/{}/",
+        crate::durability::id_of(&rig.host, "volume", "web")
+    );
+    let intents = whole_stream.replace("streams", "work");
+    let rounds: [Round; 7] = [
+        &[OPEN_STORE, &["LIST /volumes/web/"]].concat(),
+        &["LIST /manifests/", "LIST /holds/"],
+        &["GET /manifests/"],
+        &["PUT /manifests/", "PUT /work/"],
+        &[&whole_stream, &intents, "LIST /volumes/web/"],
+        &["DELETE"],
+        &["DELETE"],
+    ];
+    rig.takes("volume rm web", &rounds);
 }

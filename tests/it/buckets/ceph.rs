@@ -56,7 +56,7 @@ fn a_guest_finds_its_files_on_another_host(server: &S3Server) {
     second.run(&["detach", "vm"]);
     second.run(&["check"]);
 
-    let stored = server.request("GET", "guests/store/volumes/vm", "");
+    let stored = server.request("GET", "guests/store/store", "");
     let key = stored.header("x-amz-server-side-encryption-aws-kms-key-id");
     assert_eq!(key, Some("test-key"));
     second.set_env("AWS_STORAGE_CLASS", "NO_SUCH_CLASS");

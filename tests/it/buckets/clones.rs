@@ -1,6 +1,7 @@
 //! Among many clones, only what shows each clone costs a request for each.
 
 use super::*;
+use crate::durability::{ask_to_rename, id_of};
 
 /// More than a page of `volume list`, and several times what a message names.
 const CLONES: usize = 104;
@@ -10,16 +11,11 @@ fn name(clone: usize) -> String {
     format!("vm-{clone:03}")
 }
 
-fn reads_a_name(request: &Request) -> bool {
-    request.is_get() && request.key.contains("/volumes/")
-}
-
-/// Has `volume create` fail as it names its volume. Returns the stream's folder.
-fn interrupt_create(host: &Host, proxy: &Proxy) -> String {
-    let is_name = |request: &Request| request.is_put() && request.key.contains("/volumes/");
-    let never_named = proxy.inject(Fault::error(403, "AccessDenied"), is_name);
+/// Has `volume create` fail as it writes its manifest. Returns the stream's folder.
+fn interrupt_create(host: &Host, proxy: &Proxy, name: &str) -> String {
+    let never_named = proxy.inject(Fault::error(403, "AccessDenied"), Request::is_manifest_put);
     proxy.clear_log();
-    host.fail(&["volume", "create", "lost", "--from", "base"]);
+    host.fail(&["volume", "create", name, "--from", "base"]);
     drop(never_named);
     let mut requests = proxy.requests().into_iter();
     let manifest = requests.find(|request| request.is_put() && request.key.contains("/manifests/"));
@@ -66,15 +62,6 @@ fn showing_and_refusing_to_remove_an_image_and_listing_names_take_a_few_requests
     let rows = Vec::from_iter(table.lines());
     assert_eq!(rows.len(), 1 + CLONES);
     assert_eq!(rows[0].find("STATE"), rows[CLONES].find("free"));
-    let mut released = direct.sibling();
-    released.install(crate::common::released_binary());
-    assert_eq!(table, released.run(&["volume", "list"]));
-    let [now, then] = [&direct, &released].map(|host| host.json(&["volume", "list"]));
-    for (clone, fields) in then.as_array().unwrap().iter().enumerate() {
-        for (field, value) in fields.as_object().unwrap() {
-            assert_eq!(now[clone][field], *value);
-        }
-    }
 }
 
 #[test]
@@ -86,7 +73,8 @@ fn a_listing_prints_the_first_volumes_while_it_waits_for_the_last() {
     for name in ["a", "b", "last"] {
         host.run(&["volume", "create", name, "--size", "1M"]);
     }
-    let stall = proxy.stall(|request| request.key.ends_with("/volumes/last"));
+    let last = id_of(&host, "volume", "last");
+    let stall = proxy.stall(move |request| request.key.contains(&last));
     let mut list = host.command(&["volume", "list", "--json"]);
     let mut list = list.stdout(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(list.stdout.take().unwrap()).lines();
@@ -97,7 +85,7 @@ fn a_listing_prints_the_first_volumes_while_it_waits_for_the_last() {
 }
 
 #[test]
-fn a_sweep_reads_the_names_once_at_most_however_many_leftovers_there_are() {
+fn a_sweep_reads_no_other_volumes_records_however_many_leftovers_there_are() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let host = Host::on_s3(proxy.env());
@@ -106,14 +94,18 @@ fn a_sweep_reads_the_names_once_at_most_however_many_leftovers_there_are() {
         host.run(&["volume", "create", &name(clone), "--from", "base"]);
     }
     let bucket = server.objects_dir().parent().unwrap().to_owned();
+    let bystander = id_of(&host, "volume", "vm-004");
     let sweep = || {
         proxy.clear_log();
         let leftovers = host.json(&["volume", "gc", "vm-000"])["leftovers"].clone();
-        let bystander = |request: &Request| reads_a_name(request) && request.key.ends_with("004");
-        (leftovers.as_u64().unwrap() as usize, proxy.count(bystander))
+        let is_about_bystander = |request: &Request| request.head.target().contains(&bystander);
+        (
+            leftovers.as_u64().unwrap() as usize,
+            proxy.count(is_about_bystander),
+        )
     };
 
-    let streams = [(); LEFTOVERS].map(|()| interrupt_create(&host, &proxy));
+    let streams = ["a", "b", "c"].map(|name| interrupt_create(&host, &proxy, name));
     assert_eq!(sweep(), (LEFTOVERS, 0));
 
     // A fenced host's last uploads.
@@ -122,36 +114,34 @@ fn a_sweep_reads_the_names_once_at_most_however_many_leftovers_there_are() {
         fs::create_dir_all(&objects).unwrap();
         fs::write(objects.join(format!("{0:016x}-{0:016x}", 1)), "late").unwrap();
     }
-    assert_eq!(sweep(), (LEFTOVERS, 1));
+    assert_eq!(sweep(), (LEFTOVERS, 0));
     host.run(&["check"]);
 }
 
 #[test]
-fn a_sweep_keeps_a_volume_that_is_renamed_while_it_searches_the_names() {
+fn a_sweep_keeps_a_volume_that_is_renamed_while_it_lists_the_names() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
-    let mut host = Host::on_s3(proxy.env());
+    let (mut host, slow) = (Host::on_s3(server.env()), Host::on_s3(proxy.env()));
     host.run(&["volume", "create", "other", "--size", "1M"]);
-    let keeps_intent = proxy.inject(Fault::error(403, "AccessDenied"), Request::is_delete);
-    host.run(&["volume", "create", "first", "--size", "1M"]);
-    drop(keeps_intent);
     host.start();
-    host.attach(&["first"]);
-    host.run(&["detach", "first"]);
-    host.stop();
+    host.attach(&["first", "--size", "1M"]);
+    let id = id_of(&host, "volume", "first");
 
-    // This stands for the pool, which renames the volumes that it hands over.
-    let volumes = server.objects_dir().join("volumes");
-    let id = host.json(&["volume", "show", "first"])["id"].clone();
-    fs::rename(volumes.join("first"), volumes.join("second")).unwrap();
-    let reading = proxy.stall(|request| reads_a_name(request) && request.key.ends_with("second"));
-    let mut sweep = host.command(&["volume", "gc", "other"]);
+    let listing = proxy.stall(|request| request.lists("/names/"));
+    let mut sweep = slow.command(&["volume", "gc", "other"]);
     let mut sweep = sweep.stdout(Stdio::null()).spawn().unwrap();
-    reading.wait_for_hits(1);
-    fs::rename(volumes.join("second"), volumes.join("third")).unwrap();
-    drop(reading);
+    listing.wait_for_hits(1);
+    let reply = ask_to_rename(&host, "first", "second");
+    // A list of several pages can miss both the old name and the new.
+    let pointers = server.objects_dir().join("names/volumes/second");
+    let hidden = server.objects_dir().join("hidden");
+    fs::rename(&pointers, &hidden).expect(&reply);
+    drop(listing);
     assert!(sweep.wait().unwrap().success());
 
-    fs::rename(volumes.join("third"), volumes.join("first")).unwrap();
-    assert_eq!(host.json(&["volume", "show", "first"])["id"], id);
+    fs::create_dir_all(&pointers).unwrap();
+    fs::rename(&hidden, &pointers).unwrap();
+    assert_eq!(id_of(&host, "volume", "second"), id);
+    host.run(&["detach", "second"]);
 }

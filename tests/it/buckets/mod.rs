@@ -126,3 +126,44 @@ fn replicate_reaches_its_target_by_an_endpoint_or_a_profile_of_its_own() {
         host.refuse(&["replicate", "base", target, flag, value], cause);
     }
 }
+
+/// Cloudflare R2 refuses a second write of one key within a second.
+#[test]
+fn no_everyday_command_writes_a_key_twice() {
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let mut host = Host::on_s3(proxy.env());
+    host.run(&["volume", "create", "first", "--size", "1M"]);
+    fs::write(host.path("disk.raw"), random_bytes(1, 1 << 20)).unwrap();
+    host.start();
+    for command in [
+        "image import disk.raw base",
+        "attach web --from base",
+        "snapshot create web@s",
+        "volume resize web 2M",
+        "volume create db --from web@s",
+        "attach job --from web@s --ephemeral",
+        "detach job",
+        "check",
+        "export web out.raw",
+        "volume gc web",
+        "detach web",
+        "attach web",
+        "volume rm db",
+        "snapshot rm web@s",
+        "detach web",
+        "volume rm web",
+        "image rm base",
+    ] {
+        proxy.clear_log();
+        host.run(&Vec::from_iter(command.split(' ')));
+        let mut written = std::collections::BTreeSet::new();
+        for put in proxy.requests().into_iter().filter(Request::is_put) {
+            assert!(
+                written.insert(put.key.clone()),
+                "`{command}` wrote {} twice",
+                put.key
+            );
+        }
+    }
+}

@@ -1,7 +1,6 @@
 //! `attach --from`: a volume that is served while it is still being created.
 
 use super::metadata::keys_in;
-use super::upgrade::released;
 use super::*;
 
 /// An image `base`, and a running daemon behind a proxy.
@@ -40,7 +39,7 @@ impl Rig {
 }
 
 fn is_naming(request: &Request) -> bool {
-    request.is_put() && request.key.contains("/volumes/")
+    request.is_put() && request.key.contains("/names/volumes/")
 }
 
 #[test]
@@ -72,7 +71,7 @@ fn a_volume_that_attach_created_is_like_any_other() {
         host.run(&["volume", "rm", volume]);
     }
     host.run(&["image", "rm", "base"]);
-    assert_eq!(keys_in(&host), ["probe"]);
+    assert_eq!(keys_in(&host), EMPTY_STORE);
 }
 
 #[test]
@@ -104,8 +103,8 @@ fn a_creation_that_is_refused_says_why_and_leaves_nothing() {
 #[test]
 fn reads_are_served_at_once_and_writes_and_flushes_only_when_all_is_safe() {
     let rig = Rig::new();
-    let steps: [fn(&Request) -> bool; 2] = [|r| r.is_put() && r.key.contains("/holds/"), is_naming];
-    for (name, step) in ["a", "b"].into_iter().zip(steps) {
+    let steps = [is_hold_put, is_naming, Request::is_manifest_put];
+    for (name, step) in ["a", "b", "c"].into_iter().zip(steps) {
         let stalled = rig.proxy.stall(step);
         let mut disk = connect(&rig.host, &[name, "--from", "base", "--no-wait"]);
         stalled.wait_for_hits(1);
@@ -179,24 +178,24 @@ fn a_source_that_is_removed_before_it_is_held_fails_the_attach() {
 }
 
 #[test]
-fn the_release_spares_a_volume_that_is_being_created_and_is_fenced_by_it() {
+fn another_host_spares_a_volume_that_is_being_created_and_is_fenced_by_it() {
     let rig = Rig::new();
-    let old = started(released(rig.other()));
-    old.run(&["volume", "create", "idle", "--size", "1M"]);
+    let other = started(rig.other());
+    other.run(&["volume", "create", "idle", "--size", "1M"]);
     let naming = rig.proxy.stall(is_naming);
     let attach = spawn(&rig.host, &["attach", "web", "--from", "base"]);
     naming.wait_for_hits(1);
-    old.run(&["volume", "gc", "idle"]);
-    old.refuse(&["image", "rm", "base"], "volume web");
+    other.run(&["volume", "gc", "idle"]);
+    other.refuse(&["image", "rm", "base"], "volume web");
     drop(naming);
     succeeds(attach);
 
     let mut history = History::over(rig.image.clone());
     history.scatter(&mut reconnect(&rig.host, "web"), 5);
     rig.host.run(&["volume", "sync", "web"]);
-    old.run(&["volume", "gc", "idle"]);
-    old.refuse(&["attach", "web"], "is served by");
-    let taken = read_all(&mut connect(&old, &["web", "--force"]));
+    other.run(&["volume", "gc", "idle"]);
+    other.refuse(&["attach", "web"], "is served by");
+    let taken = read_all(&mut connect(&other, &["web", "--force"]));
     assert_same(&taken, &history.now());
     rig.host.refuse(&["volume", "sync", "web"], "fenced");
 }
@@ -204,22 +203,21 @@ fn the_release_spares_a_volume_that_is_being_created_and_is_fenced_by_it() {
 #[test]
 fn an_attach_that_was_overtaken_by_a_removal_fails_and_leaves_nothing() {
     let rig = Rig::new();
-    for remover in [rig.other(), released(rig.other())] {
-        remover.run(&["volume", "create", "web", "--from", "base"]);
-        let claim = (rig.proxy).stall(|r| r.is_put() && r.key.contains("/epochs/"));
-        let mut attach = spawn(&rig.host, &["attach", "web"]);
-        claim.wait_for_hits(1);
-        remover.run(&["volume", "rm", "web"]);
-        drop(claim);
-        assert!(!attach.wait().unwrap().success());
-        assert_eq!(rig.streams(), 1);
-    }
+    let remover = rig.other();
+    remover.run(&["volume", "create", "web", "--from", "base"]);
+    let taking = rig.proxy.stall(Request::is_manifest_put);
+    let mut attach = spawn(&rig.host, &["attach", "web"]);
+    taking.wait_for_hits(1);
+    remover.run(&["volume", "rm", "web"]);
+    drop(taking);
+    assert!(!attach.wait().unwrap().success());
+    assert_eq!(rig.streams(), 1);
 }
 
 #[test]
 fn repair_leaves_the_hold_of_a_clone_whose_intent_is_still_on_its_way() {
     let rig = Rig::new();
-    let intent = (rig.proxy).stall(|r| r.is_put() && r.key.contains("/intents/"));
+    let intent = (rig.proxy).stall(|r| r.is_put() && r.key.contains("/work/"));
     let create = spawn(&rig.host, &["volume", "create", "web", "--from", "base"]);
     let is_hold = |file: &PathBuf| file.parent().unwrap().ends_with("holds");
     wait_until("the hold", || {
@@ -232,7 +230,7 @@ fn repair_leaves_the_hold_of_a_clone_whose_intent_is_still_on_its_way() {
 }
 
 #[test]
-fn a_creation_that_stored_its_claim_and_no_manifest_is_swept() {
+fn a_creation_that_stored_its_hold_and_no_manifest_is_swept() {
     let rig = Rig::new();
     rig.host.run(&["volume", "create", "idle", "--size", "1M"]);
     let denied = rig.proxy.inject(Fault::error(403, "AccessDenied"), |r| {
@@ -275,11 +273,11 @@ fn a_snapshot_that_is_removed_before_it_is_held_fails_the_attach() {
         let hold = rig.proxy.stall(is_hold_put);
         let mut attach = spawn(&rig.host, &["attach", "db", "--from", "web@s"]);
         hold.wait_for_hits(1);
-        wait_for_manifest_reads(&rig.proxy, 1);
         owner.run(&["snapshot", "rm", "web@s"]);
         drop(hold);
         assert!(!attach.wait().unwrap().success());
-        assert_eq!(rig.proxy.count(is_naming), 0);
+        assert_eq!(rig.proxy.count(Request::is_manifest_put), 0);
+        assert!(pointers_of(rig.server.objects_dir(), "volumes/db").is_empty());
         assert_eq!(rig.streams(), 2);
         let files = files_in(&rig.server.objects_dir());
         let is_hold = |file: &PathBuf| file.parent().unwrap().ends_with("holds");
@@ -287,40 +285,21 @@ fn a_snapshot_that_is_removed_before_it_is_held_fails_the_attach() {
     }
 }
 
-/// Waits until so many lists of manifests have been answered, and as many reads of one.
-fn wait_for_manifest_reads(proxy: &Proxy, reads: usize) {
-    wait_until("the manifest to be read", || {
-        [Request::is_list, Request::is_get].iter().all(|is_kind| {
-            let is_answered = |r: &Request| is_kind(r) && r.bytes_down > 0;
-            proxy.count(|r| is_answered(r) && r.head.target().contains("manifests")) >= reads
-        })
-    });
-}
-
 #[test]
-fn a_clones_first_hold_keeps_a_snapshot_whose_removal_came_too_early_to_see_it() {
-    for is_release in [false, true] {
-        let rig = Rig::new();
-        let link = Proxy::start(&rig.server);
-        let owner = Host::on_s3(link.env());
-        let owner = started(if is_release { released(owner) } else { owner });
-        let snapshot = overwritten_snapshot(&owner);
-        let forgetting = link.stall(|r| r.is_put() && r.key.contains("/manifests/"));
-        let removal = spawn(&owner, &["snapshot", "rm", "web@s"]);
-        forgetting.wait_for_hits(1);
+fn a_clones_hold_keeps_a_snapshot_whose_removal_came_too_early_to_see_it() {
+    let rig = Rig::new();
+    let link = Proxy::start(&rig.server);
+    let owner = started(Host::on_s3(link.env()));
+    let snapshot = overwritten_snapshot(&owner);
+    let forgetting = link.stall(Request::is_manifest_put);
+    let removal = spawn(&owner, &["snapshot", "rm", "web@s"]);
+    forgetting.wait_for_hits(1);
 
-        rig.proxy.clear_log();
-        let lasting_hold = rig.proxy.stall(|r| is_hold_put(r) && !r.is_create_only());
-        let attach = spawn(&rig.host, &["attach", "db", "--from", "web@s"]);
-        wait_for_manifest_reads(&rig.proxy, 2);
-        drop(forgetting);
-        succeeds(removal);
-        owner.run(&["volume", "gc", "web"]);
-        drop(lasting_hold);
-        succeeds(attach);
-        owner.run(&["volume", "gc", "web"]);
-        assert_same(&rig.other().export("db"), &snapshot);
-    }
+    rig.host.attach(&["db", "--from", "web@s"]);
+    drop(forgetting);
+    succeeds(removal);
+    owner.run(&["volume", "gc", "web"]);
+    assert_same(&rig.other().export("db"), &snapshot);
 }
 
 #[test]

@@ -185,7 +185,7 @@ fn a_corrupt_cache_is_fetched_again() {
 fn one_broken_volume_does_not_stop_the_others() {
     let mut host = started(Host::new());
     let mut histories = Vec::new();
-    for name in ["healthy", "bad-record", "bad-manifest", "bad-checkpoint"] {
+    for name in ["healthy", "bad-manifest", "bad-checkpoint"] {
         let (mut disk, mut history) = new_volume(&host, name, MIB);
         history.scatter(&mut disk, 10);
         host.run(&["snapshot", "create", &format!("{name}@s")]);
@@ -196,21 +196,20 @@ fn one_broken_volume_does_not_stop_the_others() {
     damaged.extend(files_in(
         &stream_of(&host, "volume", "bad-checkpoint").join("checkpoints"),
     ));
-    damaged.push(stream_of(&host, "volume", "bad-record").join("mirror/name"));
-    damaged.push(Path::new(host.store()).join("volumes/bad-record"));
     for file in damaged {
         fs::write(file, "not what was stored").unwrap();
     }
 
     host.restart();
-    for name in ["bad-record", "bad-manifest"] {
-        assert_says(&wait_for_state(&host, name, "failed"), &["cannot be read"]);
-        host.refuse(&["attach", name], "cannot be read");
-    }
+    assert_says(
+        &wait_for_state(&host, "bad-manifest", "failed"),
+        &["cannot be read"],
+    );
+    host.refuse(&["attach", "bad-manifest"], "cannot be read");
     // A checkpoint only shortens recovery, for as long as the objects before it are all there.
     assert_same(
         &read_all(&mut reconnect(&host, "bad-checkpoint")),
-        &histories[3].now(),
+        &histories[2].now(),
     );
 
     let mut disk = reconnect(&host, "healthy");
@@ -222,11 +221,7 @@ fn one_broken_volume_does_not_stop_the_others() {
         .iter_mut()
         .map(|p| p["source"].take())
         .collect();
-    for source in [
-        "volume:bad-record",
-        "volume:bad-manifest",
-        "bad-checkpoint@s",
-    ] {
+    for source in ["volume:bad-manifest", "bad-checkpoint@s"] {
         assert!(
             sources.contains(&json!(source)),
             "{source} is not in {sources:?}"
@@ -236,7 +231,7 @@ fn one_broken_volume_does_not_stop_the_others() {
     assert_says(&String::from_utf8_lossy(&listed.stdout), &["healthy"]);
     assert_says(
         &String::from_utf8_lossy(&listed.stderr),
-        &["volumes/bad-record"],
+        &["left out", "/manifests/"],
     );
 
     host.refuse(&["detach", "bad-manifest"], "may not be in the store");
@@ -250,9 +245,14 @@ fn one_damaged_record_hides_no_other_image_and_stops_no_collection() {
     let host = Host::new();
     new_clone(&host, "web", MIB);
     host.import("broken", &random_bytes(4, MIB));
-    fs::remove_file(stream_of(&host, "image", "broken").join("mirror/name")).unwrap();
-    for key in ["images/broken", "intents/00000000000000000000000000000001"] {
-        let path = Path::new(host.store()).join(key);
+    let mut damaged = files_in(&stream_of(&host, "image", "broken").join("manifests"));
+    let key = damaged[0]
+        .strip_prefix(host.store())
+        .unwrap()
+        .display()
+        .to_string();
+    damaged.push(Path::new(host.store()).join(format!("work/{0:032x}/{0:032x}", 1)));
+    for path in damaged {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, "not what was stored").unwrap();
     }
@@ -263,8 +263,8 @@ fn one_damaged_record_hides_no_other_image_and_stops_no_collection() {
         &String::from_utf8_lossy(&listed.stdout),
         &["new", "web-image"],
     );
-    assert_says(&String::from_utf8_lossy(&listed.stderr), &["images/broken"]);
-    assert_eq!(problems(&host, &[])[0]["key"], "images/broken");
+    assert_says(&String::from_utf8_lossy(&listed.stderr), &[&key]);
+    assert_eq!(problems(&host, &[])[0]["key"], key);
 }
 
 #[test]
@@ -309,4 +309,50 @@ fn a_volume_that_has_lost_its_manifest_is_not_taken_for_a_removed_one() {
     assert!(bytes_in(&stream) > MIB);
     other.run(&["volume", "rm", "web", "--force"]);
     assert_eq!(bytes_in(&stream), 0);
+}
+
+#[test]
+fn a_listing_fails_for_a_damaged_volume_whose_name_a_stray_file_might_have() {
+    let host = Host::new();
+    for name in ["db.prod", "web"] {
+        host.run(&["volume", "create", name, "--size", "1M"]);
+    }
+    let stream = stream_of(&host, "volume", "db.prod");
+    for file in [
+        files_in(&stream),
+        pointers_of(host.store(), "volumes/db.prod"),
+    ]
+    .concat()
+    {
+        fs::write(file, "not what was stored").unwrap();
+    }
+    let listed = host.output(&["volume", "list"]);
+    assert_eq!(listed.status.code(), Some(1));
+    assert_says(&String::from_utf8_lossy(&listed.stdout), &["web"]);
+    assert_says(
+        &String::from_utf8_lossy(&listed.stderr),
+        &["left out", stream.file_name().unwrap().to_str().unwrap()],
+    );
+}
+
+#[test]
+fn no_command_succeeds_once_the_store_has_lost_an_object_that_the_daemon_stored() {
+    for lost in [1, 2] {
+        let host = started(Host::new());
+        let (mut disk, mut history) = new_volume(&host, "web", MIB);
+        for frame in 0..3 {
+            history.write(&mut disk, frame * FRAME, FRAME);
+            host.run(&["volume", "sync", "web"]);
+        }
+        let objects = files_in(&stream_of(&host, "volume", "web").join("objects"));
+        fs::remove_file(&objects[lost]).unwrap();
+        let key = objects[lost]
+            .strip_prefix(host.store())
+            .unwrap()
+            .to_str()
+            .unwrap();
+        host.refuse(&["export", "web", "out.raw"], key);
+        host.refuse(&["replicate", "web", "replica"], key);
+        assert_eq!(problems(&host, &[])[0]["key"], key);
+    }
 }

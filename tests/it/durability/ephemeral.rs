@@ -45,11 +45,11 @@ fn it_outgrows_its_log_and_its_cache_rides_through_restarts_and_is_then_gone() {
     host.run(&["detach", "job"]);
     assert_eq!(local_files(&host), [] as [PathBuf; 0]);
     host.run(&["image", "rm", "base"]);
-    assert_eq!(keys_in(&host), ["probe"]);
+    assert_eq!(keys_in(&host), EMPTY_STORE);
 }
 
 #[test]
-fn it_keeps_its_source_even_while_the_daemon_is_down() {
+fn it_keeps_its_source_from_other_hosts_even_while_the_daemon_is_down() {
     let mut host = started(Host::new());
     let other = host.sibling();
     let (mut disk, mut history) = new_job(&host, MIB);
@@ -59,6 +59,7 @@ fn it_keeps_its_source_even_while_the_daemon_is_down() {
     other.run(&["volume", "gc", "idle"]);
     host.run(&["repair"]);
     host.refuse(&["image", "rm", "base"], "ephemeral volume job on");
+    other.refuse(&["image", "rm", "base"], "ephemeral volume job on");
 
     // The next daemon renews a hold that is about to lapse.
     let hold = &files_in(&stream_of(&host, "image", "base").join("holds"))[0];

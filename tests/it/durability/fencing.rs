@@ -1,7 +1,10 @@
 //! One writer: refusals, takeovers, and what becomes of the host that lost.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use nix::sys::signal::Signal;
 
+use super::metadata::newest;
 use super::*;
 
 #[test]
@@ -42,7 +45,7 @@ fn of_hosts_that_race_for_a_volume_exactly_one_wins() {
     let hosts = [(); 3].map(|()| started(Host::on_s3(proxy.env())));
     hosts[0].run(&["volume", "create", "web", "--size", "1M"]);
 
-    let claims = proxy.stall(|request| request.is_put() && request.key.contains("/epochs/"));
+    let claims = proxy.stall(Request::is_manifest_put);
     let racers = hosts.each_ref().map(|host| spawn(host, &["attach", "web"]));
     claims.wait_for_hits(3);
     drop(claims);
@@ -51,13 +54,14 @@ fn of_hosts_that_race_for_a_volume_exactly_one_wins() {
 }
 
 #[test]
-fn a_claim_whose_answer_is_lost_is_still_this_hosts_own() {
+fn a_manifest_whose_answer_is_lost_is_still_this_hosts_own() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let host = started(Host::on_s3(proxy.env()));
-    let lost = ["volumes/", "/epochs/"].map(|part| {
+    // Those of the creation and of the attach.
+    let lost = [1, 2].map(|revision| {
         proxy.inject_times(1, Fault::LoseReply, move |r| {
-            r.is_create_only() && r.key.contains(part)
+            r.is_manifest_put() && r.key.ends_with(&format!("/{revision:016x}"))
         })
     });
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
@@ -182,7 +186,10 @@ fn repair_keeps_a_log_out_if_other_writes_have_filled_a_hole_up_to_its_first() {
     old.run(&["volume", "sync", "web"]);
     let mut history = lost.fork();
     lost.write(&mut disk, BLOCK, BLOCK);
-    old.run(&["volume", "sync", "web"]);
+    // After `volume sync`, the manifest would show that the object is missing.
+    wait_until("the upload", || {
+        old.volume_status("web")["unstored_bytes"] == 0
+    });
     let objects = files_in(&stream_of(&old, "volume", "web").join("objects"));
     let outage = unmount(&old);
     lost.write(&mut disk, 2 * BLOCK, BLOCK);
@@ -398,42 +405,87 @@ fn repair_takes_a_log_back_after_a_collection_but_not_after_a_write_before_it() 
 #[test]
 fn a_forced_attach_that_fails_does_not_hide_the_attach_that_it_raced() {
     let server = S3Server::start();
-    let (quick_link, forced_link) = (Proxy::start(&server), Proxy::start(&server));
-    let quick = started(Host::on_s3(quick_link.env()));
-    let forced = started(Host::on_s3(forced_link.env()));
+    let link = Proxy::start(&server);
+    let quick = started(Host::on_s3(server.env()));
+    let forced = started(Host::on_s3(link.env()));
     quick.run(&["volume", "create", "web", "--size", "1M"]);
-    let lists = |folder: &'static str| {
-        move |request: &Request| request.is_list() && request.head.target().contains(folder)
-    };
 
-    // The second claim is made, and the old manifest read, before the first claim has a manifest.
-    let manifest = quick_link.stall(|r| r.is_put() && r.key.contains("/manifests/"));
-    let attach = spawn(&quick, &["attach", "web"]);
-    manifest.wait_for_hits(1);
-    let fence = quick_link.stall(|r| r.is_get() && r.key.contains("/epochs/"));
-    let recovery = forced_link.stall(lists("checkpoints"));
+    let taking = link.stall(Request::is_manifest_put);
     let mut takeover = spawn(&forced, &["attach", "web", "--force"]);
-    recovery.wait_for_hits(1);
-    drop(manifest);
-    succeeds(attach);
-
+    taking.wait_for_hits(1);
     let mut history = History::blank(MIB);
-    history.write(&mut reconnect(&quick, "web"), 0, BLOCK);
-    let mut sync = spawn(&quick, &["volume", "sync", "web"]);
-    wait_until("the upload", || {
-        let files = files_in(&server.objects_dir());
-        (files.iter()).any(|file| file.parent().unwrap().ends_with("objects"))
-    });
-    drop(fence);
-    assert!(!sync.wait().unwrap().success());
-    let denied = forced_link.inject(Fault::error(403, "AccessDenied"), lists("objects"));
-    drop(recovery);
+    history.write(&mut connect(&quick, &["web"]), 0, BLOCK);
+    quick.run(&["volume", "sync", "web"]);
+    let denied = link.inject(Fault::error(403, "AccessDenied"), |r| r.lists("/objects/"));
+    drop(taking);
     assert!(!takeover.wait().unwrap().success());
     drop(denied);
+    quick.refuse(&["volume", "sync", "web"], "fenced");
 
     forced.refuse(&["attach", "web"], "--force");
+    forced.refuse(&["volume", "rm", "web"], "--force");
     let mut disk = connect(&forced, &["web", "--force"]);
     assert_same(&read_all(&mut disk), &history.now());
+}
+
+#[test]
+fn a_detach_succeeds_though_another_host_attaches_before_it_has_seen_its_release() {
+    let server = S3Server::start();
+    let link = Proxy::start(&server);
+    let first = started(Host::on_s3(link.env()));
+    let second = started(Host::on_s3(server.env()));
+    let (mut disk, mut history) = new_volume(&first, "web", MIB);
+    history.scatter(&mut disk, 5);
+    drop(disk);
+
+    let is_released = AtomicBool::new(false);
+    let looking = link.stall(move |request| {
+        let was_released = is_released.fetch_or(request.is_manifest_put(), SeqCst);
+        was_released && request.lists("/manifests/")
+    });
+    let detach = spawn(&first, &["detach", "web"]);
+    looking.wait_for_hits(1);
+    let mut disk = connect(&second, &["web"]);
+    drop(looking);
+    succeeds(detach);
+    assert_same(&read_all(&mut disk), &history.now());
+}
+
+#[test]
+fn a_server_that_stops_honouring_create_only_writes_loses_no_synced_write() {
+    for has_first_synced in [false, true] {
+        let server = S3Server::start();
+        let link = Proxy::start(&server);
+        let first = started(Host::on_s3(server.env()));
+        let second = started(Host::on_s3(link.env()));
+        first.run(&["volume", "create", "web", "--size", "1M"]);
+        let id = id_of(&first, "volume", "web");
+        let stream = server.objects_dir().join("streams").join(id);
+
+        let taking = link.stall(Request::is_manifest_put);
+        let mut attach = spawn(&second, &["attach", "web"]);
+        taking.wait_for_hits(1);
+        let (mut disk, mut history) = (connect(&first, &["web"]), History::blank(MIB));
+        if has_first_synced {
+            history.scatter(&mut disk, 5);
+            first.run(&["volume", "sync", "web"]);
+        }
+        // The second host's manifest now takes the place of the first's.
+        fs::remove_file(newest(&stream.join("manifests"))).unwrap();
+        drop(taking);
+        assert_eq!(attach.wait().unwrap().success(), !has_first_synced);
+
+        if has_first_synced {
+            second.run(&["repair", "--force"]);
+        } else {
+            let mut lost = history.fork();
+            history.scatter(&mut reconnect(&second, "web"), 5);
+            second.run(&["volume", "sync", "web"]);
+            lost.scatter(&mut disk, 1);
+        }
+        first.refuse(&["volume", "sync", "web"], "fenced");
+        assert_same(&second.sibling().export("web"), &history.now());
+    }
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn a_full_directory_is_freed_by_removing_a_volume_a_snapshot_or_an_image() {
     assert_same(&host.export("web"), &family.web);
     assert!(when_full("volume rm web") > 7 * FRAME);
     assert!(when_full("image rm base") > MIB);
-    assert_eq!(keys_in(host), ["ballast", "probe"]);
+    assert_eq!(keys_in(host), [&["ballast"][..], &EMPTY_STORE].concat());
 }
 
 #[test]
@@ -61,6 +61,8 @@ fn a_removal_without_writes_gives_way_to_a_clone_or_an_attach_that_it_raced() {
 
     let race = |removal: &[&str], rival: &[&str]| {
         let full = proxy.inject(Fault::error(507, "InsufficientStorage"), Request::is_put);
+        // The first delete is of mirrors, to make room for a tombstone.
+        let _mirrors = proxy.inject_times(1, Fault::Exempt, Request::is_delete);
         let deletes = proxy.stall(Request::is_delete);
         let mut removing = spawn(&remover, removal);
         deletes.wait_for_hits(1);
@@ -134,4 +136,31 @@ fn a_guest_that_overwrites_its_disk_flat_out_does_not_fill_the_store_with_garbag
     }
     succeeds(spawn(&host, &["volume", "gc", "web"]));
     assert_same(&host.sibling().export("web"), &history.now());
+}
+
+#[test]
+fn a_volume_that_has_filled_the_store_is_removed_from_its_own_host() {
+    let host = Host::new();
+    let _small = SmallDisk::under(&host, Path::new(host.store()), 4);
+    let host = started(host);
+    let (mut other, mut history) = new_volume(&host, "other", MIB);
+    let (mut hog, mut hoard) = new_volume(&host, "hog", 8 * MIB);
+    hoard.write(&mut hog, 0, MIB);
+    host.run(&["volume", "sync", "hog"]);
+    let stream = stream_of(&host, "volume", "hog");
+    hoard.fill(&mut hog);
+    drop(hog);
+    wait_until("the store's refusal", || problem(&host, "hog").is_some());
+
+    wait_until("the guest to be gone", || {
+        host.volume_status("hog")["connected"] == false
+    });
+    succeeds(spawn(&host, &["volume", "rm", "hog", "--force"]));
+    host.refuse(&["volume", "show", "hog"], "no volume named");
+    assert_eq!(bytes_in(&stream), 0);
+    let id = stream.file_name().unwrap().to_str().unwrap();
+    let logs = files_in(&host.state_dir().join("logs"));
+    assert!(!logs.iter().any(|log| log.to_str().unwrap().contains(id)));
+    history.fill(&mut other);
+    assert_same(&host.export("other"), &history.now());
 }

@@ -5,7 +5,6 @@ use std::time::SystemTime;
 
 use super::*;
 use crate::common::host::succeed;
-use crate::common::released_binary;
 
 const SKEWED_CLOCK: &str = "
     #include <sys/syscall.h>
@@ -18,7 +17,7 @@ const SKEWED_CLOCK: &str = "
     }";
 
 /// Another host on the same store, whose wall clock is so many hours fast.
-fn skewed(beside: &Host, hours: i32, released: bool) -> Host {
+fn skewed(beside: &Host, hours: i32) -> Host {
     let mut host = beside.sibling();
     fs::write(host.path("clock.c"), SKEWED_CLOCK).unwrap();
     let define = format!("-DHOURS={hours}");
@@ -27,9 +26,6 @@ fn skewed(beside: &Host, hours: i32, released: bool) -> Host {
             .args(["-shared", "-fPIC", &define, "clock.c", "-o", "clock.so"]),
     );
     host.set_env("LD_PRELOAD", host.path("clock.so"));
-    if released {
-        host.install(released_binary());
-    }
     host
 }
 
@@ -77,12 +73,12 @@ fn fails_and_names_nothing(host: &Host, import: Child) {
 
 #[test]
 fn a_running_import_is_not_swept_whoever_has_the_wrong_time() {
-    // Hours fast, and whether it is the release, for the importer and then the sweeper.
-    for (importer, sweeper) in [((-2, true), (2, false)), ((-20, false), (2, true))] {
+    // Hours fast, for the importer and then the sweeper.
+    for (importer, sweeper) in [(-2, 2), (-20, 1000)] {
         let host = with_idle_volume(Host::new());
-        let importer = skewed(&host, importer.0, importer.1);
+        let importer = skewed(&host, importer);
         let mut import = start_import(&importer);
-        sweep(&skewed(&host, sweeper.0, sweeper.1));
+        sweep(&skewed(&host, sweeper));
         drop(import.stdin.take());
         succeeds(import);
         host.run(&["check", "image:base"]);
@@ -90,22 +86,14 @@ fn a_running_import_is_not_swept_whoever_has_the_wrong_time() {
 }
 
 #[test]
-fn an_import_that_the_release_swept_by_a_wild_clock_fails() {
-    let host = with_idle_volume(Host::new());
-    let import = start_import(&host);
-    sweep(&skewed(&host, 1000, true));
-    fails_and_names_nothing(&host, import);
-}
-
-#[test]
 fn a_lease_lapses_by_the_stores_time_even_for_a_host_whose_clock_is_slow() {
     let host = with_idle_volume(Host::new());
     let import = start_import(&host);
-    let intent = fs::File::open(&stored(&host, "intents")[0]).unwrap();
+    let intent = fs::File::open(&files_in(&Path::new(host.store()).join("work"))[0]).unwrap();
     intent
         .set_modified(SystemTime::now() - Duration::from_secs(3700))
         .unwrap();
-    sweep(&skewed(&host, -2, false));
+    sweep(&skewed(&host, -2));
     fails_and_names_nothing(&host, import);
 }
 
@@ -120,8 +108,8 @@ fn a_snapshot_is_not_removed_under_a_reader_by_a_host_whose_clock_is_fast() {
         .unwrap();
     let (mut output, mut data) = (reader.stdout.take().unwrap(), vec![0]);
     output.read_exact(&mut data).unwrap();
-    for (hours, released) in [(1000, false), (2, true)] {
-        skewed(&host, hours, released).refuse(&["snapshot", "rm", "web@s"], "a reader on");
+    for hours in [2, 1000] {
+        skewed(&host, hours).refuse(&["snapshot", "rm", "web@s"], "a reader on");
     }
     output.read_to_end(&mut data).unwrap();
     succeeds(reader);
@@ -139,16 +127,12 @@ fn a_sweep_that_pauses_after_deciding_spares_a_copy_made_meanwhile() {
     let data = random_bytes(1, MIB);
     source.import("base", &data);
     let replicate = ["replicate", "base", target.store()];
-    let cut = proxy.inject(Fault::Disconnect, |r| {
-        r.is_put() && r.key.ends_with("images/base")
-    });
+    let cut = proxy.inject(Fault::error(403, "AccessDenied"), Request::is_manifest_put);
     source.fail(&replicate);
     drop(cut);
 
-    // The sweep has found no name, and has listed what it will delete.
-    let id = source.json(&["image", "show", "base"])["id"].take();
-    let holds = format!("{}%2Fholds", id.as_str().unwrap());
-    let pause = slow.stall(move |request| request.head.target().contains(&holds));
+    // The sweep has found no manifest and no live intent, and is about to write a tombstone.
+    let pause = slow.stall(Request::is_manifest_put);
     let sweeper = spawn(&target, &["volume", "gc", "idle"]);
     pause.wait_for_hits(1);
     source.run(&replicate);

@@ -50,31 +50,27 @@ fn an_object_and_a_manifest_that_land_late_lose_no_flushed_write() {
     let proxy = Proxy::start(&server);
     let mut host = started(Host::on_s3(proxy.env()));
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
-    let in_epoch = |folder: &str, epoch: u64| {
-        let part = format!("/{folder}/{epoch:016x}");
-        move |request: &Request| request.is_put() && request.key.contains(&part)
-    };
-    let fail = |folder, epoch| proxy.inject(Fault::Defer, in_epoch(folder, epoch));
-    let failing = [
-        fail("objects", 1),
-        fail("manifests", 2),
-        fail("manifests", 3),
-    ];
-    let claims = [3, 4].map(|epoch| proxy.stall(in_epoch("epochs", epoch)));
+    let uploads = proxy.inject(Fault::Defer, is_upload);
+    // The revisions before this one create, attach and retake the volume.
+    let is_fourth = |r: &Request| r.is_manifest_put() && r.key.ends_with(&format!("/{:016x}", 4));
+    let _beginning = proxy.inject_times(1, Fault::Defer, is_fourth);
+    let retaking = proxy.stall(is_fourth);
     history.scatter(&mut disk, 20);
     disk.flush();
-    failing[0].wait_for_hits(1);
+    uploads.wait_for_hits(1);
     host.kill();
     // The daemon must not get by on its local copy of the map.
     fs::remove_dir_all(host.state_dir().join("maps")).unwrap();
 
-    // Epoch 2 finds no object. Epoch 3 finds one. Then epoch 2's manifest lands, and disowns it.
+    // Epoch 2 finds no object. As the next try begins, the object lands, and so does the manifest
+    // of epoch 2, which disowns it.
     host.restart();
-    for (claim, (folder, epoch)) in claims.into_iter().zip([("objects", 1), ("manifests", 2)]) {
-        claim.wait_for_hits(1);
-        proxy.land_deferred(in_epoch(folder, epoch));
-    }
+    retaking.wait_for_hits(1);
+    proxy.land_deferred(is_upload);
+    proxy.land_deferred(is_fourth);
+    drop((uploads, retaking));
     assert_whole(&host, &history);
+    assert_same(&host.export("web"), &history.now());
 }
 
 #[test]
@@ -417,5 +413,42 @@ fn a_detach_that_is_carried_into_a_replica_fails_and_is_no_failover() {
         if !failed_over {
             host.run(&["replicate", "web", host.path("replica").to_str().unwrap()]);
         }
+    }
+}
+
+#[test]
+fn a_host_that_was_taken_over_does_not_report_its_log_as_stored() {
+    let (mut host, _) = dirty_host(|_| ());
+    let other = started(host.sibling());
+    other.attach(&["web", "--force"]);
+    other.run(&["detach", "web"]);
+    let logs = host.state_dir().join("logs");
+    host.refuse(&["volume", "sync", "web"], logs.to_str().unwrap());
+    host.restart();
+    wait_for_state(&host, "web", "failed");
+    host.fail(&["volume", "sync", "web"]);
+}
+
+#[test]
+fn a_detach_fails_against_a_copy_of_the_store_that_lacks_its_writes() {
+    for is_restarted in [false, true] {
+        let mut host = started(Host::new());
+        let (mut disk, mut history) = new_volume(&host, "web", MIB);
+        copy_folder(host.store(), host.path("stale"));
+        history.scatter(&mut disk, 5);
+        host.run(&["volume", "sync", "web"]);
+        drop(disk);
+        if is_restarted {
+            host.stop();
+        }
+        fs::rename(host.store(), host.path("current")).unwrap();
+        fs::rename(host.path("stale"), host.store()).unwrap();
+        if is_restarted {
+            host.restart();
+            wait_for_state(&host, "web", "failed");
+        }
+        host.fail(&["detach", "web"]);
+        let current = Host::on(host.path("current").to_str().unwrap());
+        assert_same(&current.export("web"), &history.now());
     }
 }

@@ -5,7 +5,6 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::*;
 use crate::common::host::succeed;
-use crate::common::released_binary;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Harm {
@@ -70,6 +69,17 @@ impl Family {
         }
     }
 
+    /// As in a store that was too full for mirrors.
+    pub fn without_mirrors() -> Self {
+        let family = Self::made_by(Host::new());
+        for key in keys_in(&family.host) {
+            if key.ends_with(".mirror") {
+                Harm::Delete.apply(&file(&family.host, &key));
+            }
+        }
+        family
+    }
+
     /// A new host on a copy of the store.
     pub fn copy(&self) -> Host {
         let host = Host::new();
@@ -84,12 +94,13 @@ impl Family {
     pub fn metadata(&self) -> Vec<String> {
         let all = keys_in(&self.host);
         let superseded = |key: &String| {
-            let (folder, _) = key.rsplit_once('/').unwrap();
+            let (folder, _) = key.rsplit_once('/').unwrap_or_default();
             let later = |other: &String| other.starts_with(folder) && other > key;
             folder.ends_with("/manifests") && all.iter().any(|o| later(o) && !o.starts_with(key))
         };
         let wanted = |key: &&String| {
-            key.contains('/') && !key.contains("/objects/") && !key.contains("/learned/")
+            let is_record = !key.contains("/objects/") && !key.contains("/learned/");
+            key.starts_with("store") || key.starts_with("streams/") && is_record
         };
         let keys = all.iter().filter(wanted).filter(|key| !superseded(key));
         keys.cloned().collect()
@@ -102,12 +113,6 @@ impl Family {
         assert_same(&host.export("db"), &self.snapshot);
         assert_same(&host.export("base"), &self.base);
     }
-}
-
-pub fn released() -> Host {
-    let mut host = Host::new();
-    host.install(released_binary());
-    host
 }
 
 pub fn keys_in(host: &Host) -> Vec<String> {
@@ -135,7 +140,7 @@ pub fn newest(folder: &Path) -> PathBuf {
 fn any_one_record_or_checkpoint_can_be_lost_and_is_then_repaired_exactly() {
     let family = Family::made_by(Host::new());
     let keys = family.metadata();
-    assert_eq!(keys.len(), 22, "{keys:#?}");
+    assert_eq!(keys.len(), 18, "{keys:#?}");
     for (key, harm) in keys
         .iter()
         .flat_map(|key| [(key, Harm::Overwrite), (key, Harm::Delete)])
@@ -144,8 +149,7 @@ fn any_one_record_or_checkpoint_can_be_lost_and_is_then_repaired_exactly() {
         let host = family.copy();
         harm.apply(&file(&host, key));
         let is_mirror = key.contains("mirror");
-        // Only `repair` brings back a name that is gone.
-        if !is_mirror && (harm == Harm::Overwrite || key.starts_with("streams/")) {
+        if !is_mirror {
             family.assert_whole(&host);
             host.refuse(&["image", "rm", "base"], "volume web");
         }
@@ -176,13 +180,14 @@ fn a_volume_is_served_collected_and_removed_past_damage_without_a_repair() {
     let family = Family::made_by(Host::new());
     let host = started_small(family.copy());
     let stream = stream_of(&host, "volume", "web");
-    for folder in ["epochs", "manifests", "checkpoints"] {
+    for folder in ["manifests", "checkpoints"] {
         Harm::Overwrite.apply(&newest(&stream.join(folder)));
     }
     Harm::Delete.apply(&newest(&stream.join("holds")));
-    for key in ["volumes/web", "images/base"] {
-        Harm::Overwrite.apply(&file(&host, key));
+    for pointer in files_in(&file(&host, "names")) {
+        Harm::Overwrite.apply(&pointer);
     }
+    Harm::Overwrite.apply(&file(&host, "images/base"));
 
     assert_eq!(host.json(&["volume", "list"])[1]["snapshots"][0], "s");
     assert_same(&read_all(&mut connect(&host, &["web"])), &family.web);
@@ -198,11 +203,11 @@ fn a_volume_is_served_collected_and_removed_past_damage_without_a_repair() {
     ] {
         host.run(&Vec::from_iter(command.split(' ')));
     }
-    assert_eq!(keys_in(&host), ["probe"]);
+    assert_eq!(keys_in(&host), EMPTY_STORE);
 }
 
 #[test]
-fn a_claim_that_is_damaged_or_gone_still_fences_and_does_not_stop_its_owner() {
+fn a_manifest_that_is_damaged_or_gone_still_fences_and_does_not_stop_its_owner() {
     for harm in [Harm::Overwrite, Harm::Delete] {
         let old = started_small(Host::new());
         let new = started_small(old.sibling());
@@ -210,7 +215,7 @@ fn a_claim_that_is_damaged_or_gone_still_fences_and_does_not_stop_its_owner() {
         history.scatter(&mut old_disk, 5);
         old.run(&["volume", "sync", "web"]);
         let mut disk = connect(&new, &["web", "--force"]);
-        harm.apply(&newest(&stream_of(&new, "volume", "web").join("epochs")));
+        harm.apply(&newest(&stream_of(&new, "volume", "web").join("manifests")));
 
         history.fork().scatter(&mut old_disk, 1);
         old.refuse(&["volume", "sync", "web"], "fenced");
@@ -222,67 +227,34 @@ fn a_claim_that_is_damaged_or_gone_still_fences_and_does_not_stop_its_owner() {
 }
 
 #[test]
-fn a_lost_claim_without_a_mirror_needs_force_from_all_but_the_host_that_has_the_log() {
-    for harm in [Harm::Overwrite, Harm::Delete] {
-        let mut host = started_small(released());
-        let (mut disk, mut history) = new_volume(&host, "web", MIB);
-        history.scatter(&mut disk, 5);
-        host.kill();
-        harm.apply(&newest(&stream_of(&host, "volume", "web").join("epochs")));
+fn a_disk_that_has_lost_its_name_keeps_its_data_until_repair_brings_the_name_back() {
+    let family = Family::made_by(Host::new());
+    for name in ["images/base", "volumes/web", "volumes/db"] {
+        let host = family.copy();
+        lose_name(host.store(), name);
+        host.run(&["volume", "create", "idle", "--size", "1M"]);
+        assert_eq!(host.json(&["volume", "gc", "idle"])["leftovers"], 0);
+        let checked = host.output(&["check"]);
+        assert!(!checked.status.success());
+        assert_says(&String::from_utf8_lossy(&checked.stdout), &[name]);
 
-        let other = started_small(host.sibling());
-        other.refuse(&["attach", "web"], "an unknown host");
-        host.install(env!("CARGO_BIN_EXE_foreblk"));
-        host.restart();
-        assert_same(&read_all(&mut reconnect(&host, "web")), &history.now());
-        let stream = stream_of(&host, "volume", "web");
-        harm.apply(&newest(&stream.join("epochs")));
-        harm.apply(&newest(&stream.join("mirror/epochs")));
-        other.run(&["volume", "rm", "web", "--force"]);
-        assert_eq!(bytes_in(&stream), 0);
+        let steps = host.json(&["repair"])["steps"].take();
+        assert_eq!(steps.as_array().unwrap().len(), 1, "{steps}");
+        assert_eq!(steps[0]["lost"], Value::Null);
+        family.assert_whole(&host);
     }
 }
 
 #[test]
-fn the_release_works_beside_mirrors_and_none_that_it_leaves_comes_into_force() {
+fn a_store_whose_identity_is_destroyed_opens_after_the_step_that_its_error_gives() {
     let family = Family::made_by(Host::new());
-    let mut old = family.copy();
-    old.install(released_binary());
-    let (new, old) = (Host::on(old.store()), started_small(old));
-    old.run(&["volume", "gc", "web"]);
-    old.run(&["check"]);
-    family.assert_whole(&old);
-
-    old.run(&["volume", "rm", "db"]);
-    old.run(&["snapshot", "rm", "web@s"]);
-    let mut history = History::over(family.web.clone());
-    history.fill(&mut connect(&old, &["web"]));
-    old.run(&["detach", "web"]);
-    let stream = stream_of(&old, "volume", "web");
-    assert_eq!(files_in(&stream.join("mirror/holds")).len(), 1);
-    assert_eq!(
-        new.json(&["volume", "show", "web"])["snapshots"],
-        serde_json::json!([])
-    );
-    assert_same(&new.export("web"), &history.now());
-    new.run(&["check"]);
-
-    // With the release's own records gone, the older mirrors are all that is left.
-    for folder in ["checkpoints", "manifests"] {
-        let files = files_in(&stream.join(folder)).into_iter();
-        let (originals, mirrors): (Vec<_>, Vec<_>) = files.partition(|f| f.extension().is_none());
-        assert!(!mirrors.is_empty());
-        let saved = Vec::from_iter(originals.iter().map(|file| fs::read(file).unwrap()));
-        originals.iter().for_each(|file| Harm::Delete.apply(file));
-        new.refuse(&["export", "web", "web.raw"], "foreblk repair");
-        for (file, bytes) in originals.iter().zip(saved) {
-            fs::write(file, bytes).unwrap();
-        }
-    }
-
-    old.run(&["volume", "rm", "web"]);
-    new.run(&["image", "rm", "base"]);
-    assert_eq!(keys_in(&new), ["probe"]);
+    let host = family.copy();
+    let copies = ["store", "store.mirror"].map(|key| file(&host, key));
+    copies.iter().for_each(|copy| Harm::Overwrite.apply(copy));
+    host.refuse(&["volume", "list"], "or delete both");
+    copies.iter().for_each(|copy| Harm::Delete.apply(copy));
+    family.assert_whole(&host);
+    host.run(&["check"]);
 }
 
 #[test]
@@ -299,7 +271,7 @@ fn stray_files_are_ignored_and_kept() {
             strays.push(PathBuf::from(backup));
         }
     }
-    let intents = file(&host, "intents");
+    let intents = file(&host, "work");
     let folders = files.iter().flat_map(|file| file.ancestors().skip(1));
     for folder in folders
         .filter(|f| f.starts_with(host.store()))
@@ -351,7 +323,7 @@ fn stray_files_are_ignored_and_kept() {
     assert_eq!(host.json(&["volume", "gc", "other"])["leftovers"], 0);
     quietly("volume rm other");
 
-    strays.push(file(&host, "probe"));
+    strays.extend(EMPTY_STORE.map(|key| file(&host, key)));
     strays.sort();
     strays.dedup();
     assert_eq!(files_in(Path::new(host.store())), strays);

@@ -8,6 +8,7 @@ mod fencing;
 mod full_disk;
 mod full_store;
 mod gc;
+mod growth;
 mod leases;
 mod local_data;
 mod local_log;
@@ -19,13 +20,12 @@ mod offline;
 mod other_server;
 mod outage;
 mod removal;
+mod renaming;
 mod repair;
 mod replica_ancestors;
-mod replica_names;
 mod replicate;
 mod restored_source;
 mod snapshots;
-mod upgrade;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -35,8 +35,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+pub use self::renaming::ask_to_rename;
 use crate::common::blk::{Client, Options};
-use crate::common::host::{Host, die_with_thread, random_bytes, wait_until};
+use crate::common::host::{EMPTY_STORE, Host, die_with_thread, random_bytes, wait_until};
 use crate::common::proxy::{Fault, Proxy, Request};
 use crate::common::s3::S3Server;
 
@@ -282,8 +283,22 @@ fn bytes_in(folder: &Path) -> usize {
 
 /// The folder of an image's or a volume's stream, in a host's directory store.
 pub fn stream_of(host: &Host, kind: &str, name: &str) -> PathBuf {
-    let id: Value = host.json(&[kind, "show", name])["id"].take();
-    Path::new(host.store())
-        .join("streams")
-        .join(id.as_str().unwrap())
+    let streams = Path::new(host.store()).join("streams");
+    streams.join(id_of(host, kind, name))
+}
+
+/// The pointers under a name such as `volumes/web`, in a store's folder.
+fn pointers_of(store: impl AsRef<Path>, name: &str) -> Vec<PathBuf> {
+    files_in(&store.as_ref().join("names").join(name))
+}
+
+#[track_caller]
+fn lose_name(store: impl AsRef<Path>, name: &str) {
+    fs::remove_dir_all(store.as_ref().join("names").join(name)).unwrap();
+}
+
+/// The id of an image's or a volume's stream.
+pub fn id_of(host: &Host, kind: &str, name: &str) -> String {
+    let shown = host.json(&[kind, "show", name]);
+    shown["id"].as_str().unwrap().to_owned()
 }

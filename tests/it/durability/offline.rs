@@ -139,7 +139,7 @@ fn an_object_that_landed_just_before_the_restart_stays_and_its_replica_goes_on()
     host.run(&["volume", "sync", "web"]);
 
     let denied = || Fault::error(403, "AccessDenied");
-    let unverified = cut.inject(denied(), |request| request.key.contains("/epochs/"));
+    let unverified = cut.inject(denied(), |request| request.key.contains("/manifests/"));
     history.scatter(&mut disk, 5);
     wait_until("the upload", || copier.export("web") == history.now());
     copier.run(&["replicate", "web", replica.store()]);
@@ -187,7 +187,7 @@ fn a_log_that_has_lost_a_record_which_the_store_may_have_waits_for_the_store() {
     let (mut host, reader) = (started(Host::on_s3(cut.env())), Host::on_s3(other.env()));
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
     let denied = || Fault::error(403, "AccessDenied");
-    let unverified = cut.inject(denied(), |request| request.key.contains("/epochs/"));
+    let unverified = cut.inject(denied(), |request| request.key.contains("/manifests/"));
     history.scatter(&mut disk, 5);
     wait_until("the upload", || reader.export("web") == history.now());
     host.kill();

@@ -186,3 +186,28 @@ fn volumes_whose_uploads_hang_do_not_keep_another_from_storing() {
     assert_same(&host.export("a"), &hanging[0].1.now());
     assert_same(&host.export("b"), &hanging[1].1.now());
 }
+
+#[test]
+fn no_command_takes_an_unmounted_directory_for_an_empty_store() {
+    let host = started(Host::new());
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 5);
+    host.run(&["volume", "sync", "web"]);
+
+    let outage = unmount(&host);
+    history.scatter(&mut disk, 5);
+    for command in [
+        "doctor",
+        "volume create new --size 1M",
+        "volume list",
+        "check",
+        "repair",
+    ] {
+        host.fail(&Vec::from_iter(command.split(' ')));
+        assert_eq!(fs::read_dir(host.store()).unwrap().count(), 0, "{command}");
+    }
+    host.sibling().refuse(&["check"], "no foreblk store");
+    drop(outage);
+    history.scatter(&mut disk, 5);
+    assert_same(&host.export("web"), &history.now());
+}

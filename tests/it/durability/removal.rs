@@ -1,6 +1,5 @@
 //! `volume rm` that fails or is raced: the volume stays whole, or nobody gets it again.
 
-use super::upgrade::released;
 use super::*;
 
 /// A released volume `web`, and a running daemon. Each host has a link of its own.
@@ -48,8 +47,9 @@ impl Rig {
 
     #[track_caller]
     fn assert_gone(&self) {
-        let intents = self.server.objects_dir().join("intents");
-        let left = [files_in(&self.stream), files_in(&intents)].concat();
+        let intents = self.server.objects_dir().join("work");
+        let pointers = pointers_of(self.server.objects_dir(), "volumes/web");
+        let left = [files_in(&self.stream), files_in(&intents), pointers].concat();
         assert!(left.is_empty(), "{left:?}");
         assert_eq!(self.other().run(&["volume", "list", "--names"]), "idle");
     }
@@ -57,24 +57,12 @@ impl Rig {
 
 const REMOVE: [&str; 3] = ["volume", "rm", "web"];
 
-fn is_manifest_put(request: &Request) -> bool {
-    request.is_put() && request.key.contains("/manifests/")
-}
-
-/// A removal's mark is the first manifest of its epoch.
-fn is_mark(request: &Request) -> bool {
-    is_manifest_put(request) && request.key.contains("-0000000000000000")
-}
-
 #[test]
-fn a_removal_that_fails_after_its_mark_leaves_the_mark_for_the_sweep() {
+fn a_removal_that_fails_after_its_tombstone_is_finished_by_the_sweep() {
     let rig = Rig::new();
-    let whole_stream = format!("{}%2F", rig.stream.file_name().unwrap().display());
-    let denied = rig
-        .link
-        .inject(Fault::error(403, "AccessDenied"), move |r| {
-            (r.head.target().split('&')).any(|part| part.ends_with(&whole_stream))
-        });
+    let whole_stream = format!("streams/{}/", rig.stream.file_name().unwrap().display());
+    let denial = Fault::error(403, "AccessDenied");
+    let denied = rig.link.inject(denial, move |r| r.lists(&whole_stream));
     rig.remover.refuse(&REMOVE, "AccessDenied");
     drop(denied);
     rig.rival.refuse(&["attach", "web"], "no volume named");
@@ -83,18 +71,18 @@ fn a_removal_that_fails_after_its_mark_leaves_the_mark_for_the_sweep() {
 }
 
 #[test]
-fn a_mark_that_lands_although_its_write_failed_is_not_taken_back() {
+fn a_tombstone_that_lands_although_its_write_failed_is_not_taken_back() {
     for is_held in [false, true] {
         let mut rig = Rig::new();
         if is_held {
             rig.rival.attach(&["web"]);
             rig.rival.kill();
         }
-        let late = rig.link.inject(Fault::Defer, is_mark);
+        let late = rig.link.inject(Fault::Defer, Request::is_manifest_put);
         let forced = ["volume", "rm", "web", "--force"];
         rig.remover.refuse(&forced, "may still take effect");
         drop(late);
-        rig.link.land_deferred(is_mark);
+        rig.link.land_deferred(Request::is_manifest_put);
         (rig.other()).refuse(&["volume", "show", "web"], "no volume named");
         rig.other().run(&REMOVE);
         rig.assert_gone();
@@ -102,79 +90,90 @@ fn a_mark_that_lands_although_its_write_failed_is_not_taken_back() {
 }
 
 #[test]
-fn a_mark_that_the_release_takes_back_under_a_second_removal_lets_nobody_in() {
-    let rig = Rig::new();
-    let _late = rig.link.inject(Fault::Defer, is_mark);
-    let taking_back = rig.link.stall(is_manifest_put);
-    let old = released(rig.remover.sibling());
-    let mut first = spawn(&old, &REMOVE);
-    taking_back.wait_for_hits(1);
-    rig.link.land_deferred(is_mark);
+fn of_a_removal_and_an_attach_that_read_one_manifest_only_the_first_to_write_takes_effect() {
+    for is_attach_first in [true, false] {
+        let rig = Rig::new();
+        let burying = rig.link.stall(Request::is_manifest_put);
+        let mut removal = spawn(&rig.remover, &REMOVE);
+        burying.wait_for_hits(1);
+        let taking = rig.rival_link.stall(Request::is_manifest_put);
+        let mut attach = spawn(&rig.rival, &["attach", "web", "--force"]);
+        taking.wait_for_hits(1);
 
-    let deletes = rig.rival_link.stall(Request::is_delete);
-    let second = spawn(&rig.rival, &REMOVE);
-    deletes.wait_for_hits(1);
-    drop(taking_back);
-    assert!(!first.wait().unwrap().success());
-    started(rig.other()).refuse(&["attach", "web"], "no volume named");
-    drop(deletes);
-    succeeds(second);
-    rig.assert_gone();
+        if is_attach_first {
+            drop(taking);
+            succeeds(attach);
+            drop(burying);
+            assert!(!removal.wait().unwrap().success());
+            assert_eq!(rig.sweep(), 0);
+            rig.other().refuse(&REMOVE, "--force");
+            let mut disk = reconnect(&rig.rival, "web");
+            assert_same(&read_all(&mut disk), &rig.history.now());
+        } else {
+            drop(burying);
+            succeeds(removal);
+            drop(taking);
+            assert!(!attach.wait().unwrap().success());
+            rig.assert_gone();
+        }
+    }
 }
 
 #[test]
-fn a_mark_is_not_acted_on_while_a_forced_attach_that_missed_it_may_go_on() {
-    let rig = Rig::new();
-    let marking = rig.link.stall(is_mark);
-    let mut removal = spawn(&rig.remover, &REMOVE);
-    marking.wait_for_hits(1);
-    let opening = rig.rival_link.stall(is_manifest_put);
-    let attach = spawn(&rig.rival, &["attach", "web", "--force"]);
-    opening.wait_for_hits(1);
-    drop(marking);
-    assert!(!removal.wait().unwrap().success());
-
-    assert_eq!(rig.sweep(), 0);
-    rig.other().refuse(&REMOVE, "--force");
-    drop(opening);
-    succeeds(attach);
-    let mut disk = reconnect(&rig.rival, "web");
-    assert_same(&read_all(&mut disk), &rig.history.now());
+fn a_removal_whose_last_delete_fails_or_leaves_the_intent_is_finished_by_the_sweep() {
+    for is_tombstone_deleted in [false, true] {
+        let rig = Rig::new();
+        let _first = rig.link.inject_times(1, Fault::Exempt, Request::is_delete);
+        let _last = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
+        rig.remover.refuse(&REMOVE, "AccessDenied");
+        assert!(files_in(&rig.stream.join("objects")).is_empty());
+        if is_tombstone_deleted {
+            fs::remove_dir_all(rig.stream.join("manifests")).unwrap();
+        }
+        assert_eq!(rig.sweep(), 1);
+        rig.assert_gone();
+    }
 }
 
 #[test]
-fn a_removal_whose_last_delete_leaves_the_claims_is_finished_by_the_sweep() {
-    let rig = Rig::new();
-    let _first = rig.link.inject_times(1, Fault::Exempt, Request::is_delete);
-    let _last = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
-    rig.remover.refuse(&REMOVE, "AccessDenied");
-    assert!(files_in(&rig.stream.join("objects")).is_empty());
-    fs::remove_dir_all(rig.stream.join("manifests")).unwrap();
-    assert_eq!(rig.sweep(), 1);
+fn a_slow_removal_that_another_has_finished_spares_a_new_volume_of_the_same_name() {
+    let mut rig = Rig::new();
+    let deleting = rig.link.stall(Request::is_delete);
+    let slow = spawn(&rig.remover, &REMOVE);
+    deleting.wait_for_hits(1);
+    rig.other().run(&REMOVE);
     rig.assert_gone();
+
+    let (mut disk, mut history) = new_volume(&rig.rival, "web", MIB);
+    history.scatter(&mut disk, 5);
+    drop(deleting);
+    succeeds(slow);
+    history.scatter(&mut disk, 5);
+    rig.rival.restart();
+    assert_same(&read_all(&mut reconnect(&rig.rival, "web")), &history.now());
+    rig.rival.run(&["check"]);
+    assert_same(&rig.other().export("web"), &history.now());
 }
 
 #[test]
-fn a_removal_finishes_what_a_sweep_gave_up_on_meeting_it() {
-    let rig = Rig::new();
-    let deleting = rig.link.stall(|request| request.is_delete());
-    let mut first = spawn(&rig.remover, &REMOVE);
-    wait_until("the first removal to mark the volume", || {
-        deleting.hits() > 0
-    });
-    first.kill().unwrap();
-    first.wait().unwrap();
+fn a_slow_removal_spares_a_volume_that_was_renamed_meanwhile() {
+    for flags in [&[][..], &["--force"]] {
+        let mut rig = Rig::new();
+        let burying = rig.link.stall(Request::is_manifest_put);
+        let mut slow = spawn(&rig.remover, &[&REMOVE, flags].concat());
+        burying.wait_for_hits(1);
+        rig.history.scatter(&mut connect(&rig.rival, &["web"]), 5);
+        ask_to_rename(&rig.rival, "web", "db");
+        rig.rival.run(&["detach", "db"]);
+        drop(burying);
+        assert!(!slow.wait().unwrap().success());
 
-    let marking = rig.rival_link.stall(is_mark);
-    let mut second = spawn(&rig.rival, &REMOVE);
-    wait_until("the second removal's claim", || marking.hits() > 0);
-    // As a sweep that had decided before that claim would have, until it saw the new intent.
-    fs::remove_file(rig.server.objects_dir().join("volumes/web")).unwrap();
-    fs::remove_file(rig.stream.join("mirror/name")).unwrap();
-    fs::remove_dir_all(rig.stream.join("epochs")).unwrap();
-    drop(marking);
-    assert!(second.wait().unwrap().success());
-    rig.assert_gone();
+        assert_eq!(rig.sweep(), 0);
+        assert_same(&rig.other().export("db"), &rig.history.now());
+        rig.other().run(&["check"]);
+        rig.other().run(&["volume", "rm", "db"]);
+        rig.assert_gone();
+    }
 }
 
 #[test]
@@ -186,9 +185,7 @@ fn a_forced_removal_of_a_volume_with_no_readable_manifest_is_finished_by_the_swe
     for damage in damages {
         let rig = Rig::new();
         (files_in(&rig.stream.join("manifests")).into_iter()).for_each(damage);
-        // The first two deletes are of the name and its mirror.
-        let _name = rig.link.inject_times(2, Fault::Exempt, Request::is_delete);
-        let _rest = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
+        let _denied = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
         (rig.remover).refuse(&["volume", "rm", "web", "--force"], "AccessDenied");
         assert_eq!(rig.sweep(), 1);
         rig.assert_gone();

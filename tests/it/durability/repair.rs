@@ -1,10 +1,9 @@
-//! `repair` on what release 0.1 stored, which has no mirrors, and on damage that no mirror covers.
+//! `repair` on a store that has no mirrors, and on damage that no mirror covers.
 
 use serde_json::json;
 
-use super::metadata::{Family, Harm, file, keys_in, newest, released};
+use super::metadata::{Family, Harm, file, keys_in, newest};
 use super::*;
-use crate::common::released_binary;
 
 fn contents(host: &Host) -> Vec<(String, Vec<u8>)> {
     let keys = keys_in(host).into_iter();
@@ -30,44 +29,56 @@ fn repair(host: &Host, arguments: &[&str]) -> Vec<Value> {
     assert!(contents(host) == before, "a dry run changed the store");
     assert_eq!(steps(&[], "done"), planned);
     let after = contents(host);
-    for (key, bytes) in before {
-        assert!(
-            after.iter().any(|(_, kept)| *kept == bytes),
-            "{key} is gone"
-        );
+    // New manifests delete those before them. Only one that is damaged or in doubt must be kept.
+    let is_superseded = |key: &str| {
+        let Some((stream, _)) = key.split_once("/manifests/") else {
+            return false;
+        };
+        let folder = format!("{stream}/manifests/");
+        let content = |key: &str| before.iter().find(|it| it.0 == key).map(|it| &it.1);
+        let original = key.trim_end_matches(".mirror");
+        if content(original) == content(&format!("{original}.mirror")) {
+            return content(key).is_some_and(|bytes| bytes.starts_with(b"FBLK"));
+        }
+        let mut others = before
+            .iter()
+            .map(|(other, _)| other.trim_end_matches(".mirror"));
+        others.any(|other| other.starts_with(&folder) && other > key)
+    };
+    for (key, bytes) in before.iter().filter(|(key, _)| !is_superseded(key)) {
+        assert!(after.iter().any(|(_, kept)| kept == bytes), "{key} is gone");
     }
     planned
 }
 
 #[test]
 fn a_store_without_mirrors_is_sound_and_gets_them() {
-    let family = Family::made_by(released());
-    let mut host = family.copy();
+    let family = Family::without_mirrors();
+    let host = family.copy();
     assert_says(
         &host.run(&["check"]),
-        &["would add a mirror of 11 keys", "0 problems"],
+        &["would add a mirror of 9 keys", "0 problems"],
     );
     assert_eq!(repair(&host, &[]), Vec::<serde_json::Value>::new());
     assert_eq!(host.run(&["repair"]), "nothing needs repair");
-    host.install(released_binary());
     family.assert_whole(&host);
 }
 
 #[test]
 fn any_one_key_without_a_mirror_is_repaired_with_no_data_lost() {
-    let family = Family::made_by(released());
+    let family = Family::without_mirrors();
     let harms = [Harm::FlipBit, Harm::Overwrite, Harm::Delete];
     for (key, harm) in family
         .metadata()
         .iter()
         .flat_map(|key| harms.map(|harm| (key, harm)))
     {
-        // A manifest that is gone without a trace has its own tests.
-        if key.contains("/manifests/") && harm == Harm::Delete {
+        // The store's identity, and a manifest that is gone without a trace, have their own tests.
+        if key == "store" || key.contains("/manifests/") && harm == Harm::Delete {
             continue;
         }
         println!("{harm:?} {key}");
-        let mut host = family.copy();
+        let host = family.copy();
         harm.apply(&file(&host, key));
         let steps = repair(&host, &["--force"]);
         assert_eq!(steps.len(), 1, "{steps:?}");
@@ -80,17 +91,8 @@ fn any_one_key_without_a_mirror_is_repaired_with_no_data_lost() {
             continue;
         }
 
-        // A volume whose name is nowhere else gets a new one.
-        let renamed = steps[0]["source"]
-            .as_str()
-            .filter(|name| name.contains("recovered-"));
-        assert_eq!(
-            renamed.is_some(),
-            key == "volumes/db" && harm == Harm::Delete
-        );
         host.run(&["volume", "gc", "web"]);
-        host.install(released_binary());
-        assert_same(&host.export(renamed.unwrap_or("db")), &family.snapshot);
+        assert_same(&host.export("db"), &family.snapshot);
         assert_same(&host.export("web@s"), &family.snapshot);
         assert_same(&host.export("web"), &family.web);
         host.refuse(&["image", "rm", "base"], "volume web");
@@ -127,21 +129,21 @@ fn a_volume_with_no_manifest_left_keeps_its_data_and_its_snapshots() {
 
 #[test]
 fn an_older_manifest_does_not_pass_for_one_that_is_gone() {
-    let mut host = started_small(released());
+    let mut host = started_small(Host::new());
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
     history.scatter(&mut disk, 5);
     host.run(&["volume", "sync", "web"]);
     host.kill();
-    Harm::Delete.apply(&newest(
-        &stream_of(&host, "volume", "web").join("manifests"),
-    ));
+    let manifest = newest(&stream_of(&host, "volume", "web").join("manifests"));
+    Harm::Delete.apply(&manifest.with_extension("mirror"));
+    Harm::Delete.apply(&manifest);
 
     let other = started_small(host.sibling());
     // A failed attach writes a manifest of its own, which must not hide the loss.
     for _ in 0..2 {
         other.refuse(&["attach", "web", "--force"], "the newest manifest");
     }
-    assert_eq!(repair(&other, &[]).len(), 1);
+    assert_eq!(repair(&other, &["--force"]).len(), 1);
     assert_same(&read_all(&mut connect(&other, &["web"])), &history.now());
 }
 
@@ -210,8 +212,8 @@ fn an_unreadable_hold_or_intent_keeps_data_before_and_after_its_repair() {
     let unfinished = "0".repeat(32);
     for path in [
         stream.join(format!("holds/{:032x}", 7)),
-        file(&host, &format!("intents/{id}")),
-        file(&host, &format!("intents/{unfinished}")),
+        file(&host, &format!("work/{id}/{unfinished}")),
+        file(&host, &format!("work/{unfinished}/{unfinished}")),
         file(
             &host,
             &format!("streams/{unfinished}/objects/{:016x}-{:016x}", 0, 1),
@@ -226,7 +228,7 @@ fn an_unreadable_hold_or_intent_keeps_data_before_and_after_its_repair() {
     }
     host.refuse(&["volume", "gc", "web"], "foreblk repair");
 
-    assert_eq!(host.json(&["repair"])["steps"].as_array().unwrap().len(), 3);
+    assert_eq!(host.json(&["repair"])["steps"].as_array().unwrap().len(), 1);
     let collected = host.json(&["volume", "gc", "web"]);
     assert_eq!(
         (&collected["deleted_objects"], &collected["leftovers"]),
@@ -266,6 +268,11 @@ fn a_repair_that_is_cut_short_never_opens_the_volume_across_its_hole() {
         let cut = proxy.inject(denied, move |r| r.is_put() && r.key.contains(cut_at));
         other.refuse(&["repair", "--force"], "AccessDenied");
         drop(cut);
+        if cut_at == "/manifests/" {
+            // The volume was not taken from its host.
+            other.refuse(&["repair"], "not repaired");
+            other.run(&["repair", "--force"]);
+        }
         other.run(&["repair"]);
         other.run(&["volume", "gc", "web"]);
         assert_same(&other.export("web"), &history.after(2));
@@ -319,11 +326,15 @@ fn what_is_removed_during_a_check_or_a_repair_is_no_damage_and_stays_removed() {
     let proxy = Proxy::start(&server);
     let (host, slow) = (Host::on_s3(server.env()), Host::on_s3(proxy.env()));
     host.import("base", &random_bytes(1, MIB));
-    for command in ["check", "repair"] {
+    let pauses = ["/manifests/", "/checkpoints/"];
+    for (command, folder) in ["check", "repair"]
+        .into_iter()
+        .flat_map(|command| pauses.map(|folder| (command, folder)))
+    {
         new_clone(&host, "web", MIB);
         host.run(&["volume", "create", "db", "--from", "base"]);
         // It has read the names, and is at the first of them.
-        let pause = proxy.stall(|request| request.key.ends_with("/mirror/name"));
+        let pause = proxy.stall(move |request| request.key.contains(folder));
         let running = spawn(&slow, &[command]);
         pause.wait_for_hits(1);
         for removal in ["volume rm db", "volume rm web", "image rm web-image"] {
@@ -342,14 +353,14 @@ fn a_volume_that_gets_its_name_during_a_repair_gets_no_second_one() {
     let proxy = Proxy::start(&server);
     let (host, slow) = (Host::on_s3(server.env()), Host::on_s3(proxy.env()));
     host.run(&["volume", "create", "web", "--size", "1M"]);
-    Harm::Delete.apply(&server.objects_dir().join("volumes/web"));
-    let pause = proxy.stall(|request| request.key.ends_with("/mirror/name"));
+    lose_name(server.objects_dir(), "volumes/web");
+    let pause = proxy.stall(|request| request.key.contains("/manifests/"));
     let running = spawn(&slow, &["repair"]);
     pause.wait_for_hits(1);
     host.run(&["repair"]);
     drop(pause);
     succeeds(running);
-    assert_eq!(originals_in(&server, "volumes").len(), 1);
+    assert_eq!(pointers_of(server.objects_dir(), "volumes").len(), 1);
 }
 
 #[test]
@@ -368,7 +379,7 @@ fn a_snapshot_that_has_lost_an_object_keeps_the_rest_when_its_manifest_is_lost_t
     Harm::Delete.apply(&objects[0]);
     fs::remove_dir_all(stream.join("manifests")).unwrap();
 
-    host.refuse(&["repair"], "not repaired");
+    host.refuse(&["repair", "--force"], "not repaired");
     host.run(&["volume", "gc", "web"]);
     assert!(objects[1].exists());
     assert_same(&host.export("web"), &history.now());
@@ -390,10 +401,55 @@ fn a_checkpoint_that_is_passed_over_is_set_aside_before_it_is_replaced() {
         fs::write(copy, damage).unwrap();
     }
 
-    assert_eq!(repair(&host, &["web"]).len(), 1);
+    assert_eq!(repair(&host, &["web", "--force"]).len(), 1);
     let kept = files_in(&file(&host, "set-aside"));
     let kept = Vec::from_iter(kept.iter().map(|file| fs::read_to_string(file).unwrap()));
     assert_eq!(kept, ["another", "one"]);
     host.run(&["volume", "resize", "web", "1M"]);
     assert_same(&host.export("web"), &history.now());
+}
+
+#[test]
+fn a_repair_after_a_takeover_that_failed_must_be_forced_too() {
+    for damaged in ["objects", "manifests"] {
+        let mut old = started_small(Host::new());
+        let (mut disk, mut history) = new_volume(&old, "web", MIB);
+        for frame in 0..2 {
+            history.write(&mut disk, frame * FRAME, FRAME);
+            old.run(&["volume", "sync", "web"]);
+        }
+        old.kill();
+        let stream = stream_of(&old, "volume", "web");
+        let last_object = newest(&stream.join("objects"));
+        let intact = fs::read(&last_object).unwrap();
+        Harm::Overwrite.apply(&last_object);
+        let new = started_small(old.sibling());
+        new.refuse(&["attach", "web", "--force"], "foreblk repair");
+        if damaged == "manifests" {
+            fs::write(&last_object, intact).unwrap();
+            for manifest in files_in(&stream.join("manifests")) {
+                Harm::Overwrite.apply(&manifest);
+            }
+        }
+
+        let refused = new.output(&["repair"]);
+        assert_eq!(refused.status.code(), Some(1));
+        let said = String::from_utf8_lossy(&refused.stdout);
+        assert_says(&said, &["may be serving", "--force"]);
+        new.run(&["repair", "--force"]);
+        let kept = if damaged == "objects" { 1 } else { 2 };
+        assert_same(&new.export("web"), &history.after(kept));
+    }
+}
+
+#[test]
+fn a_volume_whose_lost_name_has_been_used_again_gets_another() {
+    let family = Family::made_by(Host::new());
+    let host = family.copy();
+    let recovered = format!("recovered-{}", id_of(&host, "volume", "db"));
+    lose_name(host.store(), "volumes/db");
+    host.run(&["volume", "create", "db", "--size", "1M"]);
+    host.run(&["repair"]);
+    assert_same(&host.export(&recovered), &family.snapshot);
+    assert_same(&host.export("db"), &vec![0; MIB]);
 }

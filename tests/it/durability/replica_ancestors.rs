@@ -43,10 +43,9 @@ fn a_sweep_that_pauses_after_deciding_spares_an_ancestor_that_is_needed_again() 
     rig.target.run(&["volume", "rm", "db"]);
     (rig.target).run(&["volume", "create", "idle", "--size", "1M"]);
 
-    // The third read of the intent comes after the sweep has found no hold.
-    let reads_intent = |request: &Request| request.is_get() && request.key.contains("intents/");
-    let _deciding = (rig.target_link).inject_times(2, Fault::Exempt, reads_intent);
-    let pause = rig.target_link.stall(reads_intent);
+    // The sweep has found the ancestor nameless, and is about to list what it will delete.
+    let whole_stream = format!("streams/{}/", id_of(&rig.source, "volume", "web"));
+    let pause = (rig.target_link).stall(move |request| request.lists(&whole_stream));
     let sweeper = spawn(&rig.target, &["volume", "gc", "idle"]);
     pause.wait_for_hits(1);
     rig.source.run(&replicate);
@@ -82,7 +81,7 @@ fn a_copy_whose_ancestor_is_deleted_under_it_fails() {
     }
     let web = stream_of(&rig.source, "volume", "web");
     let streams = rig.server.objects_dir().join("streams");
-    let naming = (rig.target_link).stall(|r| r.is_put() && r.key.ends_with("volumes/db"));
+    let naming = (rig.target_link).stall(|r| r.is_put() && r.key.contains("/names/volumes/db/"));
     let replicate = ["replicate", "db", rig.target.store()];
     let mut copying = spawn(&rig.source, &replicate);
     naming.wait_for_hits(1);

@@ -3,7 +3,6 @@
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::upgrade::released;
 use super::*;
 use crate::common::host::{fail, succeed};
 
@@ -226,14 +225,16 @@ fn a_failed_over_volume_that_has_lost_its_name_is_not_taken_for_an_unfinished_co
     target.run(&["detach", "web"]);
     target.run(&["volume", "create", "idle", "--size", "1M"]);
 
-    for what in ["web", "db"] {
-        fs::remove_file(Path::new(target.store()).join("volumes/web")).unwrap();
-        let refusal = source.fail(&["replicate", what, target.store()]);
-        target.run(&["volume", "gc", "idle"]);
-        target.run(&["repair"]);
-        assert_same(&target.export("web"), &history.now());
-        assert_says(&refusal, &["has lost its name", "foreblk repair"]);
-    }
+    lose_name(target.store(), "volumes/web");
+    source.refuse(&["replicate", "web", target.store()], "no longer a replica");
+    source.run(&["replicate", "db", target.store()]);
+    target.run(&["volume", "gc", "idle"]);
+    target.run(&["repair"]);
+    assert_same(&target.export("web"), &history.now());
+
+    lose_name(target.store(), "volumes/db");
+    let refusal = source.fail(&["replicate", "db", target.store()]);
+    assert_says(&refusal, &["has lost its name", "foreblk repair"]);
 }
 
 #[test]
@@ -270,12 +271,12 @@ fn a_first_pass_puts_back_what_only_a_snapshot_needs() {
 }
 
 #[test]
-fn a_first_copy_spares_the_replica_that_the_release_named_meanwhile() {
+fn a_first_copy_spares_the_replica_that_another_named_meanwhile() {
     let server = S3Server::start();
     let proxy = Proxy::start(&server);
     let mut source = Host::new();
-    let mut old = released(source.sibling());
-    for (host, environment) in [(&mut source, proxy.env()), (&mut old, server.env())] {
+    let mut quick = source.sibling();
+    for (host, environment) in [(&mut source, proxy.env()), (&mut quick, server.env())] {
         for (name, value) in environment {
             host.set_env(name, value);
         }
@@ -283,13 +284,28 @@ fn a_first_copy_spares_the_replica_that_the_release_named_meanwhile() {
     let history = new_clone(&source, "web", MIB);
     let target = Host::on_s3(server.env());
     let replicate = ["replicate", "web", target.store()];
-    let announcing = proxy.stall(|r| r.is_put() && r.key.contains("intents/"));
+    let announcing = proxy.stall(|r| r.is_put() && r.key.contains("/work/"));
     let mut late = spawn(&source, &replicate);
     announcing.wait_for_hits(1);
-    // Its record of the volume has no serial.
-    old.run(&replicate);
+    quick.run(&replicate);
     drop(announcing);
     let outcome = late.wait().unwrap();
     assert_same(&target.export("web"), &history.now());
     assert!(outcome.success());
+}
+
+#[test]
+fn a_pass_mends_an_object_that_was_cut_short_in_the_replica() {
+    let (source, target) = (started_small(Host::new()), Host::new());
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    history.fill(&mut disk);
+    let replicate = ["replicate", "web", target.store()];
+    source.run(&replicate);
+    let object = files_in(&stream_of(&target, "volume", "web").join("objects")).remove(0);
+    let whole = fs::read(&object).unwrap();
+    for length in [0, whole.len() / 2] {
+        fs::write(&object, &whole[..length]).unwrap();
+        source.run(&replicate);
+        assert_same(&target.export("web"), &history.now());
+    }
 }

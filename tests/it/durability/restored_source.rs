@@ -3,9 +3,9 @@
 
 use std::time::SystemTime;
 
+use super::metadata::newest;
 use super::*;
 use crate::common::host::succeed;
-use crate::common::released_binary;
 
 const REFUSAL: &str = "does not descend from what the replica holds";
 
@@ -38,12 +38,8 @@ fn with_one_write() -> (Host, History) {
     (host, history)
 }
 
-fn replicate(source: &Host, target: &Host, released: bool) {
-    let mut host = source.sibling();
-    if released {
-        host.install(released_binary());
-    }
-    host.run(&["replicate", "web", target.store()]);
+fn replicate(source: &Host, target: &Host) {
+    source.sibling().run(&["replicate", "web", target.store()]);
 }
 
 #[track_caller]
@@ -59,63 +55,59 @@ fn is_refused(source: &Host, what: &str, target: &Host) {
 
 #[test]
 fn a_restored_source_is_refused_however_far_it_is_written() {
-    for released in [false, true] {
-        let ((mut source, mut history), target) = (with_one_write(), Host::new());
-        back_up(&source);
-        let mut restored = history.fork();
-        write_once(&source, &mut history, BLOCK);
-        source.run(&["snapshot", "create", "web@newer"]);
-        replicate(&source, &target, released);
-        // The restore comes an hour later.
-        for file in files_in(Path::new(target.store())) {
-            let earlier = SystemTime::now() - Duration::from_secs(3600);
-            fs::File::open(file).unwrap().set_modified(earlier).unwrap();
-        }
-
-        let source = restore(&mut source);
-        is_refused(&source, "web", &target);
-        // The same position, then a later one, and at last no object in common.
-        for length in [BLOCK, BLOCK, FRAME] {
-            write_once(&source, &mut restored, length);
-            is_refused(&source, "web", &target);
-        }
-        source.run(&["volume", "gc", "web"]);
-        is_refused(&source, "web", &target);
-        source.run(&["snapshot", "create", "web@other"]);
-        is_refused(&source, "web@other", &target);
-        assert_same(&target.export("web@newer"), &history.now());
-
-        // The way forward that the message gives.
-        let target = started_small(target);
-        target.attach(&["web"]);
-        target.run(&["detach", "web"]);
-        target.run(&["snapshot", "rm", "web@newer"]);
-        target.run(&["volume", "rm", "web"]);
-        replicate(&source, &target, false);
-        assert_same(&target.export("web"), &restored.now());
+    let ((mut source, mut history), target) = (with_one_write(), Host::new());
+    back_up(&source);
+    let mut restored = history.fork();
+    write_once(&source, &mut history, BLOCK);
+    source.run(&["snapshot", "create", "web@newer"]);
+    replicate(&source, &target);
+    // The restore comes an hour later.
+    for file in files_in(Path::new(target.store())) {
+        let earlier = SystemTime::now() - Duration::from_secs(3600);
+        fs::File::open(file).unwrap().set_modified(earlier).unwrap();
     }
+
+    let source = restore(&mut source);
+    is_refused(&source, "web", &target);
+    // The same position, then a later one, and at last no object in common.
+    for length in [BLOCK, BLOCK, FRAME] {
+        write_once(&source, &mut restored, length);
+        is_refused(&source, "web", &target);
+    }
+    source.run(&["volume", "gc", "web"]);
+    is_refused(&source, "web", &target);
+    source.run(&["snapshot", "create", "web@other"]);
+    is_refused(&source, "web@other", &target);
+    assert_same(&target.export("web@newer"), &history.now());
+
+    // The way forward that the message gives.
+    let target = started_small(target);
+    target.attach(&["web"]);
+    target.run(&["detach", "web"]);
+    target.run(&["snapshot", "rm", "web@newer"]);
+    target.run(&["volume", "rm", "web"]);
+    replicate(&source, &target);
+    assert_same(&target.export("web"), &restored.now());
 }
 
 #[test]
 fn a_backup_from_the_middle_of_an_epoch_does_not_pass_for_a_takeover() {
-    for released in [false, true] {
-        let ((mut source, mut history), target) = (with_one_write(), Host::new());
-        let mut disk = connect(&source, &["web"]);
-        history.write(&mut disk, 0, BLOCK);
-        source.run(&["volume", "sync", "web"]);
-        back_up(&source);
-        let mut restored = history.fork();
-        history.write(&mut disk, FRAME, BLOCK);
-        source.run(&["volume", "sync", "web"]);
-        replicate(&source, &target, released);
+    let ((mut source, mut history), target) = (with_one_write(), Host::new());
+    let mut disk = connect(&source, &["web"]);
+    history.write(&mut disk, 0, BLOCK);
+    source.run(&["volume", "sync", "web"]);
+    back_up(&source);
+    let mut restored = history.fork();
+    history.write(&mut disk, FRAME, BLOCK);
+    source.run(&["volume", "sync", "web"]);
+    replicate(&source, &target);
 
-        let source = restore(&mut source);
+    let source = restore(&mut source);
+    is_refused(&source, "web", &target);
+    for _ in 0..3 {
+        write_once(&source, &mut restored, FRAME);
+        source.run(&["volume", "gc", "web"]);
         is_refused(&source, "web", &target);
-        for _ in 0..3 {
-            write_once(&source, &mut restored, FRAME);
-            source.run(&["volume", "gc", "web"]);
-            is_refused(&source, "web", &target);
-        }
     }
 }
 
@@ -124,7 +116,7 @@ fn a_restore_that_loses_only_a_snapshot_is_refused() {
     let ((mut source, _), target) = (with_one_write(), Host::new());
     back_up(&source);
     source.run(&["snapshot", "create", "web@newer"]);
-    replicate(&source, &target, false);
+    replicate(&source, &target);
     is_refused(&restore(&mut source), "web", &target);
 }
 
@@ -134,7 +126,7 @@ fn a_clone_from_a_restored_source_does_not_overwrite_its_origins_replica() {
     back_up(&source);
     let mut restored = history.fork();
     write_once(&source, &mut history, BLOCK);
-    replicate(&source, &target, false);
+    replicate(&source, &target);
 
     let source = restore(&mut source);
     write_once(&source, &mut restored, BLOCK);
@@ -154,78 +146,68 @@ fn what_an_interrupted_pass_left_of_a_lost_history_is_replaced() {
             source.set_env(name, value);
         }
         if !is_first_copy {
-            replicate(&source, &target, false);
+            replicate(&source, &target);
         }
         back_up(&source);
         let mut restored = history.fork();
         write_once(&source, &mut history, BLOCK);
-        let cut = proxy.inject(Fault::Disconnect, move |request| {
-            let last = if is_first_copy {
-                "/volumes/"
-            } else {
-                "/manifests/"
-            };
-            request.is_put() && format!("/{}", request.key).contains(last)
-        });
+        // The first manifest takes the replica, and the second moves it.
+        let taking = proxy.inject_times(1, Fault::Exempt, Request::is_manifest_put);
+        let cut = proxy.inject(Fault::error(403, "AccessDenied"), Request::is_manifest_put);
         source.fail(&["replicate", "web", target.store()]);
-        drop(cut);
+        drop((taking, cut));
 
         let source = restore(&mut source);
         write_once(&source, &mut restored, BLOCK);
-        replicate(&source, &target, false);
+        replicate(&source, &target);
         assert_same(&target.export("web"), &restored.now());
     }
 }
 
 #[test]
 fn a_takeover_that_cuts_off_an_object_that_was_copied_is_followed() {
-    for released in [false, true] {
-        let server = S3Server::start();
-        let proxy = Proxy::start(&server);
-        let (mut old, target) = (started_small(Host::on_s3(proxy.env())), Host::new());
-        let (mut disk, mut history) = new_volume(&old, "web", MIB);
-        history.fill(&mut disk);
-        old.run(&["volume", "sync", "web"]);
-        let mut kept = history.fork();
+    let server = S3Server::start();
+    let proxy = Proxy::start(&server);
+    let (mut old, target) = (started_small(Host::on_s3(proxy.env())), Host::new());
+    let (mut disk, mut history) = new_volume(&old, "web", MIB);
+    history.fill(&mut disk);
+    old.run(&["volume", "sync", "web"]);
+    let mut kept = history.fork();
 
-        // The upload lands after the new owner has looked, and before its manifest does.
-        let upload = proxy.stall(is_upload);
-        history.write(&mut disk, 0, BLOCK);
-        let mut sync = spawn(&old, &["volume", "sync", "web"]);
-        upload.wait_for_hits(1);
-        old.kill();
-        sync.wait().unwrap();
-        let new = started_small(old.sibling());
-        let manifest = proxy.stall(|r| r.is_put() && r.key.contains("/manifests/"));
-        let attach = spawn(&new, &["attach", "web", "--force", "--preload", "off"]);
-        manifest.wait_for_hits(1);
-        drop(upload);
-        wait_until("the upload to land", || {
-            old.sibling().export("web") == history.now()
-        });
-        if released {
-            // Such a replica may have only the stores' times to go by, and S3's are in seconds.
-            std::thread::sleep(2 * A_WHILE);
-        }
-        replicate(&old, &target, released);
-        assert_same(&target.export("web"), &history.now());
-        drop(manifest);
-        succeeds(attach);
+    // The upload lands after the new owner has looked, and before its second manifest does.
+    let upload = proxy.stall(is_upload);
+    history.write(&mut disk, 0, BLOCK);
+    let mut sync = spawn(&old, &["volume", "sync", "web"]);
+    upload.wait_for_hits(1);
+    old.kill();
+    sync.wait().unwrap();
+    let new = started_small(old.sibling());
+    let _taking = proxy.inject_times(1, Fault::Exempt, Request::is_manifest_put);
+    let manifest = proxy.stall(Request::is_manifest_put);
+    let attach = spawn(&new, &["attach", "web", "--force", "--preload", "off"]);
+    manifest.wait_for_hits(1);
+    drop(upload);
+    wait_until("the upload to land", || {
+        old.sibling().export("web") == history.now()
+    });
+    replicate(&old, &target);
+    assert_same(&target.export("web"), &history.now());
+    drop(manifest);
+    succeeds(attach);
 
-        kept.write(&mut reconnect(&new, "web"), FRAME, BLOCK);
-        new.run(&["volume", "gc", "web"]);
-        replicate(&new, &target, false);
-        assert_same(&target.export("web"), &kept.now());
-    }
+    kept.write(&mut reconnect(&new, "web"), FRAME, BLOCK);
+    new.run(&["volume", "gc", "web"]);
+    replicate(&new, &target);
+    assert_same(&target.export("web"), &kept.now());
 }
 
 #[test]
-fn a_replica_goes_back_and_forth_between_the_release_and_this_version() {
+fn a_replica_follows_a_source_that_is_collected_between_passes() {
     let ((source, mut history), target) = (with_one_write(), Host::new());
-    for released in [true, false, false, true, false] {
+    for _ in 0..3 {
         write_once(&source, &mut history, FRAME);
         source.run(&["volume", "gc", "web"]);
-        replicate(&source, &target, released);
+        replicate(&source, &target);
         assert_same(&target.export("web"), &history.now());
     }
 }
@@ -234,7 +216,7 @@ fn a_replica_goes_back_and_forth_between_the_release_and_this_version() {
 fn a_paused_host_from_a_drill_cannot_touch_the_real_failover() {
     let (source, mut history) = with_one_write();
     let drill = started_small(Host::new());
-    replicate(&source, &drill, false);
+    replicate(&source, &drill);
     let mut drilled = history.fork();
     for _ in 0..3 {
         write_once(&drill, &mut drilled, BLOCK);
@@ -262,7 +244,7 @@ fn a_paused_host_from_a_drill_cannot_touch_the_real_failover() {
             drill.run(&["volume", "rm", "web"]);
             land("/manifests/");
         }
-        replicate(&source, &drill, false);
+        replicate(&source, &drill);
         let mut real = history.fork();
         write_once(&drill, &mut real, BLOCK);
         land("/");
@@ -273,13 +255,14 @@ fn a_paused_host_from_a_drill_cannot_touch_the_real_failover() {
 }
 
 #[test]
-fn a_source_that_has_only_the_mirror_of_a_claim_is_followed() {
+fn a_source_that_has_only_the_mirror_of_its_manifest_is_followed() {
     let ((source, mut history), target) = (with_one_write(), Host::new());
-    replicate(&source, &target, false);
-    let claims = files_in(&stream_of(&source, "volume", "web").join("epochs"));
-    fs::remove_file(claims.last().unwrap()).unwrap();
+    replicate(&source, &target);
+    let manifests = stream_of(&source, "volume", "web").join("manifests");
+    fs::remove_file(newest(&manifests)).unwrap();
+    replicate(&source, &target);
     write_once(&source, &mut history, BLOCK);
-    replicate(&source, &target, false);
+    replicate(&source, &target);
     assert_same(&target.export("web"), &history.now());
 }
 
@@ -301,21 +284,17 @@ fn a_collectors_object_that_lands_after_a_detach_may_be_copied_and_then_cut_off(
     collection.wait().unwrap();
     drop(late);
 
-    // The next owner reads a released volume beside its claim.
-    let claim = proxy.stall(|r| r.is_put() && r.key.contains("/epochs/"));
-    proxy.clear_log();
+    // The next owner goes on from where the volume was released.
+    let claim = proxy.stall(Request::is_manifest_put);
     let attach = spawn(&host, &["attach", "web", "--preload", "off"]);
     claim.wait_for_hits(1);
-    wait_until("the objects to be listed", || {
-        proxy.bytes_down(|r| r.is_list() && r.head.target().contains("objects")) > 0
-    });
     proxy.land_deferred(is_upload);
-    replicate(&host, &target, false);
+    replicate(&host, &target);
     drop(claim);
     succeeds(attach);
 
     history.write(&mut reconnect(&host, "web"), FRAME, BLOCK);
     host.run(&["volume", "sync", "web"]);
-    replicate(&host, &target, false);
+    replicate(&host, &target);
     assert_same(&target.export("web"), &history.now());
 }

@@ -97,7 +97,7 @@ fn clones_diverge_and_each_keeps_what_it_stands_on() {
         host.run(&[kind, "rm", name]);
     }
     let store = Path::new(host.store());
-    assert_eq!(files_in(store), [store.join("probe")]);
+    assert_eq!(files_in(store), EMPTY_STORE.map(|key| store.join(key)));
 }
 
 #[test]

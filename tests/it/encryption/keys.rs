@@ -8,7 +8,6 @@ use nix::sys::signal::Signal;
 
 use super::*;
 use crate::common::host::{BINARY, succeed};
-use crate::common::released_binary;
 
 /// Each would write, if it were let.
 const COMMANDS: [&[&str]; 9] = [
@@ -174,35 +173,21 @@ fn a_daemon_keeps_its_key_out_of_logs_files_and_core_dumps() {
 }
 
 #[test]
-fn the_released_binary_cannot_write_into_a_directory_and_is_noticed_in_a_bucket() {
-    let released = |host: &Host| {
-        let mut old = host.sibling();
-        old.install(released_binary());
-        fs::write(old.path("new.raw"), [1; 4096]).unwrap();
-        old
-    };
+fn a_store_that_has_lost_its_key_record_fails_its_check_and_gets_no_plaintext() {
     let host = encrypted(Host::new());
     let data = populate(&host);
-    let (old, before) = (released(&host), contents(host.store()));
-    for command in [1, 2, 3, 5].map(|at| COMMANDS[at]) {
-        old.fail(command);
-    }
-    old.fail(COMMANDS[4]);
-    assert!(contents(host.store()) == before);
-
+    host.run(&["snapshot", "create", "web@s"]);
+    fs::rename(host.path("store/encryption"), host.path("backup")).unwrap();
     // A bucket can hold the key `probe` beside the folder of that name.
     fs::remove_dir_all(host.path("store/probe")).unwrap();
-    old.run(COMMANDS[1]);
-    old.run(COMMANDS[3]);
-    // It sweeps the store as well.
-    old.run(&["volume", "gc", "new"]);
-    let cause = "it is not encrypted";
-    host.refuse(&["export", "image:new", "out.raw"], cause);
-    assert!(holds(
-        &host.output(&["volume", "list"]).stderr,
-        cause.as_bytes()
-    ));
-    let checked = host.output(&["check"]);
-    assert!(!checked.status.success() && holds(&checked.stdout, cause.as_bytes()));
-    assert!(host.export("web") == data);
+    let (keyless, before) = (with_key(&host, ""), contents(host.store()));
+    for command in ["check", "repair --force", "volume create new --size 1M"] {
+        let command = Vec::from_iter(command.split(' '));
+        keyless.refuse(&command, "restore encryption/key");
+        host.fail(&command);
+    }
+    assert!(contents(host.store()) == before);
+
+    fs::rename(host.path("backup"), host.path("store/encryption")).unwrap();
+    assert!(host.export("web@s") == data);
 }

@@ -50,7 +50,9 @@ fn a_swapped_transplanted_or_plain_record_is_never_believed_and_repair_mends_it(
         host.run(&["volume", "create", "db.prod", "--size", "2M"]);
     }
     let id = host.json(&["volume", "show", "db.prod"])["id"].to_string();
-    let record = |host: &Host, name: &str| Path::new(host.store()).join("volumes").join(name);
+    let record = |host: &Host, name: &str| {
+        files_in(&stream_of(host, "volume", name).join("manifests")).remove(0)
+    };
     for (planted, cause) in [
         (record(&host, "web"), "fails authentication"),
         (record(&second, "db.prod"), "fails authentication"),

@@ -1,6 +1,7 @@
 //! No input panics a command, exhausts the host, or reaches the terminal as escape codes.
 
 use super::*;
+use crate::durability::{files_in, stream_of};
 
 const SIMULATE: [&str; 5] = ["pool", "simulate", "log.csv", "--size", "1"];
 
@@ -32,15 +33,27 @@ fn errors_and_logs_pass_no_escape_code_to_the_terminal() {
     assert_eq!(host.json(&["image", "show", "a"])["owner"], code);
 }
 
+/// Edits the JSON inside a record's envelope.
+fn replace_in_record(file: &Path, old: &str, new: &str) {
+    let record = fs::read(file).unwrap();
+    let body = str::from_utf8(&record[20..record.len() - 8]).unwrap();
+    let body = body.replace(old, new);
+    let length = (body.len() as u64).to_le_bytes();
+    let mut record = [&record[..12], &length, body.as_bytes()].concat();
+    let checksum = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, &record);
+    record.extend(checksum.to_le_bytes());
+    fs::write(file, record).unwrap();
+}
+
 #[test]
-fn a_huge_label_that_the_last_release_stored_spoils_no_listing() {
+fn a_huge_label_that_an_earlier_release_stored_spoils_no_listing() {
     let (host, _) = host_with_disk();
-    let mut old = host.sibling();
-    old.install(crate::common::released_binary());
-    let (disk, label) = (host.path("disk.raw"), "x".repeat(70_000));
-    let disk = disk.to_str().unwrap();
-    old.run(&["image", "import", disk, "long", "--family", &label]);
-    host.run(&["image", "import", disk, "short"]);
+    let label = "x".repeat(70_000);
+    host.run(&["image", "import", "disk.raw", "long", "--family", "marker"]);
+    for manifest in files_in(&stream_of(&host, "image", "long").join("manifests")) {
+        replace_in_record(&manifest, "marker", &label);
+    }
+    host.run(&["image", "import", "disk.raw", "short"]);
     let list = host.run(&["image", "list"]);
     let short = list.lines().find(|line| line.starts_with("short"));
     assert!(short.unwrap().len() < 200);

@@ -13,7 +13,7 @@ mod text_files;
 use std::fs;
 use std::path::Path;
 
-use crate::common::host::{Host, random_bytes, succeed};
+use crate::common::host::{EMPTY_STORE, Host, random_bytes, succeed};
 
 const MIB: usize = 1 << 20;
 
@@ -106,7 +106,8 @@ fn stored_files(folder: &Path) -> Vec<String> {
         path if path.is_dir() => stored_files(&path),
         path => vec![path.display().to_string()],
     });
-    files.filter(|file| !file.ends_with("/probe")).collect()
+    let is_own = |file: &String| EMPTY_STORE.iter().any(|key| Path::new(file).ends_with(key));
+    files.filter(|file| !is_own(file)).collect()
 }
 
 #[track_caller]
