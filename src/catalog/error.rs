@@ -10,7 +10,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 const SEE_REPAIR: &str = "; see `foreblk repair --dry-run`";
 
 const IDENTITY_ADVICE: &str = ". If the store is encrypted, restore encryption/key from a backup and \
-    give its key. If it is not, restore its keys `store` and `store.mirror`, or delete both";
+    give its key. If it is not, restore its keys `store` and `store.mirror`. As a last resort, stop \
+    every daemon, and delete both keys and the folder `stores` in each host's state directory";
 
 fn is_newer(cause: &FormatError) -> bool {
     matches!(cause, FormatError::Newer { .. })
@@ -67,6 +68,16 @@ pub enum Error {
     NoLongerReplica(Name),
     #[error("the copy of {name} in {store} has lost its name; run `foreblk repair` on that store")]
     NameLost { name: Name, store: String },
+    #[error(
+        "{name} is being removed from {store}; run this command again once that has ended, or \
+         after `foreblk volume gc` there if it was interrupted"
+    )]
+    BeingRemoved { name: Name, store: String },
+    #[error(
+        "the copy of {name} in {store} has lost its manifests; run `foreblk volume rm {name} \
+         --force` on that store, and replicate again"
+    )]
+    ReplicaLost { name: Name, store: String },
     #[error("there is no image or volume named {0}")]
     NoSuchSource(Name),
     #[error("{0} is both an image and a volume; write image:{0} or volume:{0}")]
@@ -94,7 +105,8 @@ pub enum Error {
     UpgradeNeedsRestart(String),
     #[error(
         "the store {store} has an earlier release's format, and converting it needs a few small \
-         writes: {cause}. Make room with that release, or use credentials that may write"
+         writes: {cause}. Make room, with that release if it can still open the store, or use \
+         credentials that may write"
     )]
     UpgradeCannotWrite { store: String, cause: StoreError },
     #[error(

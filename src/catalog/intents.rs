@@ -61,6 +61,19 @@ pub(super) async fn leave_to_sweep(
     (catalog.put(&keys::intent(stream, Token::random()), &intent)).await
 }
 
+/// Gives up on a new stream, so that the sweep need not wait for its lease to lapse.
+pub(super) async fn hand_to_sweep(catalog: &Catalog, links: Links, lease: Lease) {
+    lease.stop().await;
+    let intent = Intent {
+        links,
+        is_copy: false,
+        heartbeat: None,
+    };
+    if let Err(error) = catalog.put(lease.key(), &intent).await {
+        tracing::debug!(%error, "the sweep will wait for the lease to lapse");
+    }
+}
+
 pub(super) async fn find(catalog: &Catalog, stream: StreamId) -> Result<Vec<Found>> {
     let now = catalog.store.now().await?;
     let listed = catalog.list(&keys::intents(stream), None).await?;

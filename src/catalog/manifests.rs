@@ -171,9 +171,11 @@ impl Manifests<'_> {
 
     /// Writes a manifest, and says whether it was then found to be in force.
     pub async fn append(self, manifest: &Manifest) -> Result<bool> {
-        if !self.create(manifest).await? {
-            return Ok(false);
-        }
+        Ok(self.create(manifest).await? && self.confirm(manifest).await?)
+    }
+
+    /// For the winner of [`Self::create`]: completes the manifest, and says whether it is in force.
+    pub async fn confirm(self, manifest: &Manifest) -> Result<bool> {
         let looked = self.look(Some(manifest.revision));
         match futures::join!(looked, self.complete(manifest)).0? {
             Newest::InForce(newest) => Ok(*newest == *manifest),

@@ -105,7 +105,7 @@ impl<'a> Names<'a> {
         })
     }
 
-    /// Data with no manifest in force is damage, unless its stream is being made or removed.
+    /// A stream that has existed and has no manifest in force is damaged, unless it is being removed.
     async fn judge_without_manifest(
         self,
         pointer: &Pointer,
@@ -116,7 +116,10 @@ impl<'a> Names<'a> {
         if catalog.list_keys(&keys::intents(stream)).await?.is_empty() {
             let stored = catalog.list_keys(&keys::stream(stream)).await?;
             let has = |folder: String| stored.iter().any(|key| key.starts_with(&folder));
-            if (has(keys::objects(stream)) || has(keys::checkpoints(stream)))
+            let has_existed = has(keys::objects(stream))
+                || has(keys::checkpoints(stream))
+                || (orphan.is_none() && self.was_published(pointer).await);
+            if has_existed
                 && catalog.manifests(stream).newest().await?.is_none()
                 && self.has_pointer(pointer).await?
             {
@@ -127,6 +130,16 @@ impl<'a> Names<'a> {
             return Ok(Verdict::Dead);
         }
         Ok(Verdict::Pending(None))
+    }
+
+    /// Whether more than a creation that failed must have written the pointer.
+    async fn was_published(self, pointer: &Pointer) -> bool {
+        match pointer.kind {
+            StreamKind::Volume => pointer.revision > Revision::FIRST,
+            StreamKind::Image => {
+                (self.hint(&pointer.name).await).is_some_and(|image| image.id == pointer.stream)
+            }
+        }
     }
 
     async fn has_pointer(self, pointer: &Pointer) -> Result<bool> {

@@ -118,8 +118,23 @@ impl Owner {
         volume: &VolumeRecord,
         manifest: Manifest,
     ) -> Result<Option<Self>> {
+        Self::take_and_tell(catalog, volume, manifest, || ()).await
+    }
+
+    /// Like [`Self::take`]. `written` is called once the store has the manifest, which is a round trip
+    /// before that is known to be in force.
+    pub async fn take_and_tell(
+        catalog: &Catalog,
+        volume: &VolumeRecord,
+        manifest: Manifest,
+        written: impl FnOnce(),
+    ) -> Result<Option<Self>> {
         let manifests = catalog.manifests(volume.id);
-        let won = manifests.append(&manifest).await?;
+        if !manifests.create(&manifest).await? {
+            return Ok(None);
+        }
+        written();
+        let won = manifests.confirm(&manifest).await?;
         Ok(won.then(|| Self::new(catalog, volume, manifest)))
     }
 

@@ -2,6 +2,7 @@
 
 use super::error::{Error, Result};
 use super::handle::Catalog;
+use super::intents::hand_to_sweep;
 use super::keys;
 use super::lease::Lease;
 use super::purge::discard;
@@ -31,8 +32,11 @@ pub(super) async fn publish(
         Ok(false) => Some(Error::taken(kind.noun(), name)),
         Err(error @ Error::NoCreateOnly(_)) => Some(error),
         Err(error) if error.is_full() => Some(error),
-        // The manifest may still land. The sweep decides, once the lease has lapsed.
-        Err(error) => return Err(error),
+        // The manifest may still land, so the sweep decides.
+        Err(error) => {
+            hand_to_sweep(catalog, links, lease).await;
+            return Err(error);
+        }
     };
     if let Some(error) = refusal {
         discard(catalog, stream, &links, lease).await;

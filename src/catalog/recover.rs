@@ -13,7 +13,7 @@ use super::keys;
 use super::mirror::ReadFrom;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{Manifest, Phase, VolumeRecord};
-use crate::format::{Layout, LogSeq, Position, Sector, Seq};
+use crate::format::{Epoch, Layout, LogSeq, Position, Sector, Seq};
 
 /// A writer never uploads an object further than this beyond the end of its unbroken run. An object
 /// found further out therefore proves that the gap before it is damage, not a crash.
@@ -25,6 +25,8 @@ pub struct Recovered {
     /// The checkpoint that recovery started from, or the start of the stream. It is the latter too
     /// if only the checkpoint's mirror could be read, so that the owner writes a new checkpoint.
     pub from: Position,
+    /// The latest epoch that has an object after `from`, whether or not the lineage has it.
+    pub last_epoch: Option<Epoch>,
 }
 
 /// An owner lists `checkpoints` after it has taken the volume. Anyone else lists them before
@@ -107,7 +109,12 @@ async fn replay(
         ReadFrom::Original => from,
         ReadFrom::Mirror => Position::default(),
     };
-    Ok(Recovered { head, from })
+    let last_epoch = listed.last().map(|at| at.epoch);
+    Ok(Recovered {
+        head,
+        from,
+        last_epoch,
+    })
 }
 
 /// Whether the data shows that there was a later manifest than this one. An owner records its epoch

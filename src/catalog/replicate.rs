@@ -9,7 +9,7 @@ mod ciphertext;
 mod copier;
 
 pub use self::copier::Replicated;
-use self::copier::{Copier, in_the_way};
+use self::copier::{Copier, in_the_way, last_in_target};
 use super::descent::{Descent, live_sectors, reached};
 use super::error::{Error, Result, if_intact};
 use super::handle::{Catalog, READ_TRIES};
@@ -21,8 +21,10 @@ use super::prune::Pruner;
 use super::roots::Reading;
 use super::source::{Resolved, Source};
 use super::view::View;
-use crate::format::record::{CopiedFrom, Links, Manifest, Phase, Snapshot, Subject, VolumeRecord};
-use crate::format::{Epoch, Position, Seq};
+use crate::format::record::{
+    CopiedFrom, Links, Manifest, Phase, Snapshot, StreamKind, Subject, VolumeRecord,
+};
+use crate::format::{Epoch, Position, Revision, Seq};
 
 /// A source stays below the next multiple of 2^32, however often it is taken.
 const GENERATION_BITS: u32 = 32;
@@ -189,11 +191,30 @@ impl Replicator {
         descent.require(replica).await
     }
 
+    /// A replica gets a pointer only after a manifest, and keeps a manifest even once it is removed.
+    async fn require_no_earlier_copy(&self, volume: &VolumeRecord) -> Result<()> {
+        let to = &self.copier.to;
+        let pointers = to
+            .names()
+            .pointers(StreamKind::Volume, &volume.name)
+            .await?;
+        let is_named = (pointers.iter())
+            .any(|it| it.stream == volume.id && it.revision >= Revision::FIRST_OF_COPY);
+        if is_named && to.manifests(volume.id).newest().await?.is_none() {
+            let (name, store) = (volume.name.clone(), to.store.describe());
+            return Err(Error::ReplicaLost { name, store });
+        }
+        Ok(())
+    }
+
     /// The newest manifest of the volume's stream in the target, unless something is in the way.
     async fn find_replica(&self, volume: &VolumeRecord) -> Result<Option<Manifest>> {
         let (to, name) = (&self.copier.to, &volume.name);
         // In this order, since a pointer comes before the manifest that has its name.
-        let last = to.manifests(volume.id).newest().await?;
+        let last = last_in_target(to, volume.id).await?;
+        if last.is_none() {
+            self.require_no_earlier_copy(volume).await?;
+        }
         let named = to.names().find_volume(name).await?;
         if named.as_ref().is_some_and(|other| other.id != volume.id) {
             return Err(in_the_way(Error::taken("volume", name)));

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, stream};
 
-use super::error::{Error, Result};
+use super::error::{Error, Result, if_intact};
 use super::handle::{Catalog, PARALLEL_REQUESTS};
 use super::intents::{self, Found, leave_to_sweep};
 use super::inventory::{Stock, take_stock};
 use super::keys::{self, Pointer};
 use super::lease::is_old;
 use super::manifests::{next_revision, tombstone};
+use super::names::Verdict;
 use super::naming::tidy_pointers;
 use super::purge::{Purged, purge};
 use super::saved::remove_replaced;
@@ -224,7 +225,12 @@ async fn drop_old_pointers(catalog: &Catalog, pointers: Vec<Pointer>) -> Result<
         let folder = keys::pointers(pointer.kind, &pointer.name);
         let mut listed = catalog.list(&folder, None).await?;
         listed.retain(|entry| entry.key == pointer.key() && is_old(entry, now));
-        if !listed.is_empty() && catalog.manifests(pointer.stream).list().await?.is_empty() {
+        if listed.is_empty() {
+            continue;
+        }
+        // The pointer of a stream that the store has lost stays, as the only sign of the loss.
+        let verdict = if_intact(catalog.names().judge(&pointer).await)?;
+        if matches!(verdict, Some(Verdict::Pending(None))) {
             catalog.delete([pointer.key()]).await?;
         }
     }

@@ -20,7 +20,7 @@ use super::upload::Uploader;
 use super::writer::{Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
-use crate::catalog::{self, Draft, Owner, Recovered};
+use crate::catalog::{self, Draft, Owner};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::local::MapContents;
 use crate::format::record::Origin;
@@ -185,7 +185,7 @@ async fn begin_writing(
     };
     let outcome = match stored.unwrap_or(Err(Error::Panicked)) {
         Ok(owner) => {
-            let uploader = Uploader::new(disk, log, owner, &Recovered { head, from });
+            let uploader = Uploader::new(disk, log, owner, &head);
             WriterState::Ready(Arc::new(Writer::new(uploader, from)))
         }
         Err(reason) => {

@@ -235,15 +235,11 @@ impl Volume {
         let Some(origin) = self.record.ancestry.first() else {
             return Ok(Vec::new());
         };
-        let source = catalog.names().volume(&origin.name).await?;
-        if source.id != origin.stream {
-            return Ok(Vec::new());
-        }
-        let (manifest, snapshot) = futures::try_join!(
-            catalog.names().manifest(&source),
+        let (source, snapshot) = futures::try_join!(
+            catalog.names().find_by_id(origin.stream),
             catalog.objects().checkpoint(origin.stream, origin.position)
         )?;
-        let stops = manifest.stops.into_iter();
+        let stops = source.into_iter().flat_map(|source| source.manifest.stops);
         let inherited = stops.filter(|stop| stop.written == snapshot.log_seq);
         let as_own = |stop| GuestStop {
             written: LogSeq(0),

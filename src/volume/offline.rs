@@ -18,7 +18,7 @@ use super::upload::{Head, Uploader};
 use super::writer::{RECONNECT, Writer, WriterState};
 use super::{Tenure, Volume};
 use crate::cache::Client;
-use crate::catalog::{Owner, Recovered, Takeover};
+use crate::catalog::{Owner, Takeover};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::local::{LocalMap, MapContents};
 use crate::format::migration::GuestStop;
@@ -123,13 +123,12 @@ impl Offline {
 
         let owner = Owner::claim(&host.catalog, record, host.id(), takeover).await?;
         let manifest = owner.manifest().await;
-        let Recovered { from, head: found } = match epoch::recover(host, record, &manifest).await {
+        let (from, found) = match epoch::recover(host, record, &manifest).await {
             // An ephemeral volume's source may have been removed. The local map has all else.
-            Err(error) if error.is_damage() && record.id.is_ephemeral() => Recovered {
-                from: Default::default(),
-                head: head.clone(),
-            },
-            recovered => recovered?,
+            Err(error) if error.is_damage() && record.id.is_ephemeral() => {
+                (Default::default(), head.clone())
+            }
+            recovered => recovered.map(|it| (it.from, it.head))?,
         };
         self.logs.resuming(&manifest, Some(found.log_seq))?;
         let (at, stored) = (head.position, head.log_seq);
@@ -159,7 +158,7 @@ impl Offline {
         (host.on_disk(move |host| opening.confirm(host, &manifest, stored, last))).await?;
         let head = head.clone();
         let (disk, log) = (Arc::clone(&self.disk), Arc::clone(&self.log));
-        let uploader = Uploader::new(disk, log, owner, &Recovered { head, from });
+        let uploader = Uploader::new(disk, log, owner, &head);
         uploader.catch_up(landed).await;
         Ok(Writer::new(uploader, from))
     }

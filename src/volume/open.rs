@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::future::OptionFuture;
+use tokio::sync::oneshot;
 
 use super::disk::VirtualDisk;
 use super::epoch::{self, Opening};
@@ -122,7 +123,7 @@ impl Volume {
             inherited,
             set_aside,
         } = started;
-        let uploader = Uploader::new(Arc::clone(disk), Arc::clone(&log), owner, &recovered);
+        let uploader = Uploader::new(Arc::clone(disk), Arc::clone(&log), owner, &recovered.head);
         let writer = WriterState::Ready(Arc::new(Writer::new(uploader, recovered.from)));
         let tenure = Tenure {
             _lock: lock,
@@ -214,12 +215,18 @@ async fn take(
     if has_begun {
         opening.begin(&mut next, Position::default(), before.floor);
     }
+    let (written, is_written) = oneshot::channel();
     let recover = async {
-        let recovering = has_begun.then(|| epoch::recover(host, record, &next));
-        OptionFuture::from(recovering).await?.ok()
+        let checkpoints = host.catalog.objects().checkpoints(record.id).await.ok()?;
+        // A list of objects that is made earlier could miss those of a rival with the same epoch.
+        is_written.await.ok()?;
+        let recovered = catalog::recover(&host.catalog, record, &next, &checkpoints);
+        recovered.await.ok()
     };
-    let (owner, recovered) =
-        futures::join!(Owner::take(&host.catalog, record, next.clone()), recover);
+    let (owner, recovered) = futures::join!(
+        Owner::take_and_tell(&host.catalog, record, next.clone(), || _ = written.send(())),
+        OptionFuture::from(has_begun.then_some(recover))
+    );
     let Some(owner) = owner? else {
         if own.is_none() {
             host.on_disk(move |host| opening.log.remove(host)).await?;
@@ -230,7 +237,7 @@ async fn take(
         opening,
         scanned,
         has_begun,
-        recovered,
+        recovered: recovered.flatten(),
     };
     Ok(Some(Taken {
         owner,
@@ -269,8 +276,10 @@ async fn start(
         None => epoch::recover(host, &volume, before).await?,
     };
     let (head, stored) = (Head::from(&recovered.head), recovered.head.log_seq);
-    if prepared.has_begun && head.position.seq != before.floor {
-        // Another owner has used this epoch, and its manifest is lost or has been overwritten.
+    let has_unknown_epoch = before.phase != Phase::Replica
+        && recovered.last_epoch > before.lineage.last().map(|start| start.epoch);
+    if prepared.has_begun && (has_unknown_epoch || head.position.seq != before.floor) {
+        // Another owner has followed `before`, and its manifest is lost or has been overwritten.
         let key = format!("the newest manifest in {}", keys::manifests(volume.id));
         return Err(catalog::Error::Missing { key }.into());
     }

@@ -253,7 +253,7 @@ fn a_detach_takes_five_round_trips_and_one_more_to_delete_dead_objects() {
 }
 
 #[test]
-fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_all_in_seven() {
+fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_its_data_in_six() {
     let rig = Rig::new();
     rig.use_volume();
     rig.run("detach web");
@@ -262,13 +262,12 @@ fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_all_in_seven() {
         crate::durability::id_of(&rig.host, "volume", "web")
     );
     let intents = whole_stream.replace("streams", "work");
-    let rounds: [Round; 7] = [
+    let rounds: [Round; 6] = [
         &[OPEN_STORE, &["LIST /volumes/web/"]].concat(),
         &["LIST /manifests/", "LIST /holds/"],
         &["GET /manifests/"],
         &["PUT /manifests/", "PUT /work/"],
         &[&whole_stream, &intents, "LIST /volumes/web/"],
-        &["DELETE"],
         &["DELETE"],
     ];
     rig.takes("volume rm web", &rounds);

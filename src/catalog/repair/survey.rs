@@ -138,7 +138,7 @@ impl Survey<'_> {
                 };
                 self.require_pointer(target, revision).await?
             }
-            Some(None) if stock.has_intent || self.is_gone(stream).await? => None,
+            Some(None) if stock.has_intent || self.is_gone(stream, stock).await? => None,
             _ => self.reconstruct(stream, stock).await?,
         };
         if let Some(target) = &mut target {
@@ -151,8 +151,13 @@ impl Survey<'_> {
         Ok(target)
     }
 
-    /// Whether a stream with no manifest has been purged since it was listed, or never had data.
-    async fn is_gone(&self, stream: StreamId) -> Result<bool> {
+    /// Whether a stream with no manifest has been purged since it was listed, or never existed.
+    async fn is_gone(&self, stream: StreamId, stock: &Stock) -> Result<bool> {
+        for pointer in &stock.pointers {
+            if if_intact(self.catalog.names().judge(pointer).await)?.is_none() {
+                return Ok(false);
+            }
+        }
         let folders = [keys::objects(stream), keys::checkpoints(stream)];
         let stored = self.catalog.list_keys(&keys::stream(stream)).await?;
         Ok(!(stored.iter()).any(|key| folders.iter().any(|folder| key.starts_with(folder))))
@@ -214,7 +219,7 @@ impl Survey<'_> {
     async fn reconstruct(&mut self, stream: StreamId, stock: &Stock) -> Result<Option<Target>> {
         let newest_pointer = stock.pointers.iter().max_by_key(|it| it.revision);
         let found = remains::subject_of(self.catalog, self.streams, stream, newest_pointer).await?;
-        let Some((mut subject, lost)) = found else {
+        let Some((mut subject, lost)) = found.filter(|_| !stock.stored.is_empty()) else {
             if !stock.pointers.is_empty() {
                 let action = "its data is lost too; restore it from a backup, or remove it";
                 let (key, absent) = (keys::manifests(stream), Stored::<()>::Absent);

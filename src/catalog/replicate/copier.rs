@@ -24,7 +24,7 @@ use crate::catalog::view::View;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Object;
 use crate::format::record::{
-    Holder, ImageRecord, Keeps, Links, Manifest, Origin, Subject, VolumeRecord,
+    Holder, ImageRecord, Keeps, Links, Manifest, Origin, Phase, Subject, VolumeRecord,
 };
 use crate::format::{Layout, Position, StreamId};
 
@@ -250,7 +250,7 @@ impl Copier {
 
     async fn image(&mut self, image: &ImageRecord, checkpoint: &Checkpoint) -> Result<()> {
         let to = &self.to.clone();
-        let last = to.manifests(image.id).newest().await?;
+        let last = last_in_target(to, image.id).await?;
         let there = to.names().find_image(&image.name).await?;
         if there.as_ref().is_some_and(|it| !may_replace(image, it)) {
             return Err(in_the_way(Error::taken("image", &image.name)));
@@ -324,7 +324,7 @@ impl Copier {
     async fn ancestor(&mut self, origin: &Origin, parent: Option<&Origin>) -> Result<Checkpoint> {
         let objects = self.from.objects();
         let checkpoint = objects.checkpoint(origin.stream, origin.position).await?;
-        let last = self.to.manifests(origin.stream).newest().await?;
+        let last = last_in_target(&self.to, origin.stream).await?;
         let name_there = last.as_ref().and_then(|last| last.subject.name());
         if origin.snapshot.is_none()
             && name_there.is_none_or(|(_, name)| *name == origin.name)
@@ -373,6 +373,22 @@ impl Copier {
         }
         Ok(())
     }
+}
+
+/// The stream's newest manifest. It fails while a purge may be deleting the keys that a copy would
+/// use: a purge deletes the stream's pointers together with its first data.
+pub(super) async fn last_in_target(to: &Catalog, stream: StreamId) -> Result<Option<Manifest>> {
+    let last = to.manifests(stream).newest().await?;
+    if let Some(last) = (last.as_ref()).filter(|it| it.is_tombstone() && it.phase != Phase::Replica)
+        && let Some((kind, name)) = last.subject.links().name
+    {
+        let pointers = to.names().pointers(kind, &name).await?;
+        if (pointers.iter()).any(|it| it.stream == stream && it.revision < last.revision) {
+            let store = to.store.describe();
+            return Err(Error::BeingRemoved { name, store });
+        }
+    }
+    Ok(last)
 }
 
 /// Writes the manifest of an image that the target holds whole. `last` is the manifest before it.

@@ -48,6 +48,21 @@ async fn keep_old_releases_out(catalog: &Catalog) -> Result<()> {
     Ok(())
 }
 
+/// Fails in a store that has no room for a conversion, while the old release can still make some.
+async fn require_room(catalog: &Catalog, streams: usize) -> Result<()> {
+    // Eight records, each in a block of its own.
+    const ROOM_FOR_STREAM: usize = 32 << 10;
+    const LARGEST_BALLAST: usize = 64 << 20;
+    let key = format!("ballast-{}", Token::random());
+    let ballast = vec![0; (ROOM_FOR_STREAM * (streams + 1)).min(LARGEST_BALLAST)];
+    let written = catalog
+        .store
+        .put(&key, envelope::seal(b"FBLKROOM", &ballast).into())
+        .await;
+    catalog.try_delete([key]).await;
+    Ok(written?)
+}
+
 async fn write_identity(catalog: &Catalog) -> Result<StoreRecord> {
     if let Some(existing) = mirror::get(catalog, keys::STORE).await? {
         return Ok(existing);
@@ -272,6 +287,7 @@ impl<'a> Upgrade<'a> {
     pub async fn run(self) -> Result<StoreRecord> {
         let catalog = self.catalog;
         catalog.require_create_only().await?;
+        require_room(catalog, self.streams.len()).await?;
         keep_old_releases_out(catalog).await?;
         let conversions = (self.streams.iter()).map(|(&id, stream)| convert(catalog, id, stream));
         let conversions = stream::iter(Vec::from_iter(conversions));

@@ -27,7 +27,7 @@ use super::log::{Batch, Log};
 use super::permits::Claimant;
 use super::stats::{Stats, Traffic};
 use super::{Error, Result};
-use crate::catalog::{self, Owner, Recovered, UPLOAD_WINDOW, keys};
+use crate::catalog::{self, Owner, UPLOAD_WINDOW, keys};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::object::Header;
 use crate::format::{Layout, LogSeq, Position};
@@ -113,7 +113,7 @@ pub struct Uploader {
 }
 
 impl Uploader {
-    pub fn new(disk: Arc<VirtualDisk>, log: Arc<Log>, owner: Owner, recovered: &Recovered) -> Self {
+    pub fn new(disk: Arc<VirtualDisk>, log: Arc<Log>, owner: Owner, state: &Checkpoint) -> Self {
         // It is enough to fill the window, until the collector has taken its first census.
         let allowance = OBJECTS_IN_FLIGHT as u64 * disk.host.tuning.batch_bytes;
         Self {
@@ -127,7 +127,7 @@ impl Uploader {
             status: Mutex::default(),
             traffic: Mutex::default(),
             load: Mutex::default(),
-            head: Mutex::new(Head::from(&recovered.head)),
+            head: Mutex::new(Head::from(state)),
             relocation: Mutex::default(),
             checks_begun: 0.into(),
             check_passed: 0.into(),
@@ -400,6 +400,11 @@ impl Uploader {
     async fn store(&self, job: Job, at: Head) -> Result<(Job, Arc<Header>)> {
         let (mut header, mut retries, mut failed_reads) = (None, 0, 0);
         let catalog = &self.disk.host.catalog;
+        // A server that ignores create-only writes can give this epoch to a second host. This host's
+        // objects would then overwrite that host's. Once one is stored, a second host sees it and refuses.
+        if self.head().position.epoch != at.position.epoch {
+            self.verify().await?;
+        }
         loop {
             let last_read = failed_reads >= LOG_READ_TRIES;
             let mismatches = catalog.store_mismatches();

@@ -271,9 +271,7 @@ fn a_replicator_that_fails_late_spares_the_state_that_another_has_named() {
     quick.run(&["replicate", "echo", STORE]);
     origin.host.run(&["pool", "save", "echo"]);
 
-    let paused = proxies[1].inject(Fault::Stall, |it| {
-        it.is_put() && it.key.contains("intents/")
-    });
+    let paused = proxies[1].inject(Fault::Stall, |it| it.is_put() && it.key.contains("/work/"));
     let mut command = late.command(&["replicate", "echo", STORE]);
     let mut copying = die_with_thread(command.stderr(Stdio::null()))
         .spawn()
@@ -281,7 +279,7 @@ fn a_replicator_that_fails_late_spares_the_state_that_another_has_named() {
     wait_until("the late replicator's intent", || paused.hits() > 0);
     quick.run(&["replicate", "echo", STORE]);
     let _refusal = proxies[1].inject(Fault::error(403, "AccessDenied"), |it| {
-        it.is_list() && it.head.target().contains("intents")
+        it.is_put() && it.key.contains("/manifests/")
     });
     drop(paused);
     assert!(!copying.wait().unwrap().success());

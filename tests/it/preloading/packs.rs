@@ -21,7 +21,7 @@ fn the_pack_streams_while_the_volume_is_still_being_claimed() {
     host.start();
     proxy.clear_log();
 
-    let claim = proxy.stall(|request| request.is_put() && request.key.contains("/epochs/"));
+    let claim = proxy.stall(|request| request.is_put() && request.key.contains("/manifests/"));
     let mut attach = host
         .command(&["attach", "vm"])
         .stdout(Stdio::null())

@@ -26,11 +26,7 @@ fn the_destination_claims_nothing_early_and_fetches_what_the_guest_uses() {
         it.target.json(&["status"])["cache"]["used_bytes"].as_u64() >= Some(2 << 16)
     });
     assert_eq!(it.target.volume_status("disk")["state"], "incoming");
-    assert_eq!(
-        it.target_proxy
-            .count(|it| it.key.contains("/epochs/") && it.is_put()),
-        0
-    );
+    assert_eq!(it.target_proxy.count(Request::is_manifest_put), 0);
     let snapshot = ["snapshot", "create", "disk@early"];
     it.target.refuse(&snapshot, "on another host");
 
