@@ -14,6 +14,7 @@ mod disk;
 mod encryption;
 mod events;
 mod guest;
+mod interleavings;
 mod local_damage;
 mod machine;
 mod migration;
