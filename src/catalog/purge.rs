@@ -25,10 +25,18 @@ pub(super) enum Purged {
     Whole,
     /// The name and the data have gone. The tombstone stays, and an intent for the sweep.
     AllButTombstone,
+    /// An earlier purge left only the tombstone, which has to stay longer.
+    TooSoon,
     /// The name has gone. The data stays for its clones or readers, and an intent for the sweep.
     NameOnly,
     /// The stream has a newer manifest than the caller knew of. Nothing more was deleted.
     Superseded,
+}
+
+impl Purged {
+    pub fn has_freed_stream(self) -> bool {
+        matches!(self, Self::Whole | Self::AllButTombstone)
+    }
 }
 
 /// `tombstone` is the stream's newest revision. With none, the caller must know that the stream
@@ -61,6 +69,7 @@ pub(super) async fn purge(
         return catalog.delete(named).await.map(|()| Purged::NameOnly);
     }
 
+    let has_data = stored.iter().any(|key| !tombstone_keys.contains(key));
     let holds = (links.origins.iter()).map(|origin| keys::hold(*origin, stream.0));
     let mut doomed = named;
     doomed.extend(stored.into_iter().filter(|it| !tombstone_keys.contains(it)));
@@ -75,7 +84,11 @@ pub(super) async fn purge(
     // A stream that was copied here may be copied again, and must then go on from this revision.
     let is_kept = tombstone >= Some(Revision::FIRST_OF_COPY);
     if may_be_written && !is_kept {
-        return Ok(Purged::AllButTombstone);
+        return Ok(if has_data {
+            Purged::AllButTombstone
+        } else {
+            Purged::TooSoon
+        });
     }
     let last = tombstone_keys.into_iter().filter(|_| !is_kept);
     catalog.delete(last.chain(intents)).await?;

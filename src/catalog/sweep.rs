@@ -98,12 +98,15 @@ async fn settle(catalog: &Catalog, stream: StreamId) -> Result<bool> {
         },
     };
     let purged = purge(catalog, stream, Some(revision), &links).await?;
-    let is_unfinished = matches!(purged, Purged::NameOnly | Purged::AllButTombstone);
+    let is_unfinished = matches!(
+        purged,
+        Purged::NameOnly | Purged::AllButTombstone | Purged::TooSoon
+    );
     if is_unfinished && (was_being_made || found.len() > 1) {
         leave_to_sweep(catalog, stream, links).await?;
         catalog.delete(found.into_iter().map(|it| it.key)).await?;
     }
-    Ok(purged == Purged::Whole)
+    Ok(purged.has_freed_stream())
 }
 
 /// For a stream that has a name. A removal writes its intent beside its tombstone, so a young intent
@@ -180,7 +183,7 @@ async fn tidy(catalog: &Catalog, stream: StreamId, stock: Stock) -> Result<bool>
         if last.phase != Phase::Replica && !is_purged {
             tidy_names(catalog, stream, names).await?;
             let purged = purge(catalog, stream, Some(last.revision), &last.subject.links()).await?;
-            return Ok(purged == Purged::Whole);
+            return Ok(purged.has_freed_stream());
         }
     }
     if stock.stored.is_empty() {

@@ -308,7 +308,7 @@ fn a_volume_that_has_lost_its_manifest_is_not_taken_for_a_removed_one() {
     other.refuse(&["volume", "rm", "web"], "manifests");
     assert!(bytes_in(&stream) > MIB);
     other.run(&["volume", "rm", "web", "--force"]);
-    assert_eq!(bytes_in(&stream), 0);
+    assert_purged(&stream);
 }
 
 #[test]
@@ -355,4 +355,27 @@ fn no_command_succeeds_once_the_store_has_lost_an_object_that_the_daemon_stored(
         host.refuse(&["replicate", "web", "replica"], key);
         assert_eq!(problems(&host, &[])[0]["key"], key);
     }
+}
+
+#[test]
+fn a_stream_that_the_store_has_lost_whole_is_reported_until_it_is_removed() {
+    let host = started_small(Host::new());
+    host.import("base", &random_bytes(1, MIB));
+    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 5);
+    drop(disk);
+    host.run(&["detach", "web"]);
+    host.run(&["volume", "create", "idle", "--size", "1M"]);
+    for (kind, name) in [("volume", "web"), ("image", "base")] {
+        fs::remove_dir_all(stream_of(&host, kind, name)).unwrap();
+        host.run(&["volume", "gc", "idle"]);
+        let checked = host.output(&["check"]);
+        assert_eq!(checked.status.code(), Some(1));
+        assert_says(&String::from_utf8_lossy(&checked.stdout), &[name]);
+        host.fail(&["repair", "--force"]);
+        host.fail(&[kind, "list"]);
+    }
+    host.run(&["volume", "rm", "web", "--force"]);
+    host.run(&["image", "rm", "base"]);
+    host.run(&["check"]);
 }

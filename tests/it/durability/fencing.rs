@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use nix::sys::signal::Signal;
 
-use super::metadata::newest;
 use super::*;
 
 #[test]
@@ -471,19 +470,20 @@ fn a_server_that_stops_honouring_create_only_writes_loses_no_synced_write() {
             first.run(&["volume", "sync", "web"]);
         }
         // The second host's manifest now takes the place of the first's.
-        fs::remove_file(newest(&stream.join("manifests"))).unwrap();
+        fs::remove_file(stream.join("manifests/0000000000000002")).unwrap();
         drop(taking);
         assert_eq!(attach.wait().unwrap().success(), !has_first_synced);
 
         if has_first_synced {
-            second.run(&["repair", "--force"]);
+            history.scatter(&mut disk, 5);
+            first.run(&["volume", "sync", "web"]);
         } else {
             let mut lost = history.fork();
             history.scatter(&mut reconnect(&second, "web"), 5);
             second.run(&["volume", "sync", "web"]);
             lost.scatter(&mut disk, 1);
+            first.refuse(&["volume", "sync", "web"], "fenced");
         }
-        first.refuse(&["volume", "sync", "web"], "fenced");
         assert_same(&second.sibling().export("web"), &history.now());
     }
 }

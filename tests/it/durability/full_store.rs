@@ -157,7 +157,7 @@ fn a_volume_that_has_filled_the_store_is_removed_from_its_own_host() {
     });
     succeeds(spawn(&host, &["volume", "rm", "hog", "--force"]));
     host.refuse(&["volume", "show", "hog"], "no volume named");
-    assert_eq!(bytes_in(&stream), 0);
+    assert_purged(&stream);
     let id = stream.file_name().unwrap().to_str().unwrap();
     let logs = files_in(&host.state_dir().join("logs"));
     assert!(!logs.iter().any(|log| log.to_str().unwrap().contains(id)));

@@ -187,7 +187,7 @@ fn an_upload_that_lands_after_its_volume_was_removed_is_swept_up() {
     other.import("base", &history.now());
     other.run(&["volume", "create", "db", "--from", "base"]);
     assert_eq!(other.json(&["volume", "gc", "db"])["leftovers"], 1);
-    assert_eq!(bytes_in(&stream), 0);
+    assert_purged(&stream);
     assert_same(&other.export("db"), &history.now());
 }
 

@@ -281,6 +281,15 @@ fn bytes_in(folder: &Path) -> usize {
         .sum()
 }
 
+/// A removed stream keeps its tombstone for an hour.
+#[track_caller]
+pub fn assert_purged(stream: &Path) {
+    let mut left = files_in(stream);
+    left.retain(|file| file.extension().is_none_or(|it| it != "mirror"));
+    let is_manifest = |file: &PathBuf| file.starts_with(stream.join("manifests"));
+    assert!(left.len() <= 1 && left.iter().all(is_manifest), "{left:?}");
+}
+
 /// The folder of an image's or a volume's stream, in a host's directory store.
 pub fn stream_of(host: &Host, kind: &str, name: &str) -> PathBuf {
     let streams = Path::new(host.store()).join("streams");

@@ -130,13 +130,18 @@ fn a_volume_with_no_manifest_left_keeps_its_data_and_its_snapshots() {
 #[test]
 fn an_older_manifest_does_not_pass_for_one_that_is_gone() {
     let mut host = started_small(Host::new());
-    let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    host.run(&["volume", "create", "web", "--size", "1M"]);
+    let manifests = stream_of(&host, "volume", "web").join("manifests");
+    let first = newest(&manifests);
+    let created = fs::read(&first).unwrap();
+    let (mut disk, mut history) = (connect(&host, &["web"]), History::blank(MIB));
     history.scatter(&mut disk, 5);
     host.run(&["volume", "sync", "web"]);
     host.kill();
-    let manifest = newest(&stream_of(&host, "volume", "web").join("manifests"));
-    Harm::Delete.apply(&manifest.with_extension("mirror"));
-    Harm::Delete.apply(&manifest);
+    // The store goes back to the volume's first manifest, and keeps its objects.
+    fs::remove_dir_all(&manifests).unwrap();
+    fs::create_dir(&manifests).unwrap();
+    fs::write(&first, created).unwrap();
 
     let other = started_small(host.sibling());
     // A failed attach writes a manifest of its own, which must not hide the loss.

@@ -309,3 +309,18 @@ fn a_pass_mends_an_object_that_was_cut_short_in_the_replica() {
         assert_same(&target.export("web"), &history.now());
     }
 }
+
+#[test]
+fn a_replica_that_has_lost_its_manifests_is_refused_until_it_is_removed() {
+    let (source, target) = (started_small(Host::new()), Host::new());
+    let (mut disk, mut history) = new_volume(&source, "web", MIB);
+    history.fill(&mut disk);
+    let replicate = ["replicate", "web", target.store()];
+    source.run(&replicate);
+    fs::remove_dir_all(stream_of(&target, "volume", "web").join("manifests")).unwrap();
+
+    source.refuse(&replicate, "has lost its manifests");
+    target.run(&["volume", "rm", "web", "--force"]);
+    source.run(&replicate);
+    assert_same(&target.export("web"), &history.now());
+}
