@@ -53,7 +53,6 @@ impl BootStore {
         }
     }
 
-    /// The id gives the key a shape that release 0.1 knows as its own, and so deletes with the image.
     fn landmarks_key(&self) -> String {
         self.key(&format!("landmarks/{}", self.stream))
     }
