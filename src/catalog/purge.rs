@@ -2,8 +2,8 @@
 //! whether a removal, a failed creation or the sweep takes it.
 //!
 //! The tombstone and the intents go last. Until then the tombstone keeps every older manifest out
-//! of force, and an intent lets the sweep finish the work. Both stay for an hour, since the last
-//! owner may still be writing: without the tombstone, its keys would pass for a damaged volume.
+//! of force, and an intent lets the sweep finish the work. A volume's stay for an hour, since its
+//! last owner may still be writing: without the tombstone, its keys would pass for a damaged volume.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,7 @@ use super::error::Result;
 use super::handle::Catalog;
 use super::keys::{self, Pointer};
 use super::lease::{Lease, is_old};
-use crate::format::record::Links;
+use crate::format::record::{Links, StreamKind};
 use crate::format::{Revision, StreamId};
 use crate::store::Entry;
 
@@ -56,8 +56,9 @@ pub(super) async fn purge(
         keys_of_name(catalog, stream, tombstone, links)
     )?;
     let tombstone_keys = manifests.keys(tombstone);
-    // A stream whose first revision is its tombstone has never had an owner.
-    let may_be_written = tombstone > Some(Revision::FIRST)
+    // An image has never had an owner, nor has a stream whose first revision is its tombstone.
+    let may_be_written = !matches!(links.name, Some((StreamKind::Image, _)))
+        && tombstone > Some(Revision::FIRST)
         && (listed.iter()).any(|entry| tombstone_keys.contains(&entry.key) && !is_old(entry, now));
     let stored = Vec::from_iter(listed.iter().map(|entry| entry.key.clone()));
     let under = |folder: String| stored.iter().filter(move |key| key.starts_with(&folder));
