@@ -6,6 +6,7 @@
 mod bulk;
 mod client;
 mod credentials;
+mod dialect;
 mod dns;
 mod download;
 pub(super) mod environment;

@@ -1,27 +1,23 @@
 //! The chosen profile in `~/.aws/config` and `~/.aws/credentials`, which aws-config parses.
 //!
-//! aws-config takes a file that it cannot read, or a profile that it cannot find, for an empty one.
-//! That would silently change the server or the identity, so both are errors here.
+//! aws-config takes a file that it cannot read, or a profile that it cannot find, for an empty one,
+//! and skips a section with a misspelt heading. That would silently change the server, the
+//! encryption or the identity, so all are errors here.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use aws_config::profile::ProfileSet;
+use aws_config::profile::{Profile as Section, ProfileSet};
 use aws_runtime::env_config::EnvConfigValue;
 use aws_runtime::env_config::file::{EnvConfigFileKind as Kind, EnvConfigFiles};
 use aws_types::os_shim_internal::{Env, Fs};
 use futures::executor::block_on;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::credentials::FETCH_TIMEOUT;
+use super::dialect::{self, DEFAULT, ENVIRONMENT_KEYS, identifier};
 use super::environment::Environment;
 use super::failure::{causes, printable};
 use crate::util::text;
-
-const DEFAULT: &str = "default";
-/// The profile that holds the environment's keys, for the roles that are assumed with them.
-pub const ENVIRONMENT_KEYS: &str = "foreblk:environment";
 
 pub struct Profile {
     /// As its user writes it.
@@ -35,11 +31,11 @@ pub struct Profile {
 impl Profile {
     pub fn load(environment: &Environment) -> Result<Self, String> {
         let name = environment.get("AWS_PROFILE").unwrap_or(DEFAULT);
-        let config = path(environment, "AWS_CONFIG_FILE", "config");
-        let credentials = path(environment, "AWS_SHARED_CREDENTIALS_FILE", "credentials");
+        let config = File::read(environment, Kind::Config)?;
+        let credentials = File::read(environment, Kind::Credentials)?;
         let files = EnvConfigFiles::builder()
-            .with_contents(Kind::Config, read(&config, Kind::Config)?)
-            .with_contents(Kind::Credentials, read(&credentials, Kind::Credentials)?)
+            .with_contents(Kind::Config, config.respelled()?)
+            .with_contents(Kind::Credentials, credentials.respelled()?)
             .with_contents(Kind::Credentials, environment_keys(environment))
             .build();
         let set = parse(&Fs::real(), &files, name)?;
@@ -47,26 +43,45 @@ impl Profile {
             return Err(format!(
                 "the profile {name} does not exist: there is no [profile {name}] in {}, and no \
                  [{name}] in {}",
-                config.display(),
-                credentials.display()
+                config.path.display(),
+                credentials.path.display()
             ));
         }
-        Ok(Self {
+        let profile = Self {
             name: name.to_owned(),
             set,
             files,
-        })
+        };
+        let sources = profile.role_chain().into_iter().skip(1).map(Section::name);
+        for used in sources.chain([profile.set.selected_profile()]) {
+            config.require_right_headings(used)?;
+            credentials.require_right_headings(used)?;
+        }
+        Ok(profile)
+    }
+
+    /// The chosen profile, then its `source_profile`, and so on. A loop is followed once.
+    pub fn role_chain(&self) -> Vec<&Section> {
+        let mut chain: Vec<&Section> = Vec::new();
+        let mut next = Some(self.set.selected_profile());
+        while let Some(section) = next.and_then(|name| self.set.get_profile(name))
+            && chain.iter().all(|seen| seen.name() != section.name())
+        {
+            // A source's own keys take precedence over its role.
+            let is_base = !chain.is_empty() && section.get("aws_access_key_id").is_some();
+            chain.push(section);
+            next = section.get("source_profile").filter(|_| !is_base);
+        }
+        chain
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
         self.set.get(key).filter(|value| !value.is_empty())
     }
 
-    /// A key in the block that is indented under `s3 =`.
+    /// A key in the block that is indented under `s3 =`, or written as `s3.KEY`.
     pub fn nested_for_s3(&self, key: &str) -> Option<&str> {
-        let mut pairs = self.get("s3")?.lines().filter_map(|l| l.split_once('='));
-        let (_, value) = pairs.find(|(name, _)| name.trim() == key)?;
-        Some(value.trim()).filter(|value| !value.is_empty())
+        self.get(&format!("s3.{key}"))
     }
 
     /// A key under `s3 =`, or else beside it, so that a lost indentation does not drop a setting.
@@ -83,28 +98,66 @@ impl Profile {
     }
 }
 
-fn path(environment: &Environment, variable: &str, usual_name: &str) -> PathBuf {
-    let usual = || PathBuf::from("~/.aws").join(usual_name);
-    let path = environment.get(variable).map_or_else(usual, PathBuf::from);
-    match (path.strip_prefix("~"), &environment.home) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => path,
-    }
+/// The config file or the credentials file.
+struct File {
+    kind: Kind,
+    path: PathBuf,
+    text: String,
 }
 
-/// The text of a file in aws-config's dialect. A file that does not exist is empty.
-fn read(path: &Path, kind: Kind) -> Result<String, String> {
-    if !path.exists() {
-        return Ok(String::new());
+impl File {
+    /// A file that does not exist is empty, unless a variable or a symbolic link points at it.
+    fn read(environment: &Environment, kind: Kind) -> Result<Self, String> {
+        let (variable, usual) = match kind {
+            Kind::Config => ("AWS_CONFIG_FILE", "~/.aws/config"),
+            Kind::Credentials => ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
+        };
+        let path = Path::new(environment.get(variable).unwrap_or(usual));
+        let path = match (path.strip_prefix("~"), &environment.home) {
+            (Ok(rest), Some(home)) => home.join(rest),
+            _ => path.to_owned(),
+        };
+        let shown = path.display();
+        let dangles = |path: &Path| path.is_symlink() && !path.exists();
+        let text = if path.exists() {
+            text::read_file(&path).map_err(|error| format!("cannot read {shown}: {error}"))?
+        } else if environment.has(variable) {
+            return Err(format!(
+                "cannot find {shown}, which {variable} names; name /dev/null to use no file"
+            ));
+        } else if path.ancestors().take(2).any(dangles) {
+            return Err(format!(
+                "cannot read {shown}: a symbolic link to it has no target"
+            ));
+        } else {
+            String::new()
+        };
+        Ok(Self { kind, path, text })
     }
-    let shown = path.display().to_string();
-    let text = text::read_file(path).map_err(|error| format!("cannot read {shown}: {error}"))?;
-    let text = in_sdk_dialect(&text, kind);
-    // A syntax error names its file only if aws-config reads that file by name.
-    let by_name = EnvConfigFiles::builder().with_file(kind, &shown).build();
-    let fs = Fs::from_map(HashMap::from([(shown, text.clone())]));
-    parse(&fs, &by_name, DEFAULT)?;
-    Ok(text)
+
+    /// The text in aws-config's dialect.
+    fn respelled(&self) -> Result<String, String> {
+        let shown = self.path.display().to_string();
+        let text = dialect::respell(&self.text, self.kind);
+        // A syntax error names its file only if aws-config reads that file by name.
+        let by_name = EnvConfigFiles::builder()
+            .with_file(self.kind, &shown)
+            .build();
+        let fs = Fs::from_map(HashMap::from([(shown, text.clone())]));
+        parse(&fs, &by_name, DEFAULT)?;
+        Ok(text)
+    }
+
+    fn require_right_headings(&self, profile: &str) -> Result<(), String> {
+        match dialect::misspelt_heading(&self.text, self.kind, profile) {
+            Some((line, right)) => Err(format!(
+                "the settings under the heading on line {line} of {} would be ignored: write the \
+                 heading as [{right}]",
+                self.path.display()
+            )),
+            None => Ok(()),
+        }
+    }
 }
 
 fn parse(fs: &Fs, files: &EnvConfigFiles, name: &str) -> Result<ProfileSet, String> {
@@ -129,78 +182,4 @@ fn environment_keys(environment: &Environment) -> String {
     let line = |name| Some(format!("{name} = {}\n", environment.get(name)?));
     let lines = String::from_iter(variables.into_iter().filter_map(line));
     format!("[{ENVIRONMENT_KEYS}]\n{lines}")
-}
-
-/// Respells what the AWS CLI reads and aws-config would refuse or drop: indented keys and comments,
-/// and profile names with spaces. It also unquotes values. Each line keeps its number.
-fn in_sdk_dialect(text: &str, kind: Kind) -> String {
-    let mut respelled = String::new();
-    // The indentation of a key such as `s3 =`, while the lines of its block follow.
-    let mut block = None;
-    for line in text.lines() {
-        let indentation = line.chars().take_while(|c| c.is_whitespace()).count();
-        let line = without_comment(line.trim());
-        if let Some((section, _)) = line.strip_prefix('[').and_then(|l| l.split_once(']')) {
-            block = None;
-            respelled += &heading(section, kind);
-        } else if let Some((key, value)) = line.split_once('=') {
-            if block.is_some_and(|outer| indentation > outer) {
-                respelled.push(' ');
-            } else {
-                block = value.is_empty().then_some(indentation);
-            }
-            respelled += &property(&key.trim().to_ascii_lowercase(), value.trim());
-        } else {
-            respelled += line;
-        }
-        respelled.push('\n');
-    }
-    respelled
-}
-
-fn without_comment(line: &str) -> &str {
-    let mut marks = line.match_indices(['#', ';']).map(|(at, _)| at);
-    let start = marks.find(|&at| at == 0 || line[..at].ends_with(char::is_whitespace));
-    line[..start.unwrap_or(line.len())].trim_end()
-}
-
-fn heading(section: &str, kind: Kind) -> String {
-    let section = section.trim();
-    match (kind, section.strip_prefix("profile ").map(identifier)) {
-        // aws-config would ignore a `[default]` beside it.
-        (_, Some(name)) if name == DEFAULT => format!("[{DEFAULT}]"),
-        (Kind::Config, Some(name)) => format!("[profile {name}]"),
-        (Kind::Config, None) => format!("[{section}]"),
-        (Kind::Credentials, _) => format!("[{}]", identifier(section)),
-    }
-}
-
-fn property(key: &str, value: &str) -> String {
-    match key {
-        "source_profile" => format!("{key} = {}", identifier(value)),
-        // If aws-config saw the keys as variables, it would use them without assuming the role.
-        "credential_source" if value.eq_ignore_ascii_case("environment") => {
-            format!("source_profile = {ENVIRONMENT_KEYS}")
-        }
-        "credential_process" if !value.is_empty() => format!("{key} = {}", confined(value)),
-        _ => format!("{key} = {}", unquoted(value)),
-    }
-}
-
-/// aws-config gives a command to `sh`, and never stops one that hangs. It also quotes the command's
-/// errors, which may hold a secret, and shares our standard input, which may be an image.
-fn confined(command: &str) -> String {
-    let seconds = FETCH_TIMEOUT.as_secs();
-    let quoted = command.replace('\'', r"'\''");
-    format!("exec timeout --foreground -s KILL {seconds} sh -c '{quoted}' </dev/null 2>/dev/null")
-}
-
-fn unquoted(text: &str) -> &str {
-    text.trim().trim_matches(['"', '\''])
-}
-
-/// A profile's name, with the characters escaped that aws-config does not allow in one.
-fn identifier(name: &str) -> String {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-    utf8_percent_encode(unquoted(name), ESCAPED).to_string()
 }

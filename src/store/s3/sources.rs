@@ -14,9 +14,10 @@ use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
 use aws_runtime::env_config::file::{EnvConfigFileKind, EnvConfigFiles};
 
+use super::dialect::ENVIRONMENT_KEYS;
 use super::environment::Environment;
 use super::failure::{Failure, causes, printable};
-use super::profile::{ENVIRONMENT_KEYS, Profile};
+use super::profile::Profile;
 use super::sdk_http::SdkHttp;
 use super::settings::Settings;
 
@@ -78,7 +79,7 @@ impl Service {
 
 pub async fn fetch(environment: &Environment, settings: &Settings) -> Result<Fetched, Failure> {
     let profile = Profile::load(environment).map_err(Failure::refused)?;
-    let chain = role_chain(&profile);
+    let chain = profile.role_chain();
     let sdk = Sdk {
         environment,
         settings,
@@ -88,18 +89,24 @@ pub async fn fetch(environment: &Environment, settings: &Settings) -> Result<Fet
     let builds_on_keys =
         environment.has("AWS_PROFILE") && profile.get("source_profile") == Some(ENVIRONMENT_KEYS);
     if !environment.profile_only && !builds_on_keys {
-        let variable = |key: &str| environment.get(&key.to_ascii_uppercase());
-        if let Some(fetched) = access_key("the environment", variable)? {
+        let variable = |name: &str| environment.get(name);
+        if let Some(fetched) = access_key("the environment", str::to_ascii_uppercase, variable)? {
             return Ok(fetched);
         }
         if environment.has("AWS_WEB_IDENTITY_TOKEN_FILE") {
             return sdk.ask_service(Service::WebIdentity).await;
         }
+        if environment.has("AWS_ROLE_ARN") {
+            return Err(Failure::refused(
+                "AWS_ROLE_ARN is set without AWS_WEB_IDENTITY_TOKEN_FILE: set both or neither. To \
+                 assume a role with keys, give role_arn in a profile",
+            ));
+        }
     }
 
     let source = format!("the profile {}", profile.name);
     if profile.get("role_arn").is_none()
-        && let Some(fetched) = access_key(&source, |key| profile.get(key))?
+        && let Some(fetched) = access_key(&source, str::to_owned, |key| profile.get(key))?
     {
         return Ok(fetched);
     }
@@ -129,42 +136,33 @@ pub async fn fetch(environment: &Environment, settings: &Settings) -> Result<Fet
     )))
 }
 
-/// The lasting keys among these settings, if there are any.
+/// The lasting keys among these settings, if there are any. `spell` gives a key's name in this source.
 fn access_key<'a>(
     source: &str,
+    spell: fn(&str) -> String,
     setting: impl Fn(&str) -> Option<&'a str>,
 ) -> Result<Option<Fetched>, Failure> {
-    match ["aws_access_key_id", "aws_secret_access_key"].map(&setting) {
+    let [id_key, secret_key, token_key] = [
+        "aws_access_key_id",
+        "aws_secret_access_key",
+        "aws_session_token",
+    ]
+    .map(spell);
+    match [setting(&id_key), setting(&secret_key)] {
         [Some(id), Some(secret)] => Ok(Some(Fetched {
             credential: Credential {
                 access_key_id: id.to_owned(),
                 secret_access_key: secret.to_owned(),
-                session_token: setting("aws_session_token").map(str::to_owned),
+                session_token: setting(&token_key).map(str::to_owned),
             },
             expires_at: None,
             source: source.to_owned(),
         })),
         [None, None] => Ok(None),
         _ => Err(Failure::refused(format!(
-            "the keys in {source} are incomplete: set both AWS_ACCESS_KEY_ID and \
-             AWS_SECRET_ACCESS_KEY, or neither"
+            "the keys in {source} are incomplete: set both {id_key} and {secret_key}, or neither"
         ))),
     }
-}
-
-/// The chosen profile, then its `source_profile`, and so on. A loop is followed once.
-fn role_chain(profile: &Profile) -> Vec<&Section> {
-    let mut chain: Vec<&Section> = Vec::new();
-    let mut next = Some(profile.set.selected_profile());
-    while let Some(section) = next.and_then(|name| profile.set.get_profile(name))
-        && chain.iter().all(|seen| seen.name() != section.name())
-    {
-        // A source's own keys take precedence over its role.
-        let is_base = !chain.is_empty() && section.get("aws_access_key_id").is_some();
-        chain.push(section);
-        next = section.get("source_profile").filter(|_| !is_base);
-    }
-    chain
 }
 
 struct Sdk<'a> {

@@ -318,6 +318,8 @@ async fn a_role_is_assumed_from_every_kind_of_source() {
         role("a", "source_profile = keys"),
         role("b", "source_profile = helper"),
         role("c", &format!("source_profile = c\n{keys}")),
+        role("h", "cli_pager =\n  source_profile = keys"),
+        role("i", "s3 =\n  source_profile = keys"),
         role("d", "source_profile = a"),
         role("e", "source_profile = web"),
         role("f", "credential_source = EcsContainer"),
@@ -328,6 +330,8 @@ async fn a_role_is_assumed_from_every_kind_of_source() {
         ("a", &["a by base-key"][..], "token-1"),
         ("b", &["b by printed"], "token-1"),
         ("c", &["c by base-key"], "token-1"),
+        ("h", &["h by base-key"], "token-1"),
+        ("i", &["i by base-key"], "token-1"),
         ("d", &["a by base-key", "d by token-1"], "token-2"),
         ("e", &["e by token-1"], "token-2"),
         ("f", &["f by token-1"], "token-2"),
@@ -384,7 +388,7 @@ async fn a_faulty_profile_is_named_and_never_falls_back_on_the_containers_role()
     for (name, cause) in [
         ("typo", "profile typo does not exist"),
         ("unprefixed", "there is no [profile unprefixed] in"),
-        ("half", "incomplete"),
+        ("half", "incomplete: set both aws_access_key_id"),
         ("roleless", "no role_arn"),
         ("quote", "process exited"),
         ("alone", "`source_profile` or `credential_source`"),
@@ -523,6 +527,12 @@ async fn a_broken_source_is_an_error_and_never_another_identity() {
     ]);
     let outcome = store.list("", None).await;
     assert_says(&refusal(outcome), &["web identity", "/absent/token"]);
+    let store = rig.open(&[
+        ("AWS_ROLE_ARN", "arn:aws:iam::123456789012:role/disks"),
+        ("AWS_EC2_METADATA_DISABLED", "false"),
+    ]);
+    let outcome = store.list("", None).await;
+    assert_says(&refusal(outcome), &["without AWS_WEB_IDENTITY_TOKEN_FILE"]);
     assert_eq!(rig.mock.connections(), 0);
 }
 

@@ -125,6 +125,11 @@ fn no_layout_of_a_profile_drops_a_setting() {
         format!("  [default]# ours\n  s3 =\n    sse = AES256\n  {endpoint}\n"),
         format!("[default]\noutput = json\n  {endpoint}\ns3 =\nsse = AES256\n"),
         format!("[default]\r\n{endpoint}\r\n[profile default]\r\ns3 =\r\n\u{a0}sse = AES256"),
+        format!("[default]\ns3 =\n  {endpoint}\n  sse = AES256\ns3 =\n  max_queue_size = 9\n"),
+        format!("[default]\ns3 =\n  {endpoint}\n[profile default]\ns3 =\n  sse = AES256\n"),
+        format!("[default]\ns3.{endpoint}\ns3 = sse = AES256\n"),
+        format!("[default]\ncli_pager =\n  {endpoint}\n  s3 =\n    sse = AES256\n"),
+        format!("[default]\n{endpoint}\nsts =\n  {endpoint}9\n  s3 =\n    sse = AES256\n"),
         format!(
             "[default]\nservices = ours\nsse = AES256\n[services ours]\ns3 =\n  {endpoint} ; x"
         ),
@@ -136,6 +141,7 @@ fn no_layout_of_a_profile_drops_a_setting() {
     }
     for (config, cause) in [
         ("[default]\ns3 =\n  sse AES256\n", ".aws/config on line 3"),
+        ("[Default]\nsse = AES256\n", "as [default]"),
         ("[default]\nservices = typo\n", "[services typo]"),
         ("[default]\nuse_fips_endpoint = yes\n", "true or false"),
     ] {
@@ -254,4 +260,36 @@ fn a_bad_setting_is_named_when_the_store_is_opened() {
         let env = changed(s3::env_for("http://127.0.0.1"), &[(variable, value)]);
         assert_says(&refusal(open_with(STORE, env, BRISK)), &[variable, cause]);
     }
+}
+
+#[test]
+fn both_files_make_one_profile_and_no_part_of_it_is_skipped() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("credentials");
+    let variables = [
+        ("AWS_SHARED_CREDENTIALS_FILE", path.to_str().unwrap()),
+        ("AWS_PROFILE", "w"),
+    ];
+    let refused = |config| settings_from(config, &variables).err().unwrap();
+    assert_says(&refused("[profile w]"), &["AWS_SHARED_CREDENTIALS_FILE"]);
+
+    fs::write(&path, "[w]\ns3 =\n  storage_class = STANDARD\n[base]\n").unwrap();
+    let config = "[other]\n[profile W]\n[profile w]\ns3 =\n  sse = AES256\n";
+    let settings = settings_from(config, &variables).unwrap();
+    assert_eq!(settings.write_headers.len(), 2);
+    for (config, right) in [
+        ("\n[w]", "[profile w]"),
+        ("\n[Profile w]", "[profile w]"),
+        (
+            "\n[base]\n[profile w]\nsource_profile = base",
+            "[profile base]",
+        ),
+    ] {
+        assert_says(&refused(config), &["line 2", right]);
+    }
+
+    std::os::unix::fs::symlink("absent", dir.path().join(".aws")).unwrap();
+    let environment = Environment::new([], Some(dir.path().into()));
+    let outcome = Settings::load("disks".into(), &environment);
+    assert_says(&outcome.err().unwrap(), &["symbolic link"]);
 }
