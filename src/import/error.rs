@@ -39,6 +39,29 @@ pub enum Error {
          them all, in order; join them with cat"
     )]
     LaterChunk,
+    #[error(
+        "its chunk {0:?} is missing or out of place; it must hold all of a disk's chunks, in order, \
+         with no other file between them"
+    )]
+    MissingChunk(String),
+    #[error(
+        "it is damaged: its chunk {chunk:?} has {size} bytes, but each chunk before the last must \
+         have {expected}"
+    )]
+    ChunkSize {
+        chunk: String,
+        size: u64,
+        expected: u64,
+    },
+    #[error(
+        "it is incomplete or damaged: its chunks end with {last:?} after {total} bytes, but its OVF \
+         descriptor gives the file {declared}"
+    )]
+    ChunkTotal {
+        last: String,
+        total: u64,
+        declared: u64,
+    },
     #[error("it is damaged: {0}")]
     Damaged(String),
     #[error("it is encrypted; decrypt it first with qemu-img convert")]

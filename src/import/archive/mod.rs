@@ -1,6 +1,7 @@
 //! Finds the disk among the members of a tar or zip archive, and streams it. An OVA and a Vagrant
 //! box are such archives. A member's name is only compared and shown, and never used as a path.
 
+mod chunks;
 mod tar;
 mod zip;
 
@@ -105,6 +106,13 @@ impl<'w, T> Search<'w, T> {
         }))
     }
 
+    /// The file that `name` is a chunk of, other than the first, if that file may be the disk.
+    fn file_of_later_chunk<'n>(&self, name: &'n str) -> Option<&'n str> {
+        let (file, number) = detect::chunk_of(relative(name))?;
+        let may_be_disk = self.wanted.is_none_or(|wanted| relative(wanted) == file);
+        (number > 0 && may_be_disk).then_some(file)
+    }
+
     /// `size` is `None` for a file that is joined from chunks.
     fn visit<'a>(
         &mut self,
@@ -115,9 +123,7 @@ impl<'w, T> Search<'w, T> {
         let name = relative(name);
         self.files.add(name, size);
         // A chunk that was not joined to its file would be missing from the disk.
-        if let Some((file, 1..)) = detect::chunk_of(name)
-            && self.wanted.is_none_or(|wanted| relative(wanted) == file)
-        {
+        if self.file_of_later_chunk(name).is_some() {
             return Err(Error::LaterChunk.in_member(name));
         }
         match self.wanted {

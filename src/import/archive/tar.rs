@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
+use super::chunks::{self, OVF_HEAD_BYTES, Sizes};
 use super::{Error, Result, Search, Stream, detect};
 use crate::import::stream::Source;
 
@@ -23,11 +24,30 @@ const MAX_MEMBER_BYTES: u64 = 2 * crate::format::MAX_DISK_BYTES;
 
 pub(super) fn walk<T>(stream: Stream<'_>, search: &mut Search<'_, T>) -> Result<()> {
     let mut reader = Reader::new(stream)?;
+    let mut references = Vec::new();
+    // The chunks of the file that was joined last, and those of the disk.
+    let mut latest: Option<Sizes> = None;
+    let mut disk = None;
     while let Some((name, size)) = reader.current() {
         if let Some((file, 0)) = detect::chunk_of(&name) {
-            let mut chunks = Chunks::new(&mut reader, file);
+            let disks_before = search.disks.count;
+            let mut chunks = Chunks::new(&mut reader, file, size);
             search.visit(file, None, || Ok(Stream::new(&mut chunks)))?;
-            chunks.skip_rest()?;
+            latest = Some(chunks.skip_rest()?);
+            if search.disks.count > disks_before {
+                disk.clone_from(&latest);
+            }
+        } else if let Some(file) = search.file_of_later_chunk(&name) {
+            let joined = latest.filter(|sizes| sizes.file == file);
+            let next = joined.map_or(0, |sizes| sizes.count);
+            return Err(Error::MissingChunk(chunks::chunk_name(file, next)));
+        } else if references.is_empty() && name.to_lowercase().ends_with(".ovf") {
+            let mut head = Vec::new();
+            (&mut reader).take(OVF_HEAD_BYTES).read_to_end(&mut head)?;
+            references = chunks::references(&name, &head);
+            let whole = head.as_slice().chain(&mut reader);
+            search.visit(&name, Some(size), || Ok(Stream::new(whole)))?;
+            reader.advance()?;
         } else {
             search.visit(&name, Some(size), || Ok(Stream::from_source(&mut reader)))?;
             reader.advance()?;
@@ -35,7 +55,7 @@ pub(super) fn walk<T>(stream: Stream<'_>, search: &mut Search<'_, T>) -> Result<
     }
     // Only at its end does a compressed stream show that it was sound.
     reader.stream.skip(u64::MAX)?;
-    Ok(())
+    disk.map_or(Ok(()), |sizes| sizes.check(&references))
 }
 
 /// Stands at one regular file of an archive, and reads that file's bytes with its holes filled in.
@@ -308,14 +328,16 @@ struct Chunks<'r, 'a> {
     file: &'r str,
     /// The chunk that the reader stands at, or `None` once it has passed the last.
     number: Option<u32>,
+    sizes: Sizes,
 }
 
 impl<'r, 'a> Chunks<'r, 'a> {
-    fn new(reader: &'r mut Reader<'a>, file: &'r str) -> Self {
+    fn new(reader: &'r mut Reader<'a>, file: &'r str, first_size: u64) -> Self {
         Self {
             reader,
             file,
             number: Some(0),
+            sizes: Sizes::new(file, first_size),
         }
     }
 
@@ -329,14 +351,17 @@ impl<'r, 'a> Chunks<'r, 'a> {
             None => None,
         };
         self.number = (found.filter(|_| found == expected)).map(|(_, number)| number);
+        if let (Some(_), Some(chunk)) = (self.number, &self.reader.file) {
+            self.sizes.add(chunk.size);
+        }
         Ok(())
     }
 
-    fn skip_rest(mut self) -> Result<()> {
+    fn skip_rest(mut self) -> Result<Sizes> {
         while self.number.is_some() {
             self.next_chunk()?;
         }
-        Ok(())
+        Ok(self.sizes)
     }
 }
 

@@ -98,7 +98,7 @@ fn the_disk_in_an_ova_a_vagrant_box_or_a_zip_is_read() {
 /// Cuts `disk.raw`, and a VMDK of it with and without gzip, into chunks that are named as in an OVA.
 const SPLIT: &str = "qemu-img convert -O vmdk -o subformat=streamOptimized disk.raw d.vmdk
     gzip -k d.vmdk; echo '<Envelope/>' >vm.ovf; echo digests >vm.mf
-    split -d -a 9 -n 4 d.vmdk d.vmdk.; split -d -a 9 -n 3 d.vmdk.gz d.vmdk.gz.
+    split -d -a 9 -n 4 d.vmdk d.vmdk.; split -d -a 9 -b $(($(stat -c %s d.vmdk.gz) / 3 + 1)) d.vmdk.gz d.vmdk.gz.
     split -d -a 9 -b 1000001 disk.raw disk.raw.; cp d.vmdk one.vmdk.000000000";
 
 #[test]
@@ -127,7 +127,14 @@ fn chunks_that_cannot_be_joined_are_refused() {
     let (host, _) = host_with_disk();
     shell(&host, SPLIT);
     for (script, cause) in [
-        ("tar -c d.vmdk.00000000{0,1,3}", "\"d.vmdk.000000003\""),
+        (
+            "tar -c d.vmdk.00000000{0,1,3}",
+            "\"d.vmdk.000000002\" is missing",
+        ),
+        (
+            "tar -c d.vmdk.00000000{1,2,3}",
+            "\"d.vmdk.000000000\" is missing",
+        ),
         ("tar -c d.vmdk.00000000{1,0,2,3}", "in order"),
         (
             "tar -c d.vmdk.00000000{0,1} vm.mf d.vmdk.00000000{2,3}",
@@ -143,6 +150,39 @@ fn chunks_that_cannot_be_joined_are_refused() {
     }
     for chunk in ["d.vmdk.000000000", "disk.raw.000000001"] {
         refuse_import(&host, &[chunk], "join them");
+    }
+}
+
+#[test]
+fn a_raw_disk_with_a_short_or_missing_chunk_is_refused() {
+    let host = Host::new();
+    let disk = random_bytes(1, 4 << 16);
+    fs::write(host.path("d.img"), &disk).unwrap();
+    let ovf = r#"<Envelope xmlns:ovf="urn:ovf"><References>
+        <File ovf:href="d.img" ovf:size="262144" ovf:chunkSize="65536"/></References></Envelope>"#;
+    fs::write(host.path("vm.ovf"), ovf).unwrap();
+    let split = "split -d -a 9 -b 64k d.img d.img.";
+    shell(&host, &format!("{split}; tar -c vm.ovf d.img.0* >file"));
+    assert_imports(&host, "file", "--member d.img", &disk);
+    for (script, cause) in [
+        ("tar -c vm.ovf d.img.*[012]", "after 196608 bytes"),
+        ("tar -c ./d.img.*[012] ./vm.ovf", "after 196608 bytes"),
+        (
+            "truncate -s -512 d.img.*1; tar -c d.img.0*",
+            "1\" has 65024",
+        ),
+        (
+            "truncate -s -512 d.img.*0; tar -c vm.ovf d.img.0*",
+            "0\" has 65024",
+        ),
+    ] {
+        shell(&host, &format!("{split}; ({script}) >file"));
+        host.refuse(
+            &["image", "import", "file", "bad", "--member", "d.img"],
+            cause,
+        );
+        let piped = "! cat file | $FOREBLK image import - bad --member d.img 2>&1";
+        assert!(shell(&host, piped).contains(cause), "{script}");
     }
 }
 
