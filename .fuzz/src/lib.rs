@@ -16,6 +16,7 @@ pub mod wire;
 pub mod util {
     pub mod bytes;
     pub mod size;
+    pub mod text;
 }
 
 /// Import's errors include the catalog's, and there is no catalog here.
