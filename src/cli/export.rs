@@ -11,6 +11,7 @@ use super::Context;
 use super::progress::Stages;
 use crate::catalog::{Source, View};
 use crate::daemon::unless_stopped;
+use crate::util::output_file::{is_standard_output, staging_folder};
 
 #[derive(Args)]
 pub struct Command {
@@ -23,7 +24,7 @@ pub struct Command {
 impl Command {
     pub async fn run(self, context: &Context) -> Result<()> {
         let Self { source, file } = self;
-        let to_stdout = file.as_os_str() == "-";
+        let to_stdout = file.as_os_str() == "-" || is_standard_output(&file);
         ensure!(
             !(to_stdout && io::stdout().is_terminal()),
             "standard output is a terminal; redirect it, or name a file"
@@ -51,6 +52,14 @@ impl Command {
         let outcome = outcome.await;
         progress.clear();
         view.close().await;
-        outcome.with_context(|| format!("cannot export {source} to {}", file.display()))
+        outcome.with_context(|| {
+            let staging = staging_folder(&file).filter(|_| !to_stdout);
+            let route = staging.map(|folder| format!(" by way of {} (TMPDIR)", folder.display()));
+            format!(
+                "cannot export {source} to {}{}",
+                file.display(),
+                route.unwrap_or_default()
+            )
+        })
     }
 }

@@ -8,6 +8,7 @@ pub mod csv;
 pub mod keyed_mutex;
 pub mod output_file;
 pub mod paged_vec;
+mod permissions;
 pub mod problem;
 pub mod process;
 pub mod progress;

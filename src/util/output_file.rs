@@ -8,7 +8,7 @@
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use atomic_write_file::AtomicWriteFile;
@@ -17,7 +17,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::{Whence, lseek};
 
-use super::{scratch_folder, write_sparse};
+use super::{permissions, scratch_folder, write_sparse};
 
 /// The most symbolic links that Linux follows for one path.
 const MAX_LINKS: usize = 40;
@@ -56,7 +56,7 @@ enum Content {
 
 impl OutputFile {
     /// A symbolic link is followed, whether or not its target exists. A file that is replaced keeps
-    /// its mode, and its owner if the caller may set that.
+    /// its permissions, as far as the caller may set them.
     pub fn create(path: &Path) -> Result<Self, Error> {
         let path = follow_links(path)?;
         let old = open_locked(&path)?;
@@ -69,12 +69,15 @@ impl OutputFile {
                 Content::Scratch { file, target }
             }
             _ => {
-                let mode = new_file_mode(path.parent().unwrap_or(&path))?;
+                let mode = match old {
+                    Some(_) => 0o600,
+                    None => new_file_mode(path.parent().unwrap_or(&path))?,
+                };
                 let mut options = AtomicWriteFile::options();
-                let file = options.mode(mode).preserve_owner(false).open(&path)?;
-                if let Some(old) = old.as_ref().map(File::metadata).transpose()? {
-                    // Only root may give a file away, and the content is good without that.
-                    let _ = fchown(file.as_file(), Some(old.uid()), Some(old.gid()));
+                options.preserve_mode(false).preserve_owner(false);
+                let file = options.mode(mode).open(&path)?;
+                if let Some(old) = &old {
+                    permissions::copy(old, file.as_file())?;
                 }
                 Content::Beside(file)
             }
@@ -135,6 +138,25 @@ fn open_locked(path: &Path) -> Result<Option<File>, Error> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(Error::LockUnknown(error)),
     }
+}
+
+/// Where the content for `path` is put together, if that is not the folder of `path` itself.
+pub fn staging_folder(path: &Path) -> Option<PathBuf> {
+    let file = path.is_file().then(|| File::open(path))?.ok()?;
+    is_mount_point(&file).ok()?.then(scratch_folder)
+}
+
+/// Whether `path` leads to this process's descriptor 1, as `/dev/stdout` and `/dev/fd/1` do.
+pub fn is_standard_output(path: &Path) -> bool {
+    let Ok(descriptors) = fs::canonicalize("/proc/self/fd") else {
+        return false;
+    };
+    let follow = |link: &PathBuf| Some(link.with_file_name(fs::read_link(link).ok()?));
+    let links = std::iter::successors(std::path::absolute(path).ok(), follow);
+    links.take(MAX_LINKS).any(|link| {
+        let folder = link.parent().and_then(|folder| folder.canonicalize().ok());
+        link.ends_with("1") && folder.as_ref() == Some(&descriptors)
+    })
 }
 
 /// The file that writing to `path` would reach, even if that file does not exist yet.

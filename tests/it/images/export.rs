@@ -32,6 +32,56 @@ fn an_export_is_sparse_and_replaces_a_file_through_its_link_keeping_its_mode() {
     );
 }
 
+/// An ACL as Linux stores it, which lets the owner and `user` read and write, and nobody else.
+fn acl_for(user: u32) -> Vec<u8> {
+    const NO_ID: u32 = u32::MAX;
+    let mut acl = 2u32.to_le_bytes().to_vec();
+    // The owner, a named user, the group, the mask and others.
+    for (tag, access, id) in [
+        (1, 6, NO_ID),
+        (2, 6, user),
+        (4, 0, NO_ID),
+        (16, 6, NO_ID),
+        (32, 0, NO_ID),
+    ] {
+        acl.extend([tag, 0, access, 0]);
+        acl.extend(id.to_le_bytes());
+    }
+    acl
+}
+
+#[test]
+fn a_replaced_file_keeps_its_acl_and_gains_none_from_its_folder() {
+    use rustix::fs::{XattrFlags, getxattr, setxattr};
+    const ACCESS: &str = "system.posix_acl_access";
+    let (host, _) = host_with_disk();
+    host.run(&["image", "import", "disk.raw", "a"]);
+    shell(&host, "mkdir out; touch out/listed out/plain");
+    let user = nix::unistd::getuid().as_raw();
+    for (path, name) in [("out/listed", ACCESS), ("out", "system.posix_acl_default")] {
+        setxattr(host.path(path), name, &acl_for(user), XattrFlags::empty()).unwrap();
+    }
+    for (path, expected) in [("out/listed", Some(acl_for(user))), ("out/plain", None)] {
+        host.run(&["export", "a", path]);
+        let mut acl = [0; 100];
+        let length = getxattr(host.path(path), ACCESS, &mut acl[..]).ok();
+        assert_eq!(length.map(|length| acl[..length].to_vec()), expected);
+    }
+}
+
+#[test]
+fn an_export_to_dev_stdout_appends_as_the_shell_asks() {
+    let (host, disk) = host_with_disk();
+    host.run(&["image", "import", "disk.raw", "a"]);
+    for path in ["/dev/stdout", "/dev/fd/1"] {
+        shell(
+            &host,
+            &format!("echo earlier >log; $FOREBLK export a {path} >>log"),
+        );
+        assert!(fs::read(host.path("log")).unwrap() == [b"earlier\n", &disk[..]].concat());
+    }
+}
+
 #[test]
 fn a_dangling_link_is_kept_and_its_target_is_created() {
     let (host, disk) = host_with_disk();
@@ -75,6 +125,7 @@ fn a_bind_mounted_file_is_overwritten_only_by_a_whole_export() {
     damage_the_image(&host);
     let said = shell(&host, &format!("! {{ {EXPORT_OVER_MOUNT}; }}"));
     assert!(said.contains("checksum"), "{said}");
+    assert!(said.contains("(TMPDIR)"), "{said}");
     assert!(fs::read(host.path("file")).unwrap() == disk);
 }
 
