@@ -63,14 +63,6 @@ async fn rotate(context: &Context, new_file: PathBuf) -> Result<()> {
     let new = KeySource::file(new_file);
     let id = new.key().await?.id();
     let place = store.describe();
-    if old.key().await?.id() != id {
-        key_record::rotate(&*store, old, &new).await?;
-        output::note(
-            "give every host the new key before its daemon next starts. The data key is the \
-             same: the old key and a copy of the old key record still read it all",
-        );
-        return output::line(format!("{place} now opens with key {id}"));
-    }
     let status = key_record::status(&*store, None).await?;
     let is_sound = |copy: &CopyStatus| copy.opened_by == Some(id.to_string());
     if status.encrypted && status.copies.iter().all(is_sound) {
@@ -80,6 +72,13 @@ async fn rotate(context: &Context, new_file: PathBuf) -> Result<()> {
         );
     }
     key_record::rotate(&*store, old, &new).await?;
+    if old.key().await?.id() != id {
+        output::note(
+            "give every host the new key before its daemon next starts. The data key is the \
+             same: the old key and a copy of the old key record still read it all",
+        );
+        return output::line(format!("{place} now opens with key {id}"));
+    }
     output::line(format!(
         "mended the key record of {place}, whose key is still {id}"
     ))

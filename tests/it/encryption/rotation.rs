@@ -56,10 +56,9 @@ fn a_rotation_that_stops_at_any_step_leaves_a_key_that_opens_and_can_be_finished
         host.fail(&rotate);
         drop(refusal);
         assert_eq!([&old, &new].map(|key| opens(&host, key)), old_and_new);
-        for _ in 0..2 {
-            host.run(&rotate);
-            assert_eq!([&old, &new].map(|key| opens(&host, key)), [false, true]);
-        }
+        host.run(&rotate);
+        host.refuse(&rotate, "nothing was changed");
+        assert_eq!([&old, &new].map(|key| opens(&host, key)), [false, true]);
         old = new;
     }
     assert!(with_key(&host, &old).export("web") == data);
@@ -71,6 +70,9 @@ fn a_rotation_to_the_current_key_is_refused_and_writes_nothing() {
     let before = contents(host.path("store/encryption"));
     fs::copy(host.path("key"), host.path("same")).unwrap();
     host.refuse(&["key", "rotate", "same"], "already opens");
+    let unrelated = new_key(&host, "unrelated");
+    let rotate = ["key", "rotate", "same", "--key-file", &unrelated];
+    host.refuse(&rotate, "nothing was changed");
     assert!(contents(host.path("store/encryption")) == before);
 }
 
