@@ -150,6 +150,16 @@ mod tests {
     }
 
     #[test]
+    fn a_value_of_the_wrong_type_is_not_repeated() {
+        for value in ["'echo 7654'", "7654", "['echo', 7654]"] {
+            let error = Config::parse(format!("key-command = {value}").as_bytes()).unwrap_err();
+            let message = format!("{error:#}");
+            assert!(message.starts_with("line 1: invalid type"), "{message}");
+            assert!(!message.contains("7654"), "{message}");
+        }
+    }
+
+    #[test]
     fn relative_paths_start_from_the_files_folder() {
         let mut config = Config::parse(b"store = 'data'\nstate-dir = '/state'").unwrap();
         config.anchor(Path::new("/etc/foreblk"));

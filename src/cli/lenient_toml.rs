@@ -78,6 +78,11 @@ impl de::Error for Error {
         }
     }
 
+    /// Leaves the value out, since a `key-command` may hold a secret.
+    fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        Self::custom(format!("invalid type, expected {expected}"))
+    }
+
     fn unknown_field(key: &str, expected: &'static [&'static str]) -> Self {
         let expected = expected.join("`, `");
         Self::custom(format!("unknown key `{key}`, expected one of `{expected}`"))
@@ -115,7 +120,17 @@ impl<'de> Value<'de> {
             }
             scalar => {
                 let plain = ValueDeserializer::from(Spanned::new(span, scalar));
-                Ok(plain.deserialize_any(visitor)?)
+                // The visitor is called from here so that its errors are worded by our `Error`.
+                match de::Deserialize::deserialize(plain)? {
+                    toml::Value::String(text) => visitor.visit_string(text),
+                    toml::Value::Integer(number) => visitor.visit_i64(number),
+                    toml::Value::Float(number) => visitor.visit_f64(number),
+                    toml::Value::Boolean(switch) => visitor.visit_bool(switch),
+                    _ => Err(de::Error::invalid_type(
+                        de::Unexpected::Other("a date"),
+                        &visitor,
+                    )),
+                }
             }
         }
     }

@@ -83,7 +83,7 @@ fn the_configuration_takes_any_case_and_quoted_numbers() {
         ("\nstore =\u{a0}'a'", "no-break space"),
         ("store = \u{201c}a\u{201d}", "curly quotation marks"),
         ("workers = '0'", "nonzero"),
-        ("workers = 'four'", "invalid type: string \"four\""),
+        ("workers = 'four'", "line 1: invalid type, expected"),
         ("log-level = 'LOUD'", "unknown variant `LOUD`"),
         ("log_level = 'warn'\nlog-level = 'info'", "set twice"),
         (
