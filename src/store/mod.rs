@@ -28,7 +28,7 @@ pub use link::Link;
 pub use location::{Location, is_same_store};
 pub use s3::S3;
 pub use s3::environment::Overrides;
-pub use s3::http::client_builder;
+pub use s3::http::download_client;
 pub use s3::policies::{ArchiveTier, LifecycleRule, Policies};
 pub use scratch::{Marker, SCRATCH, are_same, scratch_prefix};
 pub use split::Split;

@@ -62,7 +62,7 @@ pub struct TimedRetries {
 
 impl TimedRetries {
     /// Records a failure, and returns the delay before the next try, or `None` to give up. The
-    /// delay is at least what the server asked for, except that the last try is made at the limit.
+    /// delay is at least what the server asked for, so a wait beyond the limit means giving up.
     pub fn next_delay(&mut self, asked: Option<Duration>) -> Option<Duration> {
         let lasted = self
             .first_failure
@@ -71,7 +71,13 @@ impl TimedRetries {
         let left = self.limit.saturating_sub(lasted);
         let delay = self.backoff.delay(self.retries);
         self.retries = self.retries.saturating_add(1);
-        (!left.is_zero()).then(|| delay.max(asked.unwrap_or_default()).min(left))
+        let asked = asked.unwrap_or_default();
+        (!left.is_zero() && asked <= left).then(|| delay.max(asked).min(left))
+    }
+
+    /// Counts an outage from `start`, unless one has begun already.
+    pub fn failing_since(&mut self, start: Instant) {
+        self.first_failure.get_or_insert(start);
     }
 
     /// Records progress, so that the next failure begins a new outage.
@@ -97,7 +103,7 @@ mod tests {
     async fn each_outage_is_retried_for_the_whole_limit() {
         let limit = Duration::from_secs(300);
         let mut retries = POLICY.for_at_most(limit);
-        for asked in [None, Some(Duration::ZERO), Some(Duration::MAX)] {
+        for asked in [None, Some(Duration::ZERO)] {
             let started = Instant::now();
             while let Some(delay) = retries.next_delay(asked) {
                 tokio::time::sleep(delay).await;
@@ -107,6 +113,7 @@ mod tests {
         }
         let asked = Some(Duration::from_secs(90));
         assert_eq!(retries.next_delay(asked), asked);
+        assert_eq!(retries.next_delay(Some(limit * 2)), None);
     }
 
     #[tokio::test(start_paused = true)]

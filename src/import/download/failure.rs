@@ -23,6 +23,11 @@ pub enum Failure {
         status: StatusCode,
         retry_after: Option<Duration>,
     },
+    #[error(
+        "the server answered {status}, and asks for a wait of {seconds} s, which is more than \
+         --retry-seconds leaves"
+    )]
+    BusyTooLong { status: StatusCode, seconds: u64 },
     #[error("the server answered {0}")]
     Status(StatusCode),
     #[error("the server sent a part of the file")]
@@ -56,6 +61,20 @@ impl Failure {
             self,
             Self::Protocol(_) | Self::Status(_) | Self::CannotResume
         )
+    }
+
+    /// The failure to report when no retry follows.
+    pub(super) fn into_final(self) -> Self {
+        match self {
+            Self::Busy {
+                status,
+                retry_after: Some(wait),
+            } if !wait.is_zero() => Self::BusyTooLong {
+                status,
+                seconds: wait.as_secs().max(1),
+            },
+            other => other,
+        }
     }
 
     pub(super) fn retry_after(&self) -> Option<Duration> {

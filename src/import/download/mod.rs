@@ -14,6 +14,7 @@ use reqwest::header::{
 };
 use reqwest::{Client, Response, StatusCode};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use url::Url;
 
 use super::{Error, Result};
@@ -21,7 +22,8 @@ use crate::util::retry::{Backoff, TimedRetries};
 pub use failure::Failure;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
-const READ_TIMEOUT: Duration = Duration::from_secs(60);
+const SHORTEST_READ_TIMEOUT: Duration = Duration::from_secs(2);
+const LONGEST_READ_TIMEOUT: Duration = Duration::from_secs(60);
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 const QUEUED_PIECES: usize = 16;
 
@@ -42,9 +44,10 @@ pub enum Encoding {
 /// Blocks until the first bytes have come. Each outage is retried for `retry_time`.
 pub fn start(url: &Url, retry_time: Duration) -> Result<Download> {
     let identity = (ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    let client = crate::store::client_builder()
+    let client = crate::store::download_client()
+        .map_err(io::Error::other)?
         .connect_timeout(CONNECT_TIMEOUT)
-        .read_timeout(READ_TIMEOUT)
+        .read_timeout(read_timeout(retry_time))
         .https_only(url.scheme() == "https")
         .referer(false)
         .default_headers(HeaderMap::from_iter([identity]))
@@ -63,6 +66,14 @@ pub fn start(url: &Url, retry_time: Duration) -> Result<Download> {
         length,
         encoding,
     })
+}
+
+/// How long a server may be silent. Half the retry time leaves room for another connection.
+fn read_timeout(retry_time: Duration) -> Duration {
+    if retry_time.is_zero() {
+        return LONGEST_READ_TIMEOUT;
+    }
+    (retry_time / 2).clamp(SHORTEST_READ_TIMEOUT, LONGEST_READ_TIMEOUT)
 }
 
 /// Buckets repeat whatever an upload put in this header, such as `aws-chunked`. That is no encoding.
@@ -153,6 +164,7 @@ impl Transfer {
     async fn next_piece(&mut self) -> Piece {
         loop {
             let received = self.received;
+            let waiting_since = Instant::now();
             let failure = match self.response.chunk().await {
                 Ok(Some(piece)) => {
                     self.received += piece.len() as u64;
@@ -163,6 +175,7 @@ impl Transfer {
                 Ok(None) => Failure::Short,
                 Err(error) => error.into(),
             };
+            self.retries.failing_since(waiting_since);
             self.resume(failure).await.map_err(|cause| {
                 Error::CutOff(format!(
                     "the download stopped after {received} bytes ({cause})"
@@ -230,7 +243,7 @@ async fn request_whole(
 async fn wait(retries: &mut TimedRetries, failure: Failure) -> Result<(), Failure> {
     let delay = retries.next_delay(failure.retry_after());
     let Some(delay) = delay.filter(|_| failure.is_transient()) else {
-        return Err(failure);
+        return Err(failure.into_final());
     };
     tracing::warn!("{failure}; trying again in {delay:.1?}");
     tokio::time::sleep(delay).await;

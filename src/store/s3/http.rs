@@ -9,10 +9,21 @@ use url::{Host, Url};
 use super::tls;
 
 /// What every HTTP client of ours starts from.
-pub fn client_builder() -> ClientBuilder {
+fn client_builder() -> ClientBuilder {
     // Fails only if a provider is installed already.
     let _ = tls::provider().install_default();
     reqwest::Client::builder().user_agent(concat!("foreblk/", env!("CARGO_PKG_VERSION")))
+}
+
+/// A client for any URL. `SSL_CERT_FILE` may hold a server's own certificate, as it may for curl.
+pub fn download_client() -> Result<ClientBuilder, rustls::Error> {
+    let client = client_builder();
+    let file = std::env::var("SSL_CERT_FILE").ok();
+    // The system's roots come from this file too, and their loader judges one that is unusable.
+    Ok(match file.and_then(|path| tls::read_bundle(&path).ok()) {
+        Some(own) => client.tls_backend_preconfigured(tls::config_with(Vec::new(), own)?),
+        None => client,
+    })
 }
 
 /// A client for the server at `url`. It follows no redirect, which would leak a session token.

@@ -34,15 +34,20 @@ pub fn read_bundle(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 pub fn config(bundle: &[CertificateDer<'static>]) -> Result<ClientConfig, Error> {
+    config_with(bundle.to_vec(), bundle.to_vec())
+}
+
+/// Trusts the system's CAs and `extra_roots`, and any server whose own certificate is in `bundle`.
+pub fn config_with(
+    extra_roots: Vec<CertificateDer<'static>>,
+    bundle: Vec<CertificateDer<'static>>,
+) -> Result<ClientConfig, Error> {
     let provider = Arc::new(provider());
     let usual = rustls_platform_verifier::Verifier::new_with_extra_roots(
-        bundle.to_vec(),
+        extra_roots,
         Arc::clone(&provider),
     )?;
-    let verifier = Verifier {
-        usual,
-        bundle: bundle.to_vec(),
-    };
+    let verifier = Verifier { usual, bundle };
     Ok(ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .dangerous()

@@ -221,3 +221,26 @@ fn an_outage_during_a_download_ends_it_only_after_the_retry_time() {
     refuse_import(&host, &arguments, "download stopped after 1048576 bytes");
     assert!(started.elapsed() >= Duration::from_secs(1));
 }
+
+#[test]
+fn a_wait_beyond_the_retry_time_fails_at_once_and_is_named() {
+    let server = serve(|_| Message::response(429, "").with("retry-after", 3600));
+    let url = url(&server, "");
+    let said = Host::new().fail(&["image", "import", &url, "a", "--retry-seconds", "5"]);
+    assert!(said.contains("a wait of 3600 s"), "{said}");
+    assert!(!said.contains("trying again"), "{said}");
+}
+
+#[test]
+fn a_servers_silence_counts_against_the_retry_time() {
+    let response = Message::response(200, random_bytes(3, MIB)).with("etag", "\"1\"");
+    // The server leaves the connection open after half of the file.
+    let server = Server::start(None, move |_, to: &mut dyn Write| {
+        to.write_all(&response.head())?;
+        to.write_all(&random_bytes(3, MIB / 2))
+    });
+    let url = url(&server, "");
+    let said = Host::new().fail(&["image", "import", &url, "a", "--retry-seconds", "1"]);
+    assert!(said.contains("timed out"), "{said}");
+    assert!(!said.contains("trying again"), "{said}");
+}

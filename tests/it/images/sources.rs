@@ -95,7 +95,7 @@ fn an_https_url_needs_a_trusted_certificate() {
     let (mut host, disk) = host_with_disk();
     let script = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
         -subj /CN=test -addext subjectAltName=IP:127.0.0.1 \
-        -addext basicConstraints=critical,CA:FALSE -keyout key.pem -out cert.pem";
+        -addext basicConstraints=critical,CA:TRUE -keyout key.pem -out cert.pem";
     shell(&host, script);
     let certificate = CertificateDer::from_pem_file(host.path("cert.pem")).unwrap();
     let key = PrivateKeyDer::from_pem_file(host.path("key.pem")).unwrap();
