@@ -2,18 +2,18 @@
 //! whether a removal, a failed creation or the sweep takes it.
 //!
 //! The tombstone and the intents go last. Until then the tombstone keeps every older manifest out
-//! of force, and an intent lets the sweep finish the work. A volume's stay for an hour, since its
-//! last owner may still be writing: without the tombstone, its keys would pass for a damaged volume.
+//! of force, and an intent lets the sweep finish the work. Both stay for an hour if the last
+//! owner may still be writing: without the tombstone, its keys would pass for a damaged volume.
 
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
-use super::error::Result;
+use super::error::{Result, if_intact};
 use super::handle::Catalog;
 use super::keys::{self, Pointer};
 use super::lease::{Lease, is_old};
-use crate::format::record::{Links, StreamKind};
+use crate::format::record::{Links, Manifest, Phase, StreamKind};
 use crate::format::{Revision, StreamId};
 use crate::store::Entry;
 
@@ -50,16 +50,20 @@ pub(super) async fn purge(
     let manifests = catalog.manifests(stream);
     let (folder, intents) = (keys::stream(stream), keys::intents(stream));
     let now = catalog.store.now().await?;
-    let (listed, intents, named) = futures::try_join!(
+    let (listed, intents, pointers, last) = futures::try_join!(
         catalog.list(&folder, None),
         catalog.list_keys(&intents),
-        keys_of_name(catalog, stream, tombstone, links)
+        pointers_of_name(catalog, links),
+        predecessor(catalog, stream, tombstone)
     )?;
     let tombstone_keys = manifests.keys(tombstone);
+    let is_young = |entry: &Entry| tombstone_keys.contains(&entry.key) && !is_old(entry, now);
     // An image has never had an owner, nor has a stream whose first revision is its tombstone.
     let may_be_written = !matches!(links.name, Some((StreamKind::Image, _)))
         && tombstone > Some(Revision::FIRST)
-        && (listed.iter()).any(|entry| tombstone_keys.contains(&entry.key) && !is_old(entry, now));
+        && listed.iter().any(is_young)
+        && !last.is_some_and(|last| has_finished_release(stream, &last, &pointers));
+    let named = keys_of_name(stream, tombstone, links, pointers);
     let stored = Vec::from_iter(listed.iter().map(|entry| entry.key.clone()));
     let under = |folder: String| stored.iter().filter(move |key| key.starts_with(&folder));
     let revisions = under(keys::manifests(stream)).filter_map(|key| keys::revision(key));
@@ -127,23 +131,47 @@ async fn is_held(
     Ok(!live.await?.is_empty())
 }
 
-/// The stream's dead pointers, and its hint unless another stream wants the name.
-async fn keys_of_name(
+/// The manifest before the tombstone, unless it is damaged or an earlier purge has deleted it.
+async fn predecessor(
     catalog: &Catalog,
     stream: StreamId,
     tombstone: Option<Revision>,
-    links: &Links,
-) -> Result<Vec<String>> {
-    let Some((kind, name)) = &links.name else {
-        return Ok(Vec::new());
+) -> Result<Option<Manifest>> {
+    let Some(tombstone) = tombstone.filter(|it| *it > Revision::FIRST) else {
+        return Ok(None);
     };
+    let key = keys::manifest(stream, tombstone.previous());
+    Ok(if_intact(catalog.get(&key).await)?.flatten())
+}
+
+/// Whether the owner that wrote `last` has let go, and has written its pointer to that manifest.
+/// Whatever else of that owner's may still land is recognised as a late write.
+fn has_finished_release(stream: StreamId, last: &Manifest, pointers: &[Pointer]) -> bool {
+    last.phase == Phase::Released
+        && (pointers.iter()).any(|it| it.stream == stream && it.revision == last.revision)
+}
+
+async fn pointers_of_name(catalog: &Catalog, links: &Links) -> Result<Vec<Pointer>> {
+    match &links.name {
+        Some((kind, name)) => catalog.names().pointers(*kind, name).await,
+        None => Ok(Vec::new()),
+    }
+}
+
+/// The stream's dead pointers, and its hint unless another stream wants the name.
+fn keys_of_name(
+    stream: StreamId,
+    tombstone: Option<Revision>,
+    links: &Links,
+    pointers: Vec<Pointer>,
+) -> Vec<String> {
     let is_dead = |pointer: &Pointer| {
         pointer.stream == stream && tombstone.is_none_or(|last| pointer.revision <= last)
     };
-    let pointers = catalog.names().pointers(*kind, name).await?;
     let (dead, others): (Vec<_>, Vec<_>) = pointers.into_iter().partition(is_dead);
-    let hint = others.is_empty().then(|| keys::hint(*kind, name));
-    Ok(dead.iter().map(Pointer::key).chain(hint).collect())
+    let name = links.name.as_ref().filter(|_| others.is_empty());
+    let hint = name.map(|(kind, name)| keys::hint(*kind, name));
+    dead.iter().map(Pointer::key).chain(hint).collect()
 }
 
 /// Removes a stream that this process was making, and whose first manifest it has not sent or has

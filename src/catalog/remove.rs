@@ -28,7 +28,8 @@ pub(super) struct Removal<'a> {
     pub when_unused: bool,
 }
 
-pub async fn remove_image(catalog: &Catalog, name: &Name) -> Result<()> {
+/// Returns the image's stream.
+pub async fn remove_image(catalog: &Catalog, name: &Name) -> Result<StreamId> {
     let kind = StreamKind::Image;
     let removal = Removal {
         catalog,
@@ -38,7 +39,7 @@ pub async fn remove_image(catalog: &Catalog, name: &Name) -> Result<()> {
         unforced_by: None,
         when_unused: false,
     };
-    removal.run().await
+    removal.run().await.map(|()| removal.stream)
 }
 
 /// Use `volume::Host::remove`, which also minds this host's log.

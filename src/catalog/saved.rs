@@ -13,7 +13,7 @@ use super::remove::{Removal, remove_image};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::record::{ImageRecord, StreamKind};
 use crate::format::saved::state_name;
-use crate::format::{Name, Revision};
+use crate::format::{Name, Revision, StreamId};
 
 impl Names<'_> {
     /// The saved state that has an image's name. It may be from an earlier image of that name.
@@ -50,18 +50,20 @@ impl Catalog {
     }
 }
 
-/// Removes an image and its saved state, unless either is in use.
-pub async fn remove_image_and_state(catalog: &Catalog, name: &Name) -> Result<()> {
+/// Removes an image and its saved state, unless either is in use. Returns their streams.
+pub async fn remove_image_and_state(catalog: &Catalog, name: &Name) -> Result<Vec<StreamId>> {
     let names = catalog.names();
+    let mut removed = Vec::new();
     if let Some(state) = names.find_saved_state(name).await?
         && let Some(image) = names.find_image(name).await?
     {
         let users = catalog.holds().users(image.id, None).await?;
         require_unused(format!("image {name}"), users)?;
         remove_replaced(catalog, &state).await;
-        remove_image(catalog, &state.name).await?;
+        removed.push(remove_image(catalog, &state.name).await?);
     }
-    remove_image(catalog, name).await
+    removed.push(remove_image(catalog, name).await?);
+    Ok(removed)
 }
 
 /// Points a name at an image's coming manifest, and fails unless the image may take the name.

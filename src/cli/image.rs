@@ -111,14 +111,10 @@ struct Details {
 }
 
 async fn remove(context: &Context, name: &Name) -> Result<()> {
-    let catalog = context.catalog()?;
-    let names = catalog.names();
-    // A name that cannot be read is for the removal to report.
-    let (image, state) = tokio::join!(names.find_image(name), names.find_saved_state(name));
-    catalog::remove_image_and_state(&catalog, name).await?;
+    let removed = catalog::remove_image_and_state(&context.catalog()?, name).await?;
     let state_dir = StateDir::new(&context.state_dir);
-    for removed in [image, state].into_iter().flatten().flatten() {
-        erase_removed(&state_dir, removed.id).await;
+    for stream in removed {
+        erase_removed(&state_dir, stream).await;
     }
     Ok(())
 }

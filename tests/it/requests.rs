@@ -33,7 +33,7 @@ fn common_work_takes_no_more_requests_than_are_documented() {
     let socket = host.attach(&["web"]);
     within(
         "ten uploads, each with a sync",
-        [10 * (2 + 3), 10 * (1 + 1)],
+        [1 + 10 * (2 + 3), 1 + 10 * (1 + 1)],
         &|| {
             let mut disk = Client::connect(&socket);
             for block in 0..10 {

@@ -141,17 +141,19 @@ fn a_new_volume_listens_after_two_round_trips_and_exists_after_four() {
     let rig = Rig::new();
     rig.takes("attach new --from base --no-wait", &[FIND_IMAGE, READ_MAP]);
     rig.discard_new();
-    rig.takes("attach new --from base --no-wait", &[FIND_IMAGE]);
+    // The daemon also looks at the volume that had the name last.
+    let find = &[FIND_IMAGE, READ_MANIFEST].concat();
+    rig.takes("attach new --from base --no-wait", &[find]);
     rig.discard_new();
     let announce_and_preload = &[ANNOUNCE, &["GET /learned/plan"]].concat();
     rig.takes(
         "attach new --from base",
-        &[FIND_IMAGE, announce_and_preload, CHECK, WRITE_MANIFEST],
+        &[find, announce_and_preload, CHECK, WRITE_MANIFEST],
     );
     rig.discard_new();
     rig.takes(
         "attach new --from base --ephemeral",
-        &[FIND_IMAGE, HOLD, READ_MANIFEST],
+        &[find, HOLD, READ_MANIFEST],
     );
 }
 
@@ -175,6 +177,8 @@ fn a_clone_of_a_snapshot_takes_four_round_trips_if_the_daemon_has_seen_its_manif
     let find = &[FIND_NAMES, READ_MANIFEST].concat();
     rig.takes("attach new --from web@s --no-wait", &[find, READ_MAP]);
     rig.discard_new();
+    // The daemon also looks at the volume that had the name last.
+    let find = &[find, READ_MANIFEST].concat();
     let announce = &[ANNOUNCE, READ_MAP].concat();
     rig.takes(
         "attach new --from web@s",
@@ -253,7 +257,7 @@ fn a_detach_takes_five_round_trips_and_one_more_to_delete_dead_objects() {
 }
 
 #[test]
-fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_its_data_in_six() {
+fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_all_in_seven() {
     let rig = Rig::new();
     rig.use_volume();
     rig.run("detach web");
@@ -262,12 +266,18 @@ fn a_removal_takes_effect_in_four_round_trips_and_has_deleted_its_data_in_six() 
         crate::durability::id_of(&rig.host, "volume", "web")
     );
     let intents = whole_stream.replace("streams", "work");
-    let rounds: [Round; 6] = [
+    let rounds: [Round; 7] = [
         &[OPEN_STORE, &["LIST /volumes/web/"]].concat(),
         &["LIST /manifests/", "LIST /holds/"],
         &["GET /manifests/"],
         &["PUT /manifests/", "PUT /work/"],
-        &[&whole_stream, &intents, "LIST /volumes/web/"],
+        &[
+            &whole_stream,
+            &intents,
+            "LIST /volumes/web/",
+            "GET /manifests/",
+        ],
+        &["DELETE"],
         &["DELETE"],
     ];
     rig.takes("volume rm web", &rounds);

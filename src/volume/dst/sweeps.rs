@@ -98,7 +98,7 @@ impl Command {
     async fn remove(&self, source: Source) -> catalog::Result<&'static str> {
         let stamp = self.made.lock().remove(&source).unwrap();
         let removed = match &source {
-            Source::Image(image) => catalog::remove_image(&self.catalog, image).await,
+            Source::Image(image) => catalog::remove_image(&self.catalog, image).await.map(drop),
             Source::Volume(volume) => {
                 let record = self.catalog.names().volume(volume).await?;
                 let host = HostId {

@@ -177,6 +177,8 @@ fn a_removal_that_the_store_cuts_short_is_finished_by_the_next_collection() {
 fn an_upload_that_lands_after_its_volume_was_removed_is_swept_up() {
     let host = started_small(Host::new());
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 1);
+    host.run(&["volume", "sync", "web"]);
     let stream = stream_of(&host, "volume", "web");
     let other = host.sibling();
     other.run(&["volume", "rm", "web", "--force"]);

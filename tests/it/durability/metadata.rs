@@ -251,7 +251,7 @@ fn a_store_whose_identity_is_destroyed_opens_after_the_step_that_its_error_gives
     let host = family.copy();
     let copies = ["store", "store.mirror"].map(|key| file(&host, key));
     copies.iter().for_each(|copy| Harm::Overwrite.apply(copy));
-    host.refuse(&["volume", "list"], "or delete both");
+    host.refuse(&["volume", "list"], "delete both keys");
     copies.iter().for_each(|copy| Harm::Delete.apply(copy));
     family.assert_whole(&host);
     host.run(&["check"]);

@@ -138,6 +138,8 @@ fn an_object_that_landed_just_before_the_restart_stays_and_its_replica_goes_on()
     history.scatter(&mut disk, 5);
     host.run(&["volume", "sync", "web"]);
 
+    history.scatter(&mut disk, 1);
+    host.run(&["volume", "sync", "web"]);
     let denied = || Fault::error(403, "AccessDenied");
     let unverified = cut.inject(denied(), |request| request.key.contains("/manifests/"));
     history.scatter(&mut disk, 5);
@@ -186,12 +188,14 @@ fn a_log_that_has_lost_a_record_which_the_store_may_have_waits_for_the_store() {
     let (cut, other) = (Proxy::start(&server), Proxy::start(&server));
     let (mut host, reader) = (started(Host::on_s3(cut.env())), Host::on_s3(other.env()));
     let (mut disk, mut history) = new_volume(&host, "web", MIB);
+    history.scatter(&mut disk, 1);
+    host.run(&["volume", "sync", "web"]);
     let denied = || Fault::error(403, "AccessDenied");
     let unverified = cut.inject(denied(), |request| request.key.contains("/manifests/"));
     history.scatter(&mut disk, 5);
     wait_until("the upload", || reader.export("web") == history.now());
     host.kill();
-    damage_record_of(&host, &history.writes[2].1);
+    damage_record_of(&host, &history.writes[3].1);
 
     let outage = cut.inject(denied(), |_| true);
     host.restart();

@@ -1,5 +1,7 @@
 //! `volume rm` that fails or is raced: the volume stays whole, or nobody gets it again.
 
+use std::time::SystemTime;
+
 use super::*;
 
 /// A released volume `web`, and a running daemon. Each host has a link of its own.
@@ -45,6 +47,17 @@ impl Rig {
         self.other().json(&["volume", "gc", "idle"])["leftovers"].take()
     }
 
+    /// The tombstone of a volume that may have had an owner stays for an hour.
+    #[track_caller]
+    fn outlast_tombstone(&self) {
+        assert_eq!(self.sweep(), 0);
+        assert_purged(&self.stream);
+        let earlier = SystemTime::now() - Duration::from_secs(3700);
+        let tombstone = &files_in(&self.stream)[0];
+        (fs::File::open(tombstone).unwrap().set_modified(earlier)).unwrap();
+        assert_eq!(self.sweep(), 1);
+    }
+
     #[track_caller]
     fn assert_gone(&self) {
         let intents = self.server.objects_dir().join("work");
@@ -85,6 +98,9 @@ fn a_tombstone_that_lands_although_its_write_failed_is_not_taken_back() {
         rig.link.land_deferred(Request::is_manifest_put);
         (rig.other()).refuse(&["volume", "show", "web"], "no volume named");
         rig.other().run(&REMOVE);
+        if is_held {
+            rig.outlast_tombstone();
+        }
         rig.assert_gone();
     }
 }
@@ -129,8 +145,10 @@ fn a_removal_whose_last_delete_fails_or_leaves_the_intent_is_finished_by_the_swe
         assert!(files_in(&rig.stream.join("objects")).is_empty());
         if is_tombstone_deleted {
             fs::remove_dir_all(rig.stream.join("manifests")).unwrap();
+            assert_eq!(rig.sweep(), 1);
+        } else {
+            rig.outlast_tombstone();
         }
-        assert_eq!(rig.sweep(), 1);
         rig.assert_gone();
     }
 }
@@ -188,6 +206,7 @@ fn a_forced_removal_of_a_volume_with_no_readable_manifest_is_finished_by_the_swe
         let _denied = (rig.link).inject(Fault::error(403, "AccessDenied"), Request::is_delete);
         (rig.remover).refuse(&["volume", "rm", "web", "--force"], "AccessDenied");
         assert_eq!(rig.sweep(), 1);
+        rig.outlast_tombstone();
         rig.assert_gone();
     }
 }

@@ -46,7 +46,7 @@ fn live<'a>(mut host: Host, image: &[u8], parts: &[&'a [u8]]) -> Vec<&'a [u8]> {
 fn no_plaintext_is_in_the_store_after_a_guest_has_booted_written_and_been_trained_on() {
     let image = random_bytes(2, 2 * MIB);
     let magics = [
-        "FBLKOBJ", "FBLKCKP", "FBLKMAN", "FBLKBOO", "FBLKPLA", "FBLKPAC",
+        "FBLKOBJ", "FBLKCKP", "FBLKSTAT", "FBLKBOO", "FBLKPLA", "FBLKPAC",
     ];
     let texts = magics.into_iter().chain([SECRET, LABEL, "\"name\":"]);
     let mut parts: Vec<&[u8]> = texts.map(str::as_bytes).collect();

@@ -253,7 +253,9 @@ fn a_replica_gets_the_state_and_each_later_one() {
         origin.host.run(&["replicate", "echo", replica.store()]);
         let id = |host: &Host| host.json(&["image", "show", "echo.saved"])["id"].clone();
         assert_eq!(id(&replica), id(&origin.host));
-        assert_eq!(streams(&replica).len(), 2);
+        // A replica keeps the tombstone of a state that was replaced.
+        let has_data = |stream: &&PathBuf| !files_in(&stream.join("objects")).is_empty();
+        assert_eq!(streams(&replica).iter().filter(has_data).count(), 2);
         origin.host.run(&["pool", "save", "echo"]);
     }
     take(&pool_on(replica, 0, SAVED), true);

@@ -125,7 +125,7 @@ impl Actor<'_> {
                     Report::Created(stream, made) if *made == image => Some(*stream),
                     _ => None,
                 });
-                let removal = catalog::remove_image(catalog, &image);
+                let removal = async { catalog::remove_image(catalog, &image).await.map(drop) };
                 self.remove(stream.unwrap(), false, removal).await
             }
             Command::Repair => {

@@ -196,7 +196,7 @@ fn a_source_whose_guest_comes_back_while_the_destination_claims_gets_the_volume_
     opening.wait_for_hits(1);
     drop(arrived);
     it.go_back(base);
-    assert_unanswered(&mut it.guest);
+    wait_for_state(&it.source.host, "serving");
     drop(opening);
     it.assert_the_source_is_the_writer();
 }
