@@ -13,7 +13,7 @@ use super::error::{Result, if_intact};
 use super::handle::Catalog;
 use super::keys::{self, Pointer};
 use super::lease::{Lease, is_old};
-use crate::format::record::{Links, Manifest, Phase, StreamKind};
+use crate::format::record::{HostId, Links, Manifest, StreamKind};
 use crate::format::{Revision, StreamId};
 use crate::store::Entry;
 
@@ -40,12 +40,13 @@ impl Purged {
 }
 
 /// `tombstone` is the stream's newest revision. With none, the caller must know that the stream
-/// has no manifest and can get none.
+/// has no manifest and can get none. `idle_host` is known not to be serving the stream.
 pub(super) async fn purge(
     catalog: &Catalog,
     stream: StreamId,
     tombstone: Option<Revision>,
     links: &Links,
+    idle_host: Option<&HostId>,
 ) -> Result<Purged> {
     let manifests = catalog.manifests(stream);
     let (folder, intents) = (keys::stream(stream), keys::intents(stream));
@@ -62,7 +63,7 @@ pub(super) async fn purge(
     let may_be_written = !matches!(links.name, Some((StreamKind::Image, _)))
         && tombstone > Some(Revision::FIRST)
         && listed.iter().any(is_young)
-        && !last.is_some_and(|last| has_finished_release(stream, &last, &pointers));
+        && !last.is_some_and(|last| has_stopped(stream, &last, &pointers, idle_host));
     let named = keys_of_name(stream, tombstone, links, pointers);
     let stored = Vec::from_iter(listed.iter().map(|entry| entry.key.clone()));
     let under = |folder: String| stored.iter().filter(move |key| key.starts_with(&folder));
@@ -144,11 +145,18 @@ async fn predecessor(
     Ok(if_intact(catalog.get(&key).await)?.flatten())
 }
 
-/// Whether the owner that wrote `last` has let go, and has written its pointer to that manifest.
-/// Whatever else of that owner's may still land is recognised as a late write.
-fn has_finished_release(stream: StreamId, last: &Manifest, pointers: &[Pointer]) -> bool {
-    last.phase == Phase::Released
-        && (pointers.iter()).any(|it| it.stream == stream && it.revision == last.revision)
+/// Whether the owner that wrote `last` has stopped. The last step of a release is a pointer to its
+/// manifest. Whatever else of that owner's may still land is recognised as a late write.
+fn has_stopped(
+    stream: StreamId,
+    last: &Manifest,
+    pointers: &[Pointer],
+    idle_host: Option<&HostId>,
+) -> bool {
+    match &last.claim {
+        Some(claim) => idle_host.is_some_and(|host| host.id == claim.host.id),
+        None => (pointers.iter()).any(|it| it.stream == stream && it.revision == last.revision),
+    }
 }
 
 async fn pointers_of_name(catalog: &Catalog, links: &Links) -> Result<Vec<Pointer>> {
@@ -179,7 +187,7 @@ fn keys_of_name(
 pub(super) async fn discard(catalog: &Catalog, stream: StreamId, links: &Links, lease: Lease) {
     lease.stop().await;
     // A rival for the name may have written a tombstone.
-    let purged = purge(catalog, stream, Some(Revision::FIRST), links).await;
+    let purged = purge(catalog, stream, Some(Revision::FIRST), links, None).await;
     if let Err(error) = purged {
         tracing::warn!(%error, "cannot clean up now; `foreblk volume gc` will");
     }

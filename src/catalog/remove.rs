@@ -72,7 +72,7 @@ impl Removal<'_> {
                 Some(last) if last.is_tombstone() && last.phase == Phase::Replica => return Ok(()),
                 Some(last) if last.is_tombstone() => {
                     let links = last.subject.links();
-                    purge(self.catalog, self.stream, Some(last.revision), &links).await?
+                    self.purge(last.revision, &links).await?
                 }
                 Some(last) => {
                     self.permit(&last, users?)?;
@@ -84,6 +84,17 @@ impl Removal<'_> {
             }
         }
         Err(Error::Contended(self.label()))
+    }
+
+    async fn purge(&self, tombstone: Revision, links: &Links) -> Result<Purged> {
+        purge(
+            self.catalog,
+            self.stream,
+            Some(tombstone),
+            links,
+            self.unforced_by,
+        )
+        .await
     }
 
     fn label(&self) -> String {
@@ -172,11 +183,11 @@ impl Removal<'_> {
             Ok(false) => return Ok(Purged::Superseded),
             Err(error) if error.is_full() => {
                 self.withdraw(last).await?;
-                return purge(self.catalog, self.stream, Some(last.revision), &links).await;
+                return self.purge(last.revision, &links).await;
             }
             Err(error) => return Err(error),
         }
-        let purged = purge(self.catalog, self.stream, Some(tombstone.revision), &links).await?;
+        let purged = self.purge(tombstone.revision, &links).await?;
         if purged == Purged::NameOnly || tombstone.revision >= Revision::FIRST_OF_COPY {
             let manifests = self.catalog.manifests(self.stream);
             manifests.add_mirror(&tombstone).await;

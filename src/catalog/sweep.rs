@@ -97,7 +97,7 @@ async fn settle(catalog: &Catalog, stream: StreamId) -> Result<bool> {
             None => return Ok(false),
         },
     };
-    let purged = purge(catalog, stream, Some(revision), &links).await?;
+    let purged = purge(catalog, stream, Some(revision), &links, None).await?;
     let is_unfinished = matches!(
         purged,
         Purged::NameOnly | Purged::AllButTombstone | Purged::TooSoon
@@ -182,7 +182,14 @@ async fn tidy(catalog: &Catalog, stream: StreamId, stock: Stock) -> Result<bool>
             is_kept && stock.count_under(&keys::manifests(stream)) == stock.stored.len();
         if last.phase != Phase::Replica && !is_purged {
             tidy_names(catalog, stream, names).await?;
-            let purged = purge(catalog, stream, Some(last.revision), &last.subject.links()).await?;
+            let purged = purge(
+                catalog,
+                stream,
+                Some(last.revision),
+                &last.subject.links(),
+                None,
+            )
+            .await?;
             return Ok(purged.has_freed_stream());
         }
     }

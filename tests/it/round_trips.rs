@@ -246,7 +246,7 @@ fn a_detach_takes_five_round_trips_and_one_more_to_delete_dead_objects() {
     rig.takes(
         "detach web",
         &[
-            &["PUT /objects/"],
+            &[READ_MANIFEST, &["PUT /objects/"]].concat(),
             READ_MANIFEST,
             checkpoint,
             release,
