@@ -3,6 +3,7 @@
 use super::full_disk::SmallDisk;
 use super::metadata::{Family, keys_in};
 use super::*;
+use crate::common::host::{repository, succeed};
 
 #[test]
 fn a_full_directory_is_freed_by_removing_a_volume_a_snapshot_or_an_image() {
@@ -163,4 +164,28 @@ fn a_volume_that_has_filled_the_store_is_removed_from_its_own_host() {
     assert!(!logs.iter().any(|log| log.to_str().unwrap().contains(id)));
     history.fill(&mut other);
     assert_same(&host.export("other"), &history.now());
+}
+
+#[test]
+fn a_conversion_that_has_no_room_leaves_the_store_to_the_old_release() {
+    let host = Host::new();
+    let store = Path::new(host.store());
+    let small = SmallDisk::under(&host, store, 16);
+    let mut tar = host.program("tar");
+    tar.args(["--extract", "--no-same-owner", "--keep-directory-symlink"]);
+    succeed(
+        tar.arg("--file")
+            .arg(repository("tests/fixtures/v2.tar.xz")),
+    );
+    small.fill();
+    let ballast = store.join("ballast");
+    let file = fs::File::options().write(true).open(&ballast).unwrap();
+    // There is room for the first few records.
+    (file.set_len(file.metadata().unwrap().len() - (16 << 10))).unwrap();
+
+    let before = keys_in(&host);
+    host.refuse(&["upgrade"], "No space");
+    assert_eq!(keys_in(&host), before);
+    file.set_len(0).unwrap();
+    assert_eq!(host.json(&["upgrade"])["volumes"], 2);
 }
