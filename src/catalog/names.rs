@@ -118,7 +118,7 @@ impl<'a> Names<'a> {
             let has = |folder: String| stored.iter().any(|key| key.starts_with(&folder));
             let has_existed = has(keys::objects(stream))
                 || has(keys::checkpoints(stream))
-                || (orphan.is_none() && self.was_published(pointer).await);
+                || (orphan.is_none() && self.was_published(pointer).await?);
             if has_existed
                 && catalog.manifests(stream).newest().await?.is_none()
                 && self.has_pointer(pointer).await?
@@ -132,14 +132,17 @@ impl<'a> Names<'a> {
         Ok(Verdict::Pending(None))
     }
 
-    /// Whether more than a creation that failed must have written the pointer.
-    async fn was_published(self, pointer: &Pointer) -> bool {
-        match pointer.kind {
-            StreamKind::Volume => pointer.revision > Revision::FIRST,
-            StreamKind::Image => {
-                (self.hint(&pointer.name).await).is_some_and(|image| image.id == pointer.stream)
-            }
+    /// Whether a pointer cannot just have landed late, after a failed creation or a removal. An image's
+    /// hint follows its manifest, a volume that has been released has two pointers, and a replica
+    /// keeps a manifest even once it is removed.
+    async fn was_published(self, pointer: &Pointer) -> Result<bool> {
+        if pointer.kind == StreamKind::Image {
+            let hint = self.hint(&pointer.name).await;
+            return Ok(hint.is_some_and(|image| image.id == pointer.stream));
         }
+        let pointers = self.pointers(pointer.kind, &pointer.name).await?;
+        let own = pointers.iter().filter(|it| it.stream == pointer.stream);
+        Ok(own.count() > 1 || pointer.revision >= Revision::FIRST_OF_COPY)
     }
 
     async fn has_pointer(self, pointer: &Pointer) -> Result<bool> {

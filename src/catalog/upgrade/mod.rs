@@ -53,7 +53,7 @@ async fn require_room(catalog: &Catalog, streams: usize) -> Result<()> {
     // Eight records, each in a block of its own.
     const ROOM_FOR_STREAM: usize = 32 << 10;
     const LARGEST_BALLAST: usize = 64 << 20;
-    let key = format!("ballast-{}", Token::random());
+    let key = "upgrade-ballast".to_owned();
     let ballast = vec![0; (ROOM_FOR_STREAM * (streams + 1)).min(LARGEST_BALLAST)];
     let written = catalog
         .store

@@ -48,11 +48,11 @@ fn the_format_gives_the_known_answers() {
                 66b90678dc80a9bbec4389d71e634a56b8d70d574bdaa87cc3ba1eb89e120e8b\
                 f45eef79e2793ad12109c1691b556d2b";
     let byte = |at: usize| u8::from_str_radix(&body[2 * at..][..2], 16).unwrap();
-    let stored = seal_as(2, &key::MAGIC, &(0..80).map(byte).collect::<Vec<_>>());
-    let record = KeyRecord::decode(&stored).unwrap();
+    let body = Vec::from_iter((0..80).map(byte));
+    let record = KeyRecord::decode(&seal_as(2, &key::MAGIC, &body)).unwrap();
     assert_eq!(record.data_key(&key).unwrap().secret(), &[7; 32]);
     assert!(record.data_key(&Key::random()).is_none());
-    assert_eq!(record.encode(), stored);
+    assert_eq!(record.encode(), seal_as(3, &key::MAGIC, &body));
 }
 
 #[test]
