@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::http::{Message, Server, exchange};
 use super::s3::{BUCKET, S3Server, env_for, presigned};
@@ -136,6 +136,8 @@ struct Shared {
     changed: Condvar,
     /// Makes create-only PUTs atomic, which those of s3s-fs are not.
     creating: Mutex<()>,
+    /// The server fails a list that meets a delete, and the retry would upset counts of requests.
+    deleting: RwLock<()>,
 }
 
 pub struct Proxy {
@@ -335,8 +337,11 @@ impl Shared {
             _ => {}
         }
         let creating = (request.header("if-none-match")).map(|_| self.creating.lock());
+        let logged = self.state.lock().log[index].clone();
+        let deleting = logged.is_delete().then(|| self.deleting.write());
+        let listing = logged.is_list().then(|| self.deleting.read());
         let reply = exchange(upstream, request)?;
-        drop(creating);
+        drop((creating, deleting, listing));
         self.state.lock().log[index].bytes_down = reply.body.len();
 
         let split = |at: usize| reply.body.split_at(at.min(reply.body.len()));

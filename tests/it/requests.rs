@@ -2,7 +2,7 @@
 
 use crate::common::blk::Client;
 use crate::common::host::{Host, random_bytes};
-use crate::common::proxy::{Proxy, Request};
+use crate::common::proxy::Proxy;
 use crate::common::s3::S3Server;
 
 #[test]
@@ -11,16 +11,22 @@ fn common_work_takes_no_more_requests_than_are_documented() {
     let proxy = Proxy::start(&server);
     let mut host = Host::on_s3(proxy.env());
     host.start();
-    let within = |work: &str, most: [usize; 2], run: &dyn Fn()| {
+    let count = |work: &str, most: [usize; 2], ignored: &[&str], run: &dyn Fn()| {
         proxy.clear_log();
         run();
-        let dear = proxy.count(|request| request.is_put() || request.is_list());
-        let cheap = proxy.count(Request::is_get);
+        let mut sent = proxy.requests();
+        sent.retain(|it| !ignored.iter().any(|part| it.head.target().contains(part)));
+        let dear = sent.iter().filter(|it| it.is_put() || it.is_list()).count();
+        let cheap = sent.iter().filter(|it| it.is_get()).count();
+        let sent = Vec::from_iter(sent.iter().map(|it| &it.head.first_line));
         assert!(
             dear <= most[0] && cheap <= most[1],
-            "{work}: {dear} and {cheap}"
+            "{work}: {dear} and {cheap}: {sent:#?}"
         );
     };
+    let within = |work: &str, most, run: &dyn Fn()| count(work, most, &[], run);
+    // An attachment goes on preloading and polling at times of its own.
+    let background = ["learned", "images", "migration"];
     let run = |command: &str| drop(host.run(&command.split(' ').collect::<Vec<_>>()));
 
     // The first write to a store also gives it its identity.
@@ -31,17 +37,20 @@ fn common_work_takes_no_more_requests_than_are_documented() {
     within("create", [12, 5], &|| run("volume create web --from base"));
     within("attach", [20, 20], &|| run("attach web"));
     let socket = host.attach(&["web"]);
-    within(
-        "ten uploads, each with a sync",
-        [1 + 10 * (2 + 3), 1 + 10 * (1 + 1)],
+    count(
+        "five uploads, too few to be merged, each with a sync",
+        [1 + 5 * (2 + 3), 1 + 5 * (1 + 1)],
+        &background,
         &|| {
             let mut disk = Client::connect(&socket);
-            for block in 0..10 {
+            for block in 0..5 {
                 disk.write(block * 4096, &[1; 4096]);
                 run("volume sync web");
             }
         },
     );
-    within("snapshot", [6, 5], &|| run("snapshot create web@s"));
+    count("snapshot", [6, 5], &background, &|| {
+        run("snapshot create web@s")
+    });
     within("detach", [10, 10], &|| run("detach web"));
 }
